@@ -234,3 +234,28 @@ def test_the_floor_lies_below_the_darkest_of_the_frames_that_share_it():
     frames = np.array([camera(light + (0 if k == 7 else 30), k) for k in range(9)])
     result = fluorescence(frames, 1, GaussianPSF(1), mu=0.01).image
     np.testing.assert_allclose(result.mean((1, 2)), frames.mean((1, 2)), rtol=0.01)
+
+
+@pytest.mark.parametrize("prior", ["fluorescence", "auto"])
+def test_too_wide_a_blur_is_warned_of_and_does_not_thin_the_objects(vesicles, prior):
+    truth, image, sound = vesicles
+    wide = fluorescence(image, psf=oracles.gaussian(3.0), prior=prior)
+    cubic = ndimage.zoom(image, 2, order=3, grid_mode=True, mode="reflect")
+    assert "too wide" in wide.verdict
+    assert wide.warnings
+    assert not sound.warnings
+    assert np.std(wide.image - truth) < np.std(cubic - truth)
+
+
+def test_a_confocal_stack_under_a_widefield_blur_is_restored_as_confocal():
+    rng, scene = np.random.default_rng(1), np.zeros((14, 40, 40))
+    scene[tuple(rng.integers(3, n - 3, 12) for n in scene.shape)] = 2e4
+    scene = ndimage.gaussian_filter(scene, 0.8)
+    options = {"axes": (0, 1, 2), "pixel_size": VOXEL}
+    confocal = Settings(1, MicroscopePSF(1.2, 520, 1.33, "confocal"), **options).kernel()
+    image = camera(signal.fftconvolve(scene, confocal, "same"))
+    result = fluorescence(image, 1, OBJECTIVE, **options)
+    assert "restored as a confocal one" in result.warnings[0]
+    assert np.std(result.image - 2 * scene) < 0.7 * np.std(image - 2 * scene)
+    fixed = fluorescence(image, 1, OBJECTIVE, mu=result.mu, **options)
+    assert "removing it distorts" in fixed.warnings[0]

@@ -77,6 +77,11 @@ class Imaging:
         kernel = kernel[np.abs(depth) < 4]
         return replace(self, kernel=kernel / kernel.sum())
 
+    def sectioned(self) -> "Imaging":
+        """As the same lens would blur behind a closed pinhole, which lets no haze through."""
+        kernel = np.maximum(self.kernel, 0) ** 2
+        return replace(self, kernel=kernel / kernel.sum())
+
     @cached_property
     def extended(self) -> bool:
         """Whether the borders neither wrap nor have a closed form in the cosine basis."""

@@ -11,7 +11,7 @@ from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors import patch
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
-from napari_rwpsr.core.priors.fluorescence import CAMERA_PIXELS, FLUORESCENCE, Light
+from napari_rwpsr.core.priors.fluorescence import CAMERA_PIXELS, FLUORESCENCE, IMAGES, Light
 from napari_rwpsr.core.priors.iterative import IterativePrior, Refinement, choose_start
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.priors.tv import choose_tv, solve_tv
@@ -29,6 +29,9 @@ _BLEND_SPREAD = 0.25  # how far a share is expected to stray from that
 _USUAL_FLUORESCENCE = {1: 0.35, 2: 0.85, 3: 0.85}
 _FLUORESCENCE_SPREAD = 0.3
 _TOO_LITTLE = 0.15  # a share that is not worth its time
+# From this share it is the better of the two. The others would then add hundredths of a dB, at
+# several times the cost, and some facets.
+_ENOUGH, _ENOUGH_IF_IN_DOUBT = 0.5, 0.75
 _RINGS = 0.02  # of the light, where an Airy pattern has rings and a Gaussian has nothing
 _NOISY = 0.015  # of the range: from here the others draw isolated objects with facets
 _TRIAL_PIXELS = 2**18  # of output
@@ -73,7 +76,7 @@ class Auto(IterativePrior[Blend]):
 
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit:
         seen, again = sample.head(CAMERA_PIXELS)
-        first, for_light = seen[:4], Sample(seen, len(seen))
+        first, for_light = seen[:IMAGES], Sample(seen, len(seen))
         imaging, light = first[0].model.imaging, None
         signs = signs_of_fluorescence(first, options.noise != "gaussian")
         if not options.may_be_fluorescence:
@@ -98,7 +101,8 @@ class Auto(IterativePrior[Blend]):
         if light is not None:
             usual = _USUAL_FLUORESCENCE[sum(signs)]
             share = trial.share_of(light, errors, usual, progress.part(0.9, 1))
-            if share >= _enough(signs, imaging):
+            share *= _undervalued(signs, imaging)
+            if share >= (_ENOUGH if signs.photon_noise else _ENOUGH_IF_IN_DOUBT):
                 return _alone(light.following(options.rule), imaging)
             if share >= _TOO_LITTLE:
                 blend = replace(blend, fluorescence=light, fluorescence_share=share)
@@ -127,16 +131,15 @@ class Auto(IterativePrior[Blend]):
         return super().working_copies(imaging, options, shape)
 
 
-def _enough(signs: Signs, imaging: Imaging) -> float:
-    """The share from which the fluorescence method is used alone.
+def _undervalued(signs: Signs, imaging: Imaging) -> float:
+    """The fluorescence method's best share, over the share that predicts best.
 
-    A prediction is blurred, so it undervalues the fine detail that non-negativity recovers. The
-    more surely this is a microscope's image, the less of a share is asked for.
+    A prediction is blurred, so it hides the fine detail that non-negativity recovers, most of all
+    beyond a lens's cut-off. The figures are from simulated filaments, vesicles, spots and nuclei.
     """
-    diffraction = imaging.light_beyond(2) > _RINGS
-    if signs.photon_noise and diffraction:
-        return 0.3
-    return 0.5 if sum(signs) > 1 else 0.75
+    if signs.photon_noise and imaging.light_beyond(2) > _RINGS:
+        return 2.0
+    return 1.5 if sum(signs) > 1 else 1.0
 
 
 def _alone(fit: Fit[Light], imaging: Imaging) -> Fit[Light]:

@@ -90,7 +90,8 @@ class Prior(ABC, Generic[Learnt]):
     name: str  # in calls, flags and recipes
     label: str | None = None  # in the form's list of methods; without one it is among the options
     advice: str = ""  # what it suits, in a sentence
-    rings = True  # whether values far below the data's lowest are a sign of ringing
+    rings = True  # whether a blur that is too wide shows as values far below the data's lowest
+    darkens = False  # whether values may rightly fall to zero
     is_local = True  # whether a window can be solved without knowing where it lies
     may_reflect = True  # see Imaging
     # Whether it gets a widefield cone that spans the stack. Only a prior that treats the

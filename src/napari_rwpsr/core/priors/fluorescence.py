@@ -15,6 +15,7 @@ from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sam
 from napari_rwpsr.core.priors.solvers.light import return_light
 from napari_rwpsr.core.priors.solvers.path_choice import Trace
 from napari_rwpsr.core.priors.solvers.photon_path import photon_path, step_at
+from napari_rwpsr.core.priors.solvers.wrong_blur import has_finer_detail, lacks_haze
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
 from napari_rwpsr.core.whiteness.camera import Camera, find_camera, signs_of_fluorescence
@@ -22,9 +23,17 @@ from napari_rwpsr.core.whiteness.noise import PhotonNoise
 from napari_rwpsr.core.whiteness.power_law import Aliases
 
 CAMERA_PIXELS = 2**24  # that are read to find the darkest image or tile
-_IMAGES = 4  # that mu is chosen on
+IMAGES = 4  # that mu is chosen on
 _TRIAL_PIXELS = {2: 2**18, 3: 2**19}  # of output, over those images
 _FEWEST_TRIAL_PIXELS = 2**13  # of input
+# Under a blur that is too wide, later steps thin real objects into lines and points. It harms the
+# result if GCV would go well beyond that, or if the residual is this far from white.
+_TOO_WIDE_STEPS, _WELL_BEYOND, _FAR_FROM_WHITE = 30, 40, 3.0
+_HELD = "μ is held low, because the image has finer detail than its blur would let through."
+_NO_HAZE = (
+    "This stack does not have the haze that a widefield blur gives, so {}. If it is confocal, "
+    "choose that mode; if it is already deconvolved, use the raw data; else check the optics."
+)
 _START_SHARE = 0.2  # of the mean: the path starts no lower, or it would take long to rise
 
 
@@ -46,7 +55,7 @@ class Fluorescence(Prior[Light]):
 
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit[Light]:
         seen = sample.head(CAMERA_PIXELS)[0]
-        problems = seen[:_IMAGES]
+        problems = seen[:IMAGES]
         progress(0.0, "Measuring the camera's gain and floor")
         given = options.noise if isinstance(options.noise, PhotonNoise) else None
         camera = find_camera(seen, given, options.floor, options.noise_std)
@@ -54,17 +63,40 @@ class Fluorescence(Prior[Light]):
         light = Light(camera, _START_SHARE * max((mean - camera.floor) / camera.gain, 0.1))
         parts = _trial_parts(problems)
         trace = Trace(parts, camera, light.least, progress)
-        parts[0].keep_once((camera, light.least, trace.best), trace.reached)
+        parts[0].keep_once((camera, light.least, trace.reached_step), trace.reached)
+        imaging, too_wide = problems[0].model.imaging, False
+        warnings: tuple[str, ...] = ()
+        if not imaging.is_widefield_volume:
+            harmed = trace.best > _WELL_BEYOND or trace.whiteness > _FAR_FROM_WHITE
+            too_wide = harmed and has_finer_detail(parts[0])
+        elif lacks_haze(parts[0], camera, trace.reached[1]):
+            if isinstance(options.rule, str) and not imaging.sectioned().is_widefield_volume:
+                return self._without_haze(seen, options, progress.part(1, 1))
+            warnings = (_NO_HAZE.format("removing it distorts the result"),)
         if signs_of_fluorescence(problems, True).sparse:
             trace.spare_solid_objects()
+        if too_wide:
+            trace.best = min(trace.best, _TOO_WIDE_STEPS)
         selection = trace.selection(options)
+        if too_wide:
+            selection = replace(selection, departure=_HELD)
         automatic = selection.choices["gcv"]
-        linear_mu = _linear_mu(problems[0].model.imaging, trace.fitted_share)
+        linear_mu = _linear_mu(imaging, trace.fitted_share)
         light = replace(light, linear_gain=linear_mu / automatic)
         method = f"fluorescence, floor {camera.floor:.4g}, "
         method += f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
         method += ", automatic μ by GCV"
-        return replace(self.fit_from(selection, method, light), photons=camera.noise)
+        fit = self.fit_from(selection, method, light)
+        return replace(fit, photons=camera.noise, too_wide=too_wide, warnings=warnings)
+
+    def _without_haze(
+        self, problems: list[Problem], options: Options, progress: Progress
+    ) -> Fit[Light]:
+        core = problems[0].model.imaging.sectioned()
+        sample = Sample((problem.under(core) for problem in problems), len(problems))
+        fit = self.choose(sample, options, progress)
+        warning = _NO_HAZE.format("it was restored as a confocal one")
+        return replace(fit, imaging=core, too_wide=False, warnings=(warning,))
 
     def solve(
         self, problem: Problem, fit: Fit[Light], options: Options, progress: Progress

@@ -195,7 +195,7 @@ class QuadraticPrior(Prior[Linear]):
 
 
 class Identity(QuadraticPrior):
-    rings = False  # it pulls every value towards zero
+    darkens = True
 
     def leaves_flat(self, fit: Fit[Linear]) -> bool:
         return fit.rule != "fixed"

@@ -56,18 +56,19 @@ def about_blur(kernel: np.ndarray, shape: tuple[int, ...], factors: tuple[int, .
     return ["The blur is over half as wide as the image. Check its width and its unit."]
 
 
-def ringing(image: np.ndarray, problem: Problem, too_wide: bool) -> float:
+def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
     """Sharpening raises peaks by any amount, but digs only so far below the darkest pixel."""
     scaling, sample = problem.scaling, image[:: 5 if image.size > 2**20 else 1]
     if scaling.constant:
         return 0.0
     lowest = float(np.fmin.reduce(sample, None))
     # Where haze is removed, the background may fall to zero.
-    ground = min(scaling.low, 0) if problem.model.imaging.is_widefield_volume else scaling.low
+    darkens = fit.prior.darkens or problem.model.imaging.is_widefield_volume
+    ground = min(scaling.low, 0) if darkens else scaling.low
     depth, span = max(ground / 2 - lowest / 2, 0), scaling.high / 2 - scaling.low / 2
     if depth > 0.1 * span:  # peaks that have risen far may dig deeper with no harm
         span = max(span, (float(np.fmax.reduce(sample, None)) / 2 - ground / 2) / 2)
-    if depth > 0.1 * span and not too_wide:
+    if depth > 0.1 * span and not fit.too_wide:
         # A small dark object is rightly much darker than the data. Ringing is widespread.
         widespread = float(np.nanquantile(thinned(image, 256), _WIDESPREAD))
         depth = min(depth, max(ground - widespread, 0))  # counted double
@@ -76,6 +77,11 @@ def ringing(image: np.ndarray, problem: Problem, too_wide: bool) -> float:
 
 def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     """One warning, with its likeliest cause."""
+    if fit.too_wide and not fit.prior.rings:
+        return [
+            "The blur is too wide for this image, or it was sharpened before, so objects may "
+            f"come out too thin. {settings.blur_remedy}"
+        ]
     if ringing < (_RINGING_IF_TOO_WIDE if fit.too_wide else _RINGING):
         return []
     sign = "The result falls far below the image's lowest value, which is a sign of ringing."

@@ -21,6 +21,10 @@ _LOOK_AHEAD = 60  # steps: GCV can have a shallow minimum before points begin to
 # early. So from this step on, going further has to pay.
 _LATE, _TOLL = 90, 0.03
 _SOLID, _NEARLY = 0.65, 1.025
+# Where GCV falls to the end of the path it is following noise, and only a clear gain counts.
+_END, _CLEARLY = 0.9, 1.08
+# Once a stack's residual can get no whiter than this, further steps fit the blur's errors.
+_MISFIT, _MOST_MISFIT_STEPS = 3.0, 55
 _BY_GCV = (
     "Cross-validation (GCV) chose μ, because W is decided by the many dark pixels, and says "
     "little of the bright detail."
@@ -30,7 +34,7 @@ _BY_GCV = (
 class Trace:
     """The scores along the path, up to somewhat beyond the best of them.
 
-    `reached` is the first image's scene and prediction at the `best` step.
+    `reached` is the first image's scene and prediction at `reached_step`, GCV's minimum.
     """
 
     def __init__(
@@ -48,6 +52,7 @@ class Trace:
         self._steps: list[int] = []
         self._scores: list[float] = []
         self._sums: list[list[Sums]] = []
+        self._shares: list[float] = []
         self.best, lowest, share = 1, math.inf, 0.0
         for step in range(1, most + 1):
             progress(1 - (1 - step / most) ** 2, "Choosing μ")
@@ -61,12 +66,35 @@ class Trace:
                 share = float(np.clip(total.followed / total.probe, least_share, 0.99))
                 gcv = total.in_band / (1 - share) ** 2 * max(step / _LATE, 1) ** _TOLL
                 self._scores.append(gcv if step >= fewest else math.inf)
+                self._shares.append(share * paths[0].band_share)
                 if gcv < lowest or step <= fewest:
                     self.best, lowest = step, gcv
-                    self.fitted_share = share * paths[0].band_share
                     self.reached = states[0].scene(), states[0].predicted.copy()
             if step >= max(patience * self.best + 3, _LOOK_AHEAD):
                 break
+        self.reached_step = self.best
+        if self.best >= _END * most:
+            self._take_first_within(_CLEARLY)
+        if self._ndim > 2 and self._whiteness().min() > _MISFIT:
+            self.best = min(self.best, _MOST_MISFIT_STEPS)
+
+    @property
+    def fitted_share(self) -> float:
+        """Of the noise, at the `best` step."""
+        return float(np.interp(self.best, self._steps, self._shares))
+
+    @property
+    def whiteness(self) -> float:
+        return float(np.interp(self.best, self._steps, self._whiteness()))
+
+    def _whiteness(self) -> np.ndarray:
+        standardised, fourth = np.array(self._sums).T[2:4]  # by image and step
+        squares = np.maximum((standardised**2).sum(0), 1e-30)
+        return np.where(fourth.sum(0) > 0, fourth.sum(0) / squares, 1)
+
+    def _take_first_within(self, ratio: float) -> None:
+        scores = np.array(self._scores)
+        self.best = min(self.best, self._steps[int(np.argmax(scores <= ratio * scores.min()))])
 
     def spare_solid_objects(self) -> None:
         """Moves `best` to the first step that is nearly as good, if the objects are solid.
@@ -76,14 +104,11 @@ class Trace:
         """
         scene, predicted = self.reached
         if predicted.var() > _SOLID * scene.var():
-            scores = np.array(self._scores)
-            self.best = self._steps[int(np.argmax(scores <= _NEARLY * scores.min()))]
+            self._take_first_within(_NEARLY)
 
     def selection(self, options: Options) -> Selection:
-        by_image = np.array(self._sums).T  # by quantity, image and step
-        pixels, energy, standardised, fourth = by_image.sum(1)[:4]
-        squares = np.maximum((by_image[2] ** 2).sum(0), 1e-30)
-        whiteness = np.where(fourth > 0, fourth / squares, 1)
+        pixels, energy, standardised = np.array(self._sums).sum(1).T[:3]
+        whiteness = self._whiteness()
         residual = self._camera.gain * np.sqrt(energy / pixels)
         log_mu = np.log([mu_at(step, self._ndim) for step in self._steps])
         automatic = mu_at(self.best, self._ndim)

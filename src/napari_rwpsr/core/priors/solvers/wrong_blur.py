@@ -1,0 +1,45 @@
+"""Signs that the stated blur is not the image's. A scene that cannot go negative hides them:
+where a linear filter would ring, it draws thin lines and points."""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_rwpsr.core.model.penalty import Smoothness
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.quadratic import Quadratic
+from napari_rwpsr.core.whiteness.camera import Camera
+from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law
+from napari_rwpsr.core.whiteness.spectrum import Spectrum
+from napari_rwpsr.core.whiteness.too_wide import is_too_wide
+
+_SIGMA, _PIXELS_POOLED = (0, 2, 2), 25  # of the smoothing that brings structure out of the noise
+# Of the structure's variance. Real widefield stacks left 0.004 at most, and confocal ones 0.1.
+_UNEXPLAINED = 0.03
+# A deconvolved stack leaves less, but it is also many times its noise.
+_UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
+
+
+def has_finer_detail(problem: Problem) -> bool:
+    """Than its blur would let through. A rough fill of the gaps will do."""
+    imaging = problem.model.imaging
+    cells = Spectrum.of(problem, Quadratic(problem, Smoothness(1)).first_misfit()).cells()
+    law = fit_power_law(cells, Aliases(cells.omega, imaging.kernel, imaging.grid))
+    return is_too_wide(cells, law, imaging.kernel, imaging.grid)
+
+
+def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
+    """Whether the best scene under a widefield blur leaves much of the stack unexplained."""
+    photons, observed = camera.photons(problem)
+    residual = (predicted - photons) * (True if observed is None else observed)
+    left, whole = (ndimage.gaussian_filter(x, _SIGMA) for x in (residual, predicted - residual))
+    left -= left.mean(0)  # the camera's own pattern
+    chance = 4 * left.var() * np.sqrt(_PIXELS_POOLED / left.size)
+    clean = np.mean(residual**2 / (np.maximum(predicted, 0) + camera.dark_variance)) > _CLEAN**2
+    allowed = _UNEXPLAINED_IF_CLEAN if clean else _UNEXPLAINED
+    return bool(_shared(left) - chance > allowed * max(_shared(whole), 0))
+
+
+def _shared(stack: np.ndarray) -> float:
+    """The covariance of neighbouring planes, which noise does not add to."""
+    centred = stack - stack.mean()
+    return float(np.sum(centred[1:] * centred[:-1], dtype=float)) / centred.size
