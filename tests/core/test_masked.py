@@ -148,3 +148,16 @@ def test_no_valid_pixel_is_an_error_but_one_blank_frame_is_not(scene):
         result = super_resolve(stack, share_mu=share_mu)
         np.testing.assert_allclose(result.image[0], super_resolve(stack[0]).image)
         assert np.isnan(result.image[1]).all()
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.002])
+def test_anchoring_a_wide_gap_costs_nothing_beside_it(scene, noise):
+    """Small float64 images are solved with no anchor, as the dense solves above show."""
+    truth, image = oracles.degrade(scene[:160, :160], KERNEL, 2, noise)
+    image[np.indices(image.shape).sum(0) < 52] = np.nan
+    exact = super_resolve(image.astype(float), 2, KERNEL)
+    anchored = super_resolve(image.astype(np.float32), 2, KERNEL, mu=exact.mu).image
+    gap = np.isnan(anchored)
+    rim = ndimage.binary_dilation(gap, iterations=6) & ~gap
+    errors = [np.std((item - truth)[rim]) for item in (anchored, exact.image)]
+    assert errors[0] < 1.03 * errors[1]

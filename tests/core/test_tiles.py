@@ -47,20 +47,26 @@ def test_tiled_equals_whole(scene, options):
 
 
 @pytest.mark.parametrize("options", [{"sampling": "point"}, {"psf": np.eye(5)}])
-def test_tiled_equals_whole_for_lopsided_models_inside_the_rim(scene, options):
-    error = tiled_error(observe(scene[:200, :200]), 64, **options)
-    assert error[16:-16, 16:-16].max() < 1e-3
-    assert error.max() < 0.02  # the rim feels the unknown surroundings, which a tile sees less of
+def test_tiled_equals_whole_for_lopsided_models(scene, options):
+    assert tiled_error(observe(scene[:200, :200]), 64, **options).max() < 1e-3
 
 
 @pytest.mark.parametrize("mu", [4, "whiteness"])
-def test_tiled_equals_whole_off_the_rim_of_large_gaps(scene, mu):
+@pytest.mark.parametrize("prior", ["gradient", "adaptive"])
+def test_tiled_equals_whole_beside_large_gaps(scene, mu, prior):
     image = observe(scene[:200, :263])
     rows, columns = np.indices(image.shape)
     image[(rows + columns < 150) | (np.hypot(rows - 120, columns - 150) < 45)] = np.nan
-    error = tiled_error(image, 64, mu=mu)
-    assert error[ndimage.distance_transform_edt(np.isfinite(error)) > 8].max() < 1e-3
-    assert np.nanmax(error) < 0.01
+    assert np.nanmax(tiled_error(image, 64, mu=mu, prior=prior)) < 1e-3
+
+
+@pytest.mark.parametrize("lopsided", [False, True])
+def test_a_volume_in_tiles_equals_whole_beside_gaps_and_borders(scene, lopsided):
+    volume = observe(np.stack([scene[z : z + 110, :110] for z in range(10)]))
+    volume[:, np.add.outer(range(110), range(110)) < 80] = np.nan
+    psf = np.pad(oracles.gaussian(1.2, 3), 1)
+    psf += 0.4 * lopsided * np.roll(psf, 1, (0, 1, 2))
+    assert np.nanmax(tiled_error(volume, 40, psf=psf, axes=(0, 1, 2))) < 1e-3
 
 
 @pytest.mark.parametrize("prior", ["tv", "patch", "auto"])

@@ -52,6 +52,13 @@ class Basis(ABC):
     def spectrum_shape(self) -> tuple[int, ...]:
         return tuple(len(omega) for omega in self.omega)
 
+    @property
+    def coarse_omega(self) -> list[np.ndarray]:
+        """Per axis, the size of each coarse frequency in radians per input pixel."""
+        if self.periodic:
+            return [2 * np.pi * np.abs(fft.fftfreq(n)) for n in self.shape]
+        return [np.pi * np.arange(n) / n for n in self.shape]
+
     @abstractmethod
     def forward(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray: ...
 

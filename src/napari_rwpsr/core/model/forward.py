@@ -14,6 +14,7 @@ from napari_rwpsr.core.psf.base import Grid
 
 _FOCUS = 2.5  # sigma of the core in depth, over the width of the blur there
 _THIN = 0.25  # and at most this share of the stack, whose mirror images would outweigh it
+_PARTING, _PARTING_IN_VOLUMES = (16, 40), 10  # input pixels between opposite borders
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +95,14 @@ class Imaging:
         """An extended grid has room for the blur on both sides, and for the borders to part."""
         if not self.extended:
             return shape
-        return tuple(
-            fft.next_fast_len(n + 2 * reach + min(max(n // 4, 16), 64), True)
-            for n, reach in zip(shape, self.blur_reach, strict=True)
-        )
+        # Faint tails and the noise of a measured blur carry little energy, and may overlap.
+        cores = np.ceil(np.divide(convolution.extent(self.kernel**2, 0.99), self.factors))
+        if len(shape) > 2:  # room costs far more here
+            rooms = 2 * cores + _PARTING_IN_VOLUMES
+        else:
+            rooms = 2 * np.minimum(self.blur_reach, 2 * cores + 2)
+            rooms += np.clip(np.array(shape) // 4, *_PARTING)
+        return tuple(fft.next_fast_len(int(n), True) for n in shape + rooms)
 
 
 def inverse_mu(mu: float) -> float:

@@ -10,12 +10,11 @@ import math
 import numpy as np
 
 from napari_rwpsr.core.model.forward import residual_gain
-from napari_rwpsr.core.model.gaps import MaskedSolver
+from napari_rwpsr.core.model.masked import MaskedSolver
 from napari_rwpsr.core.model.penalty import FREE, Penalty
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.support.progress import Progress
 
-_SEARCH_TOLERANCE = 2e-2
 _WEIGHT_MARGIN = 1.05  # keeps the masked solver's weights below 1
 
 
@@ -93,7 +92,7 @@ class Quadratic:
         problem, basis = self.problem, self.problem.model.basis
         return problem.remember(
             ("masked", self._key),
-            lambda: MaskedSolver(basis, basis.inverse(self.misfit), problem.observed),
+            lambda: MaskedSolver(problem.model, basis.inverse(self.misfit), problem.observed),
         )
 
     def _equivalent(self, mu: float, progress: Progress, rough: bool) -> tuple[np.ndarray, float]:
@@ -104,7 +103,5 @@ class Quadratic:
         if weights is not None:
             top = _WEIGHT_MARGIN * float(weights.max())
             weights, mu = weights / top, mu * top
-        small_and_precise = model.dtype == np.float64 and model.basis.size <= 2**14
-        tolerance = _SEARCH_TOLERANCE if rough else 1e-11 if small_and_precise else 1e-3
-        completed = self._masked.solve(self.eta, mu, weights, tolerance, progress)
+        completed = self._masked.solve(self.eta, mu, weights, rough, progress)
         return model.basis.forward(completed), mu

@@ -127,7 +127,7 @@ class QuadraticPrior(Prior[Linear]):
         previous = math.inf
         for index in range(0 if problem.is_uniform else _MAX_ROUNDS):
             fit = self._fit(spectrum, problem.model, options, [_patches(problem, options)])
-            if abs(math.log(fit.mu) - previous) < 0.02:
+            if abs(math.log(fit.mu) - previous) < 0.04:
                 break
             previous = math.log(fit.mu)
             step = progress.part(1 - 0.5**index, 1 - 0.5 ** (index + 1))

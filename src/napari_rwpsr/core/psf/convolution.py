@@ -50,12 +50,12 @@ def separate(kernel: np.ndarray, tolerance: float) -> list[np.ndarray] | None:
     return taps if nearly_equal(kernel, reduce(np.multiply.outer, taps), tolerance) else None
 
 
-def extent(kernel: np.ndarray) -> list[int]:
-    """Per axis, the distance from the origin that holds 99.9 % of the kernel."""
+def extent(kernel: np.ndarray, share: float = 0.999) -> list[int]:
+    """Per axis, the distance from the origin that holds this share of the kernel."""
     reach = []
     for profile in marginals(np.abs(kernel)):
         by_distance = np.bincount(np.abs(offsets(len(profile))), profile)
-        reach.append(int(np.searchsorted(by_distance.cumsum(), 0.999 * by_distance.sum())))
+        reach.append(int(np.searchsorted(by_distance.cumsum(), share * by_distance.sum())))
     return reach
 
 

@@ -4,6 +4,7 @@ The best fit is the one whose standardised residual, c / sqrt(1 + mu eta), has t
 spectrum, which is also the likeliest. It gives the noise level and the smoothness order.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,6 +20,7 @@ from napari_rwpsr.core.whiteness.rules import parabola_minimum
 from napari_rwpsr.core.whiteness.spectrum import Cells
 
 ORDER_RANGE = np.linspace(0.75, 2.5, 8)
+_STEP = 0.25  # in the logarithms of eta and mu
 
 
 @dataclass(frozen=True)
@@ -80,23 +82,11 @@ def fit_power_law(cells: Cells, aliases: Aliases, orders: np.ndarray = ORDER_RAN
 
     def best_mu(candidates: np.ndarray) -> list[PowerLaw]:
         eta = np.array([aliases.eta(order)[used] for order in candidates]) + 1e-30
-        low, high = np.log(0.03 / eta.max(1)), np.log(100 / np.maximum(eta.min(1), 1e-12))
-        rows = np.arange(len(eta))
-        for points in (16, 7, 7, 7):
-            log_mu = np.linspace(low, high, points, axis=1)
-            variance = 1 + np.exp(log_mu)[..., np.newaxis] * eta[:, np.newaxis]
-            noise = np.einsum("ijk,k->ij", 1 / variance, second)
-            uneven = np.log(noise) + np.einsum("ijk,k->ij", np.log(variance), share)
-            best = uneven.argmin(1)
-            low = log_mu[rows, np.maximum(best - 1, 0)]
-            high = log_mu[rows, np.minimum(best + 1, points - 1)]
-        found = zip(
-            candidates,
-            np.exp(log_mu[rows, best]),
-            noise[rows, best],
-            uneven[rows, best],
-            strict=True,
-        )
+        mu = _likeliest_mu(eta, share, second)
+        variance = 1 + mu[:, np.newaxis] * eta
+        noise = np.einsum("ij,j->i", 1 / variance, second)
+        uneven = np.log(noise) + np.einsum("ij,j->i", np.log(variance), share)
+        found = zip(candidates, mu, noise, uneven, strict=True)
         return [PowerLaw(*map(float, values)) for values in found]
 
     scan = best_mu(orders)
@@ -104,3 +94,35 @@ def fit_power_law(cells: Cells, aliases: Aliases, orders: np.ndarray = ORDER_RAN
         return scan[0]
     order = parabola_minimum(orders, np.array([law.unevenness for law in scan]))
     return best_mu(np.array([order]))[0]
+
+
+def _likeliest_mu(eta: np.ndarray, share: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each row of eta. With eta and mu on one logarithmic grid, the scan is a correlation."""
+    log_eta = np.log(np.maximum(eta, 1e-16)) / _STEP
+    top = np.floor(log_eta.max(1)) + 1
+    place = top[:, np.newaxis] - log_eta  # in steps below the largest
+    below = place.astype(np.intp)
+    place -= below
+    bins = int(below.max()) + 2
+    below += bins * np.arange(len(eta))[:, np.newaxis]
+
+    def binned(weights: np.ndarray) -> np.ndarray:
+        lower = place * weights
+        total = np.bincount(below.ravel(), (weights - lower).ravel(), bins * len(eta))
+        total[1:] += np.bincount(below.ravel(), lower.ravel(), bins * len(eta))[:-1]
+        return total.reshape(len(eta), bins)
+
+    # Each is log(mu eta) at the largest eta: from smoothing everything away to fitting it all.
+    trials = np.arange(round(math.log(0.03) / _STEP), bins + round(math.log(100) / _STEP))
+    products = _STEP * np.arange(trials[0] - bins + 1, trials[-1] + 1)
+    variance = 1 + np.exp(products)
+
+    def summed(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        windows = np.lib.stride_tricks.sliding_window_view(terms, bins)
+        return np.einsum("ik,jk->ij", binned(weights)[:, ::-1].copy(), windows)
+
+    uneven = np.log(summed(second, 1 / variance)) + summed(share, np.log(variance))
+    highest = top + np.log(100 / np.maximum(eta.min(1), 1e-12)) / _STEP
+    kept = np.maximum((trials <= highest[:, np.newaxis]).sum(1), 1)
+    best = [parabola_minimum(trials[:n], row[:n]) for row, n in zip(uneven, kept, strict=True)]
+    return np.exp(_STEP * (np.array(best) - top))
