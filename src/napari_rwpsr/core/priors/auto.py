@@ -16,7 +16,7 @@ from napari_rwpsr.core.priors.iterative import IterativePrior, Refinement, choos
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.priors.tv import choose_tv, solve_tv
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import central, mirrored_starts
+from napari_rwpsr.core.support.windows import busiest, mirrored_starts
 from napari_rwpsr.core.whiteness.camera import Signs, signs_of_fluorescence
 
 # What "auto" blends, in the order that each refines the last, and its share before any evidence.
@@ -29,12 +29,15 @@ _BLEND_SPREAD = 0.25  # how far a share is expected to stray from that
 _USUAL_FLUORESCENCE = {1: 0.35, 2: 0.85, 3: 0.85}
 _FLUORESCENCE_SPREAD = 0.3
 _TOO_LITTLE = 0.15  # a share that is not worth its time
-# From this share it is the better of the two. The others would then add hundredths of a dB, at
-# several times the cost, and some facets.
-_ENOUGH, _ENOUGH_IF_IN_DOUBT = 0.5, 0.75
+# By the number of signs, the share from which it is used alone. From a half it is the better of the
+# two, and the others would add hundredths of a dB, at several times the cost, and some facets.
+_ENOUGH = {1: 0.75, 2: 0.5, 3: 0.5}
+# A prediction is blurred, so it hides the detail that non-negativity recovers near a lens's cut-off.
+# On simulated filaments, vesicles, spots and nuclei the best share was twice the predicted one.
+_UNDERVALUED = 2.0
 _RINGS = 0.02  # of the light, where an Airy pattern has rings and a Gaussian has nothing
 _NOISY = 0.015  # of the range: from here the others draw isolated objects with facets
-_TRIAL_PIXELS = 2**18  # of output
+_TRIAL_PIXELS, _SPARSE_TRIAL_PIXELS = 2**16, 2**18  # of output; fluorescence is mostly empty
 _HELD_OUT_SPACING = 4
 
 
@@ -93,16 +96,17 @@ class Auto(IterativePrior[Blend]):
             if signs.sparse and imaging.grid.ndim == 2 and light.noise_std > _NOISY * span:
                 return _alone(light.following(options.rule), imaging)
         linear, start, kept = choose_start(again, options, progress.part(0.2, 0.25))
-        tv, threshold = choose_tv(kept, start, linear, whitest, progress.part(0.25, 0.45))
+        trial = _Trial(kept[0], _TRIAL_PIXELS if light is None else _SPARSE_TRIAL_PIXELS)
+        tv, threshold = choose_tv([trial.part], start, linear, whitest, progress.part(0.25, 0.45))
         blend = Blend(start, tv.mu, threshold)
-        trial = _Trial(kept[0])
         shares, errors = trial.shares(blend, options.floor, progress.part(0.45, 0.9))
         blend = replace(blend, shares=shares)
         if light is not None:
-            usual = _USUAL_FLUORESCENCE[sum(signs)]
+            usual, enough = _USUAL_FLUORESCENCE[sum(signs)], _ENOUGH[sum(signs)]
             share = trial.share_of(light, errors, usual, progress.part(0.9, 1))
-            share *= _undervalued(signs, imaging)
-            if share >= (_ENOUGH if signs.photon_noise else _ENOUGH_IF_IN_DOUBT):
+            if signs.photon_noise and imaging.light_beyond(2) > _RINGS:  # surely a microscope
+                share, enough = _UNDERVALUED * share, min(_ENOUGH.values())
+            if share >= enough:
                 return _alone(light.following(options.rule), imaging)
             if share >= _TOO_LITTLE:
                 blend = replace(blend, fluorescence=light, fluorescence_share=share)
@@ -131,17 +135,6 @@ class Auto(IterativePrior[Blend]):
         return super().working_copies(imaging, options, shape)
 
 
-def _undervalued(signs: Signs, imaging: Imaging) -> float:
-    """The fluorescence method's best share, over the share that predicts best.
-
-    A prediction is blurred, so it hides the fine detail that non-negativity recovers, most of all
-    beyond a lens's cut-off. The figures are from simulated filaments, vesicles, spots and nuclei.
-    """
-    if signs.photon_noise and imaging.light_beyond(2) > _RINGS:
-        return 2.0
-    return 1.5 if sum(signs) > 1 else 1.0
-
-
 def _alone(fit: Fit[Light], imaging: Imaging) -> Fit[Light]:
     """Like the blend, it keeps the mean, unless the blur carries light far across the borders."""
     light = replace(fit.learnt, keeps_mean=imaging.haze < 0.01 and not imaging.extended)
@@ -151,10 +144,11 @@ def _alone(fit: Fit[Light], imaging: Imaging) -> Fit[Light]:
 class _Trial:
     """A part of the image with a lattice of its pixels hidden, for each method to predict."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, pixels: int) -> None:
         model = problem.model
-        side = (_TRIAL_PIXELS / math.prod(model.basis.factor)) ** (1 / model.basis.ndim)
-        self._full = full = problem.cropped(central(model.shape, max(16, round(side))))
+        side = (pixels / math.prod(model.basis.factor)) ** (1 / model.basis.ndim)
+        shape = tuple(min(n, max(16, round(side))) for n in model.shape)
+        self.part = full = problem.cropped(busiest(problem.values, problem.missing, shape))
         self._hidden = hidden = np.zeros(full.model.shape, bool)
         starts = (mirrored_starts(max(n - 3, 0), _HELD_OUT_SPACING) + (n > 2) for n in hidden.shape)
         hidden[np.ix_(*starts)] = True
@@ -165,7 +159,7 @@ class _Trial:
         self, blend: Blend, floor: float | None, progress: Progress
     ) -> tuple[tuple[float, ...], np.ndarray]:
         """Those of USUAL_BLEND, and the errors of their blend."""
-        full, shares = self._full, np.array(list(USUAL_BLEND.values()))
+        full, shares = self.part, np.array(list(USUAL_BLEND.values()))
         errors = np.empty((len(shares), 0))
         if self._hidden.sum() >= 32:
             images = blend.estimates(full.without(self._hidden), blend.start.mu, floor, progress)
@@ -183,7 +177,7 @@ class _Trial:
         """The fluorescence method's, against the blend whose errors are `others`."""
         if not others.any():
             return usual
-        trial = self._full.without(self._hidden)
+        trial = self.part.without(self._hidden)
         residual = FLUORESCENCE.solve(trial, light, Options(), progress).residual()
         change = residual[self._hidden] / trial.scaling.scale * self._weights - others
         # Under photon noise the pixels where the two differ are also the noisiest.
