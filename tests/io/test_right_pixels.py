@@ -9,7 +9,7 @@ import zarr
 from ome_files import write_field, write_plate, write_set
 from sample_files import TRANSFORM, geotiff, scene
 
-from napari_rwpsr.io import read_image, super_resolve_file
+from napari_rwpsr.io import read_image, super_resolve_file, write_image
 from napari_rwpsr.io.reading import read_stack
 
 KEYS = (34735, "H", 16, (1, 1, 0, 3, 1024, 0, 1, 1, 1025, 0, 1, 1, 3072, 0, 1, 32633))
@@ -160,3 +160,52 @@ def test_a_folder_that_is_no_whole_stack_says_so(tmp_path):
     tifffile.imwrite(tmp_path / "overview.tif", scene(5, 5))
     with pytest.raises(ValueError, match=r"overview\.tif has 5 × 5"):
         read_image(tmp_path)
+
+
+def scaled(path, data, scale=1e-4):
+    with rasterio.open(geotiff(path, data), "r+") as file:
+        file.scales, file.offsets = [scale] * file.count, [-0.1] * file.count
+        file.units = ["K"] * file.count
+    return path
+
+
+def value_scales(path):
+    with rasterio.open(path) as file:
+        assert (set(file.offsets), set(file.units)) == ({-0.1}, {"K"})
+        return file.scales
+
+
+def test_bands_keep_their_scale_under_another_letter_and_on_more_planes(tmp_path):
+    image = read_image(scaled(tmp_path / "dates.tif", scene(3, 12, 12)), axes="ZYX")
+    write_image(tmp_path / "same.tif", image.data, image.calibration)
+    assert value_scales(tmp_path / "same.tif") == (1e-4,) * 3
+    write_image(tmp_path / "finer.tif", image.data.repeat(2, 0), image.calibration)
+    assert value_scales(tmp_path / "finer.tif") == (1e-4,) * 6
+
+
+@pytest.mark.parametrize("letter", ["t", "c"])
+@pytest.mark.parametrize("scales", [(1e-4, 1e-4), (1e-4, 2)])
+def test_a_stack_of_maps_keeps_the_scale_of_each(tmp_path, letter, scales):
+    (tmp_path / "in").mkdir()
+    for number, scale in enumerate(scales):
+        scaled(tmp_path / f"in/{letter}{number}.tif", scene(12, 12), scale)
+    super_resolve_file(tmp_path / "in", tmp_path / "out.tif")
+    assert value_scales(tmp_path / "out.tif") == scales
+
+
+def test_a_stack_with_two_unnamed_numbers_says_which_letters_they_got(tmp_path):
+    for a, b in np.ndindex(2, 3):
+        tifffile.imwrite(tmp_path / f"img_{a}_{b}.tif", scene(4, 4))
+    image = read_image(tmp_path)
+    assert image.calibration.axes == "TZYX" and "along TZ." in image.notes[0]
+
+
+def test_three_bands_in_a_png_keep_their_place(tmp_path):
+    source = geotiff(tmp_path / "map.tif", scene(3, 12, 14))
+    for name in ("out.png", "out.tif"):
+        super_resolve_file(source, tmp_path / name, dtype="uint16")
+    picture, bands = read_image(tmp_path / "out.png"), read_image(tmp_path / "out.tif")
+    assert (picture.calibration.axes, picture.calibration.rgb, picture.notes) == ("YXS", True, ())
+    assert picture.calibration.geo == bands.calibration.geo
+    assert picture.calibration.scale[:2] == bands.calibration.scale[1:]
+    np.testing.assert_array_equal(picture.data.transpose(2, 0, 1), bands.data)

@@ -94,11 +94,7 @@ def _as_stack(image: Image) -> Image:
     extra = own.acquisition.tags.get("", {}).get("NETCDF_DIM_EXTRA", "")
     if "band" in extra.lower():
         return image
-    values: Any = {
-        name: getattr(own, name) for name in ("value_scales", "value_offsets", "value_units")
-    }
-    stack = own.relabelled("TYX" if extra.lower() == "{time}" else "QYX")
-    return replace(image, calibration=replace(stack, **values))
+    return replace(image, calibration=own.relabelled("TYX" if extra.lower() == "{time}" else "QYX"))
 
 
 def placed_like_first_page(stack: Image, path: Path) -> Image:
@@ -224,7 +220,9 @@ def _unit(crs: Any) -> str | None:
 
 
 def _pixels(dataset: Any, path: Path, axes: str, as_nan: bool, options: dict[str, Any]) -> Pixels:
-    dtype = np.result_type(*dataset.dtypes, *["float32"] * as_nan)
+    dtype = np.result_type(*dataset.dtypes)
+    if as_nan:
+        dtype = np.result_type(dtype, np.float32)
     shape = (dataset.count, *dataset.shape)
     _, *plane = chunks_for(shape, "CYX", dataset.block_shapes[0])
     together = "S" in axes or (dataset.profile.get("interleave") == "pixel" and dataset.count <= 16)

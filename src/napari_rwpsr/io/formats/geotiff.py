@@ -145,6 +145,8 @@ def _describe(rasterio: ModuleType, dataset: Any, output: Output) -> None:
         "units": calibration.value_units,
     }
     for name, values in per_band.items():
+        if name != "descriptions" and len(set(values)) == 1:  # also of planes that are new
+            values = values[:1] * dataset.count
         if len(values) == dataset.count:
             setattr(dataset, name, values)
 

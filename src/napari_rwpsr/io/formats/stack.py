@@ -6,9 +6,18 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from napari_rwpsr.core import describe_shape
-from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration, name_unknown_axes
+from napari_rwpsr.io.metadata.calibration import (
+    AXES_REMEDY,
+    VALUE_FIELDS,
+    Calibration,
+    gathered,
+    name_unknown_axes,
+)
 from napari_rwpsr.io.metadata.image import Image
 
 _NUMBER = re.compile(r"(\d+)")
@@ -42,13 +51,18 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         _check_alike(paths[0], first, path, image)
     letters, lengths, notes = _grid(paths, own.axes)
     data = da.stack([da.asarray(image.data) for image in images])
-    blank = len(letters)
+    blank, axes = len(letters), name_unknown_axes(letters + own.axes)
+    notes.append(
+        f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}, were stacked along "
+        f"{axes[:blank]}. {AXES_REMEDY}"
+    )
     calibration = replace(
         own,
-        axes=name_unknown_axes(letters + own.axes),
+        axes=axes,
         scale=(1.0,) * blank + own.scale,
         units=(None,) * blank + own.units,
         origin=(0.0,) * blank + own.origin,
+        **_value_fields([image.calibration for image in images], letters, lengths),
     )
     if "C" in letters and own.channel_axis is None:
         stride = math.prod(lengths[letters.index("C") + 1 :])
@@ -60,6 +74,25 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
     notes += [note for note in first.notes if not note.endswith(AXES_REMEDY)]
     data = data.reshape(*lengths, *first.data.shape)
     return Image(data, calibration, notes=tuple(notes), files=tuple(paths))
+
+
+def _value_fields(files: list[Calibration], letters: str, lengths: list[int]) -> dict[str, Any]:
+    """Scales, offsets and units may differ along one axis: the only one, or else the channels."""
+    if files[0].channel_axis is None and (len(letters) == 1 or "C" in letters):
+        axis = letters.index("C") if "C" in letters else 0
+        bands = [index[axis] for index in np.ndindex(*lengths)]
+        firsts = [files[bands.index(band)] for band in range(lengths[axis])]
+        fields = {name: gathered(name, firsts) for name in VALUE_FIELDS}
+        models = [firsts[band] for band in bands]
+    else:
+        fields, models = {}, files[:1] * len(files)
+    for file, model in zip(files, models, strict=True):
+        if any(getattr(file, name) != getattr(model, name) for name in VALUE_FIELDS):
+            raise ValueError(
+                "Its files differ in the scale, offset or unit of their values, so they are not "
+                "one stack. Open them one by one."
+            )
+    return fields
 
 
 def _check_alike(first_path: Path, first: Image, path: Path, image: Image) -> None:
@@ -101,10 +134,6 @@ def _grid(paths: list[Path], taken: str) -> tuple[str, list[int], list[str]]:
                 f"are {len(paths)}. Copy the missing ones."
             )
         letters, lengths = "Q", [len(paths)]
-    notes.append(
-        f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}, were stacked along "
-        f"{letters}. {AXES_REMEDY}"
-    )
     return letters, lengths, notes
 
 

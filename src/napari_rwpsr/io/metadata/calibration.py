@@ -15,7 +15,8 @@ from napari_rwpsr.io.metadata.georeference import Georeference
 AXIS_LETTERS = "TZCYXSQRAEHLP"
 AXES_REMEDY = "Name the axes (--axes) if that is wrong."
 _PER_AXIS = {"scale": 1.0, "units": None, "origin": 0.0}
-_PER_CHANNEL = ("channel_names", "value_scales", "value_offsets", "value_units")
+VALUE_FIELDS = {"value_scales": 1.0, "value_offsets": 0.0, "value_units": ""}
+_PER_CHANNEL = {"channel_names": "", **VALUE_FIELDS}
 _UNKNOWN = Acquisition()
 
 
@@ -192,9 +193,7 @@ class Calibration:
             name: (*getattr(first, name)[:axis], default, *getattr(first, name)[axis:])
             for name, default in _PER_AXIS.items()
         }
-        for name, blank in zip(_PER_CHANNEL, ("", 1.0, 0.0, ""), strict=True):
-            values = [getattr(channel, name) for channel in channels]
-            fields[name] = [own[0] if own else blank for own in values] if any(values) else ()
+        fields |= {name: gathered(name, channels) for name in _PER_CHANNEL}
         acquisition = Acquisition.joined([channel.acquisition for channel in channels])
         axes = f"{first.axes[:axis]}C{first.axes[axis:]}"
         return replace(first, axes=axes, acquisition=acquisition, **fields)
@@ -219,8 +218,11 @@ class Calibration:
             name: [getattr(self if kept else blank, name)[axis] for axis, kept in enumerate(same)]
             for name in _PER_AXIS
         }
-        if self.geo is not None and any(self.axes.index(c) != axes.index(c) for c in "YX"):
+        same_plane = all(self.axes.index(c) == axes.index(c) for c in "YX")
+        if self.geo is not None and not same_plane:
             raise ValueError(f"It is on a map, so Y and X must stay as they are in {self.axes}.")
+        if same_plane and len(axes) == 3:  # a band keeps its scale, whatever its axis is called
+            fields |= {name: getattr(self, name) for name in VALUE_FIELDS}
         acquisition = self.acquisition
         if blank.channel_axis == self.channel_axis:
             fields |= {name: getattr(self, name) for name in _PER_CHANNEL}
@@ -248,12 +250,19 @@ class Calibration:
         return cls(**{**fields, **parsed})
 
 
+def gathered(name: str, planes: Sequence[Calibration]) -> tuple[Any, ...]:
+    """A per-channel field, from images of one channel each. It is empty if none of them has it."""
+    values = [getattr(plane, name) for plane in planes]
+    return tuple(own[0] if own else _PER_CHANNEL[name] for own in values) if any(values) else ()
+
+
 def guess_axes(shape: Sequence[int]) -> str:
     """Letters for an array that came with none. A short last axis holds channels."""
     if len(shape) < 2:
         raise ValueError(f"It has shape {tuple(shape)}, but an image needs at least two axes.")
     stored_last = len(shape) > 2 and shape[-1] <= 4 < min(shape[-3:-1])
-    return name_unknown_axes("Q" * (len(shape) - 2 - stored_last) + "YX" + "S" * stored_last)
+    plane = "YXS" if stored_last else "YX"
+    return name_unknown_axes(plane.rjust(len(shape), "Q"))
 
 
 def name_unknown_axes(axes: str) -> str:
@@ -266,7 +275,7 @@ def name_unknown_axes(axes: str) -> str:
 
 
 def note_on_axes(axes: str, shape: Sequence[int]) -> tuple[str]:
-    stack = " (Q is a stack of planes, or the depth of a volume)" * ("Q" in axes)
+    stack = " (Q is a stack of planes, or the depth of a volume)" if "Q" in axes else ""
     return (
         f"The file does not name its axes, so {describe_shape(shape)} was taken as {axes}{stack}. "
         f"{AXES_REMEDY}",

@@ -56,6 +56,11 @@ def restore(image: Image, found: Mapping[str, Any], placed: Collection[str] = ()
         placed = {*placed, "S"} if "C" in placed else placed
         native = replace(native, axes=native.axes.replace("C", "S"))
     lengths = dict(zip(stored.axes, shape, strict=True))
+    if native.axes == "YXS" and "S" not in stored.axes and lengths.get("C", 1) > 1:
+        lengths["S"] = lengths.pop("C")  # a PNG keeps channels last, as colours
+        stored = replace(stored, axes=stored.axes.replace("C", "S"), rgb=native.rgb)
+        order = sorted(range(len(stored.axes)), key=lambda axis: "YXS".find(stored.axes[axis]))
+        stored = stored.transposed(order)
     present = dict(zip(native.axes, image.data.shape, strict=True))
     if any(present.get(letter, 1) != lengths.get(letter) for letter in {*present, *lengths}):
         return image.noting(_OFF_THE_MAP) if stored.geo else image
