@@ -5,7 +5,7 @@ import pytest
 from sample_files import scene
 
 from napari_rwpsr import MicroscopePSF
-from napari_rwpsr.cli import main
+from napari_rwpsr.cli import main, viewer
 from napari_rwpsr.io import Calibration, load_recipe, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 
@@ -75,3 +75,16 @@ def test_what_contradicts_it_is_refused(capsys):
 def test_without_it_the_optics_are_not_used():
     assert main(["run", "in/a.ome.tif", "-o", "out.ome.tif"]) == 0
     assert load_recipe("out.ome.tif").psf.sigma == 0.3
+
+
+def test_without_a_display_files_get_what_run_would_give_them(monkeypatch):
+    monkeypatch.setattr(viewer, "has_display", lambda: False)
+    assert main(["in/a.ome.tif"]) == 0
+    assert load_recipe("rwpsr_results/a_rwpsr.ome.tif").psf == MicroscopePSF(0.6, 520, 1.0)
+
+
+def test_given_optics_are_not_said_to_be_the_files(capsys):
+    write_image("plain.ome.tif", scene(24, 24))
+    assert run("plain.ome.tif -o out.ome.tif --na 1.4 --wavelength 520") == 1
+    said = capsys.readouterr().err
+    assert "--pixel-size" in said and "gives its optics" not in said

@@ -115,3 +115,22 @@ def test_brackets_in_names_are_not_patterns(pattern):
     write_image("run [2]/a[1].tif", scene(12, 12))
     assert run("-o out", pattern) == 0
     assert list(outputs()) == ["a[1]_rwpsr.ome.tif"]
+
+
+def test_stacks_may_lie_inside_the_output_folder_and_results_are_not_stacked():
+    for z in range(2):
+        write_image(f"study/cell/z{z}.tif", scene(12, 12))
+    for _ in range(2):
+        assert run("study -o . --stack --recursive --overwrite") == 0
+        assert run("study -o study/out --stack --recursive --overwrite") == 0
+    assert Path("cell_rwpsr.ome.tif").is_file()
+    assert list(outputs("study/out")) == ["cell_rwpsr.ome.tif"]
+
+
+def test_a_remark_on_the_file_does_not_hide_the_verdict(capsys):
+    tifffile.imwrite("two.tif", scene(48, 48))
+    tifffile.imwrite("two.tif", scene(40, 40), append=True)
+    assert run("two.tif -o out.ome.tif") == 0
+    said, record = capsys.readouterr(), read_image("out.ome.tif").record
+    assert len(record["warnings"]) == 1 and "only number 0" in said.err
+    assert record["verdict"] and record["verdict"] in said.out

@@ -13,6 +13,7 @@ from napari_rwpsr import super_resolve
 from napari_rwpsr.cli import main
 from napari_rwpsr.core import enlarge_cubic
 from napari_rwpsr.io import read_image, super_resolve_file, write_image
+from napari_rwpsr.io.bands.radiometry import scales_in
 
 rasterio = pytest.importorskip("rasterio")
 pytest.importorskip("rasterio.shutil")
@@ -207,3 +208,27 @@ def test_a_data_array_keeps_its_fill_value_and_gets_finer_coordinates():
     }
     with pytest.raises(ValueError, match="DataArray"):
         super_resolve(seen(12)).to_xarray()
+
+
+def test_the_hidden_twins_that_macos_leaves_are_no_part_of_a_product():
+    folder = Path("S2.SAFE/GRANULE/L2A/IMG_DATA")
+    for band, step in [("B02", 2), ("B8A", 4)]:
+        save(folder / f"T33UUU_{band}.tif", seen(step), step)
+    (folder / "._T33UUU_B02.tif").write_bytes(b"\0\5\x16\7")
+    assert run("S2.SAFE -o out.tif --auto --prior gradient") == 0
+
+
+def test_the_hidden_twin_of_a_metadata_file_does_not_stand_for_it():
+    Path("._LC08_MTL.txt").write_bytes(b"\0\5\x16\7")
+    Path("LC08_MTL.txt").write_text("REFLECTANCE_MULT_BAND_4 = 2\nREFLECTANCE_ADD_BAND_4 = -1\n")
+    assert scales_in(Path()) == {"B4": (2, -1)}
+
+
+@pytest.mark.parametrize("name", ["S2.SAFE", "S2.zip"])
+def test_a_product_without_auto_asks_for_it(name, capsys):
+    with zipfile.ZipFile("S2.zip", "w") as archive:
+        for band, step in [("B02", 2), ("B8A", 4)]:
+            save(path := f"S2.SAFE/GRANULE/L2A/IMG_DATA/T33UUU_{band}.tif", seen(step), step)
+            archive.write(path)
+    assert run(f"{name} -o out.tif") == 1
+    assert "--auto" in capsys.readouterr().err

@@ -15,7 +15,7 @@ from napari_rwpsr.cli import guides
 from napari_rwpsr.cli.automatic import Automatic, announcement
 from napari_rwpsr.cli.flags import ALL_SERIES, read_input
 from napari_rwpsr.cli.guides import Products
-from napari_rwpsr.cli.inputs import RESULT_MARK, find_inputs
+from napari_rwpsr.cli.inputs import PACKAGED, RESULT_MARK, find_inputs
 from napari_rwpsr.cli.jobs import Job, jobs_for
 from napari_rwpsr.cli.options import recipe_from
 from napari_rwpsr.cli.reports import complain, curve_of, labelled, report
@@ -23,6 +23,7 @@ from napari_rwpsr.cli.summary import Row, Summary
 from napari_rwpsr.core import Layout, Progress, Settings, describe_bytes, describe_shape
 from napari_rwpsr.io import Calibration, Image, read_image, save_recipe, writing
 from napari_rwpsr.io.bands.alignment import guides_for
+from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.formats import zarr_groups
 from napari_rwpsr.io.formats.table import READER_OF_SUFFIX, WRITER_NAMED, writers_for
 from napari_rwpsr.io.metadata.image import Record
@@ -62,6 +63,10 @@ def _cluster(address: str | None) -> Iterator[None]:
             complain(f"Waiting for a worker to join {address}.")
             client.wait_for_workers(1)
         yield
+
+
+def _is_packaged_product(path: Path) -> bool:
+    return path.suffix.lower() in PACKAGED and is_product(path)
 
 
 def _show(bar: tqdm, position: str, fraction: float, step: str) -> None:
@@ -207,6 +212,8 @@ class Batch:
 
     def _process(self, job: Job, progress: Progress) -> list[Row]:
         arguments, source = self.arguments, job.source
+        if _is_packaged_product(source):
+            raise ValueError(f"{source} is a satellite product. Pass --auto, and no --guide.")
         if not self._is_image(source):
             raise FileNotFoundError(f"{source} matches no image. For subfolders, pass --recursive.")
         progress(0.0, "Reading")

@@ -11,6 +11,7 @@ from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.support.atomic import is_zarr_store
 
 RESULT_MARK, CURVE_MARK = "_rwpsr", "_curve"
+PACKAGED = (".safe", ".zip")  # the endings of satellite products
 
 
 def stem_of(path: Path) -> str:
@@ -63,10 +64,9 @@ def _folders(path: Path, recursive: bool, output: Path) -> list[tuple[Path, Path
     for top in [path] if path.exists() else _matches(path):
         if not top.is_dir() or is_zarr_store(top):
             raise ValueError(f"--stack takes folders of planes, and {top} is not one.")
-        below = (item.parent for item in _walk(top, recursive) if item.is_file())
-        for folder in dict.fromkeys(below):
-            if not folder.resolve().is_relative_to(output.resolve()):
-                found.append((folder, folder.relative_to(top).parent))
+        planes = (p for p in _walk(top, recursive) if p.is_file() and not _is_result(p, output))
+        for folder in dict.fromkeys(plane.parent for plane in planes):
+            found.append((folder, folder.relative_to(top).parent))
     return found
 
 
@@ -91,7 +91,7 @@ def _walk(
     for item in sorted(folder.iterdir()):
         if item.name.startswith(".") or item.name.lower().endswith(".oif.files"):
             continue
-        packaged = item.suffix.lower() in (".safe", ".zip")
+        packaged = item.suffix.lower() in PACKAGED
         if is_image(item) or ((recursive or packaged) and is_whole(item)):
             yield item
         elif recursive and item.is_dir() and not item.is_symlink():

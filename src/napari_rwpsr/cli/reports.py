@@ -35,12 +35,15 @@ def report(
         fits = {name: outcome.fits[index] for name, index in images}
         save_curves(curve, fits, source.name, arguments.overwrite)
     rows = labelled(outcome.record, calibration, target, "done")
-    say(f"{job.label} -> {target}{f' and {curve.name}' * arguments.curves}  {_in_brief(rows)}")
+    written = f"{target} and {curve.name}" if arguments.curves else target
+    say(f"{job.label} -> {written}  {_in_brief(rows)}")
     if "explained" in outcome.record:
         say(f"{job.label}: {guides.in_words(outcome.record, calibration)}")
     for warning in outcome.record["warnings"]:
         complain(f"warning: {source_name(source)}: {warning}")
-    verdict = None if outcome.record["warnings"] else outcome.record.get("verdict")
+    verdict = outcome.record.get("verdict", "")
+    if verdict in " ".join(outcome.record["warnings"]):  # it only repeats them
+        verdict = ""
     for remark in filter(None, (verdict, *outcome.record["notes"])):
         say(f"  {remark}")
     return rows

@@ -45,7 +45,8 @@ def _without_display(files: list[str]) -> int:
         f"{'the files' if files else 'the sample'} instead: the result and its whiteness curve "
         f"go to {Path(folder).absolute()}"
     )
-    words = ["-o", folder, "--curves", *(files or _write_sample(Path(folder)))]
+    inputs = ["--auto", *files] if files else _write_sample(Path(folder))
+    words = ["-o", folder, "--curves", *inputs]
     return batch.run(options.run_parser().parse_args(words))
 
 

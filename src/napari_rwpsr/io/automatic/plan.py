@@ -175,12 +175,13 @@ def _fitted(found: Microscope, calibration: Calibration, is_given: bool) -> Micr
     if found.psf is None:
         return found
     steps = [_step_um(calibration, letter) or 0 for letter in "YX"]
-    problem: str | None = "The file gives its optics but no pixel size"
-    if all(steps):
-        problem = microscopes.misfit(found.psf, steps[0]) or microscopes.misfit(found.psf, steps[1])
-        if not problem and steps == [1, 1] and found.psf.na > 0.8:
-            problem = "The file's pixel size of exactly 1 µm looks like a placeholder"
-            problem = None if is_given else problem
+    if not all(steps):
+        if is_given:
+            raise ValueError("These optics need the pixel size (--pixel-size), and it has none.")
+        return microscopes.unused("The file gives its optics but no pixel size")
+    problem = microscopes.misfit(found.psf, steps[0]) or microscopes.misfit(found.psf, steps[1])
+    if not (problem or is_given) and steps == [1, 1] and found.psf.na > 0.8:
+        problem = "The file's pixel size of exactly 1 µm looks like a placeholder"
     if problem is None:
         return found
     if is_given:
@@ -192,9 +193,12 @@ def _why_planes(
     shape: Sequence[int], calibration: Calibration, psfs: list[MicroscopePSF]
 ) -> str | None:
     if "Z" not in calibration.axes:
-        unnamed = "Q" in calibration.axes and calibration.geo is None
-        reason = "The file does not say that its stack runs along z" if unnamed else None
-        return reason and f"{reason}, so each plane is sharpened by itself."
+        if "Q" not in calibration.axes or calibration.geo is not None:
+            return None
+        return (
+            "The file does not say that its stack runs along z, so each plane is sharpened by "
+            "itself."
+        )
     planes = shape[calibration.axes.index("Z")]
     step, pixel = _step_um(calibration, "Z"), _step_um(calibration, "X")
     depth = max(map(microscopes.depth_um, psfs), default=None)

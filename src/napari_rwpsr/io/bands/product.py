@@ -102,7 +102,7 @@ def _unpacked(archive: Path, folder: Path, progress: Progress) -> Path:
 
 def bands_in(folder: Path) -> list[Band]:
     """In spectral order, each at its finest. It is empty if the files are not of one scene."""
-    granule = sorted(folder.glob("GRANULE/*/IMG_DATA/**/*.*"))
+    granule = sorted(folder.glob("GRANULE/*/IMG_DATA/**/[!.]*"))
     paths = [path for path in granule if is_image(path)] or files_in(folder)
     paths = [path for path in paths if not re.search(r"_rwpsr(_curve)?\b", path.name)]
     named = [path for path in paths if names.band_in(path.stem)]

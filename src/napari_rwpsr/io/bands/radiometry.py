@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from napari_rwpsr.io.bands.names import plain
 
-METADATA = re.compile(r"MTD_MSIL\w+\.xml|.*_MTL\.txt", re.IGNORECASE)
+METADATA = re.compile(r"MTD_MSIL\w+\.xml|[^.].*_MTL\.txt", re.IGNORECASE)  # not macOS's ._ twin
 _SENTINEL_BANDS = [*(f"B{n}" for n in range(1, 9)), "B8A", *(f"B{n}" for n in range(9, 13))]
 _LANDSAT = re.compile(r"(REFLECTANCE|TEMPERATURE|RADIANCE)_(MULT|ADD)_BAND_(?:ST_B)?(\w+) = (\S+)")
 
