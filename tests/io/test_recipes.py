@@ -38,6 +38,7 @@ RECIPES = [
     Settings(),
     Settings(3, GaussianPSF((0.1, 0.2), "um"), mu=1e-7, pixel_size=(65, 70), unit="nm"),
     Settings(psf="auto"),
+    Settings(prior=("adaptive", "auto")),
     Settings(psf=AiryPSF(2.4)),
     Settings((1, 2, 2), MicroscopePSF(1.4, 520, 1.515, "confocal", 0.8, 488), axes=VOLUME),
     Settings(psf=(SatellitePSF(0.3), SatellitePSF((0.2, 0.25))), mu=("gcv", 3.0), nodata=-3.4e38),

@@ -19,8 +19,8 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 
 def needs_recipe_file(recipe: Settings) -> bool:
-    """Whether it holds an array, which the snippets read from `RECIPE_FILE`."""
-    return any(map(_holds_array, _changed(recipe).values()))
+    """Whether it holds what no flag can say, which the snippets read from `RECIPE_FILE`."""
+    return not isinstance(recipe.prior, str) or any(map(_holds_array, _changed(recipe).values()))
 
 
 def command_line(
@@ -95,7 +95,7 @@ def python_call(settings: Settings, guided: bool = False) -> str:
 def _source(value: object, names: set[str]) -> str:
     if isinstance(value, tuple):
         items = [_source(item, names) for item in value]
-        return f"({', '.join(items)}{',' * (len(items) == 1)})"
+        return f"({items[0]},)" if len(items) == 1 else f"({', '.join(items)})"
     if not is_dataclass(value):
         return repr(value)
     names.add(type(value).__name__)
