@@ -121,7 +121,8 @@ def from_flags(
     kinds = [name for name in _KINDS if name in given]
     if len(kinds) > 1:
         raise ValueError(f"{' and '.join(map(_flag, kinds))} each describe the blur. Keep one.")
-    for name in sorted(given.difference(kinds, *(_KINDS[kind].companions for kind in kinds))):
+    if strays := given.difference(kinds, *(_KINDS[kind].companions for kind in kinds)):
+        name = min(strays)
         owners = (_flag(flag) for flag, kind in _KINDS.items() if name in kind.companions)
         raise ValueError(f"{_flag(name)} goes with {' or '.join(owners)}.")
     if not kinds:

@@ -3,17 +3,23 @@
 import itertools
 import re
 
-_SINGLE: tuple[str, ...] = (
+_SINGLE = (
     "--na",
     "--pinhole",
     "--pinhole-spacing",
     "--immersion",
     "--sample-index",
     "--depth",
+    "--sheet",
+    "--noise-std",
+    "--tau",
+    "--floor",
+    "--nodata",
+    "--psf-background",
 )
-_SINGLE += ("--sheet", "--noise-std", "--tau", "--floor", "--nodata", "--psf-background")
 _SIZES = ("--pixel-size", "--psf-sigma", "--psf-fwhm", "--psf-pixel-size")
-_LISTS = (*_SIZES, "--mtf", "--mu", "--factor", "--wavelength", "--excitation")
+_WAVELENGTHS = ("--wavelength", "--excitation")
+_LISTS = (*_SIZES, *_WAVELENGTHS, "--mtf", "--mu", "--factor")
 _WITH_FIELDS = ("--psf", "--noise")
 _WHOLE_NUMBERS = re.compile(r"-?\d+(,\d+)+")
 _WITH_UNIT = re.compile(r"([\d.,]*\d)\s*([nuµμmck]?m|microns?|px)", re.IGNORECASE)
@@ -57,6 +63,6 @@ def _check_commas(flag: str, text: str) -> list[str]:
         doubtful = pairs == [(parts[0], "5")] and parts[0] != "5"
         remedy = "A factor is a whole number, so it has no decimal comma."
     else:
-        doubtful = len(parts) == 2 and (flag not in _LISTS[-2:] or len(parts[1]) < 3)
+        doubtful = len(parts) == 2 and (flag not in _WAVELENGTHS or len(parts[1]) < 3)
         remedy = f"If that is a decimal comma, write {meant}."
     return [f"{flag} {text} is read as {parts[0]} and {parts[1]}. {remedy}"] if doubtful else []

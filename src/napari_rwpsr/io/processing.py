@@ -41,7 +41,6 @@ from napari_rwpsr.io.support.lazy import Reread
 _WHOLE_BYTES = 2**29  # a run that needs more goes tile by tile
 _FINEST_PIXEL_UM = 0.001
 _UNIT_SLIP = 200  # a ratio that no correction of a calibration comes near
-_CHOOSING_SHARE = {True: 0.2, False: 0.8}  # of the time, with and without tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +145,8 @@ def process(
     whole = memory_needed(*size) <= _WHOLE_BYTES and fits_in_memory(*size)
     on_cluster = active_client() is not None and writer.on_cluster
     tiled = on_cluster or tile_size is not None or not whole
-    report, share = Progress(progress), _CHOOSING_SHARE[tiled]
+    report = Progress(progress)
+    share = 0.2 if tiled else 0.8  # of the time; tiles are solved as they are written
     # A file that decodes in one piece is read once, not once for each tile.
     one_piece = isinstance(image.data, np.ndarray) or image.data.npartitions == 1
     at_once = not tiled or (one_piece and not on_cluster)

@@ -30,7 +30,8 @@ _SAMPLED_PLANES = 8  # along each axis
 
 
 def check(lengths: dict[str, int], calibration: Calibration) -> None:
-    require("ngff_zarr"), require("zarr")
+    require("ngff_zarr")
+    require("zarr")
     if len(lengths.keys() - set("TZYX")) > 1:
         raise ValueError(
             "OME-Zarr holds one axis besides time and space, not those of "

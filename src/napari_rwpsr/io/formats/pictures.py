@@ -67,7 +67,8 @@ def read(source: Source) -> Image:
         if kind == "PNG" and encoded[_PNG_DEPTH_AT] == 16:  # Pillow would cut colour to 8 bits
             data = imagecodecs.png_decode(encoded)
         else:
-            wanted = ("L" if mode in ("1", "L", "LA") else "RGB") + "A" * transparent
+            colours = "L" if mode in ("1", "L", "LA") else "RGB"
+            wanted = colours + "A" if transparent else colours
             data = iio.imread(encoded, plugin="pillow", index=0, mode=wanted)
     samples = data.shape[2] if data.ndim == 3 else 0
     calibration = Calibration("YXS"[: data.ndim], rgb=samples > 2, alpha=samples in (2, 4))

@@ -21,8 +21,10 @@ def save_curves(path: Path, fits: Mapping[str, Fit], title: str, overwrite: bool
     for number, (name, fit) in enumerate(fits.items()):
         if math.isnan(fit.mu):
             continue
-        label = f"{name}: " * bool(name) + f"μ = {fit.mu:.3g}, noise {fit.noise_std:.3g}"
-        (line,) = axes.plot(fit.curve.mu, fit.curve.whiteness, label=label * (number < _MAX_LABELS))
+        (line,) = axes.plot(fit.curve.mu, fit.curve.whiteness)
+        if number < _MAX_LABELS:
+            figures = f"μ = {fit.mu:.3g}, noise {fit.noise_std:.3g}"
+            line.set_label(f"{name}: {figures}" if name else figures)
         axes.plot(fit.mu, fit.whiteness, "o", color=line.get_color())
     axes.set_title(title.encode(errors="replace").decode(), parse_math=False)
     for text in axes.legend(fontsize="small").get_texts():

@@ -8,8 +8,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from napari_rwpsr.io.metadata import optics_words as words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
-from napari_rwpsr.io.metadata.acquisition import is_transmitted_name as is_transmitted
+from napari_rwpsr.io.metadata.acquisition import (
+    Acquisition,
+    Channel,
+    colour_of,
+    is_transmitted_name,
+)
 
 _IMAGE = "Metadata/Information/Image/"
 _ABSENT = Element("absent")
@@ -112,7 +116,7 @@ def describe_lsm(metadata: Mapping[str, Any]) -> tuple[Acquisition, tuple[str, .
             excitation_nm=max((nm for nm in lasers if 0 < nm < (emission or 0)), default=None),
             modality="confocal",
             pinhole_um=words.positive(detector.get("PinholeDiameter")),
-            transmitted=name.startswith("ChD") or is_transmitted(name) or None,
+            transmitted=name.startswith("ChD") or is_transmitted_name(name) or None,
             colour=colour_of(*colours[index][:3]) if index in colours else None,
         )
         channels.append(channel)
