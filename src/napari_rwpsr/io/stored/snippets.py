@@ -19,8 +19,8 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 
 def needs_recipe_file(recipe: Settings) -> bool:
-    """Whether it holds what no flag can say, which the snippets read from `RECIPE_FILE`."""
-    return not isinstance(recipe.prior, str) or any(map(_holds_array, _changed(recipe).values()))
+    """Whether it holds an array, which the snippets read from `RECIPE_FILE`."""
+    return any(map(_holds_array, _changed(recipe).values()))
 
 
 def command_line(
@@ -36,9 +36,10 @@ def command_line(
     words += [word for guide in guides for word in ("--guide", guide)]
     if guides and planned is None and recipe.prior == Settings.prior:
         words += ["--prior", str(recipe.prior)]  # or a lone guide could be copied as it is
-    if planned is not None:
+    is_named = isinstance(recipe.prior, str)  # --prior takes nothing else
+    if planned is not None and (is_named or recipe.prior == planned.prior):
         words += ["--auto", *_flags_over(recipe, planned)]
-    elif needs_recipe_file(recipe):
+    elif needs_recipe_file(recipe) or not is_named:
         words += ["--recipe", RECIPE_FILE]
     else:
         words += ["--volume"] if spatial_name(recipe) == "volume" else []
