@@ -2,6 +2,7 @@
 
 import ngff_zarr
 import numpy as np
+import ome_types
 import pytest
 import rasterio
 import tifffile
@@ -9,7 +10,7 @@ import zarr
 from ome_files import write_field, write_plate, write_set
 from sample_files import TRANSFORM, geotiff, scene
 
-from napari_rwpsr.io import read_image, super_resolve_file, write_image
+from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
 from napari_rwpsr.io.reading import read_stack
 
 KEYS = (34735, "H", 16, (1, 1, 0, 3, 1024, 0, 1, 1, 1025, 0, 1, 1, 3072, 0, 1, 32633))
@@ -209,3 +210,19 @@ def test_three_bands_in_a_png_keep_their_place(tmp_path):
     assert picture.calibration.geo == bands.calibration.geo
     assert picture.calibration.scale[:2] == bands.calibration.scale[1:]
     np.testing.assert_array_equal(picture.data.transpose(2, 0, 1), bands.data)
+
+
+def test_a_stack_of_positions_keeps_the_place_of_each(tmp_path):
+    for number, east in enumerate((100, 350)):
+        own = Calibration("YX", (0.5, 0.5), ("um", "um"), (20, east))
+        write_image(tmp_path / f"in/pos{number}.ome.tif", scene(12, 12), own)
+    super_resolve_file(tmp_path / "in", tmp_path / "out.ome.tif", factor=1)
+    planes = ome_types.from_tiff(tmp_path / "out.ome.tif").images[0].pixels.planes
+    assert [(plane.position_y, plane.position_x) for plane in planes] == [(20, 100), (20, 350)]
+
+
+def test_a_stack_whose_scales_no_output_could_hold_is_refused(tmp_path):
+    for number, scale in enumerate((1e-4, 2)):
+        scaled(tmp_path / f"t{number}.tif", scene(2, 12, 12), scale)
+    with pytest.raises(ValueError, match="scale, offset or unit"):
+        read_image(tmp_path)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import describe_shape
+from napari_rwpsr.core import describe_shape, micrometres_per
 from napari_rwpsr.io.metadata.calibration import (
     AXES_REMEDY,
     VALUE_FIELDS,
@@ -51,6 +51,7 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         _check_alike(paths[0], first, path, image)
     letters, lengths, notes = _grid(paths, own.axes)
     data = da.stack([da.asarray(image.data) for image in images])
+    files = [image.calibration for image in images]
     blank, axes = len(letters), name_unknown_axes(letters + own.axes)
     notes.append(
         f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}, were stacked along "
@@ -62,28 +63,41 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         scale=(1.0,) * blank + own.scale,
         units=(None,) * blank + own.units,
         origin=(0.0,) * blank + own.origin,
-        **_value_fields([image.calibration for image in images], letters, lengths),
+        **_value_fields(files, letters, lengths),
     )
     if "C" in letters and own.channel_axis is None:
-        stride = math.prod(lengths[letters.index("C") + 1 :])
-        each = [images[n * stride].calibration for n in range(lengths[letters.index("C")])]
+        each = _along(letters.index("C"), lengths, files)
         joined = Calibration.joined([replace(one, origin=own.origin) for one in each])
         calibration = replace(
             calibration, channel_names=joined.channel_names, acquisition=joined.acquisition
         )
+    if "R" in letters and own.pixel_size([own.axes.index(letter) for letter in "YX"]):
+        places = tuple(map(_place_um, _along(letters.index("R"), lengths, files)))
+        acquisition = replace(calibration.acquisition, places_um=places)
+        calibration = replace(calibration, acquisition=acquisition)
     notes += [note for note in first.notes if not note.endswith(AXES_REMEDY)]
     data = data.reshape(*lengths, *first.data.shape)
     return Image(data, calibration, notes=tuple(notes), files=tuple(paths))
+
+
+def _along(axis: int, lengths: list[int], files: list[Calibration]) -> list[Calibration]:
+    """The first file at each step of one of the new axes."""
+    stride = math.prod(lengths[axis + 1 :])
+    return [files[step * stride] for step in range(lengths[axis])]
+
+
+def _place_um(file: Calibration) -> tuple[float, ...]:
+    axes = map(file.along, "YX")
+    return tuple(origin * micrometres_per(unit or "um") for _, unit, origin in axes)
 
 
 def _value_fields(files: list[Calibration], letters: str, lengths: list[int]) -> dict[str, Any]:
     """Scales, offsets and units may differ along one axis: the only one, or else the channels."""
     if files[0].channel_axis is None and (len(letters) == 1 or "C" in letters):
         axis = letters.index("C") if "C" in letters else 0
-        bands = [index[axis] for index in np.ndindex(*lengths)]
-        firsts = [files[bands.index(band)] for band in range(lengths[axis])]
+        firsts = _along(axis, lengths, files)
         fields = {name: gathered(name, firsts) for name in VALUE_FIELDS}
-        models = [firsts[band] for band in bands]
+        models = [firsts[index[axis]] for index in np.ndindex(*lengths)]
     else:
         fields, models = {}, files[:1] * len(files)
     for file, model in zip(files, models, strict=True):
