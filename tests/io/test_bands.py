@@ -232,3 +232,22 @@ def test_a_product_without_auto_asks_for_it(name, capsys):
             archive.write(path)
     assert run(f"{name} -o out.tif") == 1
     assert "--auto" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"GROUP = A\n  END_GROUP = B\n", "A = 1".encode("utf-16")]
+)
+def test_a_landsat_metadata_file_that_cannot_be_read_is_refused(content):
+    Path("LC08_MTL.txt").write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        scales_in(Path())
+    Path("LC08_MTL.txt").write_bytes(b"GROUP = A\r\nEND_GROUP = A\r\nEND\0\0")
+    assert scales_in(Path()) == {}
+
+
+def test_a_product_with_damaged_metadata_is_not_run_band_by_band(capsys):
+    save("scene/LC08_L1TP_B4.TIF", seen(4), 4)
+    save("scene/LC08_L1TP_B8.TIF", seen(2), 2)
+    Path("scene/LC08_L1TP_MTL.txt").touch()
+    assert run("scene -o out --auto --prior gradient") == 1
+    assert "MTL.txt is damaged" in capsys.readouterr().err

@@ -65,7 +65,10 @@ class Summary:
                     key = row["input"], int(series[1]) if series else 0
                     self._rows.setdefault(key, []).append(row)
             elif not overwrite:
-                raise FileExistsError(f"{path} is not a summary of ours. Name another --summary.")
+                raise FileExistsError(
+                    f"{path} is not a summary of ours, or a spreadsheet has changed its columns or "
+                    "separators. Rename it, or name another --summary."
+                )
 
     def has_result(self, source: Path, series: int) -> bool:
         rows = self._rows.get((defused(str(source)), series), ())

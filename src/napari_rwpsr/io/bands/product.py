@@ -50,7 +50,7 @@ def is_product(path: Path) -> bool:
     if any(path.glob("GRANULE/*/IMG_DATA")):
         return True
     try:
-        return bool(bands_in(path))
+        return bool(_find_bands(path, {}))  # damaged metadata are for its run to report
     except (ValueError, OSError, MissingExtraError):  # each file's own run reports it
         return False
 
@@ -102,6 +102,10 @@ def _unpacked(archive: Path, folder: Path, progress: Progress) -> Path:
 
 def bands_in(folder: Path) -> list[Band]:
     """In spectral order, each at its finest. It is empty if the files are not of one scene."""
+    return _find_bands(folder, scales_in(folder))
+
+
+def _find_bands(folder: Path, scales: dict[str, tuple[float, float]]) -> list[Band]:
     granule = sorted(folder.glob("GRANULE/*/IMG_DATA/**/[!.]*"))
     paths = [path for path in granule if is_image(path)] or files_in(folder)
     paths = [path for path in paths if not re.search(r"_rwpsr(_curve)?\b", path.name)]
@@ -110,7 +114,7 @@ def bands_in(folder: Path) -> list[Band]:
     paths = named if by_name else paths
     if not 1 < len(paths) <= _MOST_FILES:
         return []
-    scales, finest = scales_in(folder), dict[str, Band]()
+    finest: dict[str, Band] = {}
     for path in paths:
         found = _bands_of(path, scales)
         if not found and not names.is_auxiliary(path.stem):

@@ -38,8 +38,11 @@ def _sentinel(path: Path) -> dict[str, tuple[float, float]]:
 
 
 def _landsat(path: Path) -> dict[str, tuple[float, float]]:
+    text = path.read_text(errors="replace")
+    if " = " not in text or ("GROUP = " in text and not re.search(r"^END\b", text, re.MULTILINE)):
+        raise ValueError("it is cut short, or is not plain text")
     found: dict[tuple[str, str, str], float] = {}
-    for kind, part, band, number in _LANDSAT.findall(path.read_text(errors="replace")):
+    for kind, part, band, number in _LANDSAT.findall(text):
         # A level-2 file repeats level 1's figures after its own.
         found.setdefault((kind, part, plain(f"B{band}")), float(number))
     return {
