@@ -14,7 +14,9 @@ from napari_rwpsr import MeasuredPSF, super_resolve
 from napari_rwpsr.core.run import window_solver as windows
 from napari_rwpsr.io.reading import read_image
 from napari_rwpsr.plugin.files.reader import get_reader
+from napari_rwpsr.plugin.files.writer import save_layers
 from napari_rwpsr.plugin.launch import PLUGIN, open_file
+from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.work import request
 
 
@@ -200,3 +202,33 @@ def test_a_layer_of_any_type_is_saved_with_its_values(viewer, tmp_path, dtype):
     data = (np.arange(64).reshape(8, 8) % 5).astype(dtype)
     viewer.add_image(data).save(str(tmp_path / "a.ome.tif"), plugin=PLUGIN)
     np.testing.assert_array_equal(read_image(tmp_path / "a.ome.tif").data, data)
+
+
+@pytest.mark.parametrize(("channels", "axes"), [(0, "CZYX"), (1, "ZCYX")])
+def test_unnamed_axes_are_saved_as_the_form_names_them(user, tmp_path, channels, axes):
+    user.viewer.add_image(np.moveaxis(scene(2, 6, 16, 16), 0, channels))
+    user.subject.channel_axis.value = channels
+    user.subject.slices.value = "volumes"
+    user.run().save(str(tmp_path / "a.ome.tif"), plugin=PLUGIN)
+    saved = read_image(tmp_path / "a.ome.tif")
+    sizes = dict(zip(saved.calibration.axes, saved.data.shape, strict=True))
+    assert user.request().calibration().axes == axes
+    assert (sizes["C"], sizes["Z"]) == (2, 6)
+
+
+def test_a_second_save_does_not_stop_the_first(user, tmp_path, monkeypatch):
+    user.sharpen(scene(16, 16))
+    names, gate = iter(["first.tif", "second.tif"]), threading.Event()
+
+    def held(*arguments):
+        assert gate.wait(30)
+        return save_layers(*arguments)
+
+    monkeypatch.setattr(parts, "ask_save_path", lambda *_: tmp_path / next(names))
+    monkeypatch.setattr("napari_rwpsr.plugin.panel.panel.save_layers", held)
+    choose(user.panel, "Save the result")
+    choose(user.panel, "Save the result")
+    assert "still being saved" in user.panel.status.message.text()
+    gate.set()
+    user.settle()
+    assert [path.name for path in tmp_path.iterdir()] == ["first.tif"]

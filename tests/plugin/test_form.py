@@ -248,3 +248,17 @@ def test_the_copied_python_call_repeats_the_run(user):
     np.testing.assert_array_equal(names["result"].image, result.data)
     choose(user.widget, "Copy as a command")
     assert "--psf-sigma 0.4,0.6" in QApplication.clipboard().text()
+
+
+def test_entries_that_read_the_same_stay_apart(user):
+    user.subject.scene.offer({0: "cell", 1: "cell", 2: "other"}, 0)
+    chooser = user.subject.scene.native
+    assert [chooser.itemText(at) for at in range(3)] == ["cell", "cell (2)", "other"]
+    assert user.subject.scene.choices == (0, 1, 2)
+
+
+def test_a_tau_of_zero_is_refused_and_not_replaced(user):
+    user.viewer.add_image(scene(16, 16))
+    user.options.rule.value = "discrepancy"
+    type_into(user.options.tau, "0")
+    wait(lambda: "⚠ τ" in user.message)

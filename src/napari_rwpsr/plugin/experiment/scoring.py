@@ -36,7 +36,7 @@ class ScorePage(QWidget):
             tooltip=wrapped("For a reference from another band, exposure or instrument."),
         )
         self.fields = column([self.result, self.reference, self.fit_gain])
-        self.status = parts.Status(lambda: self.runner.cancel())
+        self.status = parts.Status(lambda: self.runner.abandon())
         self.runner = owner.runner(self.status.listener())
         self.start = parts.button(
             "Score", "Scores the pixels that both layers have.", self.status.guarded(self.run)

@@ -62,12 +62,12 @@ class TrialPage(QWidget):
             label="Seed", max=2**31 - 1, tooltip=wrapped("Another seed draws other noise.")
         )
         self.method = method_choice()
-        fields = [self.sharp, self.factor, *self.blur.rows, self.noise, self.seed, self.method]
-        self.fields = column(fields)
+        blur = [*self.blur.rows, *self.blur.folded]
+        self.fields = column([self.sharp, self.factor, *blur, self.noise, self.seed, self.method])
         self.blur.kind.changed.connect(self._arrange)
         self.blur.satellite.sensor.changed.connect(self._arrange)
         self._arrange()
-        self.status = parts.Status(lambda: self.runner.cancel())
+        self.status = parts.Status(lambda: self.runner.abandon())
         self.runner = owner.runner(self.status.listener())
         self.start = parts.button(
             "Degrade and restore",

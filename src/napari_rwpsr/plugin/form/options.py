@@ -163,7 +163,7 @@ class OptionFields:
 
     def values(self, volume: bool) -> dict[str, Any]:
         """The prior is None where it is left to the automatic plan."""
-        factor = self.factor.value
+        factor, tau = self.factor.value, self.tau.optional()
         factors: tuple[int, ...] = (factor, self.x_factor.value or factor)
         if volume:
             factors = (self.z_factor.value, *factors)
@@ -171,7 +171,7 @@ class OptionFields:
             "factor": factor if len(set(factors)) == 1 else factors,
             "prior": self._prior(),
             "mu": self._mu(),
-            "tau": self.tau.optional() or Settings.tau,
+            "tau": Settings.tau if tau is None else tau,
             "noise": self._noise(),
             "noise_std": self.noise_std.optional(),
             "floor": self.floor.optional(),

@@ -273,6 +273,8 @@ class CurvePanel(DockedWidget):
     def save_result(self) -> None:
         """Unlike File > Save, this shows progress and leaves the window free."""
         assert self.tuner is not None
+        if self.saves.busy:
+            raise ValueError("The last file is still being saved. Wait for it, or press Cancel.")
         saved = []
         for layer in layers.channels_with(self.tuner.layer):
             data, attributes, kind = layer.as_layer_data_tuple()

@@ -94,7 +94,15 @@ class Choice(ComboBox):
         self.native.setMinimumContentsLength(width)
 
     def _pairs(self, _: object) -> list[tuple[str, Any]]:
-        return [(text, key) for key, text in self._options.items()]
+        """magicgui merges entries that read the same, so a repeated one gets a number."""
+        keys: dict[str, Any] = {}
+        for key, text in self._options.items():
+            shown, number = text, 1
+            while shown in keys:
+                number += 1
+                shown = f"{text} ({number})"
+            keys[shown] = key
+        return list(keys.items())
 
     def offer(self, options: Mapping[Any, str], prefer: Any = ...) -> None:
         """Keeps the value if it is still offered, and signals only a real change."""

@@ -21,8 +21,9 @@ from napari_rwpsr.core import (
     with_nan,
     working_dtype,
 )
-from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.calibration import Calibration, name_unknown_axes
 from napari_rwpsr.io.processing import with_pixel_size
+from napari_rwpsr.plugin.inputs.calibrated import letter_of
 from napari_rwpsr.plugin.inputs.guides import guide_planes
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.selection import Window, shape_of
@@ -159,15 +160,7 @@ class Request:
         calibration = self.source.calibration
         if "pixel_size" in self.overrides:
             calibration = with_pixel_size(calibration, settings)
-        # The form may know what an axis is that the file left unnamed.
-        depth = settings.axes[0] if len(settings.axes) > 2 else None
-        for letter, axis in (("C", settings.channel_axis), ("Z", depth)):
-            if (
-                axis is not None
-                and calibration.axes[axis] == "Q"
-                and letter not in calibration.axes
-            ):
-                calibration = replace(calibration, axes=calibration.axes.replace("Q", letter))
+        calibration = replace(calibration, axes=self._axis_letters())
         if calibration.channel_axis is not None:
             kept = self.window[calibration.channel_axis]
             per_channel = ("channel_names", "value_scales", "value_offsets", "value_units")
@@ -180,6 +173,21 @@ class Request:
                 **{name: getattr(calibration, name)[kept] for name in per_channel},
             )
         return calibration.refined(settings, self._start)
+
+    def _axis_letters(self) -> str:
+        """The form may know what an axis is that the layer left unnamed, and we had to guess."""
+        axes, guessed = self.settings.axes, self.source.calibration.axes
+        letters = list(guessed)
+        for axis, label in enumerate(self.source.placement.axis_labels):
+            if letter_of(label) == "Q" and guessed[axis] in "TCZ":
+                letters[axis] = "Q"
+        told = {"C": self.settings.channel_axis, "Z": axes[0] if len(axes) > 2 else None}
+        guessed_wrong = False
+        for letter, at in told.items():
+            if at is not None and letters[at] == "Q" and letter not in letters:
+                letters[at] = letter
+                guessed_wrong |= guessed[at] != letter
+        return name_unknown_axes("".join(letters)) if guessed_wrong else guessed
 
 
 def for_each(
