@@ -128,10 +128,17 @@ def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted)
     np.testing.assert_allclose(result.data[0][:600, :600], expected, atol=0.1)
 
 
-def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, painted):
+@pytest.mark.parametrize("form_closed", [False, True])
+@pytest.mark.parametrize("preferred", [False, True])
+def test_the_window_does_not_wait_for_a_lazy_results_tiles(
+    user, monkeypatch, painted, preferred, form_closed
+):
+    monkeypatch.setattr(get_settings().experimental, "async_", preferred)
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
     monkeypatch.setattr("napari_rwpsr.plugin.panel.panel.diagnosis_of", lambda *_: None)
     _, result = user.sharpen(scene(600, 600))
+    if form_closed:
+        user.dock.destroyOnClose()
     reached, gate, solve = threading.Event(), threading.Event(), windows.WindowSolver.solve
 
     def held(*arguments):
@@ -146,7 +153,7 @@ def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, pa
     gate.set()
     wait(lambda: result.loaded)
     user.viewer.layers.remove(result)
-    assert not get_settings().experimental.async_
+    assert get_settings().experimental.async_ == preferred
 
 
 def test_a_lazy_result_can_be_tuned_and_inspected(user, monkeypatch):

@@ -23,7 +23,6 @@ from napari_rwpsr.plugin.main.recipes import RecipeMenu
 from napari_rwpsr.plugin.main.scenes import SceneOpener
 from napari_rwpsr.plugin.panel.dock import PanelDock, prepare_plotting
 from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.results.background import BackgroundSlicing
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.fields import wrapped
@@ -48,7 +47,6 @@ class SuperResolutionWidget(DockedWidget):
         self._running: list[Request] = []
         self._arriving: Image | None = None  # from its insertion until napari selects it
         self._splits = SplitMender()
-        self._slicing = BackgroundSlicing()
 
         self.form = Form(viewer, self._refresh_soon)
         self.forecast = parts.plain_label()
@@ -79,7 +77,6 @@ class SuperResolutionWidget(DockedWidget):
         self.blur_tools = BlurTools(viewer, self.form, self.runs, self.status)
         self.scenes = SceneOpener(viewer, self.form.subject, self.runs)
         self.on_close.callback(self.preview.stop)
-        self.on_close.callback(self._slicing.follow, [])
         self._follow_viewer()
 
     def _follow_viewer(self) -> None:
@@ -150,7 +147,6 @@ class SuperResolutionWidget(DockedWidget):
     def _layer_removed(self, event: Event) -> None:
         layers.forget(event.value)
         layers.uncover_source(self.viewer, event.value)
-        self._slicing.follow(self.viewer.layers)
         self._arriving = None
         if isinstance(event.value, Image):
             self._splits.note_removed(event.value)
@@ -257,7 +253,6 @@ class SuperResolutionWidget(DockedWidget):
         self.preview.hide()
         added = layers.add_results(self.viewer, outcomes)
         self.form.list_layers(follow=True)  # only now is it known what guided them
-        self._slicing.follow(self.viewer.layers)
         warned = [layer for layer in added if layers.outcomes[layer].warnings]
         self.panel.show((warned or added)[-1])
         if any(outcome.overview for outcome in outcomes):

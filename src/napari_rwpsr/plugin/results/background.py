@@ -1,23 +1,39 @@
-"""Keeps the window free while the tiles of a lazy result are solved."""
+"""Keeps the window free while the tiles of a lazy result are solved.
 
-from collections.abc import Iterable
+napari has one switch for that, among its preferences. It stays on for as long as there is such a
+result, which may outlive the form.
+"""
 
+import atexit
+import weakref
+
+import napari
 from napari.layers import Layer
 from napari.settings import get_settings
+from napari.utils.events import Event
 
-from napari_rwpsr.plugin.results import layers
+_lazy: "weakref.WeakSet[Layer]" = weakref.WeakSet()
+_turned_on = False
 
 
-class BackgroundSlicing:
-    """Turns on napari's asynchronous rendering for as long as there is such a result."""
+def slice_in_background(viewer: napari.Viewer, layer: Layer) -> None:
+    global _turned_on
+    _lazy.add(layer)
+    viewer.layers.events.removed.connect(_layer_removed)
+    preferences = get_settings().experimental
+    if not preferences.async_:
+        preferences.async_ = _turned_on = True
 
-    def __init__(self) -> None:
-        self._turned_on = False
 
-    def follow(self, present: Iterable[Layer]) -> None:
-        wanted = any(one in layers.outcomes and layers.outcomes[one].overview for one in present)
-        preferences = get_settings().experimental
-        if wanted and not preferences.async_:
-            preferences.async_ = self._turned_on = True
-        elif self._turned_on and not wanted:
-            preferences.async_ = self._turned_on = False
+def _layer_removed(event: Event) -> None:
+    _lazy.discard(event.value)
+    if not _lazy:
+        _restore()
+
+
+@atexit.register
+def _restore() -> None:
+    """Also at exit, because napari saves its preferences at every change."""
+    global _turned_on
+    if _turned_on:
+        get_settings().experimental.async_ = _turned_on = False

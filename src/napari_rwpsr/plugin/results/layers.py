@@ -11,6 +11,7 @@ from napari.layers import Image, Layer
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, TYPED_KEY, stamp
 from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.results.background import slice_in_background
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import Request
 
@@ -30,6 +31,8 @@ def add_layer(viewer: napari.Viewer, source: Source, data: Any, **keywords: Any)
     """Adds a layer that the form will not mistake for the next image to sharpen."""
     layer = Image(data, multiscale=isinstance(data, list), **keywords)
     made_from[layer] = source.layer
+    if layer.multiscale:
+        slice_in_background(viewer, layer)
     return viewer.add_layer(layer)
 
 
