@@ -251,3 +251,28 @@ def test_flaws_are_noted_without_a_warning_and_can_be_shown_or_left_alone(user):
     assert "hot" in flaws.features.set_index("index").flaw[flaws.data[20, 30]]
     user.options.mend_flaws.value = False
     assert user.run().data.max() > 2 * image[image < 5000].max() > result.data.max()
+
+
+def test_what_is_added_to_a_moved_result_lies_on_it(user, monkeypatch):
+    image = scene(40, 48)
+    image[20, 20] = 5000
+    user.viewer.add_image(image, translate=(3, 4))
+    box = user.viewer.add_shapes([np.array([[9.5, 11.5], [37.5, 43.5]])])
+    user.subject.region.value = str(box.unique_id)
+    result = user.run()
+    result.scale, result.translate = (2, 3), (100, -50)
+
+    def edges(layer):
+        return [layer.data_to_world(at) for at in ((-0.5, -0.5), np.array(layer.data.shape) - 0.5)]
+
+    click(user.panel, "Compare with cubic")
+    user.settle()
+    monkeypatch.setattr(tuning.Tuner, "is_live", False)
+    user.drag(3 * record(result)["mu"])
+    choose(user.panel, "Add the flawed pixels")
+    choose(user.panel, "Add the residual")
+    user.settle()
+    added = user.viewer.layers[3:]
+    assert [layer.name.split()[-1] for layer in added] == ["cubic", "preview", "flaws", "residual"]
+    for layer in added:
+        np.testing.assert_allclose(edges(layer), edges(result))

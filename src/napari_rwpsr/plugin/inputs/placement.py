@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Placement:
 
     def keywords(self) -> dict[str, Any]:
         """As `add_image` takes them."""
-        return dict(vars(self))
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def is_in_pixels(self) -> bool:
@@ -58,7 +59,7 @@ class Placement:
             shear[np.triu_indices(len(shear), 1)] = self.shear
         return self.rotate @ shear @ np.diag(self.scale)
 
-    @property
+    @cached_property
     def matrix(self) -> np.ndarray:
         """From homogeneous pixel indices to the world."""
         inner = np.eye(len(self.scale) + 1)

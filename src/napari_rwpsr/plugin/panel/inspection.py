@@ -60,19 +60,19 @@ class Inspector:
         self._runner = runner
 
     def add_residual(self, tuner: Tuner) -> None:
-        outcome, name = tuner.shown_outcome, f"{tuner.layer.name} residual"
+        outcome, done = tuner.shown_outcome, partial(self._add_residual, tuner.layer)
         request = outcome.request
         if outcome.overview:
             part = visible_part(self._viewer, request, tuner.placement)
         elif outcome.residual is None:
             part = selection.whole(request.layout.shape)
         else:
-            self._add_residual(name, outcome)
+            done(outcome)
             return
-        self._runner.submit(partial(_in_memory, outcome, part), partial(self._add_residual, name))
+        self._runner.submit(partial(_in_memory, outcome, part), done)
 
-    def _add_residual(self, name: str, outcome: Outcome) -> None:
-        request, residual = outcome.request, outcome.residual
+    def _add_residual(self, result: Image, outcome: Outcome) -> None:
+        request, residual = layers.under(result, outcome.request), outcome.residual
         keywords = layers.keywords_over(request, fine=False)
         keywords["metadata"][RECORD_KEY] = outcome.record()
         typical = [fit.residual_std for fit in outcome.fits.flat if math.isfinite(fit.mu)]
@@ -81,19 +81,20 @@ class Inspector:
         keywords |= {"blending": "translucent", "opacity": 1.0}
         if request.source.rgb:
             residual = residual[..., :3]  # that of the alpha is zero, and would hide the rest
+        name = f"{result.name} residual"
         layers.add_layer(self._viewer, request.source, residual, name=name, **keywords)
 
     def add_flaws(self, tuner: Tuner, say: Callable[[str], None]) -> None:
         outcome = tuner.outcome
-        done = partial(self._add_flaws, say)
+        done = partial(self._add_flaws, tuner.layer, say)
         if outcome.flaws is None:
             part = visible_part(self._viewer, outcome.request, tuner.placement)
             self._runner.submit(partial(_in_memory, outcome, part), done)
         else:
             done(outcome)
 
-    def _add_flaws(self, say: Callable[[str], None], outcome: Outcome) -> None:
-        request, codes = outcome.request, outcome.flaws
+    def _add_flaws(self, result: Image, say: Callable[[str], None], outcome: Outcome) -> None:
+        request, codes = layers.under(result, outcome.request), outcome.flaws
         if not request.settings.mend_flaws:
             say("This run did not look for flaws. The switch is under More options.")
         elif codes is None or not codes.any():
@@ -147,7 +148,7 @@ class Inspector:
     ) -> None:
         with layers.selection_kept(self._viewer):
             for result, request, image in zip(results, requests, images, strict=True):
-                keywords = layers.keywords_over(request)
+                keywords = layers.keywords_over(layers.under(result, request))
                 keywords |= {name: getattr(result, name) for name in request.source.style}
                 made = layers.outcomes.get(result)
                 if made and tuple(request.source.style["contrast_limits"]) != made.contrast_limits:

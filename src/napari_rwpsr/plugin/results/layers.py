@@ -10,6 +10,7 @@ from napari.layers import Image, Layer
 
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, TYPED_KEY, stamp
+from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results.background import slice_in_background
 from napari_rwpsr.plugin.work.outcome import Outcome
@@ -59,6 +60,13 @@ def keywords_over(request: Request, fine: bool = True) -> dict[str, Any]:
             TYPED_KEY: stamp(placement) if is_typed else None,
         },
     }
+
+
+def under(result: Image, request: Request) -> Request:
+    """A request for a part of this result, placed where the result lies now."""
+    if result not in outcomes:
+        return request
+    return request.under(outcomes[result].request, Placement.of(result))
 
 
 def result_name(request: Request) -> str:
@@ -119,10 +127,12 @@ def uncover_source(viewer: napari.Viewer, removed: Layer) -> None:
         source.visible = True
 
 
-def add_result(viewer: napari.Viewer, outcome: Outcome, name: str, covers: bool) -> Image:
+def add_result(
+    viewer: napari.Viewer, outcome: Outcome, name: str, covers: bool, placed: Request | None = None
+) -> Image:
     """With `covers` it hides what lies under it, whatever the source's blending."""
     request = outcome.request
-    keywords = keywords_over(request)
+    keywords = keywords_over(placed or request)
     keywords["metadata"][RECORD_KEY] = outcome.record()
     if covers and keywords["blending"] == "additive" and keywords["opacity"]:
         keywords |= {"blending": "translucent_no_depth", "opacity": 1.0}
@@ -171,18 +181,19 @@ class PreviewLayer:
         layer = None if self._layer is None else self._layer()
         return layer if layer in outcomes and layer in self._viewer.layers else None
 
-    def show(self, outcome: Outcome) -> Image:
+    def show(self, outcome: Outcome, over: Image | None = None) -> Image:
         layer, request = self.layer, outcome.request
+        placed = request if over is None else under(over, request)
         before = None if layer is None else outcomes[layer].request
         if layer is None or before is None or before.source.data is not request.source.data:
             self.remove()
             with selection_kept(self._viewer):
                 name = f"{request.source.name} {self._title}"
-                layer = add_result(self._viewer, outcome, name, self._covers)
+                layer = add_result(self._viewer, outcome, name, self._covers, placed)
             self._layer = weakref.ref(layer)
             return layer
         if request is not before:
-            keywords = keywords_over(request)
+            keywords = keywords_over(placed)
             layer.metadata.update(keywords["metadata"])
             for name in ("affine", "rotate", "shear", "scale", "translate", "units"):
                 setattr(layer, name, keywords[name])

@@ -155,7 +155,7 @@ class Tuner:
         self._changed()
 
     def _show_preview(self, outcome: Outcome) -> None:
-        self.preview.show(outcome).contrast_limits = self.layer.contrast_limits
+        self.preview.show(outcome, self.layer).contrast_limits = self.layer.contrast_limits
         self._changed()
 
     def _stop(self) -> None:

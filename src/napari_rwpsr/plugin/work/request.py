@@ -23,7 +23,7 @@ from napari_rwpsr.core import (
 )
 from napari_rwpsr.io.metadata.calibration import Calibration, name_unknown_axes
 from napari_rwpsr.io.processing import with_pixel_size
-from napari_rwpsr.plugin.inputs.calibrated import letter_of
+from napari_rwpsr.plugin.inputs.calibrated import letter_of, stamp
 from napari_rwpsr.plugin.inputs.guides import guide_planes
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.selection import Window, shape_of
@@ -146,6 +146,15 @@ class Request:
     def window_placement(self, result: Placement) -> Placement:
         """The window's own pixels, under a result that may have been moved since."""
         return result.regridded(-self._shift * self._factors, self._factors)
+
+    def under(self, whole: "Request", result: Placement) -> "Request":
+        """For placing a layer on the result of `whole`, which may have been moved since."""
+        start = np.array(whole._start[: self.source.ndim], float)
+        moved = whole.window_placement(result).regridded(-start, np.ones_like(start))
+        overrides = self.overrides
+        if stamp(moved) != stamp(self.source.placement):  # its own size now counts, not the typed
+            overrides = tuple(name for name in overrides if name != "pixel_size")
+        return replace(self, source=replace(self.source, placement=moved), overrides=overrides)
 
     @property
     def _shift(self) -> np.ndarray:
