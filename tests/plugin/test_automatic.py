@@ -110,11 +110,43 @@ def test_a_typed_pixel_size_is_saved_and_an_assumption_is_no_warning(newcomer, t
     type_into(user.subject.pixel_size, "0.15")
     result = user.run()
     np.testing.assert_allclose(result.extent.step * 2, source.extent.step)
+    assert tuple(source.scale) == (1, 1) and "no longer line up" in user.message
     for name, expected in (("typed", (0.075, 0.075)), ("rescaled", (3, 3))):
         result.save(str(tmp_path / f"{name}.ome.tif"), plugin=PLUGIN)
         saved = read_image(tmp_path / f"{name}.ome.tif").calibration
         assert saved.pixel_size([0, 1]) == (expected, "um")
         result.scale, result.units = (3, 3), ("um", "um")
+
+
+@pytest.mark.parametrize("edited", [False, True])
+def test_a_typed_pixel_size_reaches_the_scale_bar(newcomer, tmp_path, edited):
+    user = newcomer
+    (source,) = user.viewer.open(write(tmp_path / "a.ome.tif", DYES[1:]), plugin="napari")
+    user.options.method.value = "gradient"
+    type_into(user.subject.pixel_size, "0.15")
+    if edited:
+        click(user.widget, "Edit")
+    results = []
+    for size in (0.15, 0.16):
+        type_into(user.subject.pixel_size, str(size))
+        results.append(user.run())
+        assert {str(unit) for unit in user.viewer.layers.units} == {"micrometer"}
+        for layer in (source, *results):
+            edges = [
+                layer.data_to_world(at) for at in ((-0.5, -0.5), np.array(layer.data.shape) - 0.5)
+            ]
+            np.testing.assert_allclose(edges, size * np.array([[-0.5, -0.5], [23.5, 23.5]]))
+        user.form.refresh()
+        assert (user.form.recipe().pixel_size, user.blur.is_automatic) == (size, not edited)
+
+
+def test_a_typed_pixel_size_leaves_the_files_own_on_its_layer(newcomer, tmp_path):
+    (source,) = newcomer.viewer.open(write(tmp_path / "a.ome.tif", DYES[1:]), plugin=PLUGIN)
+    newcomer.options.method.value = "gradient"
+    click(newcomer.widget, "Edit")
+    type_into(newcomer.subject.pixel_size, "0.15")
+    newcomer.run()
+    assert tuple(source.scale) == (0.1, 0.1) and "keeps its own scale" in newcomer.message
 
 
 def test_colours_are_solved_together_as_in_the_command(newcomer):

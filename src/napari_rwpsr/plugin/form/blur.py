@@ -127,13 +127,15 @@ class AutomaticBlurChooser(BlurChooser):
         super().arrange(ndim)
         self._line_row.visible, self._kind_row.visible = self.is_automatic, not self.is_automatic
 
-    def follow(self, optics: object) -> None:
+    def follow(self, optics: object, same_layers: bool) -> None:
         """An edited blur gives way to another file's `optics`, and returns with its own file."""
         if optics == self._optics:
             return
         before, self._optics = self._optics, optics
         if optics is None:  # an edited blur stays, since this may be the layer of its beads
             self._optics = None if self.is_automatic else before
+        elif same_layers:  # only their scale has changed
+            return
         elif not self.is_automatic:
             self._set_aside, self.kind.value = (before, self.kind.value), _AUTOMATIC
         elif self._set_aside is not None and self._set_aside[0] == optics:

@@ -125,7 +125,7 @@ class Form(QScrollArea):
         sources, guides = self.guides.split(sources)
         followed, self._followed = self._followed, tuple(image.unique_id for image in images)
         optics = automatic.optics_of(sources)
-        self.blur.follow(optics and (path_of(images[0]), optics))
+        self.blur.follow(optics and (path_of(images[0]), optics), followed == self._followed)
         plan = automatic.plan_together(sources) if sources else None
         if plan is not None:
             if followed != self._followed:
@@ -157,7 +157,7 @@ class Form(QScrollArea):
 
     def _reads_pixel_size(self, sources: Sequence[Source]) -> bool:
         if self.blur.is_automatic:
-            return any(map(automatic.lacks_pixel_size, sources))
+            return any(one.typed_size or automatic.lacks_pixel_size(one) for one in sources)
         return self.blur.needs_pixel_size
 
     def _describe(self, sources: Sequence[Source], plan: Plan | None) -> None:

@@ -79,7 +79,10 @@ class SubjectFields:
         known = source.calibration.channel_axis
         self.channel_axis.offer(self._channel_options(source), known)
         self.nodata.value = ""
-        if source.placement.pixel_size([-1]):
+        if source.typed_size is not None:  # so that recipes keep it, since the file lacks it
+            self.pixel_size.put(source.typed_size[0])
+            self.unit.pick(source.typed_size[1])
+        elif source.placement.pixel_size([-1]):
             self.pixel_size.value = ""
 
     def _channel_options(self, source: Source) -> dict[int, str]:

@@ -18,6 +18,7 @@ RANGE_KEY = "rwpsr_range"  # of its values: a reader can set only the contrast l
 SCENE_KEY = "rwpsr_scene"  # its number among SCENES_KEY, in a file that holds several
 SCENES_KEY = "rwpsr_scenes"
 TYPED_KEY = "rwpsr_typed_at"  # the `stamp` of a result whose pixel size was typed
+TYPED_SIZE_KEY = "rwpsr_typed_size"  # the size and unit, of a source that got them from the form
 SPLIT_NAME = re.compile(r"(.*) layer (\d+)(?: \[\d+\])?")  # as napari's Split Stack gives it
 _LABELS = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "R": "position", "Q": "stack"}
 _LETTERS = {label: letter for letter, label in _LABELS.items()} | {

@@ -8,7 +8,7 @@ from napari.layers import Image
 
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.other_readers import with_layer_metadata
-from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, calibration_of
+from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, TYPED_SIZE_KEY, calibration_of
 from napari_rwpsr.plugin.inputs.placement import Placement
 
 _STYLE = (
@@ -33,6 +33,7 @@ class Source:
     placement: Placement
     calibration: Calibration
     style: dict[str, Any]
+    typed_size: tuple[Any, str] | None = None  # if its scale came from the form
 
     @classmethod
     def of(cls, layer: Image) -> "Source":
@@ -42,7 +43,8 @@ class Source:
         if CALIBRATION_KEY not in layer.metadata and (layer.metadata or layer.source.path):
             calibration = _with_other_readers(calibration, tuple(levels[0].shape), layer)
         style = {name: getattr(layer, name) for name in _STYLE}
-        return cls(weakref.ref(layer), layer.name, levels, placement, calibration, style)
+        typed = layer.metadata.get(TYPED_SIZE_KEY)
+        return cls(weakref.ref(layer), layer.name, levels, placement, calibration, style, typed)
 
     @property
     def data(self) -> Any:

@@ -22,7 +22,7 @@ from napari_rwpsr.plugin.main.preview import LivePreview
 from napari_rwpsr.plugin.main.recipes import RecipeMenu
 from napari_rwpsr.plugin.main.scenes import SceneOpener
 from napari_rwpsr.plugin.panel.dock import PanelDock, prepare_plotting
-from napari_rwpsr.plugin.results import layers
+from napari_rwpsr.plugin.results import layers, typed_size
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.fields import wrapped
@@ -255,8 +255,9 @@ class SuperResolutionWidget(DockedWidget):
         self.form.list_layers(follow=True)  # only now is it known what guided them
         warned = [layer for layer in added if layers.outcomes[layer].warnings]
         self.panel.show((warned or added)[-1])
-        if any(outcome.overview for outcome in outcomes):
-            self.status.say(_LAZY)
+        rescaled = typed_size.adopt(self.viewer, [outcome.request for outcome in outcomes])
+        lazy = _LAZY if any(outcome.overview for outcome in outcomes) else ""
+        self.status.say(f"{rescaled} {lazy}".strip())
 
 
 def _inspect(request: Request, progress: ProgressCallback) -> tuple[list[np.ndarray], bool]:

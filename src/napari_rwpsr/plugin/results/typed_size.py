@@ -1,0 +1,84 @@
+"""A pixel size typed into the form, as the scale of the layers and so of napari's scale bar."""
+
+from collections.abc import Sequence
+
+import napari
+import numpy as np
+from napari.layers import Image
+
+from napari_rwpsr.core import checks, micrometres_per
+from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, TYPED_SIZE_KEY
+from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.results import layers
+from napari_rwpsr.plugin.work.request import Request
+
+_ADOPTED = "The image and its results now have the pixel size that you typed."
+_NOT_ADOPTED = (
+    "The pixel size that you typed goes into the saved result, but not into the scale bar: {}."
+)
+
+
+def adopt(viewer: napari.Viewer, requests: Sequence[Request]) -> str:
+    """Rescales the sources with all that was made from them, and says what happened."""
+    typed = [request for request in requests if _changes_size(request)]
+    if not typed:
+        return ""
+    if not all(_may_be_rescaled(request.source) for request in typed):
+        return _NOT_ADOPTED.format("the image keeps its own scale")
+    families = [_family(viewer, request.source) for request in typed]
+    if sum(map(len, families)) < len(viewer.layers):
+        return _NOT_ADOPTED.format("the other layers would no longer line up")
+    step = viewer.dims.current_step
+    for request, family in zip(typed, families, strict=True):
+        _rescale(request, family)
+    viewer.dims.current_step = step
+    viewer.reset_view()
+    return _ADOPTED
+
+
+def _sizes(request: Request) -> tuple[float, ...]:
+    settings = request.settings
+    assert settings.pixel_size is not None
+    return checks.per_axis("pixel_size", settings.pixel_size, len(settings.axes))
+
+
+def _changes_size(request: Request) -> bool:
+    source, settings = request.source, request.settings
+    if "pixel_size" not in request.overrides or source.calibration.geo is not None:
+        return False
+    own = source.placement.pixel_size(settings.axes)
+    return own is None or not np.allclose(
+        np.multiply(own[0], micrometres_per(own[1])),
+        np.multiply(_sizes(request), micrometres_per(settings.unit)),
+    )
+
+
+def _may_be_rescaled(source: Source) -> bool:
+    """A file's own size is never overwritten, nor a transform that is more than a scale."""
+    placement = source.placement
+    is_plain = np.array_equal(
+        placement.matrix[:-1], np.c_[np.diag(placement.scale), placement.translate]
+    )
+    return is_plain and (placement.pixel_size([-1]) is None or source.typed_size is not None)
+
+
+def _family(viewer: napari.Viewer, source: Source) -> list[Image]:
+    """The layer, and those of ours that lie on its grid."""
+    return [
+        layer
+        for layer in layers.image_layers(viewer)
+        if layer is source.layer()
+        or (layers.made_from.get(layer) == source.layer and CALIBRATION_KEY in layer.metadata)
+    ]
+
+
+def _rescale(request: Request, family: Sequence[Image]) -> None:
+    settings, source = request.settings, request.source.layer()
+    assert source is not None
+    axes, ratio = list(settings.axes), np.ones(source.ndim)
+    ratio[axes] = np.divide(_sizes(request), np.abs(source.scale[axes]))
+    units = [settings.unit if axis in axes else unit for axis, unit in enumerate(source.units)]
+    source.metadata[TYPED_SIZE_KEY] = settings.pixel_size, settings.unit
+    for layer in family:
+        layer.scale, layer.translate = layer.scale * ratio, layer.translate * ratio
+        layer.units = units
