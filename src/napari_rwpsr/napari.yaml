@@ -45,6 +45,7 @@ contributions:
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.ome", "*.zarr", "*.jp2", "*.vrt", "*.img", "*.nc", "*.he5",
         "*.nd2", "*.czi", "*.lif", "*.dv", "*.r3d", "*.mrc", "*.lsm", "*.oib", "*.oif", "*.ims",
+        "*.zip",
       ]
   writers:
     - command: napari-rwpsr.write

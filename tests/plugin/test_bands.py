@@ -1,12 +1,18 @@
 """Guides and satellite bands in the viewer."""
 
+import shlex
+import shutil
+
 import numpy as np
 import pytest
-from plugin.driver import record, scene
+from plugin.driver import choose, record, scene
+from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import super_resolve
-from napari_rwpsr.io import Calibration, write_image
+from napari_rwpsr.cli import main
+from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.georeference import Georeference
+from napari_rwpsr.plugin.files.reader import get_reader
 from napari_rwpsr.plugin.launch import PLUGIN
 
 FINE = scene(48, 48)
@@ -66,3 +72,45 @@ def test_a_stack_of_named_bands_also_opens_in_true_colour(viewer, tmp_path):
     stack, colour = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
     assert stack.data.shape == bands.shape and colour.rgb and colour.contrast_limits[1] < 300
     np.testing.assert_array_equal(colour.data, np.moveaxis(bands[2::-1], 0, -1))
+
+
+@pytest.fixture
+def product(tmp_path):
+    """The 60 m band sees what only the 20 m one does."""
+    pytest.importorskip("rasterio")
+    folder, fine, other = tmp_path / "product", scene(96, 96), scene(96, 96, seed=2)
+    folder.mkdir()
+    for name, values, n in (("01", other, 6), ("02", fine, 1), ("05", other, 2), ("06", fine, 2)):
+        binned = values.reshape(96 // n, n, 96 // n, n).mean((1, 3))
+        save(folder / f"T33UUB_20170527T102031_B{name}.tif", binned, 10 * n)
+    return folder
+
+
+def test_finer_results_guide_coarser_bands_as_in_the_copied_command(
+    user, product, tmp_path, monkeypatch
+):
+    user.form.reset()
+    user.options.method.value = "gradient"
+    user.viewer.open(product, plugin=PLUGIN)
+    choose(user.widget, "Copy as a command")
+    words = shlex.split(QApplication.clipboard().text())
+    coarsest, *middle = user.run_all()
+    assert record(coarsest)["guides"] == ["B02", "B05 RWP ×2", "B06 RWP ×2"]
+    assert record(middle[0])["guides"] == ["B02"] and record(coarsest)["explained"] > 0.5
+
+    monkeypatch.chdir(tmp_path)
+    assert words[2] == str(product) and main(words[1:]) == 0
+    (written,) = (tmp_path / "results").glob("*.tif")
+    expected = np.asarray(read_image(written).data[0])
+    assert np.std(coarsest.data - expected) < 0.05 * expected.std()
+
+    user.viewer.layers.selection = set(middle)
+    user.viewer.layers.save(str(tmp_path / "both.tif"), selected=True, plugin=PLUGIN)
+    assert read_image(tmp_path / "both.tif").record["guides"] == ["B02"]
+
+
+def test_a_zipped_product_opens_and_another_zip_is_declined(viewer, product, tmp_path):
+    opened = viewer.open(shutil.make_archive(tmp_path / "S2", "zip", product), plugin=PLUGIN)
+    assert [layer.name for layer in opened] == ["B01", "B02", "B05", "B06"]
+    (tmp_path / "empty").mkdir()
+    assert get_reader(shutil.make_archive(tmp_path / "other", "zip", tmp_path / "empty")) is None

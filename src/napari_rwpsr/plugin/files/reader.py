@@ -1,6 +1,9 @@
 """A file or a sample as layers: one for each of a microscope's channels."""
 
+import atexit
 import os
+import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +11,8 @@ from typing import Any
 import numpy as np
 from napari.utils.notifications import show_info
 
-from napari_rwpsr.io.bands.product import bands_in, chosen, is_product
+from napari_rwpsr.core import SILENT
+from napari_rwpsr.io.bands.product import Band, chosen, is_product, read_product
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stack
@@ -33,8 +37,10 @@ _IN_MEMORY_BAND = 2**25  # bytes
 _SCENE_REMEDY = "Choose another under Scene, in the form of RWP super-resolution."
 
 
-def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]]:
-    """napari offers a reader by the file's name alone, so this one declines nothing."""
+def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    """napari offers a reader by the file's name alone, and a zip can hold anything."""
+    if isinstance(path, str) and path.lower().endswith(".zip") and not is_product(Path(path)):
+        return None
     return read_layers
 
 
@@ -42,7 +48,7 @@ def read_layers(path: str | os.PathLike[str] | list[str]) -> list[LayerData]:
     """A list of files, like a folder of them, is one stack."""
     if isinstance(path, list) and len(path) == 1:
         path = path[0]
-    if not isinstance(path, list) and Path(path).is_dir() and is_product(Path(path)):
+    if not isinstance(path, list) and is_product(Path(path)):
         return _product_layers(Path(path))
     image = read_stack(path) if isinstance(path, list) else read_image(path)
     for note in image.notes:
@@ -55,15 +61,24 @@ def read_scene(path: str, scene: int) -> list[LayerData]:
     return _file_layers(read_image(path, series=scene), path, scene)
 
 
-def _product_layers(folder: Path) -> list[LayerData]:
-    found, spectral = [], chosen(bands_in(folder), None)
+def _product_layers(product: Path) -> list[LayerData]:
+    found, spectral = [], chosen(_bands_of(product), None)
     for band in spectral:
         small = band.plane.nbytes < _IN_MEMORY_BAND
         plane = loaded(band.plane, band.path) if small else band.plane
         found.append(_layer(Image(plane, band.calibration), band.name))
-        found[-1][1]["metadata"] |= {PATH_KEY: str(band.path), PRODUCT_KEY: str(folder)}
+        found[-1][1]["metadata"] |= {PATH_KEY: str(band.path), PRODUCT_KEY: str(product)}
     sensor = spectral[0].calibration.acquisition.sensor
     return [found[index] for index in bands.composed([layer[1] for layer in found], sensor)]
+
+
+def _bands_of(product: Path) -> list[Band]:
+    """A zip stays unpacked until napari quits, because large bands are read as they are shown."""
+    if product.is_dir():
+        return read_product(product, product, SILENT)
+    scratch = tempfile.mkdtemp(prefix="rwpsr-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    return read_product(product, Path(scratch), SILENT)
 
 
 def _file_layers(image: Image, path: str | os.PathLike[str], scene: int) -> list[LayerData]:

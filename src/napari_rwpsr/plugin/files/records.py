@@ -6,8 +6,8 @@ import numpy as np
 
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY
+from napari_rwpsr.plugin.work.request import PER_CHANNEL
 
-_PER_CHANNEL = ("psf", "prior", "mu")
 _FIGURES = ("mu", "noise_std", "whiteness")
 
 
@@ -17,7 +17,7 @@ def joined(records: Sequence[Record]) -> Record | None:
     if any("recipe" not in one or _shared(one) != _shared(first) for one in records):
         return None
     recipe = dict(first["recipe"])
-    for name in _PER_CHANNEL:
+    for name in PER_CHANNEL:
         values = [one["recipe"][name] for one in records]
         if any(value != values[0] for value in values):
             recipe[name] = values
@@ -30,14 +30,15 @@ def joined(records: Sequence[Record]) -> Record | None:
             record[name] = "; ".join(dict.fromkeys(one[name] for one in records))
     for name in ("warnings", "notes"):
         record[name] = list(dict.fromkeys(text for one in records for text in one.get(name, ())))
+    if guides := [name for one in records for name in one.get("guides", ())]:
+        record["guides"] = list(dict.fromkeys(guides))
     return record
 
 
 def _shared(record: Record) -> tuple[object, object]:
     recipe = record.get("recipe", {})
-    return {name: recipe[name] for name in recipe if name not in _PER_CHANNEL}, record.get(
-        "applied"
-    )
+    common = {name: recipe[name] for name in recipe if name not in PER_CHANNEL}
+    return common, record.get("applied")
 
 
 def of_channel(record: Record, index: int) -> Record:
@@ -60,6 +61,6 @@ def _cut(record: Record, index: int) -> Record:
         cut[name] = figures.tolist()[index]
     for key in ("recipe", ASKED_KEY):
         if key in record:
-            listed = (name for name in _PER_CHANNEL if isinstance(record[key][name], list))
+            listed = (name for name in PER_CHANNEL if isinstance(record[key][name], list))
             cut[key] = record[key] | {name: record[key][name][index] for name in listed}
     return cut

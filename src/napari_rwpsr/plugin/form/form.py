@@ -232,6 +232,7 @@ class Form(QScrollArea):
                 )
             if guides:
                 request = with_guides(request, guides, len(sources), not planned, own_prior)
+                request = replace(request, cascades=self.guides.is_automatic and source.is_band)
             requests.append(request)
         return requests
 

@@ -55,10 +55,14 @@ class GuideChoice(Choice):
         self.offer(options | {key: guide.name for key, guide in candidates.items()})
         self.visible = bool(candidates)
 
+    @property
+    def is_automatic(self) -> bool:
+        return self.value == _SELECTED
+
     def split(self, sources: Sequence[Source]) -> tuple[list[Source], list[Source]]:
         """Those of the chosen layers that are sharpened, and their guides."""
         guides = []
-        if self.value == _SELECTED:
+        if self.is_automatic:
             guides = _finest_bands(sources)
         elif self.value == _ALL:
             guides = _finest(list(self._candidates(sources).values()))

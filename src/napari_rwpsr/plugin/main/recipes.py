@@ -1,6 +1,7 @@
 """The form's Recipe menu."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import napari
 from napari.layers import Image
@@ -11,7 +12,7 @@ from napari_rwpsr.io.stored import recipe, snippets
 from napari_rwpsr.io.stored.record import RECORD_KEY, recipe_of
 from napari_rwpsr.plugin.form import automatic
 from napari_rwpsr.plugin.form.form import Form
-from napari_rwpsr.plugin.inputs.calibrated import SCENE_KEY
+from napari_rwpsr.plugin.inputs.calibrated import PRODUCT_KEY, SCENE_KEY
 from napari_rwpsr.plugin.inputs.relatives import path_of
 from napari_rwpsr.plugin.main import remembered
 from napari_rwpsr.plugin.toolkit.parts import Status, ask_save_path, menu_button
@@ -81,21 +82,26 @@ class RecipeMenu:
         if self._form.blur.is_automatic:
             planned = automatic.plan_together(self._form.subject.sources()).settings
         scene = layer.metadata.get(SCENE_KEY)
-        request = self._form.whole_requests()[0]
+        request, *others = self._form.whole_requests()
         guides = [_file_of(guide.layer(), "GUIDE") for guide in request.guides]
         path = _file_of(request.source.layer(), "INPUT")
         if guides and planned is not None:  # the guides set the factor there too
             planned = replace(planned, factor=current.factor)
-        self._copy(snippets.command_line(current, path, scene, planned, guides))
+            product = layer.metadata.get(PRODUCT_KEY)
+            if others and request.cascades and product and Path(product).exists():
+                path, guides = product, []
+        self._copy(snippets.command_line(current, path, scene, planned, guides), Path(path).name)
 
     def copy_python(self) -> None:
         """For the first layer."""
         request = self._form.whole_requests()[0]
-        self._copy(snippets.python_call(request.settings, bool(request.guides)))
+        self._copy(
+            snippets.python_call(request.settings, bool(request.guides)), request.source.name
+        )
 
-    def _copy(self, text: str) -> None:
+    def _copy(self, text: str, subject: str) -> None:
         QApplication.clipboard().setText(text)
-        message = "Copied. It processes the whole image."
+        message = f"Copied. It processes the whole of {subject}."
         if snippets.needs_recipe_file(self._form.recipe()):
             message += f" It reads the blur from {snippets.RECIPE_FILE}, so save the recipe too."
         self._status.say(message)

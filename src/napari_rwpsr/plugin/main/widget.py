@@ -27,7 +27,8 @@ from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener
-from napari_rwpsr.plugin.work.outcome import Outcome, compute
+from napari_rwpsr.plugin.work.cascade import compute_all
+from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import Request, for_each
 
 _LAYER_CHANGES = ("data", "scale", "units", "axis_labels", "affine", "translate", "rotate", "shear")
@@ -268,7 +269,7 @@ def _inspect(request: Request, progress: ProgressCallback) -> tuple[list[np.ndar
 def _run(
     requests: list[Request], recipe: Settings | None, progress: ProgressCallback
 ) -> list[Outcome]:
-    outcomes = for_each(compute, requests, progress)
+    outcomes = compute_all(requests, progress)
     if recipe is not None:
         remembered.remember(recipe)
     prepare_plotting()

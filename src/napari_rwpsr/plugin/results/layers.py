@@ -69,12 +69,6 @@ def under(result: Image, request: Request) -> Request:
     return request.under(outcomes[result].request, Placement.of(result))
 
 
-def result_name(request: Request) -> str:
-    factors = request.settings.factors
-    shown = factors[:1] if len(set(factors)) == 1 else factors
-    return f"{request.source.name} RWP ×{'×'.join(map(str, shown))}"
-
-
 def is_see_through(layer: Image) -> bool:
     return layer.blending in ("additive", "minimum", "multiplicative")
 
@@ -88,7 +82,7 @@ def add_results(viewer: napari.Viewer, run: Sequence[Outcome]) -> list[Image]:
         earlier = [
             one for one in image_layers(viewer) if made_from.get(one) == request.source.layer
         ]
-        layer = add_result(viewer, outcome, result_name(request), not (is_whole or added))
+        layer = add_result(viewer, outcome, request.result_name, not (is_whole or added))
         if is_whole and is_see_through(layer) and source is not None:
             for other in (source, *filter(is_see_through, earlier)):
                 other.visible = False

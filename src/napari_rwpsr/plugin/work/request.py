@@ -45,6 +45,7 @@ class Request:
     cautions: tuple[str, ...] = ()  # what that plan doubted
     notes: tuple[str, ...] = ()  # and what it assumed
     guides: tuple[Source, ...] = ()
+    cascades: bool = False  # whether finer results of the same run join the guides
 
     @classmethod
     def plain(cls, source: Source, window: Window, axes: tuple[int, ...] = ()) -> "Request":
@@ -55,6 +56,12 @@ class Request:
     @cached_property
     def layout(self) -> Layout:
         return Layout(shape_of(self.window), self.settings)
+
+    @property
+    def result_name(self) -> str:
+        factors = self.settings.factors
+        shown = factors[:1] if len(set(factors)) == 1 else factors
+        return f"{self.source.name} RWP ×{'×'.join(map(str, shown))}"
 
     @property
     def sharpened_channels(self) -> int:

@@ -1,0 +1,40 @@
+"""A run of several bands, in which finer results help to guide coarser ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from napari_rwpsr.core import ProgressCallback
+from napari_rwpsr.plugin.inputs.guides import is_finer
+from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.work.outcome import Outcome, compute
+from napari_rwpsr.plugin.work.request import Request, for_each
+
+
+def compute_all(requests: Sequence[Request], progress: ProgressCallback) -> list[Outcome]:
+    """From fine to coarse. The outcomes are in the order of the requests."""
+    done: dict[Request, Outcome] = {}
+
+    def step(request: Request, report: ProgressCallback) -> None:
+        lent = [_as_guide(one) for one in done.values() if _can_guide(one, request)]
+        done[request] = compute(replace(request, guides=(*request.guides, *lent)), report)
+
+    for_each(step, sorted(requests, key=lambda request: request.settings.factors[-1]), progress)
+    return [done[request] for request in requests]
+
+
+def _can_guide(outcome: Outcome, request: Request) -> bool:
+    """A region might not cover the coarser pixels, and a lazy result would be solved again."""
+    made = outcome.request
+    is_whole = made.layout.shape == made.source.shape and not outcome.overview
+    return request.cascades and is_whole and is_finer(request.source, made.source)
+
+
+def _as_guide(outcome: Outcome) -> Source:
+    request = outcome.request
+    return replace(
+        request.source,
+        name=request.result_name,
+        levels=(outcome.image,),
+        placement=request.placement(),
+        calibration=replace(request.calibration(), nodata=None),  # a result's gaps are NaN
+    )
