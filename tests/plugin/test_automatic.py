@@ -138,6 +138,9 @@ def test_a_typed_pixel_size_reaches_the_scale_bar(newcomer, tmp_path, edited):
             np.testing.assert_allclose(edges, size * np.array([[-0.5, -0.5], [23.5, 23.5]]))
         user.form.refresh()
         assert (user.form.recipe().pixel_size, user.blur.is_automatic) == (size, not edited)
+    assert "pixel size that you typed" in user.message
+    user.viewer.add_image(scene(8, 8))
+    assert "pixel size that you typed" not in user.message
 
 
 def test_a_typed_pixel_size_leaves_the_files_own_on_its_layer(newcomer, tmp_path):

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from plugin.driver import choose, record, scene
+from plugin.driver import choose, click, record, scene
 from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import super_resolve
@@ -114,3 +114,17 @@ def test_a_zipped_product_opens_and_another_zip_is_declined(viewer, product, tmp
     assert [layer.name for layer in opened] == ["B01", "B02", "B05", "B06"]
     (tmp_path / "empty").mkdir()
     assert get_reader(shutil.make_archive(tmp_path / "other", "zip", tmp_path / "empty")) is None
+
+
+def test_the_band_chosen_in_the_panel_is_the_one_on_show(user, product):
+    def on_top():
+        user.settle()
+        return [layer.name for layer in user.viewer.layers if layer.visible][-1]
+
+    user.viewer.open(product, plugin=PLUGIN)
+    user.run_all()
+    for position, band, factor in ((0, "B01", 6), (1, "B05", 2)):
+        user.panel.channel.activated.emit(position)
+        assert on_top() == f"{band} RWP ×{factor}"
+        click(user.panel, "Compare with cubic")
+        assert on_top() == f"{band} cubic"

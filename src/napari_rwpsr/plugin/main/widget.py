@@ -112,6 +112,7 @@ class SuperResolutionWidget(DockedWidget):
         if isinstance(event.value, Image) and event.value not in layers.made_from:
             self._welcome(event.value)
             self._arriving = event.value
+            self.status.say("")  # that was about another image
         self.form.list_layers()
 
     def _welcome(self, layer: Image) -> None:

@@ -112,9 +112,16 @@ class Inspector:
         layer = _cubics[result][0]() if result in _cubics else None
         return layer if layer is not None and layer in self._viewer.layers else None
 
+    def uncover(self, result: Image) -> None:
+        """Hides the other bands of its run, or a drag would change what cannot be seen."""
+        for rival in layers.rivals_of(result):
+            self._switch([rival], to_cubic=False)
+            rival.visible, result.visible = False, True
+
     def compare(self, tuner: Tuner) -> None:
         """Shows the cubic enlargement in place of each result of the run, or the results again."""
-        results, own = layers.made_with(tuner.layer), self.cubic_layer(tuner.layer)
+        rivals, own = layers.rivals_of(tuner.layer), self.cubic_layer(tuner.layer)
+        results = [result for result in layers.made_with(tuner.layer) if result not in rivals]
         if own is not None and own.visible:
             self._switch(results, to_cubic=False)
             return

@@ -205,7 +205,9 @@ class CurvePanel(DockedWidget):
 
     def _change_channel(self, position: int) -> None:
         if self.tuner is not None:
-            self.follow(layers.made_with(self.tuner.layer)[position])
+            layer = layers.made_with(self.tuner.layer)[position]
+            self.inspector.uncover(layer)
+            self.follow(layer)
 
     def _change_view(self, position: int) -> None:
         self.plot.view = list(VIEWS)[position]

@@ -114,6 +114,14 @@ def channels_with(layer: Image) -> list[Image]:
     ]
 
 
+def rivals_of(layer: Image) -> list[Image]:
+    """The other results of its run, if all are opaque on one grid, as a product's bands are."""
+    channels = channels_with(layer)
+    return (
+        [] if any(map(is_see_through, channels)) else [one for one in channels if one is not layer]
+    )
+
+
 def uncover_source(viewer: napari.Viewer, removed: Layer) -> None:
     source = made_from[removed]() if removed in _hid_its_source else None
     standing_in = (one for one in _hid_its_source if one in viewer.layers and one.visible)
