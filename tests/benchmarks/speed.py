@@ -1,17 +1,21 @@
 """Speed and memory as ratios measured in one run. Run it on an otherwise idle machine.
 
-python tests/benchmarks/speed.py
+python tests/benchmarks/speed.py [closed_form] [priors] [flawed] [growth]
 """
 
+import sys
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 from scipy.sparse.linalg import LinearOperator, cg
-from skimage import data, restoration
+from skimage import data, restoration, transform
 
 from napari_rwpsr import GaussianPSF, MicroscopePSF, super_resolve
+from napari_rwpsr.core import PRIORS
+from napari_rwpsr.core.priors.base import Options
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel, gaussian_taps
 from napari_rwpsr.core.support.threads import core_count
 
@@ -96,10 +100,10 @@ def peak_over_output(image, factor):
 
 
 def closed_form():
-    large, medium, transform = observed(2048, 2048), observed(1024, 1024), limit(4096, 4096)
+    large, medium, least = observed(2048, 2048), observed(1024, 1024), limit(4096, 4096)
     default = ours(large, 2)
-    report("2048² ×2 / the limit", default, transform)
-    report("1024² ×4 / the limit", ours(medium, 4), transform)
+    report("2048² ×2 / the limit", default, least)
+    report("1024² ×4 / the limit", ours(medium, 4), least)
     report("Cubic zoom / 2048² ×2", lambda: zoom(large, 2), default, 3)
     report("Cubic zoom / 1024² ×4", lambda: zoom(medium, 4), ours(medium, 4), 3)
 
@@ -112,13 +116,63 @@ def closed_form():
     iterative = conjugate_gradients(large, mu)
     report("Conjugate gradients / 2048² ×2, one μ", iterative, ours(large, 2, mu=mu), 3)
     airy = ours(large, 2, MicroscopePSF(1.4, 520), pixel_size=0.1)
-    report("Airy PSF, 2048² ×2 / the limit", airy, transform)
+    report("Airy PSF, 2048² ×2 / the limit", airy, least)
     volume = ours(observed(64, 512, 512), 2, axes=(0, 1, 2))
     report("64 × 512² volume ×2 / its limit", volume, limit(128, 1024, 1024), 3)
     report("2039² / 2048²", ours(observed(2039, 2039), 2), default)
-    report("3240² / 1024²", ours(observed(3240, 3240), 2), ours(medium, 2))
     for name, image, factor in (("2048² ×2", large, 2), ("1024² ×4", medium, 4)):
         print(f"| Peak memory / output, {name} | | | {peak_over_output(image, factor):.3g} |")
+
+
+def lopsided(ndim):
+    """A spot with a ghost beside it, and a symmetric blur to compare it with."""
+    spot = np.pad(gaussian_kernel((1.2,) * ndim), 3)
+    return spot + 0.4 * np.roll(spot, 2, range(ndim)), np.pad(gaussian_kernel((1.5,) * ndim), 2)
+
+
+def flawed():
+    rng = np.random.default_rng(0)
+    for shape, factor in (
+        ((512, 512), 2),
+        ((2048, 2048), 2),
+        ((24, 64, 64), 2),
+        ((48, 192, 192), 1),
+    ):
+        ghost, even = lopsided(len(shape))
+        noisy = even + rng.normal(0, 0.01 * even.max(), even.shape)
+        options = {"axes": tuple(range(len(shape)))}
+        image = blurred(shape, factor, even)
+        plain = ours(image, factor, even, **options)
+        wedge = np.indices(shape)[-2:].sum(0) < 0.82 * shape[-1]
+        cases = {
+            "a third missing, in a wedge": (np.where(wedge, np.nan, image), even),
+            "a third missing, scattered": (
+                np.where(rng.random(shape) < 1 / 3, np.nan, image),
+                even,
+            ),
+            "a lopsided PSF": (blurred(shape, factor, ghost), ghost),
+            "a noisy array as the PSF": (image, noisy),
+        }
+        for name, (pixels, psf) in cases.items():
+            job = partial(super_resolve, pixels, factor, psf, **options)
+            report(f"{' × '.join(map(str, shape))} ×{factor}, {name} / plain", job, plain, 3)
+
+
+def blurred(shape, factor, kernel):
+    """A photograph that drifts from plane to plane, as this blur shows it in noise of 1 %."""
+    fine = [n * factor + k - 1 for n, k in zip(shape, kernel.shape, strict=True)]
+    plane = np.pad(data.camera() / 255, (0, 5000), "symmetric").astype(np.float32)[100:, 100:]
+    views = [plane[z : z + fine[-2], : fine[-1]] for z in range(fine[0] if len(fine) > 2 else 1)]
+    light = signal.fftconvolve(np.reshape(views, fine), kernel / kernel.sum(), "valid")
+    light = transform.downscale_local_mean(light, factor)
+    return (light + np.random.default_rng(0).normal(0, 0.01, shape)).astype(np.float32)
+
+
+def growth():
+    for prior in PRIORS:
+        sides = (1024, 3240) if PRIORS[prior].is_linear(Options()) else (320, 1012)
+        small, large = (ours(observed(n, n), 2, BLURRY, prior=prior) for n in sides)
+        report(f"`{prior}`: {sides[1]}² / {sides[0]}²", large, small, 3)
 
 
 def priors():
@@ -137,5 +191,6 @@ def priors():
 
 if __name__ == "__main__":
     print("| Pair | First | Second | First / second |\n|---|---|---|---|")
-    closed_form()
-    priors()
+    for part in (closed_form, priors, flawed, growth):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

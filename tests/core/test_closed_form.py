@@ -1,8 +1,10 @@
 import numpy as np
 import oracles
 import pytest
+from scipy import ndimage, signal
 
-from napari_rwpsr import KernelPrior, super_resolve
+from napari_rwpsr import KernelPrior, MicroscopePSF, super_resolve
+from napari_rwpsr.core import Settings
 
 GRIDS = [
     ((6, 7), (2, 2)),
@@ -111,3 +113,17 @@ def test_float32_agrees_with_float64_across_many_blocks(boundary, prior):
     double = super_resolve(image.T.astype(float), (3, 2), prior=prior, mu=50, boundary=boundary)
     assert single.dtype == np.float32
     np.testing.assert_allclose(single, double.image.T, rtol=0, atol=1e-5 * np.ptp(image))
+
+
+def test_a_large_images_shortcuts_equal_the_plain_transforms():
+    """Strips of columns, and a lens's response from a few separable terms."""
+    rng = np.random.default_rng(0)
+    image, lens = rng.random((600, 500)), MicroscopePSF(1.4, 520)
+    result = super_resolve(image.astype(np.float32), 2, lens, pixel_size=0.1, mu=50).image
+    kernel = Settings(2, lens, pixel_size=0.1).kernel()
+    margin = len(kernel) // 2
+    blurred = signal.fftconvolve(np.pad(result.astype(float), margin, "symmetric"), kernel, "valid")
+    residual = blurred.reshape(600, 2, 500, 2).mean((1, 3)) - image
+    spread = np.pad(np.kron(residual, np.ones((2, 2))) / 4, margin, "symmetric")
+    slope = 50 * signal.fftconvolve(spread, kernel, "valid") - ndimage.laplace(result.astype(float))
+    assert np.abs(slope).max() < 2e-4

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.support.threads import product
 
 PSF = GaussianPSF(0.7)
 priors = st.sampled_from(["gradient", "laplacian", "adaptive", "tv"])
@@ -124,3 +125,11 @@ def test_uint16_keeps_its_units_and_is_not_clipped():
     assert result.mean() == pytest.approx(image.mean(), rel=1e-5)
     assert result.min() < 0
     assert result.max() > 40000
+
+
+@given(st.integers(1, 700), st.integers(1, 90), st.integers(1, 900), st.booleans())
+def test_a_product_in_pieces_is_the_product(rows, inner, columns, stacked):
+    rng = np.random.default_rng(rows)
+    left, right = rng.random((rows, inner)), rng.random((2, inner, columns))
+    right = right if stacked else right[0] * 1j
+    np.testing.assert_allclose(product(left, right), left @ right)

@@ -7,6 +7,7 @@ from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
 _RIM_STEP = 4  # times the noise
+_PRIMES = (53, 59, 61, 67, 71)
 
 
 def find_filled(values: np.ndarray, value: float, valid: np.ndarray | bool) -> np.ndarray | None:
@@ -14,7 +15,11 @@ def find_filled(values: np.ndarray, value: float, valid: np.ndarray | bool) -> n
 
     A background that was clipped at zero has small values along its rim, and holes.
     """
-    if _count(values, value) < min(values.shape[-2:]) // 2:
+    least = min(values.shape[-2:]) // 2
+    step = next(n for n in _PRIMES if values.shape[-1] % n)  # so that it meets every column
+    if least >= 16 * step and not (values.reshape(-1)[::step] == value).any():
+        return None
+    if _count(values, value) < least:
         return None
     same = (values == value) & valid
     square = (1,) * (values.ndim - 2) + (3, 3)

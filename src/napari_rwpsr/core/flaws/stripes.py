@@ -5,6 +5,8 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_rwpsr.core.support.threads import map_threaded
+
 _SHORTEST = 32
 _NARROWEST_BLUR = 1.7  # pixels: a narrower one would let the scene's own lines through as sharp
 _STRIPED = 6  # the power that both halves of the lines share, over that in which they differ
@@ -21,7 +23,7 @@ def find_offsets(values: np.ndarray, axis: int, blur_width: float) -> np.ndarray
     if min(count, length) < _SHORTEST or blur_width < _NARROWEST_BLUR:
         return None
     halves = (lines[..., : length // 2], lines[..., length - length // 2 :])
-    means = [half.mean(-1).astype(float) for half in halves]
+    means = map_threaded(lambda half: half.mean(-1).astype(float), halves)
     # One sharp edge right across the image has fine frequencies too, but only in a few lines.
     common, own = (
         np.median(np.abs(np.diff(item, 4))) for item in (means[0] + means[1], means[0] - means[1])

@@ -10,6 +10,11 @@ from scipy import fft
 
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
+_STRIPS_FROM, _STRIP_ELEMENTS = 2**20, 3 * 2**16
+
+Touch = Callable[[np.ndarray], np.ndarray]
+"""Changes each pixel of a part of the result, while that is still in the cache."""
+
 
 class Run(NamedTuple):
     """Output frequency `origin + step * j` folds onto input frequency j, for j in first..stop."""
@@ -73,7 +78,7 @@ class Basis(ABC):
         """The part of the fine inverse transform that some rows can take alone, in place."""
 
     @abstractmethod
-    def finish_inverse(self, spectrum: np.ndarray) -> np.ndarray:
+    def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
         """The rest, once every row has had `invert_rows`. Destroys `spectrum`."""
 
     @abstractmethod
@@ -89,9 +94,8 @@ class Basis(ABC):
     ) -> np.ndarray:
         """Sums `term(rows) * scale` over the fine frequencies that share a coarse one.
 
-        `term` makes a new array, and `scale` does not vary along the first axis.
-        Working in blocks of rows keeps the
-        temporaries in cache, which is what brings plain NumPy close to the transforms' cost.
+        `term` makes a new array. `scale` does not vary along the first axis, and is 1 if it has
+        no axes. Blocks of rows stay in the cache, which brings NumPy close to the transforms' cost.
         """
         folded = np.empty(self.shape, dtype)
 
@@ -102,7 +106,8 @@ class Basis(ABC):
             block = term(aliases.pop(0)[0]) if covers else np.zeros(shape, dtype)
             for fine, local in aliases:
                 block[local] += term(fine)
-            block *= scale
+            if scale.ndim:
+                block *= scale
             for axis in range(1, self.ndim):
                 block = self._regrid(block, axis, to_fine=False)
             folded[rows] = block
@@ -125,7 +130,8 @@ class Basis(ABC):
             block = coarse(rows)
             for axis in range(self.ndim - 1, 0, -1):
                 block = self._regrid(block, axis, to_fine=True)
-            block *= scale
+            if scale.ndim:
+                block *= scale
             for fine, local in self._aliases(rows):
                 emit(fine, block[local])
 
@@ -145,9 +151,12 @@ class Basis(ABC):
         if self.factor[axis] == 1 and length == block.shape[axis]:
             return block
         shape = (*block.shape[:axis], length, *block.shape[axis + 1 :])
-        result = (np.empty if to_fine else np.zeros)(shape, block.dtype)
-        before = (slice(None),) * axis
-        for run in self.runs[axis]:
+        before, runs = (slice(None),) * axis, self.runs[axis]
+        if not to_fine and runs[0] == (0, 1, 0, length):  # the others can be added to it
+            result, runs = block[(*before, slice(length))], runs[1:]
+        else:
+            result = (np.empty if to_fine else np.zeros)(shape, block.dtype)
+        for run in runs:
             fine = (*before, run.output(run.first, run.stop))
             coarse = (*before, slice(run.first, run.stop))
             if to_fine:
@@ -178,10 +187,10 @@ class CosineBasis(Basis):
                 yield Run(zone * n, 1, 0, 1)  # sampling erases this one: its phase is zero
 
     def forward(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return fft.dctn(image, norm="ortho", overwrite_x=overwrite, workers=workers())
+        return _cosines(fft.dctn, image, overwrite)
 
     def inverse(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return fft.idctn(spectrum, norm="ortho", overwrite_x=overwrite, workers=workers())
+        return _cosines(fft.idctn, spectrum, overwrite)
 
     def forward_fine(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
         return self.forward(image, overwrite)
@@ -192,8 +201,8 @@ class CosineBasis(Basis):
             if not np.may_share_memory(done, rows):
                 rows[...] = done
 
-    def finish_inverse(self, spectrum: np.ndarray) -> np.ndarray:
-        return fft.idct(spectrum, axis=0, norm="ortho", overwrite_x=True, workers=workers())
+    def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
+        return _down_columns(fft.idctn, spectrum, then)
 
     def filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
         spectrum = self.forward(image)
@@ -203,6 +212,33 @@ class CosineBasis(Basis):
     def sampling_phase(self, axis: int, area: bool) -> np.ndarray:
         n, k = self.shape[axis], np.arange(self.fine_shape[axis])
         return np.where(k % (2 * n) == n, 0.0, 1.0 - 2.0 * ((k + n) // (2 * n) % 2))
+
+
+def _cosines(
+    transform: Callable[..., np.ndarray], array: np.ndarray, overwrite: bool
+) -> np.ndarray:
+    options = {"norm": "ortho", "overwrite_x": overwrite, "workers": workers()}
+    if array.ndim == 1 or array.size < _STRIPS_FROM:
+        return transform(array, **options)
+    return _down_columns(transform, transform(array, axes=range(1, array.ndim), **options))
+
+
+def _down_columns(
+    transform: Callable[..., np.ndarray], array: np.ndarray, then: Touch = np.asarray
+) -> np.ndarray:
+    """Along the first axis, in place. SciPy would fetch each line of the cache several times."""
+    if array.size < _STRIPS_FROM or not array.flags.c_contiguous:
+        return then(transform(array, axes=[0], norm="ortho", overwrite_x=True, workers=workers()))
+    columns = array.reshape(len(array), -1)
+
+    def work(part: slice) -> None:
+        strip = columns[:, part].copy()
+        columns[:, part] = then(transform(strip, axes=[0], norm="ortho", overwrite_x=True))
+
+    # An odd number of cache lines, so that the rows of a strip do not evict each other.
+    width = 16 * max(_STRIP_ELEMENTS // (16 * len(array)) | 1, 3)
+    map_threaded(work, row_blocks(columns.shape[1], 1, width))
+    return array
 
 
 class FourierBasis(Basis):
@@ -236,10 +272,9 @@ class FourierBasis(Basis):
     def invert_rows(self, rows: np.ndarray) -> None:
         """None: the real transform along the rows has to come last."""
 
-    def finish_inverse(self, spectrum: np.ndarray) -> np.ndarray:
-        return fft.irfftn(
-            spectrum, self.fine_shape, norm="ortho", overwrite_x=True, workers=workers()
-        )
+    def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
+        shape = self.fine_shape
+        return then(fft.irfftn(spectrum, shape, norm="ortho", overwrite_x=True, workers=workers()))
 
     def filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
         half = fft.rfftn(image, norm="ortho", workers=workers())

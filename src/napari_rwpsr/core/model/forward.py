@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import fft
 
-from napari_rwpsr.core.model.basis import Basis, CosineBasis, FourierBasis, along, take_rows
+from napari_rwpsr.core.model.basis import Basis, CosineBasis, FourierBasis, Touch, along, take_rows
 from napari_rwpsr.core.model.penalty import Diagonal, Penalty
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid
@@ -164,9 +164,12 @@ class ForwardModel:
     def eta(self, diagonal: Diagonal) -> np.ndarray:
         """The diagonal of A (L'L)^-1 A' on the coarse grid."""
         lead, rest = self._transfer
-        return self.basis.fold(
-            lambda rows: power(take_rows(lead, rows)) / diagonal(rows), power(rest), self.dtype
-        )
+
+        def term(rows: slice) -> np.ndarray:
+            passed, penalty = power(take_rows(lead, rows)), diagonal(rows)
+            return np.divide(passed, penalty, out=passed if passed.shape == penalty.shape else None)
+
+        return self.basis.fold(term, power(rest), self.dtype)
 
     def apply(self, fine: np.ndarray) -> np.ndarray:
         """A x, from spectrum to spectrum."""
@@ -180,6 +183,7 @@ class ForwardModel:
         mu: float,
         diagonal: Diagonal,
         eta: np.ndarray,
+        then: Touch = np.asarray,
     ) -> np.ndarray:
         """The image x0 + P A' (c / (1 / mu + eta)).
 
@@ -199,7 +203,7 @@ class ForwardModel:
             self.basis.invert_rows(fine[rows])  # while they are in cache
 
         self.basis.spread(lambda rows: misfit[rows] / (eta[rows] + damping), rest.conj(), emit)
-        return self.basis.finish_inverse(fine)
+        return self.basis.finish_inverse(fine, then)
 
 
 def residual_gain(eta: np.ndarray, mu: float) -> np.ndarray:

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from napari_rwpsr.core.model.basis import Touch
 from napari_rwpsr.core.model.forward import residual_gain
 from napari_rwpsr.core.model.masked import MaskedSolver
 from napari_rwpsr.core.model.penalty import FREE, Penalty
@@ -47,12 +48,12 @@ class Quadratic:
     def eta(self) -> np.ndarray:
         return self.problem.model.quadratic(self.penalty)[1]
 
-    def solve(self, mu: float, progress: Progress) -> np.ndarray:
+    def solve(self, mu: float, progress: Progress, then: Touch = np.asarray) -> np.ndarray:
         model = self.problem.model
         misfit, mu = self._equivalent(mu, progress, rough=False)
         start = None if self.start is None else self.start.copy()
         progress(1.0, "Building the result")
-        return model.closed_form(start, misfit, mu, *model.quadratic(self.penalty))
+        return model.closed_form(start, misfit, mu, *model.quadratic(self.penalty), then)
 
     def residual(self, mu: float, progress: Progress, rough: bool = False) -> np.ndarray:
         """A x(mu) - b, and zero where there are no data."""

@@ -9,10 +9,10 @@ from scipy import optimize
 
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.core.priors import patch
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
 from napari_rwpsr.core.priors.fluorescence import CAMERA_PIXELS, FLUORESCENCE, IMAGES, Light
 from napari_rwpsr.core.priors.iterative import IterativePrior, Refinement, choose_start
+from napari_rwpsr.core.priors.patch import QUICK_LARGE, QUICK_SMALL, solve_patch
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.priors.tv import choose_tv, solve_tv
 from napari_rwpsr.core.support.progress import Progress
@@ -32,7 +32,7 @@ _TOO_LITTLE = 0.15  # a share that is not worth its time
 # By the number of signs, the share from which it is used alone. From a half it is the better of the
 # two, and the others would add hundredths of a dB, at several times the cost, and some facets.
 _ENOUGH = {1: 0.75, 2: 0.5, 3: 0.5}
-# A prediction is blurred, so it hides the detail that non-negativity recovers near a lens's cut-off.
+# A prediction is blurred, so it hides the detail that non-negativity recovers at a lens's cut-off.
 # On simulated filaments, vesicles, spots and nuclei the best share was twice the predicted one.
 _UNDERVALUED = 2.0
 _RINGS = 0.02  # of the light, where an Airy pattern has rings and a Gaussian has nothing
@@ -59,9 +59,9 @@ class Blend(Refinement):
         tv_mu = self.tv_mu * (mu / start.mu)
         image = solve_tv(problem, image, tv_mu, self.tv_threshold, floor, part(0.03, 0.2))
         yield image
-        image = patch.solve_patch(problem, image, start, mu, floor, patch.LARGE, part(0.2, 0.55))
+        image = solve_patch(problem, image, start, mu, floor, QUICK_LARGE, part(0.2, 0.55))
         yield image
-        yield patch.solve_patch(problem, image, start, mu, floor, patch.SMALL, part(0.55, 1))
+        yield solve_patch(problem, image, start, mu, floor, QUICK_SMALL, part(0.55, 1))
 
     def describe(self) -> str:
         rest = ((1 - self.fluorescence_share) * share for share in self.shares)

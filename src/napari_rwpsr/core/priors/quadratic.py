@@ -14,7 +14,7 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
 from napari_rwpsr.core.priors.solvers.capture import BRIGHT, Bright, far_apart, is_suspect
-from napari_rwpsr.core.priors.solvers.finish import finish, in_image_units
+from napari_rwpsr.core.priors.solvers.finish import finish, solution_of
 from napari_rwpsr.core.priors.solvers.floor import solve_above_floor
 from napari_rwpsr.core.priors.solvers.weights import Weighting, typical_std
 from napari_rwpsr.core.support.progress import SILENT, Progress
@@ -171,18 +171,18 @@ class QuadraticPrior(Prior[Linear]):
     ) -> Solution:
         problem = fit.learnt.weighted(problem, progress)
         quadratic = Quadratic(problem, fit.learnt.penalty)
+        bright = None if fit.rule == "fixed" else fit.learnt.bright
+        if bright is None and self.is_closed_form(options):
+            image = quadratic.solve(fit.mu, progress, problem.scaling.restore)
+            residual = partial(quadratic.residual, fit.mu, SILENT)
+            return solution_of(problem, image, residual, quadratic.converged)
         if options.floor is None:
             fine = quadratic.solve(fit.mu, progress)
         else:
             fine = solve_above_floor(quadratic, fit.mu, options.floor, fit.noise_std, progress)
-        bright = None if fit.rule == "fixed" else fit.learnt.bright
         if bright is not None:
             bright.blend_into(fine, problem, progress.part(1, 1))
-            return finish(problem, fine, options.floor, quadratic.converged, dimmed=True)
-        if not self.is_closed_form(options):
-            return finish(problem, fine, options.floor, quadratic.converged)
-        residual = partial(quadratic.residual, fit.mu, SILENT)
-        return in_image_units(problem, fine, residual, quadratic.converged)
+        return finish(problem, fine, options.floor, quadratic.converged, dimmed=bright is not None)
 
     def linear_filter(self, fit: Fit[Linear]) -> LinearFilter:
         return LinearFilter(fit.learnt.penalty, fit.mu)

@@ -6,7 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-_BLAS_ABOVE = 2**22  # multiplications
+from napari_rwpsr.core.support.threads import product
+
+_FACTORISE_FROM = 2**20  # frequencies
 
 
 def offsets(length: int) -> np.ndarray:
@@ -83,6 +85,8 @@ def response(
     Direct sums suit any frequencies and a kernel larger than the image. A `symmetric` kernel
     takes cosines only.
     """
+    if kernel.ndim == 2 and symmetric and math.prod(map(len, omega)) >= _FACTORISE_FROM:
+        return _factorised_response(kernel, omega, np.dtype(dtype), weights)
     result = kernel.astype(dtype)
     for axis in reversed(range(kernel.ndim)):
         lags = offsets(kernel.shape[axis])
@@ -96,13 +100,41 @@ def response(
         kind = np.result_type(dtype, np.complex64) if np.iscomplexobj(waves) else dtype
         waves, before, after = waves.astype(kind), result.shape[:axis], result.shape[axis + 1 :]
         stacked = result.reshape(math.prod(before), len(lags), -1)
-        # BLAS only where it pays: its threads go on spinning, which slows the transforms after it.
-        if result.size * len(waves) <= _BLAS_ABOVE:
-            result = np.einsum("ij,ajb->aib", waves, stacked)
-        else:
-            result = waves @ stacked if after else stacked[..., 0] @ waves.T
+        stacked = stacked.astype(kind, copy=False)
+        result = product(waves, stacked) if after else product(stacked[..., 0], waves.T)
         result = result.reshape(*before, len(waves), *after)
     return result
+
+
+def _factorised_response(
+    kernel: np.ndarray,
+    omega: Sequence[np.ndarray],
+    dtype: np.dtype,
+    weights: Sequence[np.ndarray] | None,
+) -> np.ndarray:
+    """A lens's kernel is, to rounding error, the sum of a few separable ones."""
+    corner = kernel[tuple(slice(n // 2, None) for n in kernel.shape)]
+    factors = []
+    for axis, taps in enumerate(_few_terms(corner, 100 * float(np.finfo(dtype).eps))):
+        lags = np.arange(len(taps))
+        taps = (taps * np.where(lags, 2, 1)[:, np.newaxis]).astype(dtype)
+        part = product(np.cos(np.outer(omega[axis], lags).astype(dtype)), taps)
+        if weights is not None:
+            part *= weights[axis][:, np.newaxis]
+        factors.append(part)
+    return product(factors[0], np.ascontiguousarray(factors[1].T))
+
+
+def _few_terms(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Columns whose outer products sum to it, by elimination: an SVD would wake BLAS's threads."""
+    left, terms = matrix.copy(), list[tuple[np.ndarray, np.ndarray]]()
+    goal = tolerance * np.abs(matrix).sum()
+    while np.abs(left).sum() > goal and len(terms) < min(matrix.shape):
+        row, column = np.unravel_index(np.abs(left).argmax(), left.shape)
+        terms.append((left[:, column].copy(), left[row] / left[row, column]))
+        left -= np.outer(*terms[-1])
+    columns, rows = zip(*terms, strict=True)
+    return np.stack(columns, 1), np.stack(rows, 1)
 
 
 def block_response(omega: np.ndarray, factor: int) -> np.ndarray:

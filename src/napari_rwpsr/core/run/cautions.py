@@ -58,7 +58,7 @@ def about_blur(kernel: np.ndarray, shape: tuple[int, ...], factors: tuple[int, .
 
 def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
     """Sharpening raises peaks by any amount, but digs only so far below the darkest pixel."""
-    scaling, sample = problem.scaling, image[:: 5 if image.size > 2**20 else 1]
+    scaling, sample = problem.scaling, image[:: _row_step(image.size)]
     if scaling.constant:
         return 0.0
     lowest = float(np.fmin.reduce(sample, None))
@@ -73,6 +73,11 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
         widespread = float(np.nanquantile(thinned(image, 256), _WIDESPREAD))
         depth = min(depth, max(ground - widespread, 0))  # counted double
     return depth / span
+
+
+def _row_step(pixels: int) -> int:
+    """Odd, so that it meets every phase of the enlargement."""
+    return min(pixels // 2**20, 8) * 2 + 1
 
 
 def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:

@@ -45,7 +45,7 @@ def thinned(array: np.ndarray, side: int) -> np.ndarray:
 
 
 def enlarge_blocks(image: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
-    for axis, factor in enumerate(factors):
+    for axis, factor in reversed(list(enumerate(factors))):  # the slow repeat on the least data
         image = image.repeat(factor, axis)
     return image
 

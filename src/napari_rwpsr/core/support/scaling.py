@@ -26,7 +26,9 @@ class Scaling:
     def of(cls, values: np.ndarray) -> "Scaling":
         if not values.size:
             return cls(0.0, 1.0, 0.0, 0.0)
-        low, high = float(values.min()), float(values.max())
+        blocks = [values[rows] for rows in row_blocks(len(values), values[0].size, 2**18)]
+        ends = np.array(map_threaded(lambda block: (block.min(), block.max()), blocks))
+        low, high = float(ends.min()), float(ends.max())
         if low == high:
             return cls(low, 1.0, low, high)
         limit = 120 if values.dtype.itemsize < 8 else 1000
@@ -59,5 +61,5 @@ class Scaling:
             block += self.offset / self.scale
             block *= self.scale
 
-        map_threaded(work, row_blocks(len(image), image[0].size, 2**16))
+        map_threaded(work, row_blocks(len(image), image[0].size, 2**18))
         return image

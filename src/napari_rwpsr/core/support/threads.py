@@ -16,6 +16,7 @@ R = TypeVar("R")
 
 BLOCK_ELEMENTS = 2**19  # small enough for the cache, large enough that the GIL is seldom needed
 _UFUNC_BUFFER = 512  # NumPy copies rows shorter than this when it broadcasts, at twice the cost
+_UNTHREADED_PRODUCT, _PIECE_ROWS = 2**18, 16  # multiplications, below OpenBLAS's threshold
 _alone = ContextVar("single_threaded", default=False)
 
 
@@ -77,3 +78,33 @@ def map_threaded(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 def row_blocks(rows: int, row_size: int, elements: int = BLOCK_ELEMENTS) -> list[slice]:
     step = max(1, elements // max(1, row_size))
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A matrix times a matrix, or times each of a stack, in pieces too small for BLAS to thread.
+
+    Its threads would go on spinning afterwards, which slows the transforms that follow.
+    """
+    (rows, inner), columns = left.shape, right.shape[-1]
+    out = np.empty((*right.shape[:-2], rows, columns), np.result_type(left, right))
+    area = max(_UNTHREADED_PRODUCT // inner, 1) // (4 if np.iscomplexobj(out) else 1)
+    wide = min(columns, max(area // _PIECE_ROWS, 16))
+    tall = max(area // wide, 1)
+    right = right[..., np.newaxis, :, :]
+
+    def work(part: slice) -> None:
+        count = part.stop - part.start
+        even = count - count % tall
+        for start, stop, height in ((0, even, tall), (even, count, count - even)):
+            if start == stop:
+                continue
+            rows = slice(part.start + start, part.start + stop)
+            pieces = left[rows].reshape(-1, height, inner)
+            target = out[..., rows, :].reshape(*out.shape[:-2], -1, height, columns)
+            for across in row_blocks(columns, 1, wide):
+                np.matmul(pieces, right[..., across], out=target[..., across])
+
+    map_threaded(
+        work, row_blocks(rows, 1, tall * max(1, BLOCK_ELEMENTS // (tall * out[..., 0, :].size)))
+    )
+    return out

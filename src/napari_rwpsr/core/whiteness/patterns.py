@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_rwpsr.core.model.basis import Basis
+from napari_rwpsr.core.support.pixels import enlarge_blocks
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
 _STRIPED = 4  # the power on a frequency axis, over that beside it
@@ -27,11 +28,19 @@ def without_patterns(spectrum: Spectrum) -> Spectrum | None:
         if weighty and on[finer].mean() > _STRIPED * level:
             # The coarse ones that are far stronger than the stripes are the scene's.
             kept = _as_beside(kept, finer | (on < 20 * np.quantile(on[finer], 0.98)), axis)
-    if kept.max(initial=0, where=fine) > _HUM * kept.mean(where=fine):
-        logs = ndimage.uniform_filter(np.log(kept + 1e-30), 15)
-        around = 3.56 * np.exp(logs)  # the mean of squared Gaussians, from that of their logarithms
-        kept = np.where(fine, np.minimum(kept, _USUAL * around), kept)
+    finest = kept[fine]
+    if finest.max() > _HUM * finest.mean():
+        kept = np.where(fine, np.minimum(kept, _USUAL * _level_around(kept)), kept)
     return None if kept is power else spectrum.scaled(kept / np.maximum(power, 1e-30))
+
+
+def _level_around(power: np.ndarray) -> np.ndarray:
+    """The mean of squared Gaussians, from that of their logarithms, which a peak hardly moves."""
+    step = 3 if min(power.shape[-2:]) >= 512 else 1
+    logs = np.log(power[..., ::step, ::step] + 1e-30)
+    level = 3.56 * np.exp(ndimage.uniform_filter(logs, 15))
+    steps = (1,) * (power.ndim - 2) + (step, step)
+    return enlarge_blocks(level, steps)[..., : power.shape[-2], : power.shape[-1]]
 
 
 def without_coarse_stripes(spectrum: Spectrum) -> Spectrum:

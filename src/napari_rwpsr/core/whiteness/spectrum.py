@@ -13,12 +13,13 @@ import numpy as np
 from napari_rwpsr.core.model.basis import Basis
 from napari_rwpsr.core.model.forward import power
 from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
 _UNBINNED_UP_TO = 4096
 _BIN_SHIFT = 17  # a float32's top bits index 64 bins to the octave, with no logarithm to take
 _BIN_COUNT = 1 << (31 - _BIN_SHIFT)
-_ROWS_MERGED = 8
+_ROWS_MERGED = (32, 8)
 _CELLS_PER_AXIS = {1: 128, 2: 32, 3: 12}
 
 
@@ -116,7 +117,8 @@ class Spectrum:
 
     def _blocks(self) -> list[slice]:
         row_size = math.prod(self.basis.shape[1:])
-        rows = _ROWS_MERGED * max(1, 2**17 // (_ROWS_MERGED * row_size))
+        least = _ROWS_MERGED[0 if row_size <= 2**13 else -1]
+        rows = least * max(1, 2**18 // (least * row_size))
         return row_blocks(self.basis.shape[0], 1, rows)
 
     def bins(self, eta: np.ndarray) -> Bins:
@@ -126,16 +128,20 @@ class Spectrum:
             fourth = second**2 if self._sums is None else self._sums[1].ravel()
             return Bins(eta.ravel().astype(float), np.ones(eta.size), second, fourth / kurtosis)
 
+        ripple = 1e-3 * float(np.quantile(thinned(eta, 32), 0.9))  # as beyond a lens's cut-off
+
         def work(rows: slice) -> tuple[int, np.ndarray]:
             block, second = eta[rows], self._second(rows)
-            fourth = second * second if self._sums is None else self._sums[1][rows]
-            merged = _ROWS_MERGED if _changes_slowly(block) else 1
+            merged = next((n for n in _ROWS_MERGED if _changes_slowly(block, n, ripple)), 1)
+            runs = second.reshape(len(block) // merged, merged, -1)
+            if self._sums is None:
+                fourth = np.einsum("ijk,ijk->ik", runs, runs)
+            else:
+                fourth = self._sums[1][rows].reshape(runs.shape).sum(1)
             if merged > 1:
                 block = block[merged // 2 - 1 :: merged] + block[merged // 2 :: merged]
                 block /= 2
-                second, fourth = (
-                    m.reshape(len(block), merged, -1).sum(1) for m in (second, fourth)
-                )
+                second = runs.sum(1)
             bits = block.astype(np.float32, copy=False).ravel().view(np.int32) >> _BIN_SHIFT
             lowest = int(bits.min())
             index = np.subtract(bits, lowest, dtype=np.intp)
@@ -186,12 +192,12 @@ def pool(spectra: Iterable[tuple[int, Spectrum]]) -> Spectrum:
     return total
 
 
-def _changes_slowly(eta: np.ndarray) -> bool:
+def _changes_slowly(eta: np.ndarray, rows: int, ripple: float) -> bool:
     """Whether runs of rows may share one eta, as most do in a large image. Binning is costly."""
-    if len(eta) % _ROWS_MERGED:
+    if len(eta) % rows:
         return False
-    first, last = eta[::_ROWS_MERGED], eta[_ROWS_MERGED - 1 :: _ROWS_MERGED]
-    return bool((np.abs(first - last) <= 0.08 * first).all())
+    first, last = eta[::rows], eta[rows - 1 :: rows]
+    return bool((np.abs(first - last) <= 0.2 * first + ripple).all())
 
 
 def _cell_edges(n: int, basis: Basis) -> np.ndarray:

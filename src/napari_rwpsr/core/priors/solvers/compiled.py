@@ -8,6 +8,7 @@ _LANES = 32  # groups of patches that are worked on side by side
 SEARCH_LANES = 16
 _u = np.uint64
 _f = np.float32
+_1, _2, _3 = _u(1), _u(2), _u(3)
 
 
 @compiled
@@ -90,11 +91,13 @@ def match_patches(
         best[0] = -1
         for row in search_rows:
             distance[:] = 0
-            for offset in patch:
-                value, at = image[_u(corner + offset)], _u(corner + row + offset)
+            for i in range(0, len(patch), 4):  # four pixels in a row
+                own, at = _u(corner + patch[i]), _u(corner + row + patch[i])
+                v0, v1, v2, v3 = image[own], image[own + _1], image[own + _2], image[own + _3]
                 for x in range(_u(len(distance))):
-                    difference = image[at + x] - value
-                    distance[x] += difference * difference
+                    d0, d1 = image[at + x] - v0, image[at + x + _1] - v1
+                    d2, d3 = image[at + x + _2] - v2, image[at + x + _3] - v3
+                    distance[x] += d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
             for step in range(search_width):
                 rank = members - 1
                 if distance[step] >= best[rank] or row + step == 0:
@@ -110,7 +113,6 @@ def match_patches(
 def _transform(out: np.ndarray, source: np.ndarray, matrix: np.ndarray, stride: int) -> None:
     """`matrix` along the axis with this stride. Its side is a multiple of four."""
     side = len(matrix)
-    out[:] = 0
     for base in range(0, len(source), side * stride):
         for i in range(side):
             to = _u(base + i * stride)
@@ -119,12 +121,9 @@ def _transform(out: np.ndarray, source: np.ndarray, matrix: np.ndarray, stride: 
                 at = base + j * stride
                 a0, a1, a2, a3 = _u(at), _u(at + stride), _u(at + 2 * stride), _u(at + 3 * stride)
                 for x in range(_u(stride)):
-                    out[to + x] += (
-                        w0 * source[a0 + x]
-                        + w1 * source[a1 + x]
-                        + w2 * source[a2 + x]
-                        + w3 * source[a3 + x]
-                    )
+                    value = w0 * source[a0 + x] + w1 * source[a1 + x]
+                    value += w2 * source[a2 + x] + w3 * source[a3 + x]
+                    out[to + x] = out[to + x] + value if j else value
 
 
 @compiled

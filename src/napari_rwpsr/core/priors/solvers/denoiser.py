@@ -20,7 +20,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _SHARES = (1.4, 0.85, 0.1)  # see compiled._shrink_group
-_RADIUS = {1: 7, 2: 6}  # of the search, by number of axes; 3 for volumes
+_RADIUS = {1: 7, 2: 7}  # of the search, by number of axes; 3 for volumes
 _BATCH = 2**21  # patch pixels per task
 _TASKS_PER_REPORT = 32
 
@@ -46,7 +46,7 @@ class PatchDenoiser:
         radius = _RADIUS.get(pilot.ndim, 3)
         side, step, members = grouping
         if pilot.ndim > 2:  # patches of this side hold far more pixels there
-            step = side
+            step, members = side, min(members, 16)
         self._transforms, self._periodic = (_cosines(side), _cosines(members)), periodic
         self._margin = radius + side // 2 + 1
         shape = tuple(n + 2 * self._margin for n in pilot.shape)

@@ -25,15 +25,17 @@ def finish(
         fine += enlarge_blocks(lost, problem.model.basis.factor)
     if floor is not None:
         np.maximum(fine, problem.scaling.level(floor), out=fine)
-    return in_image_units(problem, fine, problem.residual_of(fine).view, settled)
+    residual = problem.residual_of(fine).view
+    image = problem.scaling.restore(fine.astype(problem.dtype, copy=False))
+    return solution_of(problem, image, residual, settled)
 
 
-def in_image_units(
-    problem: Problem, fine: np.ndarray, residual: Callable[[], np.ndarray], settled: bool
+def solution_of(
+    problem: Problem, image: np.ndarray, residual: Callable[[], np.ndarray], settled: bool
 ) -> Solution:
-    image = np.ascontiguousarray(fine[problem.model.fine_crop], problem.dtype)
+    """`image` is in the image's units already, and `residual` in working units."""
     return Solution(
-        problem.scaling.restore(image),
+        np.ascontiguousarray(image[problem.model.fine_crop]),
         partial(_residual, problem, residual),
         () if settled else (_UNSETTLED,),
     )
