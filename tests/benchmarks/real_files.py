@@ -53,16 +53,17 @@ def centre_of(path):
 
 
 def draw(rows, path):
+    """A row for each image, with the middle of its input and of each result."""
     from matplotlib.figure import Figure
 
-    figure = Figure((20, 3.4 * -(-len(rows) // 3)), layout="tight")
-    axes = iter(figure.subplots(-(-len(rows) // 3), 6, squeeze=False).flat)
-    for name, *pair in rows:
-        for image in pair:
-            plane, plot = image[len(image) // 2] if image.ndim == 3 else image, next(axes)
+    columns = len(rows[0])
+    figure = Figure((2 * columns, 2.1 * len(rows)), layout="tight")
+    for plots, row in zip(figure.subplots(len(rows), columns, squeeze=False), rows, strict=True):
+        for plot, (title, image) in zip(plots, row, strict=True):
+            plane = image[len(image) // 2] if image.ndim == 3 else image
             plot.imshow(plane, "gray", vmax=np.nanpercentile(plane, 99.9))
-            plot.set(title=name, xticks=[], yticks=[])
-    figure.savefig(path, dpi=70)
+            plot.set(title=title, xticks=[], yticks=[])
+    figure.savefig(path, dpi=90)
 
 
 def main():
@@ -74,9 +75,10 @@ def main():
     found = {f: sorted(arguments.data.glob(f"{f}/*.*")) for f in FOLDERS}
     found["bands/*"] = found["bands/*"][:: arguments.every]
     paths = [p for group in found.values() for p in group if not any(s in p.name for s in SKIPPED)]
-    pictures, warned, widest = {prior: [] for prior in arguments.priors}, 0, 0.0
+    pictures, warned, widest = [], 0, 0.0
     for path in paths:
         pixels, settings = centre_of(path)
+        pictures.append([(path.name[-20:], pixels)])
         for prior in arguments.priors:
             result = restore(pixels, replace(settings, prior=prior))
             before, after = (
@@ -90,11 +92,10 @@ def main():
                 f"{path.name[:28]:28} {prior:12} range {after / before:5.1f} {sign} {said}",
                 flush=True,
             )
-            pictures[prior].append((f"{sign} {path.name[:28]}", pixels, result.image))
+            pictures[-1].append((f"{sign} {prior}", result.image))
     print(f"{warned} of {len(paths) * len(arguments.priors)} warned; widest range {widest:.1f}")
-    for prior, rows in pictures.items() if arguments.pictures else ():
-        for start in range(0, len(rows), 15):
-            draw(rows[start : start + 15], arguments.pictures / f"{prior}_{start // 15}.png")
+    for start in range(0, len(pictures), 7) if arguments.pictures else ():
+        draw(pictures[start : start + 7], arguments.pictures / f"{start // 7:02}.png")
 
 
 if __name__ == "__main__":

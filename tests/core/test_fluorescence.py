@@ -207,6 +207,8 @@ def test_haze_goes_from_a_widefield_stack_and_auto_knows_it(widefield):
     truth, image = widefield
     result = super_resolve(image, 1, OBJECTIVE, prior="auto", axes=(0, 1, 2), pixel_size=VOXEL)
     assert "fluorescence" in result.method
+    assert "higher than the input's" in result.notes[-1]
+    assert not result.warnings
     assert oracles.decibels(truth, result.image) > oracles.decibels(truth, image) + 4
     before, after = ((item - 100).mean((1, 2)) for item in (image, result.image))
     assert before[[0, -1]].mean() / before.max() > 0.5
@@ -255,7 +257,12 @@ def test_a_confocal_stack_under_a_widefield_blur_is_restored_as_confocal():
     confocal = Settings(1, MicroscopePSF(1.2, 520, 1.33, "confocal"), **options).kernel()
     image = camera(signal.fftconvolve(scene, confocal, "same"))
     result = fluorescence(image, 1, OBJECTIVE, **options)
-    assert "restored as a confocal one" in result.warnings[0]
+    assert "restores it as a confocal one" in result.warnings[0]
     assert np.std(result.image - 2 * scene) < 0.7 * np.std(image - 2 * scene)
     fixed = fluorescence(image, 1, OBJECTIVE, mu=result.mu, **options)
-    assert "removing it distorts" in fixed.warnings[0]
+    assert "a fixed μ distorts it" in fixed.warnings[0]
+
+
+def test_a_mu_far_above_the_automatic_one_is_warned_of(vesicles):
+    _, image, result = vesicles
+    assert "noise becomes spots" in fluorescence(image, mu=50 * result.mu).warnings[0]

@@ -180,3 +180,8 @@ class TestColours:
     def test_unlike_channels_are_not_mixed(self):
         stains = observe(np.stack([PAN, PAN[::-1, ::-1]]), self.blur, noise=3)
         assert "decorrelated" not in self.run(stains, colours=True).method
+
+
+def test_a_guided_result_that_rings_is_warned_of():
+    assert not run(guides=PAN).warnings
+    assert "ringing" in run(guides=PAN, psf=GaussianPSF(2.0), mu=1e7).warnings[0]

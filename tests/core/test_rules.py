@@ -1,7 +1,7 @@
 import numpy as np
 import oracles
 import pytest
-from scipy import fft, optimize
+from scipy import fft, ndimage, optimize
 
 from napari_rwpsr import GaussianPSF, super_resolve
 
@@ -103,3 +103,16 @@ def test_an_unreachable_discrepancy_is_warned_of(observed):
 
 def test_a_blur_that_is_too_wide_is_warned_of(observed):
     assert any("too wide" in text for text in super_resolve(observed, 2, GaussianPSF(1.5)).warnings)
+
+
+def test_ringing_that_stays_within_the_images_range_is_noticed(scene):
+    faint = 0.45 + 0.1 * scene
+    faint[20:40, 20:40], faint[-40:-20, -40:-20] = 0, 1
+    faint = (
+        ndimage.gaussian_filter(faint, 8) - ndimage.gaussian_filter(0.1 * scene, 8) + 0.1 * scene
+    )
+    image = oracles.degrade(faint, oracles.gaussian(1.5), 2, 0.0005)[1]
+    assert not super_resolve(image, 2, oracles.gaussian(1.5)).warnings
+    wide = super_resolve(image, 2, oracles.gaussian(3.0))
+    assert wide.image.min() > image.min() - 0.1 * np.ptp(image)
+    assert "rings" in wide.verdict or "rang badly" in " ".join(wide.notes)

@@ -151,6 +151,7 @@ def test_a_landsat_product_lands_on_the_pan_grid_and_its_flags_are_copied():
     assert error(result.data[0], seen(2, 1)) < 0.04 * GROUND.std()
     assert set(np.unique(result.data[1])) == {21824, 22280}
     assert run("scene -o no.tif --auto --bands B77") == 1
+    assert run("scene -o no.tif --auto --na 1.4") != 0
     assert run("scene/LC08_L1TP_QA_PIXEL.TIF -o no.tif --auto") == 1
 
 

@@ -107,6 +107,12 @@ class Products:
             raise ValueError("--bands chooses among a satellite product's. Give one, with --auto.")
         if arguments.cloud_mask and not (some or arguments.guide):
             raise ValueError("--cloud-mask hides clouds in guides. Give a --guide or a product.")
+        of_stacks = arguments.na, arguments.wavelength, arguments.axes, arguments.volume
+        if any(of_stacks) and all(map(self.holds, inputs)):
+            raise ValueError(
+                "A product's bands are planes from a satellite. Leave out --na, --wavelength, "
+                "--axes and --volume."
+            )
         if some and arguments.save_recipe:
             raise ValueError("A product has no one recipe. Leave out --save-recipe.")
 

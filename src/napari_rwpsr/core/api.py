@@ -61,8 +61,9 @@ def super_resolve(
         The blur. An array lies on the output grid with its origin at size // 2, and is
         scaled to sum 1. Too narrow is much safer than too wide. "auto" estimates each
         channel's from the image, and the result's `settings` hold the estimates.
-    prior : {"gradient", "laplacian", "identity", "adaptive", "tv", "patch", "auto"} or KernelPrior
-        The first four are instant; "auto" gives the best result. A list names one per channel.
+    prior : str, KernelPrior, or a list with one name per channel
+        "gradient", "laplacian", "identity" and "adaptive" are instant. "tv", "patch" and
+        "fluorescence" iterate. "auto" gives the best result.
     mu : {"whiteness", "discrepancy", "gcv"}, float, or a list with one per channel
         The rule that chooses the weight of the data, or the weight itself.
     noise : {"gaussian", "poisson"} or PhotonNoise

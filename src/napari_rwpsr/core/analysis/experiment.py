@@ -15,7 +15,7 @@ from napari_rwpsr.core.run.image import choose, pose, solve
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.limits import TooLargeError, available_memory, describe_shape
-from napari_rwpsr.core.support.pixels import with_nan, working_dtype
+from napari_rwpsr.core.support.pixels import in_blocks, with_nan, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.whiteness.rules import parabola_minimum
 
@@ -128,10 +128,8 @@ def degrade(
     if settings.sampling == "point":
         clean = blurred[tuple(slice(None, None, f) for f in settings.factors)]
     else:
-        blocks = [
-            k for n, f in zip(truth.shape, settings.factors, strict=True) for k in (n // f, f)
-        ]
-        clean = blurred.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
+        blocks, within = in_blocks(blurred, settings.factors)
+        clean = blocks.mean(within)
     observed = np.random.default_rng(int(seed)).normal(clean, noise * _range(truth))
     return truth, observed.astype(truth.dtype)
 
@@ -151,7 +149,7 @@ def _read_truth(sharp: Any, settings: Settings) -> np.ndarray:
             f"An image of {describe_shape(sharp.shape)} would shrink to {describe_shape(coarse)}. "
             "Lower the factor or choose a larger image."
         )
-    solving = memory_needed(coarse, dtype, _on_one_image(settings))
+    solving = memory_needed(coarse, dtype, settings.of_channel(0))
     if solving + _SCORING_BYTES * math.prod(sharp.shape) > available_memory():
         raise TooLargeError(
             f"An experiment on {describe_shape(sharp.shape)} pixels needs more memory than is "
@@ -162,19 +160,6 @@ def _read_truth(sharp: Any, settings: Settings) -> np.ndarray:
     if np.isnan(truth).all():
         raise ValueError("The sharp image has no valid pixel. Check the image and nodata.")
     return truth
-
-
-def _on_one_image(settings: Settings) -> Settings:
-    return replace(
-        settings,
-        axes=tuple(range(-len(settings.axes), 0)),
-        psf=settings.psf[0] if isinstance(settings.psf, tuple) else settings.psf,
-        prior=settings.prior[0] if isinstance(settings.prior, tuple) else settings.prior,
-        mu=settings.rule(),
-        channel_axis=None,
-        alpha=False,
-        nodata=None,
-    )
 
 
 def _range(truth: np.ndarray) -> float:
@@ -198,7 +183,7 @@ def run_experiment(
             "τ is measured against the noise, so the experiment needs a noise above 0 and an "
             "image that is neither constant nor full of gaps."
         )
-    settings = _on_one_image(settings)
+    settings = settings.of_channel(0)
     problem = pose(observed, settings)
     fit = choose([problem], settings, progress=report.part(0.02, 0.15))
     restored = solve(problem, fit, settings, report.part(0.15, 0.2)).image

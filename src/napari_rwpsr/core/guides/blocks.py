@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
-from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.run.window_solver import WindowSolver
 from napari_rwpsr.core.support.pixels import working_dtype
@@ -60,27 +60,11 @@ def lazy_blocks(
 ) -> Any:
     """In the input's axis order. `margin` is how far `solve` looks beyond the priors' reach."""
     import dask.array as da
-    from dask.array.overlap import overlap
 
-    from napari_rwpsr.core.run.tiles import tile_halo, tile_lengths
+    from napari_rwpsr.core.run.tiles import Tiling
 
-    settings, depth = layout.settings, len(layout.stack_shape)
-    halo = tuple(h + margin for h in tile_halo(layout, _solvers(layout, fits), tile))
-    tiles = list(map(tile_lengths, layout.image_shape, tile, halo))
-    halo = tuple(h if len(lengths) > 1 else 0 for h, lengths in zip(halo, tiles, strict=True))
-    wraps = settings.boundary == "periodic"
-
-    def scaled(scale: tuple[int, ...]) -> list[tuple[int, ...]]:
-        return [tuple(n * f for n in lengths) for lengths, f in zip(tiles, scale, strict=True)]
-
-    def with_halo(array: Any, leading: list[Any], scale: tuple[int, ...]) -> Any:
-        depths = {
-            axis: h * f for axis, (h, f) in enumerate(zip(halo, scale, strict=True), len(leading))
-        }
-        return overlap(
-            array.rechunk((*leading, *scaled(scale))), depths, "periodic" if wraps else "none"
-        )
-
+    settings, tiling = layout.settings, Tiling(layout, _solvers(layout, fits), tile, margin)
+    wraps, halo = settings.boundary == "periodic", tiling.halo
     stack_chunks = [(1,) * n for n in layout.stack_shape]
     if layout.channel_position is not None:
         stack_chunks[layout.channel_position] = (layout.channel_count,)
@@ -94,21 +78,20 @@ def lazy_blocks(
         _Task(
             solve, fits, halo, scale, wraps, residual, guides if reread else (), settings.factors
         ),
-        with_halo(arranged, stack_chunks, same),
-        *(with_halo(guide, [], settings.factors) for guide in in_graph),
-        chunks=(*stack_chunks, *scaled(scale)),
+        tiling.with_halo(arranged, stack_chunks, same),
+        *(tiling.with_halo(guide, [], settings.factors) for guide in in_graph),
+        chunks=(*stack_chunks, *tiling.chunks(scale)),
         dtype=dtype,
         meta=np.empty((0,) * arranged.ndim, dtype),
     )
-    regular = {axis: n * f for axis, (n, f) in enumerate(zip(tile, scale, strict=True), depth)}
-    return layout.restore_order(result.rechunk(regular))
+    return tiling.finished(result, scale)
 
 
-def _solvers(layout: Layout, fits: np.ndarray) -> dict[Index, WindowSolver]:
+def _solvers(layout: Layout, fits: np.ndarray) -> list[WindowSolver]:
     """One for each distinct Fit."""
     settings, distinct = layout.settings, {id(fit): (i, fit) for i, fit in np.ndenumerate(fits)}
-    return {
-        i: WindowSolver(settings.imaging(layout.channel(i), layout.image_shape), settings, fit)
+    return [
+        WindowSolver(settings.imaging(layout.channel(i), layout.image_shape), settings, fit)
         for i, fit in distinct.values()
         if layout.alpha_index(i) != i
-    }
+    ]

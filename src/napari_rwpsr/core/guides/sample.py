@@ -121,25 +121,9 @@ def _varying_share(image: np.ndarray) -> float:
     return float(np.mean(np.abs(np.diff(image.ravel())) > 0))
 
 
-def of_one_channel(settings: Settings, channel: int) -> Settings:
-    """For a stack of that channel's images, with NaN for missing data."""
-    return replace(
-        settings,
-        psf=settings.blur(channel),
-        prior=settings.prior[channel] if isinstance(settings.prior, tuple) else settings.prior,
-        mu=settings.rule(channel),
-        axes=tuple(range(-len(settings.axes), 0)),
-        channel_axis=None,
-        alpha=False,
-        share_mu=True,
-        nodata=None,
-        mend_flaws=False,
-    )
-
-
 def fit_on(images: list[np.ndarray], layout: Layout, channel: int, progress: Progress) -> Fit:
     """One Fit for these windows of a channel."""
-    settings = replace(of_one_channel(layout.settings, channel), floor=None)
+    settings = replace(layout.settings.of_channel(channel), floor=None, mend_flaws=False)
     if images[0].shape != layout.image_shape:
         settings = replace(settings, boundary="reflect")  # a part does not wrap
     stack = np.stack(images)

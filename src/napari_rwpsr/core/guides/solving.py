@@ -12,11 +12,14 @@ import numpy as np
 from napari_rwpsr.core.guides import sample
 from napari_rwpsr.core.guides.filters import Grids
 from napari_rwpsr.core.guides.fits import GuidedFit
+from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Solution
+from napari_rwpsr.core.run import cautions
+from napari_rwpsr.core.run.image import model_for
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.run.window_solver import WindowSolver
-from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
+from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.support.windows import Window
 
@@ -75,9 +78,18 @@ def solve_guided(
         residuals[index] = solution.residual()
         if index in guided and settings.floor is not None:
             residuals[index] += grids[index].coarsen(_raise_to_floor(fine[index], settings))
+        if index in guided:  # a misfit has no range to ring in, so the whole result is checked
+            warnings += _ringing(fine[index], band, solver)
+        else:
+            warnings += solution.warnings
         sample.refill(fine[index], band, layout.read(arranged, index), settings)
-        warnings += [] if index in guided else solution.warnings  # a misfit has no range to ring in
     return Solution(fine, partial(_gathered, residuals, arranged.shape, dtype), tuple(warnings))
+
+
+def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[str]:
+    fit = replace(solver.fit, too_wide=False)  # the misfit's spectrum says nothing of the blur
+    problem = Problem.of(band, model_for(band.shape, band.dtype, solver.imaging, fit.prior))
+    return cautions.about_ringing(cautions.ringing(image, problem, fit), fit, solver.settings)
 
 
 def _is_guided(fit: object) -> bool:
@@ -136,11 +148,7 @@ def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
 def _raise_to_floor(image: np.ndarray, settings: Settings) -> np.ndarray:
     """In place, and within each input pixel, whose mean it keeps if it can. Gives the change."""
     assert settings.floor is not None
-    split = [
-        n for size, f in zip(image.shape, settings.factors, strict=True) for n in (size // f, f)
-    ]
-    within = tuple(range(1, len(split), 2))
-    excess = (image - settings.floor).reshape(split)
+    excess, within = in_blocks(image - settings.floor, settings.factors)
     above = np.maximum(excess, 0)
     total = above.sum(within, keepdims=True)
     above *= np.maximum(excess.sum(within, keepdims=True), 0) / np.where(total > 0, total, 1)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core.support.pixels import thinned
+from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks, pad_end, thinned
 
 
 def dot(one: np.ndarray, other: np.ndarray) -> float:
@@ -14,14 +14,10 @@ def fill_gaps(image: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """A smooth first guess at missing pixels, from ever coarser averages of the observed ones."""
     if observed.all():
         return image
-    even = [(0, n % 2) for n in image.shape]
-    blocks = [length for n in image.shape for length in ((n + 1) // 2, 2)]
-    within = tuple(range(1, 2 * image.ndim, 2))
-    total = np.pad(np.where(observed, image, 0), even).reshape(blocks).sum(within)
-    count = np.pad(observed, even).reshape(blocks).sum(within, dtype=image.dtype)
-    guess = fill_gaps(total / np.maximum(count, 1), count > 0)
-    for axis in range(image.ndim):
-        guess = guess.repeat(2, axis)
+    even, twos = tuple(n + n % 2 for n in image.shape), (2,) * image.ndim
+    values, within = in_blocks(pad_end(np.where(observed, image, 0), even), twos)
+    count = in_blocks(pad_end(observed, even), twos)[0].sum(within, dtype=image.dtype)
+    guess = enlarge_blocks(fill_gaps(values.sum(within) / np.maximum(count, 1), count > 0), twos)
     guess = ndimage.uniform_filter(guess[tuple(slice(n) for n in image.shape)], 3)
     return np.where(observed, image, guess)
 

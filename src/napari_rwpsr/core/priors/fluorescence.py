@@ -31,8 +31,9 @@ _FEWEST_TRIAL_PIXELS = 2**13  # of input
 _TOO_WIDE_STEPS, _WELL_BEYOND, _FAR_FROM_WHITE = 30, 40, 3.0
 _HELD = "μ is held low, because the image has finer detail than its blur would let through."
 _NO_HAZE = (
-    "This stack does not have the haze that a widefield blur gives, so {}. If it is confocal, "
-    "choose that mode; if it is already deconvolved, use the raw data; else check the optics."
+    "This stack does not have the haze that a widefield blur gives. An automatic μ therefore "
+    "restores it as a confocal one, and a fixed μ distorts it. If it is confocal, choose that "
+    "mode; if it is already deconvolved, use the raw data; else check the optics."
 )
 _START_SHARE = 0.2  # of the mean: the path starts no lower, or it would take long to rise
 
@@ -72,7 +73,7 @@ class Fluorescence(Prior[Light]):
         elif lacks_haze(parts[0], camera, trace.reached[1]):
             if isinstance(options.rule, str) and not imaging.sectioned().is_widefield_volume:
                 return self._without_haze(seen, options, progress.part(1, 1))
-            warnings = (_NO_HAZE.format("removing it distorts the result"),)
+            warnings = (_NO_HAZE,)
         if signs_of_fluorescence(problems, True).sparse:
             trace.spare_solid_objects()
         if too_wide:
@@ -95,8 +96,7 @@ class Fluorescence(Prior[Light]):
         core = problems[0].model.imaging.sectioned()
         sample = Sample((problem.under(core) for problem in problems), len(problems))
         fit = self.choose(sample, options, progress)
-        warning = _NO_HAZE.format("it was restored as a confocal one")
-        return replace(fit, imaging=core, too_wide=False, warnings=(warning,))
+        return replace(fit, imaging=core, too_wide=False, warnings=(_NO_HAZE,))
 
     def solve(
         self, problem: Problem, fit: Fit[Light], options: Options, progress: Progress

@@ -1,5 +1,7 @@
 """Warnings that come from looking at the pixels, before and after a solve."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,10 +9,14 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.pixels import find_missing, thinned
+from napari_rwpsr.core.support.pixels import find_missing, in_blocks, thinned
+from napari_rwpsr.core.support.windows import busiest, window_shape
 
 # Of the input's range, below its lowest value. Sound results of sparse images reach 0.2.
 RUINED, _RINGING, _RINGING_IF_TOO_WIDE = 0.5, 0.35, 0.22
+# Under a blur that is too wide, results this much steeper than the data ring, and are ruined.
+_STEEPER = 1.35, 2.0
+_FAR_TOO_HIGH = 20  # times the automatic mu, for a prior that cannot ring
 _WIDESPREAD = 0.005  # of the pixels
 _MEAN_SHIFT = 0.01
 
@@ -72,7 +78,26 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
         # A small dark object is rightly much darker than the data. Ringing is widespread.
         widespread = float(np.nanquantile(thinned(image, 256), _WIDESPREAD))
         depth = min(depth, max(ground - widespread, 0))  # counted double
-    return depth / span
+    if not fit.too_wide:
+        return depth / span
+    as_if = np.interp(_steepening(image, problem), _STEEPER, (_RINGING_IF_TOO_WIDE, RUINED), left=0)
+    return max(depth / span, float(as_if))
+
+
+def _steepening(image: np.ndarray, problem: Problem) -> float:
+    """The result's slopes over the data's. Ringing within the data's range shows only in this."""
+    factors, shape = problem.model.imaging.factors, problem.values.shape
+    window = busiest(problem.values, problem.missing, window_shape(shape, 2**16))
+    fine = (slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
+    blocks, within = in_blocks(image[tuple(fine)] / problem.scaling.scale, factors)
+    result = blocks.mean(within, dtype=float)
+    data = np.where(np.isnan(result), np.nan, problem.values[window] / problem.scaling.scale)
+
+    def energy(values: np.ndarray) -> float:
+        lines = (np.moveaxis(values, axis, 0) for axis in range(values.ndim)[-2:])
+        return sum(float(np.nansum((line[2:] - line[:-2]) ** 2)) for line in lines)
+
+    return math.sqrt(energy(result) / (energy(data) or math.inf))
 
 
 def _row_step(pixels: int) -> int:
@@ -82,6 +107,8 @@ def _row_step(pixels: int) -> int:
 
 def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     """One warning, with its likeliest cause."""
+    if not fit.prior.rings and fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"]:
+        return ["μ is so high that noise becomes spots. Lower it, or return to the automatic one."]
     if fit.too_wide and not fit.prior.rings:
         return [
             "The blur is too wide for this image, or it was sharpened before, so objects may "
@@ -90,6 +117,8 @@ def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     if ringing < (_RINGING_IF_TOO_WIDE if fit.too_wide else _RINGING):
         return []
     sign = "The result falls far below the image's lowest value, which is a sign of ringing."
+    if fit.too_wide:
+        sign = "The result shows ringing."
     if fit.mu > 3 * fit.choices["whiteness"]:
         return [f"{sign} Lower μ, or return to the automatic one."]
     if fit.imaging is not None:

@@ -131,6 +131,20 @@ class Settings:
     def is_local(self) -> bool:
         return all(method.is_local for method in self.methods)
 
+    def of_channel(self, channel: int) -> "Settings":
+        """For that channel's images alone, with the spatial axes last and NaN for missing data."""
+        return replace(
+            self,
+            psf=self.blur(channel),
+            prior=self.prior[channel] if isinstance(self.prior, tuple) else self.prior,
+            mu=self.rule(channel),
+            axes=tuple(range(-len(self.axes), 0)),
+            channel_axis=None,
+            alpha=False,
+            share_mu=True,
+            nodata=None,
+        )
+
     def options(self, channel: int = 0) -> Options:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
         return Options(*given, may_be_fluorescence=not isinstance(self.blur(channel), SatellitePSF))

@@ -30,6 +30,10 @@ _REDONE = (
     "The first result rang badly, so it was redone at a safe strength, and is less sharp than "
     "this blur would make it."
 )
+_LIGHT_RETURNED = (
+    "The haze was returned to its source, with the share that fell beyond the stack, so peaks and "
+    "sums are higher than the input's. Compare only with results of the same depth and optics."
+)
 
 
 def restore(
@@ -86,6 +90,8 @@ class _Run:
             fit = survey.fit(progress.part(0, share), gain).instead_of(first, _REDONE)
         if fit is not first:
             self._notes.append(f"{_REDONE} {self.layout.settings.blur_remedy}")
+        if fit.prior.removes_haze and fit.imaging_for(survey.imaging).is_widefield_volume:
+            self._notes.append(_LIGHT_RETURNED)
         self._sampled_flaws += survey.flaw_counts
 
     def _add_alpha(self, group: list[Index]) -> None:

@@ -1,6 +1,8 @@
 """Lazy results: overlapping tiles, solved on demand by any dask scheduler."""
 
 import math
+import operator
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import dask.array as da
@@ -65,16 +67,40 @@ class TileTask:
         return solution.image if self.content == "image" else solution.residual()
 
 
-def tile_halo(
-    layout: Layout, solvers: dict[Index, WindowSolver], tile: tuple[int, ...]
-) -> tuple[int, ...]:
-    """The widest reach of any channel's filter, along the axes that are cut into tiles."""
-    shape = layout.image_shape
-    cut = [size < n for size, n in zip(tile, shape, strict=True)]
-    if not any(cut):
-        return (0,) * len(shape)
-    reaches = [solver.reach(shape) for solver in set(solvers.values())]
-    return tuple(int(r) if tiled else 0 for r, tiled in zip(np.max(reaches, 0), cut, strict=True))
+class Tiling:
+    """Tiles whose halo is the widest reach of any channel's filter, and a `margin` more."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        solvers: Iterable[WindowSolver],
+        tile: tuple[int, ...],
+        margin: int = 0,
+    ) -> None:
+        self._layout, self._tile, shape = layout, tile, layout.image_shape
+        reach = [0] * len(shape)
+        if any(size < n for size, n in zip(tile, shape, strict=True)):
+            reach = np.max([solver.reach(shape) for solver in set(solvers)], 0).tolist()
+        halo = [r + margin for r in reach]
+        self._lengths = list(map(tile_lengths, shape, tile, halo))
+        self.halo = tuple(
+            h if len(cut) > 1 else 0 for h, cut in zip(halo, self._lengths, strict=True)
+        )
+
+    def chunks(self, scale: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Of the spatial axes, on a grid that is `scale` times as fine."""
+        return [tuple(n * f for n in cut) for cut, f in zip(self._lengths, scale, strict=True)]
+
+    def with_halo(self, array: da.Array, leading: list[Any], scale: tuple[int, ...]) -> da.Array:
+        """`leading` are the chunks of the axes before the spatial ones."""
+        depths = dict(enumerate(map(operator.mul, self.halo, scale), len(leading)))
+        boundary = "periodic" if self._layout.settings.boundary == "periodic" else "none"
+        return overlap(array.rechunk((*leading, *self.chunks(scale))), depths, boundary)
+
+    def finished(self, result: da.Array, scale: tuple[int, ...]) -> Any:
+        """In the input's axis order and in regular chunks."""
+        sizes = enumerate(map(operator.mul, self._tile, scale), len(self._layout.stack_shape))
+        return self._layout.restore_order(result.rechunk(dict(sizes)))
 
 
 def lazy_result(
@@ -84,33 +110,20 @@ def lazy_result(
     tile: tuple[int, ...],
     content: Content,
 ) -> Any:
-    """In the input's axis order and in regular chunks."""
-    settings, depth = layout.settings, len(layout.stack_shape)
-    halo = tile_halo(layout, solvers, tile)
+    tiling, same = Tiling(layout, solvers.values(), tile), (1,) * len(tile)
     stack_chunks = [(1,) * n for n in layout.stack_shape]
-    if settings.alpha and layout.channel_position is not None:
+    if layout.settings.alpha and layout.channel_position is not None:
         stack_chunks[layout.channel_position] = (layout.channel_count,)
-    tiles = list(map(tile_lengths, layout.image_shape, tile, halo))
-    halo = tuple(h if len(lengths) > 1 else 0 for h, lengths in zip(halo, tiles, strict=True))
-    blocks = overlap(
-        arranged.rechunk((*stack_chunks, *tiles)),
-        dict(enumerate(halo, depth)),
-        "periodic" if settings.boundary == "periodic" else "none",
-    )
-    scale = settings.factors if content == "image" else (1,) * len(halo)
-    chunks = [tuple(n * f for n in lengths) for lengths, f in zip(tiles, scale, strict=True)]
+    scale = layout.settings.factors if content == "image" else same
     dtype = np.dtype(np.uint8) if content == "flaws" else working_dtype(arranged.dtype)
     result = da.map_blocks(
-        TileTask(layout, solvers, halo, content),
-        blocks,
-        chunks=(*stack_chunks, *chunks),
+        TileTask(layout, solvers, tiling.halo, content),
+        tiling.with_halo(arranged, stack_chunks, same),
+        chunks=(*stack_chunks, *tiling.chunks(scale)),
         dtype=dtype,
         meta=np.empty((0,) * arranged.ndim, dtype),
     )
-    regular = {
-        axis: size * f for axis, (size, f) in enumerate(zip(tile, scale, strict=True), depth)
-    }
-    return layout.restore_order(result.rechunk(regular))
+    return tiling.finished(result, scale)
 
 
 def tile_lengths(length: int, tile: int, halo: int) -> tuple[int, ...]:

@@ -50,6 +50,12 @@ def enlarge_blocks(image: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
     return image
 
 
+def in_blocks(image: np.ndarray, factors: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """With each axis split in two, and the new axes that run within a block."""
+    split = [k for n, f in zip(image.shape, factors, strict=True) for k in (n // f, f)]
+    return image.reshape(split), tuple(range(1, len(split), 2))
+
+
 def pad_end(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> np.ndarray:
     if array.shape == shape:
         return array

@@ -70,7 +70,10 @@ class Aliases:
 
     def fold(self, fine: np.ndarray) -> np.ndarray:
         """Sums the aliases of each coarse frequency."""
-        return fine.reshape(self._split).sum(tuple(range(0, len(self._split), 2)))
+        folded = fine.reshape(self._split)
+        for axis in range(fine.ndim):  # one at a time is far faster
+            folded = folded.sum(axis)
+        return folded
 
 
 def fit_power_law(cells: Cells, aliases: Aliases, orders: np.ndarray = ORDER_RANGE) -> PowerLaw:

@@ -202,7 +202,10 @@ def _changes_slowly(eta: np.ndarray, rows: int, ripple: float) -> bool:
 
 def _cell_edges(n: int, basis: Basis) -> np.ndarray:
     """Boxes that narrow towards frequency zero, where spectra change fastest."""
-    steps = np.linspace(0, 1, _CELLS_PER_AXIS.get(basis.ndim, 6) + 1) ** 1.6
+    count = _CELLS_PER_AXIS.get(basis.ndim, 6)
+    if basis.periodic and basis.ndim > 2:  # both signs of each frequency make eight times as many
+        count = count * 2 // 3
+    steps = np.linspace(0, 1, count + 1) ** 1.6
     if not basis.periodic:
         return np.unique(np.r_[1, np.round(steps * n)]).astype(int)
     half = np.unique(np.r_[1, np.round(steps * ((n + 1) // 2))]).astype(int)
