@@ -66,7 +66,7 @@ class Fit(Selection, Generic[Learnt]):
     learnt: Learnt
     method: str  # the prior in words, with what it chose
     photons: PhotonNoise | None = None
-    too_wide: bool = False  # whether the image has finer detail than its blur would let through
+    too_wide: float = 0.0  # above zero if the image has finer detail than its blur lets through
     imaging: Imaging | None = None  # replaces the user's, unless mu is fixed
 
     def imaging_for(self, given: Imaging) -> Imaging:

@@ -15,7 +15,7 @@ from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sam
 from napari_rwpsr.core.priors.solvers.light import return_light
 from napari_rwpsr.core.priors.solvers.path_choice import Trace
 from napari_rwpsr.core.priors.solvers.photon_path import photon_path, step_at
-from napari_rwpsr.core.priors.solvers.wrong_blur import has_finer_detail, lacks_haze
+from napari_rwpsr.core.priors.solvers.wrong_blur import lacks_haze, plain_excess_detail
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
 from napari_rwpsr.core.whiteness.camera import Camera, find_camera, signs_of_fluorescence
@@ -65,11 +65,11 @@ class Fluorescence(Prior[Light]):
         parts = _trial_parts(problems)
         trace = Trace(parts, camera, light.least, progress)
         parts[0].keep_once((camera, light.least, trace.reached_step), trace.reached)
-        imaging, too_wide = problems[0].model.imaging, False
+        imaging, too_wide = problems[0].model.imaging, 0.0
         warnings: tuple[str, ...] = ()
         if not imaging.is_widefield_volume:
             harmed = trace.best > _WELL_BEYOND or trace.whiteness > _FAR_FROM_WHITE
-            too_wide = harmed and has_finer_detail(parts[0])
+            too_wide = plain_excess_detail(parts[0]) if harmed else 0.0
         elif lacks_haze(parts[0], camera, trace.reached[1]):
             if isinstance(options.rule, str) and not imaging.sectioned().is_widefield_volume:
                 return self._without_haze(seen, options, progress.part(1, 1))
@@ -96,7 +96,7 @@ class Fluorescence(Prior[Light]):
         core = problems[0].model.imaging.sectioned()
         sample = Sample((problem.under(core) for problem in problems), len(problems))
         fit = self.choose(sample, options, progress)
-        return replace(fit, imaging=core, too_wide=False, warnings=(_NO_HAZE,))
+        return replace(fit, imaging=core, too_wide=0.0, warnings=(_NO_HAZE,))
 
     def solve(
         self, problem: Problem, fit: Fit[Light], options: Options, progress: Progress

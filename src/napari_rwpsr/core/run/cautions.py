@@ -11,6 +11,7 @@ from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import find_missing, in_blocks, thinned
 from napari_rwpsr.core.support.windows import busiest, window_shape
+from napari_rwpsr.core.whiteness.too_wide import PLAINLY
 
 # Of the input's range, below its lowest value. Sound results of sparse images reach 0.2.
 RUINED, _RINGING, _RINGING_IF_TOO_WIDE = 0.5, 0.35, 0.22
@@ -78,7 +79,7 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
         # A small dark object is rightly much darker than the data. Ringing is widespread.
         widespread = float(np.nanquantile(thinned(image, 256), _WIDESPREAD))
         depth = min(depth, max(ground - widespread, 0))  # counted double
-    if not fit.too_wide:
+    if fit.too_wide < PLAINLY:
         return depth / span
     as_if = np.interp(_steepening(image, problem), _STEEPER, (_RINGING_IF_TOO_WIDE, RUINED), left=0)
     return max(depth / span, float(as_if))

@@ -79,7 +79,7 @@ def choose(
             return prior.choose(Sample(problems, count), options, progress)
         core = first.model.imaging.in_focus(first.model.shape[0])
         sample = Sample((problem.under(core) for problem in problems), count)
-        fit = replace(prior.choose(sample, options, progress), imaging=core, too_wide=False)
+        fit = replace(prior.choose(sample, options, progress), imaging=core, too_wide=0.0)
         return fit.instead_of(plain, _IN_FOCUS)
     if not constant:
         return blank_fit("no data", ("An image has no valid pixel, so its result is all missing.",))

@@ -10,7 +10,7 @@ from napari_rwpsr.core.model.penalty import Penalty
 from napari_rwpsr.core.whiteness.choice import Bounds
 from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import is_too_wide
+from napari_rwpsr.core.whiteness.too_wide import excess_detail
 
 _FLAT_SHARE = 0.6  # texture inflates the flat patches' noise level, so only this much is trusted
 _MOST_NOISE, _SAFE_NOISE = 0.4, 0.08  # in the result, over the standard deviation of the image
@@ -24,7 +24,7 @@ class Reading:
     amplitude: float  # of the power law
     noise_std: float
     least_noise: float  # the lowest level that both the spectrum and the flat patches allow
-    too_wide: bool  # whether the image has finer detail than its blur would let through
+    too_wide: float  # see excess_detail
     contrast: float  # the image's standard deviation, over that noise
     aliases: Aliases
     shares: np.ndarray  # of the frequencies, in each of the cells that `aliases` describes
@@ -69,7 +69,7 @@ def read_spectrum(
         amplitude=law_noise * math.sqrt(law.mu),
         noise_std=known_noise or (flat_noise if hidden else law_noise),
         least_noise=least_noise,
-        too_wide=judge_blur and is_too_wide(cells, law, kernel, grid),
+        too_wide=excess_detail(cells, law, kernel, grid) if judge_blur else 0.0,
         contrast=spread / least_noise if least_noise > 0 else math.inf,
         aliases=aliases,
         shares=cells.count / max(cells.count.sum(), 1),

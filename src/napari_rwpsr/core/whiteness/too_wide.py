@@ -18,27 +18,34 @@ _KNEES = (0.06, 0.12, 0.25, 0.5, 1.0)  # radians per input pixel
 # which the first allows for; the second, over the number of frequencies, allows for chance.
 _MISMATCH = 0.001
 _CHANCE = 20
+PLAINLY = 0.01  # less excess detail can come from a scene of like objects, under the true blur
 
 
 def is_too_wide(cells: Cells, law: PowerLaw, kernel: np.ndarray, grid: Grid) -> bool:
+    return excess_detail(cells, law, kernel, grid) > 0
+
+
+def excess_detail(cells: Cells, law: PowerLaw, kernel: np.ndarray, grid: Grid) -> float:
+    """How much better a narrower blur fits, in unevenness. Zero where that proves nothing."""
     if not cells.second.any():
-        return False
+        return 0.0
     needed = _MISMATCH + _CHANCE / cells.count.sum()
     narrower = scaled_blur(cells, kernel, grid, _NARROWER)
     # A quick look settles most runs. A narrower blur leaves a smoother scene.
     nearby = np.minimum(law.order + np.array([0, 0.1, 0.2]), ORDER_RANGE[-1])
     if law.unevenness - fit_power_law(cells, narrower, nearby).unevenness < needed / 2:
-        return False
+        return 0.0
     cells = off_axis(cells)
     stated = scaled_blur(cells, kernel, grid, 1.0)
     as_stated, best = (fit_power_law(cells, blur).unevenness for blur in (stated, narrower))
     if as_stated - best < needed:
-        return False
+        return 0.0
     still_narrower = (scaled_blur(cells, kernel, grid, scale) for scale in _STILL_NARROWER)
     best = min(best, *(fit_power_law(cells, blur).unevenness for blur in still_narrower))
     # A field of spots is rich in fine detail too. If that explains more, ask again of spots.
     as_spots = _as_spots(cells, stated, grid)
-    return bool(best < as_spots or as_spots - _as_spots(cells, narrower, grid) > needed)
+    proved = best < as_spots or as_spots - _as_spots(cells, narrower, grid) > needed
+    return as_stated - best if proved else 0.0
 
 
 def _as_spots(cells: Cells, blur: Aliases, grid: Grid) -> float:

@@ -10,7 +10,7 @@ from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.whiteness.camera import Camera
 from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import is_too_wide
+from napari_rwpsr.core.whiteness.too_wide import PLAINLY, excess_detail
 
 _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25  # of the smoothing that brings structure out of the noise
 # Of the structure's variance. Real widefield stacks left 0.004 at most, and confocal ones 0.1.
@@ -19,12 +19,13 @@ _UNEXPLAINED = 0.03
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
 
 
-def has_finer_detail(problem: Problem) -> bool:
-    """Than its blur would let through. A rough fill of the gaps will do."""
+def plain_excess_detail(problem: Problem) -> float:
+    """`excess_detail`, or zero if it is slight. A rough fill of the gaps will do."""
     imaging = problem.model.imaging
     cells = Spectrum.of(problem, Quadratic(problem, Smoothness(1)).first_misfit()).cells()
     law = fit_power_law(cells, Aliases(cells.omega, imaging.kernel, imaging.grid))
-    return is_too_wide(cells, law, imaging.kernel, imaging.grid)
+    excess = excess_detail(cells, law, imaging.kernel, imaging.grid)
+    return excess if excess > PLAINLY else 0.0
 
 
 def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
