@@ -266,3 +266,11 @@ def test_a_confocal_stack_under_a_widefield_blur_is_restored_as_confocal():
 def test_a_mu_far_above_the_automatic_one_is_warned_of(vesicles):
     _, image, result = vesicles
     assert "noise becomes spots" in fluorescence(image, mu=50 * result.mu).warnings[0]
+
+
+def test_a_thin_dark_line_on_a_bright_ground_is_not_cut_off_by_the_floor():
+    scene = np.full((96, 96), 3000.0)
+    ring = np.abs(np.hypot(*(np.indices(scene.shape) - 48)) - 28) < 2
+    scene[ring] = 500
+    image = seen(scene) + np.random.default_rng(0).normal(0, 5, (48, 48))
+    assert fluorescence(image).image[ring].mean() < image.min() - 200

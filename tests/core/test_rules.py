@@ -116,3 +116,11 @@ def test_ringing_that_stays_within_the_images_range_is_noticed(scene):
     wide = super_resolve(image, 2, oracles.gaussian(3.0))
     assert wide.image.min() > image.min() - 0.1 * np.ptp(image)
     assert "rings" in wide.verdict or "rang badly" in " ".join(wide.notes)
+
+
+def test_identity_says_when_the_image_is_too_noisy_for_it(scene):
+    kernel = oracles.gaussian(1.0)
+    for noise, warned in ((0.002, False), (0.15, True)):
+        image = oracles.degrade(scene, kernel, 2, noise)[1]
+        said = " ".join(super_resolve(image, 2, kernel, prior="identity").warnings)
+        assert ("too noisy" in said) == warned

@@ -37,6 +37,12 @@ _NOT_PHOTONS = (
     "The noise does not grow with brightness here, or the image is too small to tell, "
     "so it was treated as Gaussian. If you know the camera's gain, give it."
 )
+_NOISY = 5  # an image's deviation, over its noise
+_DARKENED = 0.15  # of the mean
+_TOO_NOISY = (
+    "This image is too noisy for the identity prior, which either keeps the noise or darkens the "
+    "image. Choose another prior."
+)
 
 
 @dataclass(frozen=True)
@@ -196,6 +202,18 @@ class QuadraticPrior(Prior[Linear]):
 
 class Identity(QuadraticPrior):
     darkens = True
+
+    def _select(
+        self, spectrum: Spectrum, model: ForwardModel, reading: Reading, options: Options
+    ) -> Fit[Linear]:
+        """It cannot smooth noise without also darkening the image."""
+        fit = super()._select(spectrum, model, reading, options)
+        safe = reading.bounds(self.penalty, options.most_gain).safe
+        grainy = reading.contrast < _NOISY and fit.mu > safe
+        darkened = 1 / (1 + fit.mu / math.prod(model.basis.factor)) > _DARKENED
+        if (grainy or darkened) and fit.rule != "fixed":
+            return replace(fit, warnings=(*fit.warnings, _TOO_NOISY))
+        return fit
 
     def leaves_flat(self, fit: Fit[Linear]) -> bool:
         return fit.rule != "fixed"

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.whiteness.noise import (
     PhotonNoise,
     estimate_photons,
@@ -23,6 +24,7 @@ _SKEW, _SPARSE_SKEW = 0.8, 1.3
 _SPARSE_GROUND = 0.75  # of the way from the darkest level to the mean
 _SIDE = 5  # of the local means
 _CHANCE = 1.8  # of their noise
+_BEYOND_NOISE = 4  # noise alone puts one pixel in a thousand 3.1 deviations below its level
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,19 @@ def _floor(
     floor = darkest - haze / (1 - haze) * (mean - darkest)
     if line is not None and line.gain > 0:
         floor = max(floor, min(-line.intercept / line.gain, darkest))
+    # Thin dark objects lie below the darkest local mean, and lower still once they are sharpened.
+    if noise_std > 0:  # or it could not be measured
+        deepest = min(map(_lowest_values, problems)) + _BEYOND_NOISE * noise_std
+        floor -= 2 * max(floor - deepest, 0)
     return max(floor, min(low, 0))
+
+
+def _lowest_values(problem: Problem) -> float:
+    side = 256 if problem.values.ndim < 3 else 48
+    values = thinned(problem.values, side)
+    if problem.missing is not None:
+        values = values[~thinned(problem.missing, side)]
+    return float(np.quantile(values.astype(float), 0.001)) if values.size else math.inf
 
 
 def _darkest_and_mean(problem: Problem, noise_std: float) -> tuple[float, float]:
