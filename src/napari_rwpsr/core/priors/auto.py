@@ -74,7 +74,7 @@ class Auto(IterativePrior[Blend]):
     name = "auto"
     label = "Best (slowest)"
     advice = "Tries several methods, and says what it chose."
-    pace = 7.0
+    pace = 2.7
     removes_haze = True
 
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit:

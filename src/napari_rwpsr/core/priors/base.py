@@ -20,7 +20,7 @@ from napari_rwpsr.core.whiteness.noise import PhotonNoise
 Learnt = TypeVar("Learnt")
 
 _LINEAR_MARGIN, _NONLINEAR_MARGIN = 2, 24  # input pixels
-_CLOSED_FORM_PACE, _HAZE_PACE = 0.03, 16  # see Prior.pace
+_CLOSED_FORM_PACE, _HAZE_PACE = 0.02, 16  # see Prior.pace
 _TRIAL_PIXELS = 2**18  # of output: about as many as any prior chooses on
 
 

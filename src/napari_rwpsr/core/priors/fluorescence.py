@@ -64,7 +64,6 @@ class Fluorescence(Prior[Light]):
         light = Light(camera, _START_SHARE * max((mean - camera.floor) / camera.gain, 0.1))
         parts = _trial_parts(problems)
         trace = Trace(parts, camera, light.least, progress)
-        parts[0].keep_once((camera, light.least, trace.reached_step), trace.reached)
         imaging, too_wide = problems[0].model.imaging, 0.0
         warnings: tuple[str, ...] = ()
         if not imaging.is_widefield_volume:
@@ -78,6 +77,8 @@ class Fluorescence(Prior[Light]):
             trace.spare_solid_objects()
         if too_wide:
             trace.best = min(trace.best, _TOO_WIDE_STEPS)
+        if trace.best in trace.kept:
+            parts[0].keep_once((camera, light.least, trace.best), trace.kept[trace.best])
         selection = trace.selection(options)
         if too_wide:
             selection = replace(selection, departure=_HELD)

@@ -34,7 +34,8 @@ _BY_GCV = (
 class Trace:
     """The scores along the path, up to somewhat beyond the best of them.
 
-    `reached` is the first image's scene and prediction at `reached_step`, GCV's minimum.
+    `reached` is the first image's scene and prediction at GCV's minimum. `kept` holds those by
+    step, which saves the solve from following the path again.
     """
 
     def __init__(
@@ -70,13 +71,16 @@ class Trace:
                 if gcv < lowest or step <= fewest:
                     self.best, lowest = step, gcv
                     self.reached = states[0].scene(), states[0].predicted.copy()
+            if self._ndim > 2 and step == _MOST_MISFIT_STEPS:
+                early = states[0].scene(), states[0].predicted.copy()
             if step >= max(patience * self.best + 3, _LOOK_AHEAD):
                 break
-        self.reached_step = self.best
+        self.kept = {self.best: self.reached}
         if self.best >= _END * most:
             self._take_first_within(_CLEARLY)
         if self._ndim > 2 and self._whiteness().min() > _MISFIT:
             self.best = min(self.best, _MOST_MISFIT_STEPS)
+            self.kept[_MOST_MISFIT_STEPS] = early
 
     @property
     def fitted_share(self) -> float:
