@@ -31,7 +31,8 @@ _FLUORESCENCE_SPREAD = 0.3
 _TOO_LITTLE = 0.15  # a share that is not worth its time
 # By the number of signs, the share from which it is used alone. From a half it is the better of the
 # two, and the others would add hundredths of a dB, at several times the cost, and some facets.
-_ENOUGH = {1: 0.75, 2: 0.5, 3: 0.5}
+# One sign is often a photograph's, where the blend gains much more.
+_ENOUGH = {1: 1.0, 2: 0.5, 3: 0.5}
 # A prediction is blurred, so it hides the detail that non-negativity recovers at a lens's cut-off.
 # On simulated filaments, vesicles, spots and nuclei the best share was twice the predicted one.
 _UNDERVALUED = 2.0
@@ -80,6 +81,8 @@ class Auto(IterativePrior[Blend]):
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit:
         seen, again = sample.head(CAMERA_PIXELS)
         first, for_light = seen[:IMAGES], Sample(seen, len(seen))
+        # If the image has dark objects, the fluorescence method should lose its trial on them.
+        options = replace(options, dark_objects=False)
         imaging, light = first[0].model.imaging, None
         signs = signs_of_fluorescence(first, options.noise != "gaussian")
         if not options.may_be_fluorescence:

@@ -34,6 +34,7 @@ class Options:
     noise_std: float | None = None
     tau: float = 1.0
     may_be_fluorescence: bool = True
+    dark_objects: bool = True  # whether anything may be darker than the background
     most_gain: float = 40.0  # by which an automatic mu may multiply the noise
 
 

@@ -59,7 +59,7 @@ class Fluorescence(Prior[Light]):
         problems = seen[:IMAGES]
         progress(0.0, "Measuring the camera's gain and floor")
         given = options.noise if isinstance(options.noise, PhotonNoise) else None
-        camera = find_camera(seen, given, options.floor, options.noise_std)
+        camera = find_camera(seen, given, options.floor, options.noise_std, options.dark_objects)
         mean = min(problem.scaling.offset for problem in seen)  # each is near its mean
         light = Light(camera, _START_SHARE * max((mean - camera.floor) / camera.gain, 0.1))
         parts = _trial_parts(problems)

@@ -57,6 +57,7 @@ def find_camera(
     noise: PhotonNoise | None,
     floor: float | None,
     noise_std: float | None,
+    dark_objects: bool,
 ) -> Camera:
     """What the user gives is taken as it is."""
     samples = [patches_of(problem, _PATCHES) for problem in problems[:_IMAGES]]
@@ -65,7 +66,12 @@ def find_camera(
     line = noise or estimate_photons(samples)
     level = noise_std or flat_noise(samples)
     if floor is None:
-        floor = _floor(problems, line, low, level)
+        floor = _floor(problems, line, level)
+        if dark_objects and level > 0:
+            # Thin ones lie below the darkest local mean, and lower still once they are sharpened.
+            deepest = min(map(_lowest_values, problems)) + _BEYOND_NOISE * level
+            floor -= 2 * max(floor - deepest, 0)
+        floor = max(floor, min(low, 0))
     span = max(high - floor, high - low)
     gain, variance = 0.0, level * level
     if line is not None:
@@ -107,20 +113,14 @@ def _has_photon_noise(problems: Sequence[Problem]) -> bool:
     return bool(bright > 2 * dark)
 
 
-def _floor(
-    problems: Sequence[Problem], line: PhotonNoise | None, low: float, noise_std: float
-) -> float:
+def _floor(problems: Sequence[Problem], line: PhotonNoise | None, noise_std: float) -> float:
     """The darkest level, less the haze that may lie on it, but not below the level of no noise."""
     haze = problems[0].model.imaging.haze
     darkest, mean = min(_darkest_and_mean(problem, noise_std) for problem in problems)
     floor = darkest - haze / (1 - haze) * (mean - darkest)
     if line is not None and line.gain > 0:
         floor = max(floor, min(-line.intercept / line.gain, darkest))
-    # Thin dark objects lie below the darkest local mean, and lower still once they are sharpened.
-    if noise_std > 0:  # or it could not be measured
-        deepest = min(map(_lowest_values, problems)) + _BEYOND_NOISE * noise_std
-        floor -= 2 * max(floor - deepest, 0)
-    return max(floor, min(low, 0))
+    return floor
 
 
 def _lowest_values(problem: Problem) -> float:
