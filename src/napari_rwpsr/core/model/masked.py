@@ -56,8 +56,9 @@ class MaskedSolver:
             )
             for sigma, weight in _NEARBY
         )
-        share = np.maximum(basis.filter(seen, np.asarray(gain, data.dtype)), 0)
-        total = basis.filter(data * seen, np.asarray(gain, data.dtype))
+        smoothing = np.asarray(gain, data.dtype)
+        share = np.maximum(basis.filter(seen, smoothing), 0)
+        total = basis.filter(data * seen, smoothing)
         depth = self._missing / (1 + share / _RIM) ** 2
         # Far from all data it fades to zero, which in working units is near their mean.
         nearby = total / (share + 2e-5)
@@ -123,8 +124,7 @@ class MaskedSolver:
         """In step with R's lowest waves, so that it takes over at one depth whatever mu is."""
         lowest = math.inf
         for axis, omega in enumerate(self.basis.coarse_omega):
-            index = min(len(omega) - 1, 1)
-            if index:
+            if len(omega) > 1:
                 line = np.moveaxis(gain, axis, -1)[(0,) * (gain.ndim - 1)]
                 half = slice(1, max(len(omega) // 2, 2))
                 logs = np.log(omega[half]), np.log(line[half] + 1e-30)
@@ -142,8 +142,6 @@ class MaskedSolver:
             return lambda error: diagonal * error
         boost = 1 / (gain + anchor)
         if stiffness is None:
-            return lambda error: np.multiply(
-                found := self.basis.filter(error, boost), missing, out=found
-            )
+            return lambda error: missing * self.basis.filter(error, boost)
         diagonal = diagonal * self.observed
         return lambda error: diagonal * error + missing * self.basis.filter(missing * error, boost)
