@@ -5,15 +5,14 @@ import math
 import numpy as np
 from scipy import fft
 
+from napari_rwpsr.core.filtering.filter import Filter
 from napari_rwpsr.core.model.forward import Imaging
-from napari_rwpsr.core.support.threads import row_blocks, workers
+from napari_rwpsr.core.support.threads import workers
 from napari_rwpsr.core.support.windows import central
 
 _LEAST_ROOM = 6  # input pixels, over both sides
-_MOST_ROOM, _MOST_ROOM_IN_DEPTH = (
-    32,
-    16,
-)  # beyond this, haze is so even that it may as well come from nearer
+# Beyond this, haze is so even that it may as well come from nearer.
+_MOST_ROOM, _MOST_ROOM_IN_DEPTH = 32, 16
 
 
 def scene_shape(shape: tuple[int, ...], imaging: Imaging) -> tuple[int, ...]:
@@ -29,32 +28,34 @@ def scene_shape(shape: tuple[int, ...], imaging: Imaging) -> tuple[int, ...]:
 
 
 class OpenModel:
-    """The scene is a periodic float32 grid of output pixels, with the image at `inside`.
-
-    The transforms go axis by axis, so that they skip the rows that lie outside the image and the
-    output pixels that sampling drops.
-    """
+    """The scene is a periodic float32 grid of output pixels, with the image at `inside`."""
 
     def __init__(self, shape: tuple[int, ...], imaging: Imaging) -> None:
         self.shape, self.factors = shape, imaging.factors
-        self._coarse = scene_shape(shape, imaging)
-        self.scene_shape = tuple(n * f for n, f in zip(self._coarse, self.factors, strict=True))
-        starts = [(full - n) // 2 for full, n in zip(self._coarse, shape, strict=True)]
-        self._seen = tuple(slice(a, a + n) for a, n in zip(starts, shape, strict=True))
-        self.room = [(a.start, n - a.stop) for a, n in zip(self._seen, self._coarse, strict=True)]
+        coarse = scene_shape(shape, imaging)
+        self.scene_shape = tuple(n * f for n, f in zip(coarse, self.factors, strict=True))
+        spare = [full - n for full, n in zip(coarse, shape, strict=True)]
+        self.room = [(n // 2, n - n // 2) for n in spare]
         self.inside = tuple(
-            slice(part.start * f, part.stop * f)
-            for part, f in zip(self._seen, self.factors, strict=True)
+            slice(before * f, (before + n) * f)
+            for (before, _), n, f in zip(self.room, shape, self.factors, strict=True)
         )
-        self._periods = list(self._coarse)
+        self._grid = list(self.scene_shape)
         if len(shape) > 2:
             # Sideways, haze that wraps stands in for the sample beyond. In depth it would be
             # false, since each plane of a widefield blur carries the same light.
             n, room = shape[0], self.room[0][1]
             reach = min(imaging.blur_reach[0], n + room)
-            self._periods[0] = fft.next_fast_len(max(n + room + reach, self._coarse[0]))
-        self._grid = [n * f for n, f in zip(self._periods, self.factors, strict=True)]
-        self._transfer = fft.rfftn(self._wrapped_kernel(imaging), workers=workers())
+            self._grid[0] = fft.next_fast_len(max(n + room + reach, coarse[0])) * self.factors[0]
+        last = len(shape) - 1
+        halved_rows = (*range(last - 1), last, last - 1)
+        transfer = fft.rfftn(self._wrapped_kernel(imaging), axes=halved_rows, workers=workers())
+        samples = [
+            slice(a.start, a.stop, f) for a, f in zip(self.inside, self.factors, strict=True)
+        ]
+        scene = [slice(n) for n in self.scene_shape]
+        self._forward = Filter.periodic(transfer, self._grid, scene, samples)
+        self._backward = self._forward.adjoint()
 
     def _wrapped_kernel(self, imaging: Imaging) -> np.ndarray:
         """With the pixel's area, and with its origin first."""
@@ -74,42 +75,9 @@ class OpenModel:
 
     def apply(self, scene: np.ndarray) -> np.ndarray:
         """A x."""
-        threads, last = workers(), scene.ndim - 1
-        spectrum = fft.rfft(scene, workers=threads)
-        for axis in reversed(range(last)):
-            spectrum = fft.fft(spectrum, self._grid[axis], axis, overwrite_x=True, workers=threads)
-        spectrum *= self._transfer
-        for axis, f in enumerate(self.factors[:last]):
-            if f > 1:  # sampling folds the frequencies together
-                split = (*spectrum.shape[:axis], f, -1, *spectrum.shape[axis + 1 :])
-                spectrum = spectrum.reshape(split).mean(axis)
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=threads)
-            spectrum = spectrum[(slice(None),) * axis + (self._seen[axis],)]
-        rows = fft.irfft(spectrum, self.scene_shape[last], workers=threads)
-        return np.ascontiguousarray(rows[..., self._sampled_columns])
+        return self._forward(scene)
 
     def spread(self, image: np.ndarray) -> np.ndarray:
         """A' b times the output pixels per input pixel, so that a constant keeps its level."""
-        threads, last = workers(), image.ndim - 1
-        rows = np.zeros((*image.shape[:last], self.scene_shape[last]), np.float32)
-        np.multiply(image, math.prod(self.factors), out=rows[..., self._sampled_columns])
-        spectrum = fft.rfft(rows, workers=threads)
-        del rows, image
-        for axis in reversed(range(last)):
-            sides = (*spectrum.shape[:axis], self._periods[axis], *spectrum.shape[axis + 1 :])
-            padded = np.zeros(sides, np.complex64)
-            padded[(slice(None),) * axis + (self._seen[axis],)] = spectrum
-            spectrum = fft.fft(padded, axis=axis, overwrite_x=True, workers=threads)
-            del padded
-            if self.factors[axis] > 1:
-                spectrum = np.concatenate([spectrum] * self.factors[axis], axis)
-        for part in row_blocks(len(spectrum), spectrum[0].size, 2**15):  # no second transfer
-            spectrum[part] *= self._transfer[part].conj()
-        for axis in range(last):
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=threads)
-            spectrum = spectrum[(slice(None),) * axis + (slice(self.scene_shape[axis]),)]
-        return fft.irfft(spectrum, self.scene_shape[last], workers=threads)
-
-    @property
-    def _sampled_columns(self) -> slice:
-        return slice(self.inside[-1].start, self.inside[-1].stop, self.factors[-1])
+        gain = math.prod(self.factors)
+        return self._backward(image if gain == 1 else image * np.float32(gain))

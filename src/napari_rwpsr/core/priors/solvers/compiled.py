@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_rwpsr.core.priors.solvers.compiler import compiled
+from napari_rwpsr.core.support.compiler import compiled
 
 _LANES = 32  # groups of patches that are worked on side by side
 SEARCH_LANES = 16

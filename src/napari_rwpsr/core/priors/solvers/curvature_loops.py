@@ -6,7 +6,7 @@ are strides, zero for an axis that is absent. `unit` weighs the second differenc
 
 import numpy as np
 
-from napari_rwpsr.core.priors.solvers.compiler import compiled
+from napari_rwpsr.core.support.compiler import compiled
 
 _u = np.uint64
 _f = np.float32

@@ -1,0 +1,133 @@
+"""Multiplies the spectrum of a float32 plane or volume by a gain, without ever holding it whole."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from napari_rwpsr.core.filtering.axis import LANES, Axis, complex_axis, cosine_axis, real_axis
+from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
+
+_LEAST_SHARE = 2**16  # elements
+_ALL = slice(None)
+
+
+class Filter:
+    """Threads may share one. Make it with `periodic` or `mirrored`."""
+
+    def __init__(self, axes: Sequence[Axis], gain: np.ndarray, sign: float) -> None:
+        if gain.shape[1:3] != (
+            len(axes[2].roots),
+            len(axes[0].roots),
+        ):  # the loops would not notice
+            raise ValueError("The gain does not have one value for each frequency.")
+        self._axes, self._gain, self._sign = axes, gain, sign
+
+    @classmethod
+    def periodic(
+        cls,
+        gain: np.ndarray,
+        periods: Sequence[int],
+        given: Sequence[slice] | None = None,
+        wanted: Sequence[slice] | None = None,
+    ) -> Self:
+        """`gain` is a Fourier spectrum, of which the first half of the rows will do.
+
+        The input fills the part `given` of the periods, the rest is zero, and the output is the
+        part `wanted`. Lines that lie outside those parts cost nothing.
+        """
+        period, whole = periods[-2], [_ALL] * len(periods)
+        rows = np.arange(period // 2 + 1)
+        weights = np.where(2 * rows % period, 2, 1) / math.prod(periods)
+        banded = _banded(gain, weights, np.dtype(np.complex64))
+        return cls(_periodic_axes(periods, given or whole, wanted or whole), banded, 1.0)
+
+    @classmethod
+    def mirrored(cls, gain: np.ndarray) -> Self:
+        """`gain` is real, with one value for each cosine."""
+        *outer, rows, columns = (np.where(np.arange(n), 2, 1) / n for n in gain.shape)
+        banded = _banded(gain, rows, np.dtype(np.float32))
+        across = np.outer(columns, outer[0] if outer else 1).astype(np.float32)
+        banded *= across[..., np.newaxis]
+        return cls([cosine_axis(n) for n in (1, *gain.shape)[-3:]], banded, 0.0)
+
+    def adjoint(self) -> Self:
+        """Shares the gain's memory."""
+        other = copy.copy(self)
+        other._axes, other._sign = [_swapped(axis) for axis in self._axes], -self._sign
+        return other
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        from napari_rwpsr.core.filtering import passes
+
+        z, y, x = self._axes
+        given, wanted = [len(a.given) for a in self._axes], [len(a.wanted) for a in self._axes]
+        source = np.ascontiguousarray(image, np.float32).reshape(given)
+        planes, _, columns = map(max, given, wanted)
+        spectrum = _aligned(len(self._gain), planes, LANES * math.ceil(columns / LANES) + 1, LANES)
+
+        def down(part: slice) -> None:
+            passes.transform_columns(spectrum, source, y, part.start, part.stop, self._work())
+
+        def across(part: slice) -> None:
+            # An odd number of cache lines to a plane, so that the planes do not evict each other.
+            slab, work = _aligned(planes, (len(x.roots) | 1) * LANES), self._work()
+            for band in range(part.start, part.stop):
+                passes.filter_band(spectrum, band, self._gain, self._sign, z, x, slab, work)
+
+        def up(part: slice) -> None:
+            passes.restore_columns(result, spectrum, y, part.start, part.stop, self._work())
+
+        map_threaded(down, _shares(given[0] * math.ceil(given[2] / LANES), spectrum.size))
+        map_threaded(across, _shares(len(self._gain), spectrum.size))
+        result = _aligned(*wanted)
+        map_threaded(up, _shares(wanted[0] * math.ceil(wanted[2] / LANES), spectrum.size))
+        return result.reshape(wanted[-image.ndim :])
+
+    def _work(self) -> np.ndarray:
+        longest = max(len(axis.roots) for axis in self._axes)
+        return _aligned(2 * (longest + 2 * LANES + 1) * LANES)
+
+
+def _shares(count: int, elements: int) -> list[slice]:
+    """Several for each thread, in case one is held up, but none that is not worth waking it."""
+    shares = 1 if workers() == 1 else min(4 * workers(), max(elements // _LEAST_SHARE, 1))
+    return row_blocks(count, 1, math.ceil(count / shares))
+
+
+def _periodic_axes(
+    periods: Sequence[int], given: Sequence[slice], wanted: Sequence[slice]
+) -> list[Axis]:
+    z, y, x = [(1, _ALL, _ALL), *zip(periods, given, wanted, strict=True)][-3:]
+    return [complex_axis(*z), real_axis(*y), complex_axis(*x)]
+
+
+def _swapped(axis: Axis) -> Axis:
+    sign, period = 1 if len(axis.picks) else -1, len(axis.roots)
+    return axis._replace(given=sign * axis.wanted % period, wanted=sign * axis.given % period)
+
+
+def _banded(gain: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """In the order that the passes read it, with each row times its weight."""
+    volume, count = gain.reshape(-1, *gain.shape[-2:]), 4 * LANES // dtype.itemsize
+    parts = row_blocks(len(weights), 1, count)
+    banded = _aligned(len(parts), gain.shape[-1], len(volume), LANES)
+    weights = weights.astype(np.float32)
+
+    def fill(band: int) -> None:
+        rows, into = parts[band], banded[band].view(dtype)
+        into[..., rows.stop - rows.start :] = 0
+        weighted = volume[:, rows] * weights[rows, np.newaxis]
+        into[..., : rows.stop - rows.start] = weighted.transpose(2, 0, 1)
+
+    map_threaded(fill, range(len(parts)))
+    return banded
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """Empty, and starting on a line of the cache."""
+    spare = np.empty(math.prod(shape) + LANES, np.float32)
+    first = -spare.ctypes.data // 4 % LANES
+    return spare[first : first + math.prod(shape)].reshape(shape)

@@ -1,0 +1,119 @@
+"""Sixteen floats as one numba value, which LLVM maps onto whatever vector registers there are.
+
+Left to itself it does not vectorise a transform's short loops. Neighbouring lanes may be taken as
+the real and imaginary part of a number. Arrays are flat and float32, and nothing checks an index.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from napari_rwpsr.core.filtering.axis import LANES
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+_intrinsic: Any = intrinsic  # its own type takes the typing context for an argument
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _shuffled(builder: Any, one: Any, other: Any, order: Iterable[int]) -> Any:
+    return builder.shuffle_vector(one, other, ir.VectorType(_INDEX, LANES)(list(order)))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
+
+
+@_intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.load(_address(context, builder, array, *given), align=4)
+
+    return _LANES(array, types.intp), build
+
+
+@_intrinsic
+def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, given: Any) -> None:
+        builder.store(given[2], _address(context, builder, array, *given[:2]), align=4)
+
+    return types.void(array, types.intp, _LANES), build
+
+
+@_intrinsic
+def transpose(_: Any, into: Any, to: Any, array: Any, at: Any) -> Any:
+    """Copies a square of LANES rows, which follow each other, with rows and columns swapped."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> None:
+        target = _address(context, builder, into, *given[:2])
+        source = _address(context, builder, array, *given[2:])
+        rows = [builder.load(builder.gep(source, [_INDEX(k)]), align=4) for k in range(LANES)]
+        half = LANES // 2
+        for _ in range(half.bit_length()):  # each round riffles the two halves together
+            rows = [
+                _shuffled(builder, a, b, (first + k // 2 + k % 2 * LANES for k in range(LANES)))
+                for a, b in zip(rows[:half], rows[half:], strict=True)
+                for first in (0, half)
+            ]
+        for k, row in enumerate(rows):
+            builder.store(row, builder.gep(target, [_INDEX(k)]), align=4)
+
+    return types.void(into, types.intp, array, types.intp), build
+
+
+@_intrinsic
+def everywhere(_: Any, number: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), given[0], _INDEX(0))
+        return _shuffled(builder, first, first, [0] * LANES)
+
+    return _LANES(types.float32), build
+
+
+def _rearranged(source: Callable[[int], int], signs: tuple[int, int] = (1, 1)) -> Any:
+    """Lane k takes lane `source(k)`, times the sign for a real or an imaginary part."""
+
+    def build(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        moved = _shuffled(builder, given[0], given[0], map(source, range(LANES)))
+        return builder.fmul(moved, _VECTOR(list(signs) * (LANES // 2)), flags=["fast"])
+
+    return _intrinsic(lambda _, value: (_LANES(_LANES), build))
+
+
+times_i = _rearranged(lambda k: k ^ 1, (-1, 1))
+real_parts = _rearranged(lambda k: k & ~1)  # in both lanes of each number
+imaginary_parts = _rearranged(lambda k: k | 1)
+
+
+def _lane_by_lane(symbol: Callable[..., Any], instruction: str) -> None:
+    def build(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        return getattr(builder, instruction)(*given, flags=["fast"])
+
+    operation = _intrinsic(lambda _, a, b: (_LANES(_LANES, _LANES), build))
+
+    @overload(symbol)
+    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba compares them)
+        return (lambda a, b: operation(a, b)) if a == b == _LANES else None
+
+
+_lane_by_lane(operator.add, "fadd")
+_lane_by_lane(operator.sub, "fsub")
+_lane_by_lane(operator.mul, "fmul")
