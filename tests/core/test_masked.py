@@ -161,3 +161,22 @@ def test_anchoring_a_wide_gap_costs_nothing_beside_it(scene, noise):
     rim = ndimage.binary_dilation(gap, iterations=6) & ~gap
     errors = [np.std((item - truth)[rim]) for item in (anchored, exact.image)]
     assert errors[0] < 1.03 * errors[1]
+
+
+@pytest.mark.parametrize("lopsided", [False, True])
+def test_a_large_volume_with_a_wide_gap_settles_in_few_steps_as_in_float64(scene, lopsided):
+    """In float32 it goes through the compiled filter."""
+    kernel = np.pad(oracles.gaussian(1.3, 3), 2)
+    kernel += 0.4 * lopsided * np.roll(kernel, 2, (0, 1, 2))
+    sharp = np.stack([scene[z : z + 120, :116] for z in range(20)])
+    volume = ndimage.gaussian_filter(sharp, 1.3) + np.random.default_rng(0).normal(
+        0, 0.01, sharp.shape
+    )
+    volume[:, np.add.outer(range(120), range(116)) < 95] = np.nan
+    options, steps = {"mu": 1000, "axes": (0, 1, 2)}, []
+    single = super_resolve(
+        volume.astype(np.float32), 1, kernel, progress=lambda _, text: steps.append(text), **options
+    )
+    double = super_resolve(volume, 1, kernel, **options)
+    np.testing.assert_allclose(single.image, double.image, rtol=0, atol=5e-4)
+    assert 0 < steps.count("Solving around missing data and borders") <= 25

@@ -7,10 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from napari_rwpsr.core.filtering.axis import LANES, Axis, complex_axis, cosine_axis, real_axis
+from napari_rwpsr.core.filtering.axis import (
+    LANES,
+    Axis,
+    complex_axis,
+    cosine_axis,
+    radices_of,
+    real_axis,
+)
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
 _LEAST_SHARE = 2**16  # elements
+_LARGEST_RADIX = 256
 _ALL = slice(None)
 
 
@@ -24,6 +32,12 @@ class Filter:
         ):  # the loops would not notice
             raise ValueError("The gain does not have one value for each frequency.")
         self._axes, self._gain, self._sign = axes, gain, sign
+
+    @staticmethod
+    def suits(gain: np.ndarray) -> bool:
+        """Whether it would be as exact as SciPy's transforms, and faster."""
+        easy = all(max(radices_of(n), default=1) <= _LARGEST_RADIX for n in gain.shape)
+        return easy and gain.dtype == np.float32 and gain.ndim in (2, 3)
 
     @classmethod
     def periodic(

@@ -3,14 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from napari_rwpsr.core.filtering.filter import Filter
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
 _STRIPS_FROM, _STRIP_ELEMENTS = 2**20, 3 * 2**16
+_COMPILED_ABOVE = 2**18  # pixels: a smaller image is done before the compiler has loaded
 
 Touch = Callable[[np.ndarray], np.ndarray]
 """Changes each pixel of a part of the result, while that is still in the cache."""
@@ -81,9 +84,14 @@ class Basis(ABC):
     def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
         """The rest, once every row has had `invert_rows`. Destroys `spectrum`."""
 
+    def filter_by(self, gain: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies each frequency of a coarse image by the real `gain`."""
+        if self.size > _COMPILED_ABOVE and Filter.suits(gain):
+            return Filter.periodic(gain, self.shape) if self.periodic else Filter.mirrored(gain)
+        return partial(self._filter, gain=gain)
+
     @abstractmethod
-    def filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        """A coarse image with each of its frequencies multiplied by the real `gain`."""
+    def _filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def sampling_phase(self, axis: int, area: bool) -> np.ndarray:
@@ -204,7 +212,7 @@ class CosineBasis(Basis):
     def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
         return _down_columns(fft.idctn, spectrum, then)
 
-    def filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    def _filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
         spectrum = self.forward(image)
         spectrum *= gain
         return self.inverse(spectrum, overwrite=True)
@@ -276,7 +284,7 @@ class FourierBasis(Basis):
         shape = self.fine_shape
         return then(fft.irfftn(spectrum, shape, norm="ortho", overwrite_x=True, workers=workers()))
 
-    def filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    def _filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
         half = fft.rfftn(image, norm="ortho", workers=workers())
         half *= gain[..., : half.shape[-1]]
         return self.inverse(half)

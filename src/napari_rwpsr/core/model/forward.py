@@ -14,7 +14,7 @@ from napari_rwpsr.core.psf.base import Grid
 
 _FOCUS = 2.5  # sigma of the core in depth, over the width of the blur there
 _THIN = 0.25  # and at most this share of the stack, whose mirror images would outweigh it
-_PARTING, _PARTING_IN_VOLUMES = (16, 40), 10  # input pixels between opposite borders
+_PARTING, _PARTING_IN_VOLUMES = (16, 40), 12  # input pixels between opposite borders
 
 
 @dataclass(frozen=True, eq=False)

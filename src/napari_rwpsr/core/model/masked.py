@@ -9,11 +9,12 @@ Left free, it would couple the gap's far sides, which takes many steps and which
 """
 
 import math
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Sequence
+from functools import cached_property, reduce
 
 import numpy as np
 
+from napari_rwpsr.core.model.conjugate import ConjugateGradients, Linear, Preconditioner
 from napari_rwpsr.core.model.forward import ForwardModel, residual_gain
 from napari_rwpsr.core.model.gaps import dot
 from napari_rwpsr.core.support.progress import Progress
@@ -22,9 +23,12 @@ _MAX_STEPS, _FIRST_STEPS = 600, 4  # the first mu of a search is only a guess
 _SMALL_IMAGE, _SMALL_GRID = 2**12, 2**14  # in float64, these are solved to rounding error
 # The error left, in typical steps from one pixel of the result to the next. A rough solve only has
 # to give W, so there it is the mean over the image; otherwise it is the worst pixel's.
-_ROUGH, _FINE, _EXACT = 0.01, 0.015, 1e-11
+_ROUGH, _FINE, _EXACT = 0.01, 0.012, 1e-11
 _NEARBY = ((1.5, 1.0), (4.0, 0.05))  # sigma and weight of the Gaussians that the mean is over
 _USUAL_WIDTH = 3.0  # input pixels: under a wider blur, all lengths grow in step
+# The preconditioner: the sigma and power of its taper, and its share of the anchor. On planes and
+# volumes with wedges, frames and lopsided blurs, these halved the steps that a sharp edge needs.
+_TAPER, _TAPER_POWER, _FELT_ANCHOR = 1.3, 0.75, 0.4
 _RIM = 0.01  # the share of data nearby, at which the anchor has a quarter of its strength
 _ANCHOR, _ANCHOR_FREQUENCY, _STRONGEST_ANCHOR = 24, 0.25, 0.1  # it is 24 R(0.25 radians per pixel)
 
@@ -46,19 +50,9 @@ class MaskedSolver:
 
     def _filled(self, data: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """With the mean of the nearest data in its gaps, and how deep in a gap each pixel is."""
-        basis, seen = self.basis, 1 - self._missing
-        omega = [w * s for w, s in zip(basis.coarse_omega, self._stretch, strict=True)]
-        gain = sum(
-            reduce(
-                np.multiply.outer,
-                [np.exp(-((sigma * w) ** 2) / 2).astype(data.dtype) for w in omega],
-                weight,
-            )
-            for sigma, weight in _NEARBY
-        )
-        smoothing = np.asarray(gain, data.dtype)
-        share = np.maximum(basis.filter(seen, smoothing), 0)
-        total = basis.filter(data * seen, smoothing)
+        seen, smooth = 1 - self._missing, self._smoothing(_NEARBY)
+        share = np.maximum(smooth(seen), 0)
+        total = smooth(data * seen)
         depth = self._missing / (1 + share / _RIM) ** 2
         # Far from all data it fades to zero, which in working units is near their mean.
         nearby = total / (share + 2e-5)
@@ -67,6 +61,20 @@ class MaskedSolver:
             middle = (n + len(lines)) // 2
             lines[n:middle], lines[middle:] = lines[n - 1], lines[0]
         return np.where(self.observed, data, nearby), depth
+
+    def _smoothing(self, gaussians: Sequence[tuple[float, float]]) -> Linear:
+        """By a sum of Gaussians, each given by its sigma and weight."""
+        omega = [w * s for w, s in zip(self.basis.coarse_omega, self._stretch, strict=True)]
+        dtype = self._missing.dtype
+        gains = (
+            reduce(
+                np.multiply.outer,
+                [np.exp(-((sigma * w) ** 2) / 2).astype(dtype) for w in omega],
+                weight,
+            )
+            for sigma, weight in gaussians
+        )
+        return self.basis.filter_by(np.asarray(reduce(np.add, gains), dtype))
 
     def solve(
         self,
@@ -77,7 +85,8 @@ class MaskedSolver:
         progress: Progress,
     ) -> np.ndarray:
         """The data that the closed form needs. `weights` of observed pixels lie in (0, 1)."""
-        basis, gain = self.basis, residual_gain(eta, mu)
+        gain = residual_gain(eta, mu)
+        to_residual = self.basis.filter_by(gain)
         anchor = self._anchor(gain)
         stiffness = self._depth * (anchor if self._anchored else 0)
         if weights is None:
@@ -85,38 +94,30 @@ class MaskedSolver:
         else:
             free, completed = np.ones_like(gain), self.completed.copy()
             stiffness += self.observed * weights / (1 - weights)
-        precondition = self._preconditioner(gain, anchor, None if weights is None else stiffness)
-        residual = basis.filter(completed, gain)
-        error = -free * residual - stiffness * (completed - self.data)
+        residual = to_residual(completed)
+        search = ConjugateGradients(
+            completed,
+            -free * residual - stiffness * (completed - self.data),
+            (free, to_residual, stiffness),
+            self._preconditioner(gain, anchor, None if weights is None else stiffness),
+        )
         tolerance = _ROUGH if rough else _EXACT if self._precise else _FINE
         seen = np.count_nonzero(self.observed)
         typical = dot(residual * self.observed, residual) / seen
-        direction, previous, first, done = np.zeros_like(error), 1.0, 0.0, 0.0
+        first, done = 0.0, 0.0
         guessing = rough and weights is None and self.completed is self.data
         for step in range(_FIRST_STEPS if guessing else _MAX_STEPS):
-            search = precondition(error)
-            energy = error * search  # of the error in the result, pixel by pixel, over mu
-            alignment = dot(error, search)
-            left = alignment / seen if rough else float(energy.max())
+            total, worst = search.look()  # of the error in the result, over mu
+            left = total / seen if rough else worst
             first = first or left
             goal = tolerance**2 * max(typical, 1e-6 * first)
             self.converged = left <= goal
+            if not self.converged:
+                done = max(done, step / _MAX_STEPS, math.log(left / first) / math.log(goal / first))
+                progress(done, "Solving around missing data and borders")
+                self.converged = not search.advance()
             if self.converged:
                 break
-            done = max(done, step / _MAX_STEPS, math.log(left / first) / math.log(goal / first))
-            progress(done, "Solving around missing data and borders")
-            direction *= alignment / previous
-            direction += search
-            response = basis.filter(direction, gain)
-            response *= free
-            response += np.multiply(stiffness, direction, out=energy)
-            curvature = dot(direction, response)
-            if not (curvature > 0 and alignment > 0):
-                self.converged = True  # only rounding error is left
-                break
-            completed += np.multiply(direction, alignment / curvature, out=energy)
-            error -= np.multiply(response, alignment / curvature, out=energy)
-            previous = alignment
         self.completed = completed
         return completed
 
@@ -134,14 +135,18 @@ class MaskedSolver:
 
     def _preconditioner(
         self, gain: np.ndarray, anchor: float, stiffness: np.ndarray | None
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    ) -> Preconditioner:
         """The inverse of R and the anchor in wide gaps, and of the diagonal elsewhere."""
-        missing, mean = self._missing, float(gain.mean())
-        diagonal = 1 / mean if stiffness is None else 1 / (stiffness + mean)
+        mean = float(gain.mean())
+        diagonal = self._missing / mean if stiffness is None else 1 / (stiffness + mean)
         if self._depth.max() < 0.02:  # thin gaps hold no long waves
-            return lambda error: diagonal * error
-        boost = 1 / (gain + anchor)
-        if stiffness is None:
-            return lambda error: missing * self.basis.filter(error, boost)
-        diagonal = diagonal * self.observed
-        return lambda error: diagonal * error + missing * self.basis.filter(missing * error, boost)
+            return Preconditioner(diagonal, self._missing, None)
+        diagonal *= (1 - self._taper**2) * (1 + self._missing * (2 * mean - 1))
+        boost = self.basis.filter_by(1 / (gain + _FELT_ANCHOR * anchor))
+        return Preconditioner(diagonal, self._taper, boost)
+
+    @cached_property
+    def _taper(self) -> np.ndarray:
+        """Fades to zero at a gap's rim, where a long wave that is cut off would be a steep step."""
+        inside = 2 * self._smoothing([(_TAPER, 1.0)])(self._missing) - 1
+        return self._missing * np.clip(inside, 0, 1) ** _TAPER_POWER

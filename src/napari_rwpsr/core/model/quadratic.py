@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_rwpsr.core.model.basis import Touch
 from napari_rwpsr.core.model.forward import residual_gain
+from napari_rwpsr.core.model.gaps import bridged
 from napari_rwpsr.core.model.masked import MaskedSolver
 from napari_rwpsr.core.model.penalty import FREE, Penalty
 from napari_rwpsr.core.model.problem import Problem
@@ -69,7 +70,9 @@ class Quadratic:
         """The spectrum of c, with a rough fill where data are missing."""
         if self.problem.is_uniform:
             return self.misfit
-        return self.problem.model.basis.forward(self._masked.data)
+        return self.problem.model.basis.forward(
+            bridged(self._masked.data, self.problem.model.shape)
+        )
 
     def implied_misfit(self, mu: float, progress: Progress) -> np.ndarray:
         """The c that would leave this problem's weighted residual in the plain closed form.
