@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-LANES = 16  # lines that are transformed side by side
-
 
 class Axis(NamedTuple):
     radices: np.ndarray  # their product is the period

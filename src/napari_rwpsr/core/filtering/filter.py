@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 
 from napari_rwpsr.core.filtering.axis import (
-    LANES,
     Axis,
     complex_axis,
     cosine_axis,
     radices_of,
     real_axis,
 )
+from napari_rwpsr.core.support.aligned import LANES, aligned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
 _LEAST_SHARE = 2**16  # elements
@@ -80,14 +80,14 @@ class Filter:
         given, wanted = [len(a.given) for a in self._axes], [len(a.wanted) for a in self._axes]
         source = np.ascontiguousarray(image, np.float32).reshape(given)
         planes, _, columns = map(max, given, wanted)
-        spectrum = _aligned(len(self._gain), planes, LANES * math.ceil(columns / LANES) + 1, LANES)
+        spectrum = aligned(len(self._gain), planes, LANES * math.ceil(columns / LANES) + 1, LANES)
 
         def down(part: slice) -> None:
             passes.transform_columns(spectrum, source, y, part.start, part.stop, self._work())
 
         def across(part: slice) -> None:
             # An odd number of cache lines to a plane, so that the planes do not evict each other.
-            slab, work = _aligned(planes, (len(x.roots) | 1) * LANES), self._work()
+            slab, work = aligned(planes, (len(x.roots) | 1) * LANES), self._work()
             for band in range(part.start, part.stop):
                 passes.filter_band(spectrum, band, self._gain, self._sign, z, x, slab, work)
 
@@ -96,13 +96,13 @@ class Filter:
 
         map_threaded(down, _shares(given[0] * math.ceil(given[2] / LANES), spectrum.size))
         map_threaded(across, _shares(len(self._gain), spectrum.size))
-        result = _aligned(*wanted)
+        result = aligned(*wanted)
         map_threaded(up, _shares(wanted[0] * math.ceil(wanted[2] / LANES), spectrum.size))
         return result.reshape(wanted[-image.ndim :])
 
     def _work(self) -> np.ndarray:
         longest = max(len(axis.roots) for axis in self._axes)
-        return _aligned(2 * (longest + 2 * LANES + 1) * LANES)
+        return aligned(2 * (longest + 2 * LANES + 1) * LANES)
 
 
 def _shares(count: int, elements: int) -> list[slice]:
@@ -127,7 +127,7 @@ def _banded(gain: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> np.ndarra
     """In the order that the passes read it, with each row times its weight."""
     volume, count = gain.reshape(-1, *gain.shape[-2:]), 4 * LANES // dtype.itemsize
     parts = row_blocks(len(weights), 1, count)
-    banded = _aligned(len(parts), gain.shape[-1], len(volume), LANES)
+    banded = aligned(len(parts), gain.shape[-1], len(volume), LANES)
     weights = weights.astype(np.float32)
 
     def fill(band: int) -> None:
@@ -138,10 +138,3 @@ def _banded(gain: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> np.ndarra
 
     map_threaded(fill, range(len(parts)))
     return banded
-
-
-def _aligned(*shape: int) -> np.ndarray:
-    """Empty, and starting on a line of the cache."""
-    spare = np.empty(math.prod(shape) + LANES, np.float32)
-    first = -spare.ctypes.data // 4 % LANES
-    return spare[first : first + math.prod(shape)].reshape(shape)

@@ -6,9 +6,11 @@ with a whole number of squares to a plane, and the gain as [band][column][plane]
 
 import numpy as np
 
-from napari_rwpsr.core.filtering.axis import LANES, Axis
+from napari_rwpsr.core.filtering.axis import Axis
 from napari_rwpsr.core.filtering.butterflies import transform
-from napari_rwpsr.core.filtering.lanes import (
+from napari_rwpsr.core.support.aligned import LANES
+from napari_rwpsr.core.support.compiler import compiled, compiled_part
+from napari_rwpsr.core.support.lanes import (
     everywhere,
     imaginary_parts,
     load,
@@ -17,7 +19,6 @@ from napari_rwpsr.core.filtering.lanes import (
     times_i,
     transpose,
 )
-from napari_rwpsr.core.support.compiler import compiled, compiled_part
 
 
 @compiled

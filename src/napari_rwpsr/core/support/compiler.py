@@ -21,5 +21,5 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def compiled_part(function: Callable[..., Any]) -> Any:
-    """For compiled callers only. It makes no arrays, so it need not count references to any."""
+    """For compiled callers only. It counts no references, so it must not make or return arrays."""
     return register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function)

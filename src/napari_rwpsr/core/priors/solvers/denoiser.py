@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import fft
 
+from napari_rwpsr.core.support.aligned import LANES, aligned
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 from napari_rwpsr.core.support.windows import mirrored_starts
@@ -19,7 +20,7 @@ from napari_rwpsr.core.support.windows import mirrored_starts
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SHARES = (1.4, 0.85, 0.1)  # see compiled._shrink_group
+_SHARES = (1.4, 0.85, 0.1)  # see patch_loops._shrink_group
 _RADIUS = {1: 7, 2: 7}  # of the search, by number of axes; 3 for volumes
 _BATCH = 2**21  # patch pixels per task
 _TASKS_PER_REPORT = 32
@@ -41,7 +42,7 @@ class PatchDenoiser:
     def __init__(
         self, pilot: np.ndarray, grouping: Grouping, periodic: bool, progress: Progress
     ) -> None:
-        from napari_rwpsr.core.priors.solvers import compiled
+        from napari_rwpsr.core.priors.solvers import patch_loops as loops
 
         radius = _RADIUS.get(pilot.ndim, 3)
         side, step, members = grouping
@@ -62,11 +63,12 @@ class PatchDenoiser:
         corners = offsets([radius + 2 + mirrored_starts(max(n - 2, 0), step) for n in pilot.shape])
         span = np.arange(-radius, radius + 1)
         rows = offsets([*[span] * (pilot.ndim - 1), span[:1]])
-        flat = np.pad(self._flatten(pilot), (0, compiled.SEARCH_LANES))
+        flat = np.pad(self._flatten(pilot), (0, LANES))
 
         def match(part: slice) -> tuple[slice, np.ndarray]:
-            groups = compiled.match_patches(
-                flat, corners[part], self._patch, rows, len(span), members
+            work = aligned(2, (members + LANES) * LANES)
+            groups = loops.match_patches(
+                flat, corners[part], self._patch, rows, len(span), members, work
             )
             reach = slice(int(groups.min()), int(groups.max() + self._patch[-1] + 1))
             return reach, groups - reach.start
@@ -78,20 +80,32 @@ class PatchDenoiser:
         return np.pad(image, self._margin, "wrap" if self._periodic else "symmetric").ravel()
 
     def __call__(self, image: np.ndarray, noise_std: float, progress: Progress) -> np.ndarray:
-        from napari_rwpsr.core.priors.solvers import compiled
+        from napari_rwpsr.core.priors.solvers import patch_loops as loops
 
         flat = self._flatten(image) / np.float32(noise_std)
         constants = *self._transforms, np.array(_SHARES, np.float32)
 
-        def work(batch: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray]:
+        def filtered(batch: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray]:
             reach, groups = batch
-            return reach, compiled.filter_groups(flat[reach], groups, self._patch, *constants)
+            work = aligned(2, groups.shape[1] * len(self._patch) * LANES)
+            return reach, loops.filter_groups(flat[reach], groups, self._patch, *constants, work)
 
-        totals = np.zeros((len(flat), 2), np.float32)
-        for reach, part in _each(work, self._batches, progress):
-            totals[reach] += part
-        inside = totals.reshape(*self._shape, 2)[(slice(self._margin, -self._margin),) * image.ndim]
-        return inside[..., 0] / inside[..., 1] * np.float32(noise_std)
+        totals = np.zeros((2, len(flat)), np.float32)
+        for reach, part in _each(filtered, self._batches, progress):
+            totals[:, reach] += part
+        sums, weights = totals.reshape(2, *self._shape)
+        inside = (slice(self._margin, -self._margin),) * image.ndim
+        return sums[inside] / self._over_patches(weights) * np.float32(noise_std)
+
+    def _over_patches(self, weights: np.ndarray) -> np.ndarray:
+        """Spreads each corner's weight over its patch, and cuts off the margin."""
+        for axis, n in enumerate(self._shape):
+            lines, first, stop = np.moveaxis(weights, axis, 0), self._margin, n - self._margin
+            total = lines[first:stop].copy("K")
+            for step in range(1, len(self._transforms[0])):
+                total += lines[first - step : stop - step]
+            weights = np.moveaxis(total, 0, axis)
+        return weights
 
 
 def _each(work: Callable[[T], R], items: list[T], progress: Progress) -> Iterator[R]:

@@ -40,7 +40,7 @@ class Differences:
 
     def pull(self, image: np.ndarray, threshold: float) -> np.ndarray:
         """Shrinks L x into t, updates the dual u, and returns L'(t - u)."""
-        from napari_rwpsr.core.priors.solvers import compiled
+        from napari_rwpsr.core.priors.solvers import difference_loops as loops
 
         flat = np.pad(image, 1, self._mode).ravel()  # type: ignore[call-overload]
         stencils = self._offsets, self._taps
@@ -48,13 +48,13 @@ class Differences:
         steps = np.float32(threshold), np.float32(_RELAXATION if self._started else 1)
         self._started = True
         map_threaded(
-            lambda part: compiled.shrink_differences(
+            lambda part: loops.shrink_differences(
                 flat, self._rows[part], self._width, *stencils, self._first_order, *state, *steps
             ),
             row_blocks(len(self._rows), self._width),
         )
         map_threaded(
-            lambda part: compiled.sum_adjoints(
+            lambda part: loops.sum_adjoints(
                 flat[part], self._kept, self._margin + part.start, *stencils
             ),
             row_blocks(len(flat), 1, 2**14),

@@ -1,6 +1,6 @@
 """Sixteen floats as one numba value, which LLVM maps onto whatever vector registers there are.
 
-Left to itself it does not vectorise a transform's short loops. Neighbouring lanes may be taken as
+Left to itself it does not vectorise loops this short. Neighbouring lanes may be taken as
 the real and imaginary part of a number. Arrays are flat and float32, and nothing checks an index.
 """
 
@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from napari_rwpsr.core.filtering.axis import LANES
+from napari_rwpsr.core.support.aligned import LANES
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_VECTOR, _QUAD = (ir.VectorType(ir.FloatType(), n) for n in (LANES, 4))
 _INDEX = ir.IntType(32)
 _intrinsic: Any = intrinsic  # its own type takes the typing context for an argument
 
@@ -34,12 +34,13 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _shuffled(builder: Any, one: Any, other: Any, order: Iterable[int]) -> Any:
-    return builder.shuffle_vector(one, other, ir.VectorType(_INDEX, LANES)(list(order)))
+    lanes = list(order)
+    return builder.shuffle_vector(one, other, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, to: Any = _VECTOR) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [at]), to.as_pointer())
 
 
 @_intrinsic
@@ -56,6 +57,46 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
         builder.store(given[2], _address(context, builder, array, *given[:2]), align=4)
 
     return types.void(array, types.intp, _LANES), build
+
+
+@_intrinsic
+def load_quads(_: Any, array: Any, starts: Any) -> Any:
+    """Four values from each of four places."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        places = _quad_addresses(context, builder, array, *given)
+        a, b, c, d = (builder.load(place, align=4) for place in places)
+        halves = (_shuffled(builder, *pair, range(LANES // 2)) for pair in ((a, b), (c, d)))
+        return _shuffled(builder, next(halves), next(halves), range(LANES))
+
+    return _LANES(array, types.UniTuple(types.intp, 4)), build
+
+
+@_intrinsic
+def add_quads(_: Any, array: Any, starts: Any, value: Any) -> Any:
+    """The transpose of `load_quads`."""
+
+    def build(context: Any, builder: Any, _: Any, given: Any) -> None:
+        for k, place in enumerate(_quad_addresses(context, builder, array, *given[:2])):
+            quad = _shuffled(builder, given[2], given[2], range(4 * k, 4 * k + 4))
+            builder.store(builder.fadd(builder.load(place, align=4), quad), place, align=4)
+
+    return types.void(array, types.UniTuple(types.intp, 4), _LANES), build
+
+
+def _quad_addresses(context: Any, builder: Any, kind: Any, array: Any, starts: Any) -> list[Any]:
+    return [
+        _address(context, builder, kind, array, builder.extract_value(starts, k), _QUAD)
+        for k in range(4)
+    ]
+
+
+@_intrinsic
+def where_less(_: Any, one: Any, other: Any, then: Any, otherwise: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *given[:2]), *given[2:])
+
+    return _LANES(*[_LANES] * 4), build
 
 
 @_intrinsic
@@ -117,3 +158,4 @@ def _lane_by_lane(symbol: Callable[..., Any], instruction: str) -> None:
 _lane_by_lane(operator.add, "fadd")
 _lane_by_lane(operator.sub, "fsub")
 _lane_by_lane(operator.mul, "fmul")
+_lane_by_lane(operator.truediv, "fdiv")
