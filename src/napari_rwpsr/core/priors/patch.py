@@ -27,7 +27,7 @@ LARGE = Stage(Grouping(side=8, step=6, members=32), steps=4)
 SMALL = Stage(Grouping(side=4, step=3, members=32), steps=10)
 # For a blend, which makes up for most of what these lose.
 QUICK_LARGE = Stage(Grouping(side=8, step=6, members=16), steps=3)
-QUICK_SMALL = Stage(Grouping(side=4, step=3, members=16), steps=10)
+QUICK_SMALL = Stage(Grouping(side=4, step=3, members=24), steps=10)
 _BEYOND = 3.2  # the squared frequency where the error is read off, over the cut-off's
 _TRUST = 0.62  # the data's weight, against an error of that size
 _SETTLED = 2e-3  # of the expected error

@@ -20,6 +20,11 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
-def compiled_part(function: Callable[..., Any]) -> Any:
+def compiled_part(function: Callable[..., Any], **options: Any) -> Any:
     """For compiled callers only. It counts no references, so it must not make or return arrays."""
-    return register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part that is copied into each caller, however long it is."""
+    return compiled_part(function, forceinline=True)

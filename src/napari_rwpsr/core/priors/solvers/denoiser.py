@@ -20,20 +20,29 @@ from napari_rwpsr.core.support.windows import mirrored_starts
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SHARES = (1.4, 0.85, 0.1)  # see patch_loops._shrink_group
+_SHARES = (1.4, 0.85, 0.1)  # see patch_loops._shrink
 _RADIUS = {1: 7, 2: 7}  # of the search, by number of axes; 3 for volumes
 _BATCH = 2**21  # patch pixels per task
 _TASKS_PER_REPORT = 32
 
 
 class Grouping(NamedTuple):
-    side: int  # of a patch; this and `members` are multiples of four
+    side: int  # of a patch, and a multiple of four
     step: int  # between the patches that each lead a group
-    members: int
+    members: int  # a multiple of eight
 
 
 def _cosines(side: int) -> np.ndarray:
-    return np.ascontiguousarray(fft.dct(np.eye(side), axis=0, norm="ortho"), np.float32)
+    """The transform and its inverse."""
+    cosines = fft.dct(np.eye(side), axis=0, norm="ortho")
+    return np.array([cosines, cosines.T], np.float32, order="C")
+
+
+def _folded_cosines(side: int) -> np.ndarray:
+    """The same as a square for the even ones above one for the odd, on half of their points."""
+    cosines = _cosines(side)[0, :, : side // 2]
+    even, odd = cosines[::2], cosines[1::2]
+    return np.array([np.r_[even, odd], np.r_[even.T, odd.T]], order="C")
 
 
 class PatchDenoiser:
@@ -48,7 +57,7 @@ class PatchDenoiser:
         side, step, members = grouping
         if pilot.ndim > 2:  # patches of this side hold far more pixels there
             step, members = side, min(members, 16)
-        self._transforms, self._periodic = (_cosines(side), _cosines(members)), periodic
+        self._transforms, self._periodic = (_cosines(side), _folded_cosines(members)), periodic
         self._margin = radius + side // 2 + 1
         shape = tuple(n + 2 * self._margin for n in pilot.shape)
         self._shape = shape
@@ -87,7 +96,7 @@ class PatchDenoiser:
 
         def filtered(batch: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray]:
             reach, groups = batch
-            work = aligned(2, groups.shape[1] * len(self._patch) * LANES)
+            work = aligned(groups.shape[1] * (len(self._patch) + 2) * LANES)
             return reach, loops.filter_groups(flat[reach], groups, self._patch, *constants, work)
 
         totals = np.zeros((2, len(flat)), np.float32)
@@ -102,7 +111,7 @@ class PatchDenoiser:
         for axis, n in enumerate(self._shape):
             lines, first, stop = np.moveaxis(weights, axis, 0), self._margin, n - self._margin
             total = lines[first:stop].copy("K")
-            for step in range(1, len(self._transforms[0])):
+            for step in range(1, len(self._transforms[0][0])):
                 total += lines[first - step : stop - step]
             weights = np.moveaxis(total, 0, axis)
         return weights

@@ -3,10 +3,12 @@
 `patch` lists a patch's pixels as offsets from its corner, in runs of four.
 """
 
+from typing import Any
+
 import numpy as np
 
 from napari_rwpsr.core.support.aligned import LANES
-from napari_rwpsr.core.support.compiler import compiled, compiled_part
+from napari_rwpsr.core.support.compiler import compiled, compiled_part, inlined
 from napari_rwpsr.core.support.lanes import (
     add_quads,
     everywhere,
@@ -102,31 +104,34 @@ def filter_groups(
 ) -> np.ndarray:
     """Denoises each group. Returns the weighted sum of each pixel's estimates, and the weights.
 
-    A patch's weight is at its corner. `work` has two rows, with a line for each pixel of a group.
+    A patch's weight is at its corner. `within` and `across` each hold a transform and its inverse.
+    `work` has a line for each pixel of a group, and two more for each member.
     """
-    size, members = len(patch), len(across)
-    within_back, across_back = within.T.copy(), across.T.copy()
+    size, members = len(patch), groups.shape[1]
     totals = np.zeros((2, len(image)), np.float32)
-    sums, weights = totals[0], totals[1]
-    runs = np.array([(member, i) for member in range(members) for i in patch[::4]])
-    values, spare, weight = work[0], work[1], np.empty(LANES, np.float32)
+    sums, weights, weight = totals[0], totals[1], np.empty(LANES, np.float32)
+    runs = [(member, offset) for member in range(members) for offset in patch[::4]]
+    forward, backward, spare = within[0], within[1], members * size * LANES
     for first in range(0, len(groups), LANES):
         count = min(LANES, len(groups) - first)
-        for square in range(len(runs) // 4):
-            at = square * LANES**2
+        for k in range(0, len(runs), 4):
+            at, four = 4 * k * LANES, (runs[k], runs[k + 1], runs[k + 2], runs[k + 3])
             for lane in range(LANES):
-                starts = _starts(groups, first + min(lane, count - 1), runs, 4 * square)
-                store(values, at + lane * LANES, load_quads(image, starts))
-            transpose(values, at, values, at)
-        values, spare = _transform_group(values, spare, within, across)
-        _shrink_group(values, size, members, shares, weight)
-        values, spare = _transform_group(values, spare, within_back, across_back)
-        for square in range(len(runs) // 4):
-            at = square * LANES**2
-            transpose(values, at, values, at)
+                starts = _starts(groups, first + min(lane, count - 1), four)
+                store(work, at + lane * LANES, load_quads(image, starts))
+            transpose(work, at, work, at)
+        _transform_patches(work, spare, size, members, forward)
+        passed = everywhere(1)
+        for frequency in range(size):
+            passed = passed + _filter_frequency(work, spare, frequency, size, across, shares)
+        store(weight, 0, everywhere(1) / passed)
+        _transform_patches(work, spare, size, members, backward)
+        for k in range(0, len(runs), 4):
+            at, four = 4 * k * LANES, (runs[k], runs[k + 1], runs[k + 2], runs[k + 3])
+            transpose(work, at, work, at)
             for lane in range(count):
-                value = load(values, at + lane * LANES) * everywhere(weight[lane])
-                add_quads(sums, _starts(groups, first + lane, runs, 4 * square), value)
+                value = load(work, at + lane * LANES) * everywhere(weight[lane])
+                add_quads(sums, _starts(groups, first + lane, four), value)
         for lane in range(count):
             for member in range(members):
                 weights[_u(groups[first + lane, member])] += weight[lane]
@@ -134,74 +139,99 @@ def filter_groups(
 
 
 @compiled_part
-def _starts(groups: np.ndarray, group: int, runs: np.ndarray, k: int) -> tuple[int, int, int, int]:
-    """Of four runs, from the kth on. Each is given by its member and its offset."""
+def _starts(groups: np.ndarray, group: int, runs: Any) -> tuple[int, int, int, int]:
+    """Of four runs, each given by its member and its offset."""
+    a, b, c, d = runs
     return (
-        groups[_u(group), _u(runs[k, 0])] + runs[k, 1],
-        groups[_u(group), _u(runs[k + 1, 0])] + runs[k + 1, 1],
-        groups[_u(group), _u(runs[k + 2, 0])] + runs[k + 2, 1],
-        groups[_u(group), _u(runs[k + 3, 0])] + runs[k + 3, 1],
+        groups[_u(group), _u(a[0])] + a[1],
+        groups[_u(group), _u(b[0])] + b[1],
+        groups[_u(group), _u(c[0])] + c[1],
+        groups[_u(group), _u(d[0])] + d[1],
     )
 
 
-@compiled
-def _transform_group(
-    values: np.ndarray, spare: np.ndarray, within: np.ndarray, across: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Along each axis of the patches, then across them. Returns the result and the spare."""
-    lines = 1
-    while lines * LANES * len(across) < len(values):
-        _transform(spare, values, within, lines)
-        values, spare = spare, values
-        lines *= len(within)
-    _transform(spare, values, across, lines)
-    return spare, values
-
-
 @compiled_part
-def _transform(out: np.ndarray, source: np.ndarray, matrix: np.ndarray, lines: int) -> None:
-    """`matrix` along the axis whose stride is this many lines. Its side is a multiple of four."""
-    side, stride = len(matrix), lines * LANES
-    for block in range(len(source) // (side * stride)):
-        for line in range(lines):
-            at = block * side * stride + line * LANES
-            for quarter in range(side // 4):
-                a = b = c = d = everywhere(0)
-                i = 4 * quarter
-                for j in range(side):
-                    value = load(source, at + j * stride)
-                    a = a + value * everywhere(matrix[i, j])
-                    b = b + value * everywhere(matrix[i + 1, j])
-                    c = c + value * everywhere(matrix[i + 2, j])
-                    d = d + value * everywhere(matrix[i + 3, j])
-                store(out, at + i * stride, a)
-                store(out, at + (i + 1) * stride, b)
-                store(out, at + (i + 2) * stride, c)
-                store(out, at + (i + 3) * stride, d)
-
-
-@compiled_part
-def _shrink_group(
-    values: np.ndarray, size: int, members: int, shares: np.ndarray, weight: np.ndarray
+def _transform_patches(
+    work: np.ndarray, spare: int, size: int, members: int, matrix: np.ndarray
 ) -> None:
-    """Damps each coefficient by its signal-to-noise ratio; `weight` gets 1 / the noise let through.
+    """In place, along each of their axes."""
+    side, lines = len(matrix), 1
+    while lines < size:
+        stride = lines * LANES
+        for block in range(members * size // (side * lines)):
+            for line in range(lines):
+                at = block * side * stride + line * LANES
+                if side == 4:  # all is read before any is written, and a constant side unrolls
+                    _multiply(work, at, stride, at, stride, matrix, 0, 4)
+                    continue
+                for j in range(side):
+                    store(work, spare + j * LANES, load(work, at + j * stride))
+                _multiply(work, at, stride, spare, LANES, matrix, 0, side)
+        lines *= side
 
-    The signal's power is judged from the coefficient and from the same frequency across the
-    group, above a base level: `shares` weighs the three.
+
+@inlined
+def _multiply(
+    work: np.ndarray, to: int, to_step: int, at: int, step: int, matrix: Any, row: int, side: int
+) -> None:
+    """By the square of `matrix` that begins at this row."""
+    for quarter in range(side // 4):
+        a = b = c = d = everywhere(0)
+        i, out = row + 4 * quarter, to + 4 * quarter * to_step
+        for j in range(side):
+            value = load(work, at + j * step)
+            a = a + value * everywhere(matrix[_u(i), j])
+            b = b + value * everywhere(matrix[_u(i + 1), j])
+            c = c + value * everywhere(matrix[_u(i + 2), j])
+            d = d + value * everywhere(matrix[_u(i + 3), j])
+        store(work, out, a)
+        store(work, out + to_step, b)
+        store(work, out + 2 * to_step, c)
+        store(work, out + 3 * to_step, d)
+
+
+@compiled_part
+def _filter_frequency(
+    work: np.ndarray, spare: int, frequency: int, size: int, across: Any, shares: np.ndarray
+) -> Any:
+    """Across the group. Even cosines need only the sums of opposite members, and odd ones only
+    their differences. Returns the noise that is let through."""
+    members, half = across.shape[1:]
+    first, last = frequency * LANES, ((members - 1) * size + frequency) * LANES
+    odd, cosines = half * LANES, spare + members * LANES
+    for j in range(half):
+        a, b = load(work, first + j * size * LANES), load(work, last - j * size * LANES)
+        store(work, spare + j * LANES, a + b)
+        store(work, spare + odd + j * LANES, a - b)
+    _multiply(work, cosines, LANES, spare, LANES, across[0], 0, half)
+    _multiply(work, cosines + odd, LANES, spare + odd, LANES, across[0], half, half)
+    passed = _shrink(work, cosines, members, 0 if frequency else 1, shares)  # the mean is kept
+    _multiply(work, spare, LANES, cosines, LANES, across[1], 0, half)
+    _multiply(work, spare + odd, LANES, cosines + odd, LANES, across[1], half, half)
+    for j in range(half):
+        a, b = load(work, spare + j * LANES), load(work, spare + odd + j * LANES)
+        store(work, first + j * size * LANES, a + b)
+        store(work, last - j * size * LANES, a - b)
+    return passed
+
+
+@compiled_part
+def _shrink(work: np.ndarray, at: int, count: int, first: int, shares: np.ndarray) -> Any:
+    """Damps each coefficient by its signal-to-noise ratio, and sums the squared gains.
+
+    The signal's power is judged from the coefficient and from the others of its frequency, above
+    a base level: `shares` weighs the three.
     """
-    own, across = everywhere(shares[0]), everywhere(shares[1] / (members - 1))
-    one = passed = everywhere(1)
-    for frequency in range(size):
-        shared = everywhere(0)
-        for member in range(1, members):
-            value = load(values, (member * size + frequency) * LANES)
-            shared = shared + value * value
-        shared = across * shared + everywhere(shares[2])
-        for member in range(0 if frequency else 1, members):  # the group's mean is kept
-            at = (member * size + frequency) * LANES
-            value = load(values, at)
-            signal = own * value * value + shared
-            gain = one - one / (one + signal * (one + signal * everywhere(0.5)))
-            store(values, at, gain * value)
-            passed = passed + gain * gain
-    store(weight, 0, one / passed)
+    one, own = everywhere(1), everywhere(shares[0])
+    shared = passed = everywhere(0)
+    for k in range(1, count):
+        value = load(work, at + k * LANES)
+        shared = shared + value * value
+    shared = shared * everywhere(shares[1] / (count - 1)) + everywhere(shares[2])
+    for k in range(first, count):
+        value = load(work, at + k * LANES)
+        signal = own * value * value + shared
+        gain = one - one / (one + signal * (one + signal * everywhere(0.5)))
+        store(work, at + k * LANES, gain * value)
+        passed = passed + gain * gain
+    return passed
