@@ -53,7 +53,7 @@ class Imaging:
         core = np.ix_(*(np.abs(convolution.offsets(n)) <= radius for n, radius in sides))
         return float(np.clip(1 - self.kernel[core].sum(), 0, 0.99))
 
-    @property
+    @cached_property
     def is_widefield_volume(self) -> bool:
         """Whether light out of focus spreads but does not fade, so that no plane is dark."""
         if self.kernel.ndim != 3:

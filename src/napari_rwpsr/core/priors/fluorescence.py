@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.penalty import Smoothness
@@ -164,6 +165,10 @@ def _trial_parts(problems: Sequence[Problem]) -> list[Problem]:
     budget = _TRIAL_PIXELS[len(model.shape)] // math.prod(model.imaging.factors)
     budget = max(budget, _FEWEST_TRIAL_PIXELS)
     shape = window_shape(model.shape, max(budget // len(problems), budget // 2))
+    shape = tuple(
+        n if n == whole else fft.prev_fast_len(n)
+        for n, whole in zip(shape, model.shape, strict=True)
+    )
     chosen = problems[: max(1, budget // math.prod(shape))]
     return [item.cropped(busiest(item.values, item.missing, shape)) for item in chosen]
 

@@ -6,8 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-from napari_rwpsr.core.support.threads import product
+from napari_rwpsr.core.support.threads import product, row_blocks
 
+_ROUNDING = 1e-10  # of the peak
 _FACTORISE_FROM = 2**20  # frequencies
 
 
@@ -17,17 +18,27 @@ def offsets(length: int) -> np.ndarray:
 
 def centred(kernel: np.ndarray) -> np.ndarray:
     """The same kernel with odd sides, so that a flip keeps its origin."""
-    return np.pad(kernel, [(0, 1 - n % 2) for n in kernel.shape])
+    widths = [(0, 1 - n % 2) for n in kernel.shape]
+    return np.pad(kernel, widths) if np.any(widths) else kernel
 
 
-def nearly_equal(one: np.ndarray, other: np.ndarray, tolerance: float = 1e-10) -> bool:
+def nearly_equal(one: np.ndarray, other: np.ndarray, tolerance: float = _ROUNDING) -> bool:
     return bool(np.abs(one - other).max() <= tolerance * np.abs(one).max())
 
 
 def is_symmetric(kernel: np.ndarray) -> bool:
     """Whether it mirrors about its origin along each axis in turn."""
-    kernel = centred(kernel)
-    return all(nearly_equal(kernel, np.flip(kernel, axis)) for axis in range(kernel.ndim))
+    kernel = np.atleast_2d(centred(kernel))
+    allowed = _ROUNDING * max(kernel.max(), -kernel.min())
+    # In blocks, and no further than the first difference: a widefield blur can be very large.
+    blocks = row_blocks(len(kernel), kernel[0].size, 2**16)
+    mirrors = [np.flip(kernel, axis) for axis in range(kernel.ndim)]
+    return all(
+        np.array_equal(kernel[rows], mirror[rows])
+        or np.abs(kernel[rows] - mirror[rows]).max() <= allowed
+        for rows in blocks[: len(blocks) // 2 + 1]
+        for mirror in mirrors
+    )
 
 
 def suits_reflection(kernel: np.ndarray) -> bool:

@@ -6,7 +6,9 @@ are strides, zero for an axis that is absent. `unit` weighs the second differenc
 
 import numpy as np
 
-from napari_rwpsr.core.support.compiler import compiled
+from napari_rwpsr.core.support.aligned import LANES
+from napari_rwpsr.core.support.compiler import compiled, inlined
+from napari_rwpsr.core.support.lanes import everywhere, load, store
 
 _u = np.uint64
 _f = np.float32
@@ -35,19 +37,38 @@ def smooth(
     out: np.ndarray, source: np.ndarray, stride: int, taps: np.ndarray, first: int, stop: int
 ) -> None:
     """`taps` is one half of a symmetric filter. Beyond its ends `source` counts as zero."""
-    for start in range(first, stop, 2048):
-        end = min(start + 2048, stop)
-        for i in range(_u(start), _u(end)):
-            out[i] = taps[0] * source[i]
+    reach, run = (len(taps) - 1) * stride, 4 * LANES
+    at = first
+    while at < stop:
+        if reach <= at <= min(stop, len(source) - reach) - run:
+            _smooth_run(out, source, stride, taps, at)
+            at += run
+            continue
+        total = taps[0] * source[at]
         for k in range(1, len(taps)):
-            tap, shift = taps[k], k * stride
-            if start >= shift and end + shift <= len(source):
-                for i in range(_u(start), _u(end)):
-                    out[i] += tap * (source[i - _u(shift)] + source[i + _u(shift)])
-                continue
-            for j in range(start, end):
-                before = source[j - shift] if j >= shift else _f(0)
-                out[j] += tap * (before + (source[j + shift] if j + shift < len(source) else _f(0)))
+            before = source[at - k * stride] if at >= k * stride else _f(0)
+            after = source[at + k * stride] if at + k * stride < len(source) else _f(0)
+            total += taps[k] * (before + after)
+        out[at] = total
+        at += 1
+
+
+@inlined
+def _smooth_run(
+    out: np.ndarray, source: np.ndarray, stride: int, taps: np.ndarray, at: int
+) -> None:
+    """Four lines of lanes, so that the sums do not wait for each other."""
+    a = b = c = d = everywhere(0)
+    for k in range(len(taps)):
+        tap, low, high = everywhere(taps[k] if k else taps[0] / 2), at - k * stride, at + k * stride
+        a = a + tap * (load(source, low) + load(source, high))
+        b = b + tap * (load(source, low + LANES) + load(source, high + LANES))
+        c = c + tap * (load(source, low + 2 * LANES) + load(source, high + 2 * LANES))
+        d = d + tap * (load(source, low + 3 * LANES) + load(source, high + 3 * LANES))
+    store(out, at, a)
+    store(out, at + LANES, b)
+    store(out, at + 2 * LANES, c)
+    store(out, at + 3 * LANES, d)
 
 
 @compiled

@@ -17,6 +17,7 @@ from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.surroundings import OpenModel
 from napari_rwpsr.core.priors.solvers.curvature import Curvature
+from napari_rwpsr.core.priors.solvers.likelihood import Likelihood
 from napari_rwpsr.core.support.pixels import enlarge_blocks
 
 _HEAD_START, _POWER = 4, 3  # mu grows as (step + _HEAD_START) ** _POWER
@@ -75,8 +76,8 @@ def photon_path(
     firmness += _UNSEEN
     del counted
     curvature = Curvature(model.scene_shape, width * imaging.factors)
-    grid, flickers = scene.reshape(model.scene_shape), imaging.is_widefield_volume
-    dark = np.float32(dark_variance)
+    grid = scene.reshape(model.scene_shape)
+    likelihood = Likelihood(photons, observed, dark_variance, imaging.is_widefield_volume)
     for step in itertools.count(1):
         strength = 1 / mu_at(step, ndim)
         curvature.extrapolate(
@@ -89,51 +90,12 @@ def photon_path(
         root, previous = previous, root
         if step % _REWEIGH_EVERY[ndim] == 1 or step in _EARLY_WEIGHINGS[ndim]:
             curvature.weigh(root, strength, 1.2 * min(1, math.sqrt(30 / (step + 5))), firmness)
-        predicted = model.apply(grid)
-        np.maximum(predicted, 0, out=predicted)
-        predicted /= pooled
-        gains = _plane_gains(photons, observed, predicted, dark) if flickers else np.float32(1)
-        predicted *= gains
-        predicted += (gains - 1) * dark
+        predicted = likelihood.predict(model.apply(grid), pooled)
         yield State(step, grid[model.inside], predicted, 1 / float(pooled))
-        slope = model.spread(_excess(photons, observed, predicted, dark, gains))
+        slope = model.spread(likelihood.slope(predicted))
         del predicted
         curvature.step(root, slope.ravel(), scene, strength)
         del slope
-
-
-def _excess(
-    photons: np.ndarray,
-    observed: np.ndarray | None,
-    predicted: np.ndarray,
-    dark: np.float32,
-    gains: np.ndarray | np.float32,
-) -> np.ndarray:
-    """The likelihood's slope in each pixel's light, before its plane's gain."""
-    excess = photons - predicted
-    excess /= predicted + dark
-    excess *= gains
-    if observed is not None:
-        excess *= observed
-    return excess
-
-
-def _plane_gains(
-    photons: np.ndarray,
-    observed: np.ndarray | None,
-    predicted: np.ndarray,
-    dark_variance: np.float32,
-) -> np.ndarray:
-    """Each plane's light over that predicted, relative to the whole stack's.
-
-    No sample makes one widefield plane brighter than another. Flicker and bleaching do, and so
-    does haze that leaves the field. The scene would have to be distorted to explain them.
-    """
-    where = True if observed is None else observed
-    dark = dark_variance * (photons[0].size if observed is None else observed.sum((1, 2))) + 1e-3
-    found, expected = (item.sum((1, 2), where=where) + dark for item in (photons, predicted))
-    gains = found / expected * (expected.sum() / max(found.sum(), 1e-3))
-    return np.clip(gains, 0.5, 2).astype(np.float32)[:, np.newaxis, np.newaxis]
 
 
 def _first_scene(
