@@ -87,7 +87,7 @@ def solve_guided(
 
 
 def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[str]:
-    fit = replace(solver.fit, too_wide=0.0)  # the misfit's spectrum says nothing of the blur
+    fit = replace(solver.fit, excess_detail=0.0)  # the misfit's spectrum says nothing of the blur
     problem = Problem.of(band, model_for(band.shape, band.dtype, solver.imaging, fit.prior))
     return cautions.about_ringing(cautions.ringing(image, problem, fit), fit, solver.settings)
 

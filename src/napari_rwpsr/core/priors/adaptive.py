@@ -26,7 +26,7 @@ class Adaptive(QuadraticPrior):
         penalty, ceiling = Smoothness(reading.law.order), math.inf
         if reading.least_noise > 0:
             ceiling = (reading.amplitude / reading.least_noise) ** 2
-        exponent = 1.0 if reading.too_wide else _STANDARDISING
+        exponent = 1.0 if reading.excess_detail else _STANDARDISING
         eta = model.quadratic(penalty)[1]
         bounds = reading.bounds(penalty, options.most_gain)
         selection = apply_rules(

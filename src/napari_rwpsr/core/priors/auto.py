@@ -75,7 +75,7 @@ class Auto(IterativePrior[Blend]):
     name = "auto"
     label = "Best (slowest)"
     advice = "Tries several methods, and says what it chose."
-    pace = 2.7
+    pace = 3.6
     removes_haze = True
 
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit:

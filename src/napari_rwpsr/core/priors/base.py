@@ -20,7 +20,7 @@ from napari_rwpsr.core.whiteness.noise import PhotonNoise
 Learnt = TypeVar("Learnt")
 
 _LINEAR_MARGIN, _NONLINEAR_MARGIN = 2, 24  # input pixels
-_CLOSED_FORM_PACE, _HAZE_PACE = 0.02, 16  # see Prior.pace
+_CLOSED_FORM_PACE, _HAZE_PACE = 0.02, 9  # see Prior.pace
 _TRIAL_PIXELS = 2**18  # of output: about as many as any prior chooses on
 
 
@@ -67,7 +67,7 @@ class Fit(Selection, Generic[Learnt]):
     learnt: Learnt
     method: str  # the prior in words, with what it chose
     photons: PhotonNoise | None = None
-    too_wide: float = 0.0  # above zero if the image has finer detail than its blur lets through
+    excess_detail: float = 0.0  # above zero if the image is finer than its blur allows
     imaging: Imaging | None = None  # replaces the user's, unless mu is fixed
 
     def imaging_for(self, given: Imaging) -> Imaging:
@@ -100,7 +100,7 @@ class Prior(ABC, Generic[Learnt]):
     removes_haze = False
     # Whether it is worth the time to decorrelate colours for it, and to train on a guided scene.
     learns_from_bands = False
-    pace = 0.7  # seconds that one core takes per megapixel of result, where it iterates
+    pace = 1.0  # seconds that one core takes per megapixel of result, where it iterates
 
     @abstractmethod
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit:

@@ -51,46 +51,44 @@ class Fluorescence(Prior[Light]):
     name = "fluorescence"
     label = "Fluorescence"
     advice = "For light on a dark background, above all z-stacks: it removes haze."
-    pace = 1.7
+    pace = 2.2
     removes_haze = True
     rings = False
 
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit[Light]:
         seen = sample.head(CAMERA_PIXELS)[0]
-        problems = seen[:IMAGES]
+        problems, imaging = seen[:IMAGES], seen[0].model.imaging
         progress(0.0, "Measuring the camera's gain and floor")
-        given = options.noise if isinstance(options.noise, PhotonNoise) else None
-        camera = find_camera(seen, given, options.floor, options.noise_std, options.dark_objects)
-        mean = min(problem.scaling.offset for problem in seen)  # each is near its mean
-        light = Light(camera, _START_SHARE * max((mean - camera.floor) / camera.gain, 0.1))
-        parts = _trial_parts(problems)
-        trace = Trace(parts, camera, light.least, progress)
-        imaging, too_wide = problems[0].model.imaging, 0.0
-        warnings: tuple[str, ...] = ()
-        if not imaging.is_widefield_volume:
-            harmed = trace.best > _WELL_BEYOND or trace.whiteness > _FAR_FROM_WHITE
-            too_wide = plain_excess_detail(parts[0]) if harmed else 0.0
-        elif lacks_haze(parts[0], camera, trace.reached[1]):
-            if isinstance(options.rule, str) and not imaging.sectioned().is_widefield_volume:
-                return self._without_haze(seen, options, progress.part(1, 1))
-            warnings = (_NO_HAZE,)
+        light, parts = _light_of(seen, options), _trial_parts(problems)
+        trace = Trace(parts, light.camera, light.least, progress)
+        no_haze = imaging.is_widefield_volume and lacks_haze(
+            parts[0], light.camera, trace.prediction
+        )
+        if (
+            no_haze
+            and isinstance(options.rule, str)
+            and not imaging.sectioned().is_widefield_volume
+        ):
+            return self._without_haze(seen, options, progress.part(1, 1))
+        excess = _harmful_excess_detail(parts[0], trace)
         if signs_of_fluorescence(problems, True).sparse:
             trace.spare_solid_objects()
-        if too_wide:
+        if excess:
             trace.best = min(trace.best, _TOO_WIDE_STEPS)
         if trace.best in trace.kept:
-            parts[0].keep_once((camera, light.least, trace.best), trace.kept[trace.best])
-        selection = trace.selection(options)
-        if too_wide:
-            selection = replace(selection, departure=_HELD)
-        automatic = selection.choices["gcv"]
-        linear_mu = _linear_mu(imaging, trace.fitted_share)
-        light = replace(light, linear_gain=linear_mu / automatic)
-        method = f"fluorescence, floor {camera.floor:.4g}, "
-        method += f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
-        method += ", automatic μ by GCV"
-        fit = self.fit_from(selection, method, light)
-        return replace(fit, photons=camera.noise, too_wide=too_wide, warnings=warnings)
+            parts[0].keep_once((light.camera, light.least, trace.best), trace.kept[trace.best])
+        fit = self._fit(trace, light, imaging, options)
+        if excess:
+            return replace(fit, departure=_HELD, excess_detail=excess)
+        return replace(fit, warnings=(_NO_HAZE,)) if no_haze else fit
+
+    def _fit(self, trace: Trace, light: Light, imaging: Imaging, options: Options) -> Fit[Light]:
+        selection, camera = trace.selection(options), light.camera
+        linear_gain = _linear_mu(imaging, trace.fitted_share) / selection.choices["gcv"]
+        noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
+        method = f"fluorescence, floor {camera.floor:.4g}, {noise}, automatic μ by GCV"
+        fit = self.fit_from(selection, method, replace(light, linear_gain=linear_gain))
+        return replace(fit, photons=camera.noise)
 
     def _without_haze(
         self, problems: list[Problem], options: Options, progress: Progress
@@ -98,7 +96,7 @@ class Fluorescence(Prior[Light]):
         core = problems[0].model.imaging.sectioned()
         sample = Sample((problem.under(core) for problem in problems), len(problems))
         fit = self.choose(sample, options, progress)
-        return replace(fit, imaging=core, too_wide=0.0, warnings=(_NO_HAZE,))
+        return replace(fit, imaging=core, excess_detail=0.0, warnings=(_NO_HAZE,))
 
     def solve(
         self, problem: Problem, fit: Fit[Light], options: Options, progress: Progress
@@ -136,6 +134,20 @@ class Fluorescence(Prior[Light]):
                 f"The fluorescence prior is for planes and volumes, not {len(output_shape)} "
                 "spatial axes. Change axes, or choose another prior."
             )
+
+
+def _light_of(problems: Sequence[Problem], options: Options) -> Light:
+    given = options.noise if isinstance(options.noise, PhotonNoise) else None
+    camera = find_camera(problems, given, options.floor, options.noise_std, options.dark_objects)
+    mean = min(problem.scaling.offset for problem in problems)  # each is near its mean
+    return Light(camera, _START_SHARE * max((mean - camera.floor) / camera.gain, 0.1))
+
+
+def _harmful_excess_detail(problem: Problem, trace: Trace) -> float:
+    harmed = trace.best > _WELL_BEYOND or trace.whiteness > _FAR_FROM_WHITE
+    if problem.model.imaging.is_widefield_volume or not harmed:
+        return 0.0
+    return plain_excess_detail(problem)
 
 
 def _follow(

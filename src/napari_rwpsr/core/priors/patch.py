@@ -36,7 +36,7 @@ _SETTLED = 2e-3  # of the expected error
 class Patch(IterativePrior[Refinement]):
     name = "patch"
     advice = "Suits lines and patterns that repeat."
-    pace = 5.0
+    pace = 3.5
 
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit[Refinement]:
         linear, start, _ = choose_start(sample, options, progress)

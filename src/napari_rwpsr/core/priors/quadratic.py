@@ -151,7 +151,7 @@ class QuadraticPrior(Prior[Linear]):
             # A target brings detail of its own, which says nothing about the blur.
             reading = read_spectrum(spectrum, model.imaging, flat, options.noise_std, self.is_local)
             fit = self._select(spectrum, model, reading, options)
-            return replace(fit, too_wide=reading.too_wide), reading
+            return replace(fit, excess_detail=reading.excess_detail), reading
 
         flat = flat_noise(patches)
         plain, reading = fit_to(spectrum)

@@ -75,11 +75,11 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
     depth, span = max(ground / 2 - lowest / 2, 0), scaling.high / 2 - scaling.low / 2
     if depth > 0.1 * span:  # peaks that have risen far may dig deeper with no harm
         span = max(span, (float(np.fmax.reduce(sample, None)) / 2 - ground / 2) / 2)
-    if depth > 0.1 * span and not fit.too_wide:
+    if depth > 0.1 * span and not fit.excess_detail:
         # A small dark object is rightly much darker than the data. Ringing is widespread.
         widespread = float(np.nanquantile(thinned(image, 256), _WIDESPREAD))
         depth = min(depth, max(ground - widespread, 0))  # counted double
-    if fit.too_wide < PLAINLY:
+    if fit.excess_detail < PLAINLY:
         return depth / span
     as_if = np.interp(_steepening(image, problem), _STEEPER, (_RINGING_IF_TOO_WIDE, RUINED), left=0)
     return max(depth / span, float(as_if))
@@ -110,21 +110,21 @@ def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     """One warning, with its likeliest cause."""
     if not fit.prior.rings and fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"]:
         return ["μ is so high that noise becomes spots. Lower it, or return to the automatic one."]
-    if fit.too_wide and not fit.prior.rings:
+    if fit.excess_detail and not fit.prior.rings:
         return [
             "The blur is too wide for this image, or it was sharpened before, so objects may "
             f"come out too thin. {settings.blur_remedy}"
         ]
-    if ringing < (_RINGING_IF_TOO_WIDE if fit.too_wide else _RINGING):
+    if ringing < (_RINGING_IF_TOO_WIDE if fit.excess_detail else _RINGING):
         return []
     sign = "The result falls far below the image's lowest value, which is a sign of ringing."
-    if fit.too_wide:
+    if fit.excess_detail:
         sign = "The result shows ringing."
     if fit.mu > 3 * fit.choices["whiteness"]:
         return [f"{sign} Lower μ, or return to the automatic one."]
     if fit.imaging is not None:
         return [f"{sign} For a widefield stack, use the fluorescence method."]
-    if fit.too_wide:
+    if fit.excess_detail:
         return [
             f"The result rings, because the blur is too wide for this image. {settings.blur_remedy}"
         ]

@@ -79,7 +79,7 @@ def choose(
             return prior.choose(Sample(problems, count), options, progress)
         core = first.model.imaging.in_focus(first.model.shape[0])
         sample = Sample((problem.under(core) for problem in problems), count)
-        fit = replace(prior.choose(sample, options, progress), imaging=core, too_wide=0.0)
+        fit = replace(prior.choose(sample, options, progress), imaging=core, excess_detail=0.0)
         return fit.instead_of(plain, _IN_FOCUS)
     if not constant:
         return blank_fit("no data", ("An image has no valid pixel, so its result is all missing.",))
@@ -102,7 +102,11 @@ def _misled_by_haze(
     mirrored = problem.under(imaging.symmetrised())
     plain = GRADIENT.choose(Sample([mirrored], 1), Options(), progress)
     white = plain.whiteness < _WHITE + 10 / math.sqrt(problem.pixel_count)
-    return None if white and not (plain.departure or plain.too_wide or imaging.extended) else plain
+    return (
+        None
+        if white and not (plain.departure or plain.excess_detail or imaging.extended)
+        else plain
+    )
 
 
 def blank_fit(method: str, warnings: tuple[str, ...] = ()) -> Fit:

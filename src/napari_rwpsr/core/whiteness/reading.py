@@ -24,7 +24,7 @@ class Reading:
     amplitude: float  # of the power law
     noise_std: float
     least_noise: float  # the lowest level that both the spectrum and the flat patches allow
-    too_wide: float  # see excess_detail
+    excess_detail: float  # above zero if the blur is too wide
     contrast: float  # the image's standard deviation, over that noise
     aliases: Aliases
     shares: np.ndarray  # of the frequencies, in each of the cells that `aliases` describes
@@ -69,7 +69,7 @@ def read_spectrum(
         amplitude=law_noise * math.sqrt(law.mu),
         noise_std=known_noise or (flat_noise if hidden else law_noise),
         least_noise=least_noise,
-        too_wide=excess_detail(cells, law, kernel, grid) if judge_blur else 0.0,
+        excess_detail=excess_detail(cells, law, kernel, grid) if judge_blur else 0.0,
         contrast=spread / least_noise if least_noise > 0 else math.inf,
         aliases=aliases,
         shares=cells.count / max(cells.count.sum(), 1),

@@ -9,7 +9,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 
 TYPICAL_BLUR = SatellitePSF(0.3)  # most sensors are built to about this
 SUMMARY = "Each band's preset, or else a typical satellite's blur"
-_PATIENCE = 180  # seconds
+_PATIENCE = 240  # seconds
 
 
 def blur_of(band: Calibration) -> SatellitePSF:

@@ -8,7 +8,7 @@ import numpy as np
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Options
 from napari_rwpsr.core.priors.solvers.path_scores import ScoredPath, Sums
-from napari_rwpsr.core.priors.solvers.photon_path import mu_at
+from napari_rwpsr.core.priors.solvers.photon_path import State, mu_at
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.camera import Camera
 from napari_rwpsr.core.whiteness.choice import Curve, Selection
@@ -34,8 +34,8 @@ _BY_GCV = (
 class Trace:
     """The scores along the path, up to somewhat beyond the best of them.
 
-    `reached` is the first image's scene and prediction at GCV's minimum. `kept` holds those by
-    step, which saves the solve from following the path again.
+    `kept` holds the first image's scene and prediction at the steps that `best` is likely to end
+    on, which saves the solve from following the path again.
     """
 
     def __init__(
@@ -54,6 +54,7 @@ class Trace:
         self._scores: list[float] = []
         self._sums: list[list[Sums]] = []
         self._shares: list[float] = []
+        self.kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.best, lowest, share = 1, math.inf, 0.0
         for step in range(1, most + 1):
             progress(1 - (1 - step / most) ** 2, "Choosing μ")
@@ -70,17 +71,22 @@ class Trace:
                 self._shares.append(share * paths[0].band_share)
                 if gcv < lowest or step <= fewest:
                     self.best, lowest = step, gcv
-                    self.reached = states[0].scene(), states[0].predicted.copy()
+                    reached = _copied(states[0])
             if self._ndim > 2 and step == _MOST_MISFIT_STEPS:
-                early = states[0].scene(), states[0].predicted.copy()
+                self.kept[step] = _copied(states[0])
             if step >= max(patience * self.best + 3, _LOOK_AHEAD):
                 break
-        self.kept = {self.best: self.reached}
+        self._minimum = self.best
+        self.kept[self.best] = reached
         if self.best >= _END * most:
             self._take_first_within(_CLEARLY)
         if self._ndim > 2 and self._whiteness().min() > _MISFIT:
             self.best = min(self.best, _MOST_MISFIT_STEPS)
-            self.kept[_MOST_MISFIT_STEPS] = early
+
+    @property
+    def prediction(self) -> np.ndarray:
+        """Of the first image, at GCV's minimum."""
+        return self.kept[self._minimum][1]
 
     @property
     def fitted_share(self) -> float:
@@ -106,7 +112,7 @@ class Trace:
         The last steps still lower their error, but draw lumps and bright rims that users would
         measure. The blur takes little of a solid object's contrast, and most of a thin one's.
         """
-        scene, predicted = self.reached
+        scene, predicted = self.kept[self._minimum]
         if predicted.var() > _SOLID * scene.var():
             self._take_first_within(_NEARLY)
 
@@ -137,3 +143,7 @@ class Trace:
             whitest=math.exp(log_mu[np.argmin(whiteness)]),
             departure=_BY_GCV,
         ).following(options.rule)
+
+
+def _copied(state: State) -> tuple[np.ndarray, np.ndarray]:
+    return state.scene(), state.predicted.copy()
