@@ -208,6 +208,22 @@ def test_nd2_positions_are_series(tmp_path, monkeypatch):
     assert found.acquisition.channels[0].modality == "spinning-disk"
 
 
+def test_an_nd2_from_a_colour_camera_is_turned_from_blue_first_to_red_first(tmp_path, monkeypatch):
+    stored = pixels(8, 9, 3)
+
+    class Colour(Nd2StandIn):
+        def __init__(self, path):
+            super().__init__(path)
+            self.sizes = {"Y": 8, "X": 9, "S": 3}
+
+        def read_frame(self, number):
+            return stored
+
+    monkeypatch.setattr(nd2, "ND2File", Colour)
+    (tmp_path / "a.nd2").write_text("stood in for")
+    assert_reads(tmp_path / "a.nd2", stored[..., ::-1], "YXS")
+
+
 @pytest.mark.parametrize("kind", ["czi", "lif", "dv", "oib", "ims"])
 def test_a_truncated_file_is_refused_by_name(tmp_path, kind):
     path, data = tmp_path / f"cut.{kind}", pixels(2, 3, 32, 32)

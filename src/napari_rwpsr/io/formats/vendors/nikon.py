@@ -22,7 +22,10 @@ class _Frames(common.Frames):
 
     def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
         number = np.ravel_multi_index(index, self.shape[: self.leading]) if index else 0
-        return np.asarray(file.read_frame(number)).reshape(self.shape[self.leading :])[window]
+        frame = np.asarray(file.read_frame(number)).reshape(self.shape[self.leading :])
+        # A colour camera's samples are stored blue first (ome/bioformats, pull request 4321), and
+        # nd2 hands them on as they are.
+        return (frame[..., ::-1] if frame.shape[-1] == 3 else frame)[window]
 
 
 def read(source: Source) -> Image:
