@@ -274,3 +274,14 @@ def test_a_thin_dark_line_on_a_bright_ground_is_not_cut_off_by_the_floor():
     scene[ring] = 500
     image = seen(scene) + np.random.default_rng(0).normal(0, 5, (48, 48))
     assert fluorescence(image).image[ring].mean() < image.min() - 200
+
+
+@pytest.mark.parametrize("peak", [25, 60])
+def test_auto_takes_it_for_a_few_dim_spots_in_a_confocal_stack(peak):
+    """Too few pixels are bright to show photon noise, and noise makes the ground look uneven."""
+    rng, kernel = np.random.default_rng(3), oracles.gaussian(1.2, 3)
+    spots = np.zeros((16, 64, 64))
+    spots[tuple(rng.integers(3, np.subtract(spots.shape, 3), (10, 3)).T)] = peak / kernel.max()
+    stack = camera(ndimage.convolve(spots, kernel) + 3)
+    result = super_resolve(stack, 1, kernel, prior="auto", axes=(0, 1, 2))
+    assert "which chose fluorescence" in result.method

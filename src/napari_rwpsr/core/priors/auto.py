@@ -109,6 +109,8 @@ class Auto(IterativePrior[Blend]):
             share = trial.share_of(light, errors, usual, progress.part(0.9, 1))
             if signs.photon_noise and imaging.light_beyond(2) > _RINGS:  # surely a microscope
                 share, enough = _UNDERVALUED * share, min(_ENOUGH.values())
+            if imaging.grid.ndim == 3:  # no photograph either
+                enough = min(_ENOUGH.values())
             if share >= enough:
                 return _alone(light.following(options.rule), imaging)
             if share >= _TOO_LITTLE:

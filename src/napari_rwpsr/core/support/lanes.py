@@ -39,6 +39,8 @@ def _shuffled(builder: Any, one: Any, other: Any, order: Iterable[int]) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, to: Any = _VECTOR) -> Any:
+    if kind.dtype != types.float32 or kind.layout != "C":  # it would be misread, not refused
+        raise TypeError(f"Lanes need a contiguous float32 array, not {kind}.")
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [at]), to.as_pointer())
 

@@ -95,9 +95,13 @@ def signs_of_fluorescence(problems: Sequence[Problem], photon_noise: bool) -> Si
     if problems[0].values.ndim not in (2, 3):
         return Signs()
     means = np.concatenate([_local_means(problem) for problem in problems])
-    centred = (means - means.mean()) / (np.ptp(means) or 1.0)
+    span = np.ptp(means) or 1.0
+    centred = (means - means.mean()) / span
     skew = np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30)
     darkest, ground = np.quantile(centred, [0.02, 0.5])
+    # Under a few dim objects, noise alone would make the ground look uneven.
+    noise_std = flat_noise([patches_of(problem, _PATCHES) for problem in problems])
+    darkest = min(darkest + _CHANCE * noise_std / _SIDE / span, ground)
     sparse = skew > _SPARSE_SKEW and ground - darkest < -_SPARSE_GROUND * darkest
     return Signs(photon_noise or _has_photon_noise(problems), bool(skew > _SKEW), bool(sparse))
 

@@ -106,6 +106,8 @@ def _first_scene(
     width: np.ndarray,
 ) -> np.ndarray:
     filled = photons if observed is None else fill_gaps(photons, observed)
-    smooth = np.maximum(ndimage.gaussian_filter(filled, width / 2.35, truncate=2.5), least)
+    smooth = np.maximum(
+        ndimage.gaussian_filter(filled, width / 2.35, truncate=2.5), np.float32(least)
+    )
     scene = enlarge_blocks(np.pad(smooth, model.room, "symmetric"), model.factors)
     return ndimage.gaussian_filter(scene, [0.55 * f if f > 1 else 0 for f in model.factors])
