@@ -13,7 +13,7 @@ from scipy import fft, ndimage, signal
 from scipy.sparse.linalg import LinearOperator, cg
 from skimage import data, restoration, transform
 
-from napari_rwpsr import GaussianPSF, MicroscopePSF, super_resolve
+from napari_rwpsr import GaussianPSF, MeasuredPSF, MicroscopePSF, super_resolve
 from napari_rwpsr.core import PRIORS
 from napari_rwpsr.core.priors.base import Options
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel, gaussian_taps
@@ -135,12 +135,13 @@ def flawed():
     for shape, factor in (
         ((512, 512), 2),
         ((2048, 2048), 2),
+        ((24, 64, 64), 1),
         ((24, 64, 64), 2),
         ((48, 192, 192), 1),
     ):
         ghost, even = lopsided(len(shape))
         noisy = even + rng.normal(0, 0.01 * even.max(), even.shape)
-        options = {"axes": tuple(range(len(shape)))}
+        options = {"axes": tuple(range(len(shape))), "pixel_size": 1}
         image = blurred(shape, factor, even)
         plain = ours(image, factor, even, **options)
         wedge = np.indices(shape)[-2:].sum(0) < 0.82 * shape[-1]
@@ -152,10 +153,11 @@ def flawed():
             ),
             "a lopsided PSF": (blurred(shape, factor, ghost), ghost),
             "a noisy array as the PSF": (image, noisy),
+            "that array as a MeasuredPSF": (image, MeasuredPSF(noisy, 1 / factor)),
         }
         for name, (pixels, psf) in cases.items():
             job = partial(super_resolve, pixels, factor, psf, **options)
-            report(f"{' × '.join(map(str, shape))} ×{factor}, {name} / plain", job, plain, 3)
+            report(f"{' × '.join(map(str, shape))} ×{factor}, {name} / plain", job, plain, 5)
 
 
 def blurred(shape, factor, kernel):
