@@ -1,4 +1,4 @@
-"""Multiplies the spectrum of a float32 plane or volume by a gain, without ever holding it whole."""
+"""Multiplies the spectrum of a float32 plane or volume by a gain."""
 
 import copy
 import math
@@ -7,18 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from napari_rwpsr.core.filtering.axis import (
-    Axis,
-    complex_axis,
-    cosine_axis,
-    radices_of,
-    real_axis,
-)
+from napari_rwpsr.core.filtering.axis import Axis, complex_axis, cosine_axis, radices_of, real_axis
 from napari_rwpsr.core.support.aligned import LANES, aligned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
 _LEAST_SHARE = 2**16  # elements
-_LARGEST_RADIX = 256
+_LARGEST_RADIX = 256  # a larger prime factor is faster in SciPy, which pads it
 _ALL = slice(None)
 
 
@@ -26,10 +20,8 @@ class Filter:
     """Threads may share one. Make it with `periodic` or `mirrored`."""
 
     def __init__(self, axes: Sequence[Axis], gain: np.ndarray, sign: float) -> None:
-        if gain.shape[1:3] != (
-            len(axes[2].roots),
-            len(axes[0].roots),
-        ):  # the loops would not notice
+        planes, _, columns = (len(axis.roots) for axis in axes)
+        if gain.shape[1:3] != (columns, planes):  # the loops would not notice
             raise ValueError("The gain does not have one value for each frequency.")
         self._axes, self._gain, self._sign = axes, gain, sign
 

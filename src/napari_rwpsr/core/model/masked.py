@@ -26,9 +26,9 @@ _SMALL_IMAGE, _SMALL_GRID = 2**12, 2**14  # in float64, these are solved to roun
 _ROUGH, _FINE, _EXACT = 0.01, 0.012, 1e-11
 _NEARBY = ((1.5, 1.0), (4.0, 0.05))  # sigma and weight of the Gaussians that the mean is over
 _USUAL_WIDTH = 3.0  # input pixels: under a wider blur, all lengths grow in step
-# The preconditioner: the sigma and power of its taper, and its share of the anchor. On planes and
-# volumes with wedges, frames and lopsided blurs, these halved the steps that a sharp edge needs.
-_TAPER, _TAPER_POWER, _FELT_ANCHOR = 1.3, 0.75, 0.4
+# The preconditioner: the sigma and power of its taper, its diagonal where that is zero, and its
+# share of the anchor. With wedges, frames and lopsided blurs, these halve a sharp edge's steps.
+_TAPER, _TAPER_POWER, _AT_RIM, _FELT_ANCHOR = 1.3, 0.75, 2, 0.4
 _RIM = 0.01  # the share of data nearby, at which the anchor has a quarter of its strength
 _ANCHOR, _ANCHOR_FREQUENCY, _STRONGEST_ANCHOR = 24, 0.25, 0.1  # it is 24 R(0.25 radians per pixel)
 
@@ -141,7 +141,7 @@ class MaskedSolver:
         diagonal = self._missing / mean if stiffness is None else 1 / (stiffness + mean)
         if self._depth.max() < 0.02:  # thin gaps hold no long waves
             return Preconditioner(diagonal, self._missing, None)
-        diagonal *= (1 - self._taper**2) * (1 + self._missing * (2 * mean - 1))
+        diagonal = np.where(self.observed, diagonal, _AT_RIM * (1 - self._taper**2))
         boost = self.basis.filter_by(1 / (gain + _FELT_ANCHOR * anchor))
         return Preconditioner(diagonal, self._taper, boost)
 
