@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import ndimage
 from napari_rwpsr import KernelPrior, super_resolve
 from napari_rwpsr.core.model.penalty import Smoothness
 from napari_rwpsr.core.model.quadratic import Quadratic
+from napari_rwpsr.core.run.arrays import memory_needed
 from napari_rwpsr.core.run.image import pose
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.progress import SILENT
@@ -180,3 +182,13 @@ def test_a_large_volume_with_a_wide_gap_settles_in_few_steps_as_in_float64(scene
     double = super_resolve(volume, 1, kernel, **options)
     np.testing.assert_allclose(single.image, double.image, rtol=0, atol=5e-4)
     assert 0 < steps.count("Solving around missing data and borders") <= 25
+
+
+def test_the_memory_that_is_foreseen_covers_a_lopsided_blur_at_factor_1(scene):
+    image, kernel = np.tile(scene, (2, 2)).astype(np.float32), np.eye(5)
+    settings = super_resolve(image, 1, kernel, mu=30).settings  # also loads the compiler
+    tracemalloc.start()
+    super_resolve(image, 1, kernel, mu=30)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < memory_needed(image.shape, image.dtype, settings) < 2 * peak

@@ -21,6 +21,7 @@ Learnt = TypeVar("Learnt")
 
 _LINEAR_MARGIN, _NONLINEAR_MARGIN = 2, 24  # input pixels
 _CLOSED_FORM_PACE, _HAZE_PACE = 0.02, 9  # see Prior.pace
+_MASKED_COPIES = 21  # of the input, that the solve around the borders holds
 _TRIAL_PIXELS = 2**18  # of output: about as many as any prior chooses on
 
 
@@ -140,7 +141,8 @@ class Prior(ABC, Generic[Learnt]):
         copies = 3 if self.is_closed_form(options) else 24
         if not imaging.extended:
             return copies
-        return (copies + 8) * float(np.prod(np.divide(imaging.working_shape(shape), shape)))
+        copies += max(8, _MASKED_COPIES // math.prod(imaging.factors))
+        return copies * float(np.prod(np.divide(imaging.working_shape(shape), shape)))
 
     def seconds(self, options: Options, output_shape: tuple[int, ...], count: int = 1) -> float:
         """Roughly how long it takes to choose one mu, and to solve `count` images with it."""
