@@ -77,7 +77,8 @@ class ConjugateGradients:
             spare = self._search[rows]
             self._solution[rows] += np.multiply(direction[rows], length, out=spare)
             self._error[rows] -= np.multiply(response[rows], length, out=spare)
-            np.multiply(self._error[rows], self._preconditioner.taper[rows], out=spare)
+            if self._preconditioner.boost is not None:  # its next input, while in the cache
+                np.multiply(self._error[rows], self._preconditioner.taper[rows], out=spare)
 
         self._each(turn)
         response = self._filter(direction)

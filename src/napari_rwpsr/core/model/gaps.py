@@ -40,12 +40,14 @@ def interpolation_loss(missing: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 def bridged(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """With the room beyond `shape` filled by mirror images that fade from border to border."""
-    result = image if image.shape == shape else image.copy()
+    if image.shape == shape:
+        return image
+    result = image.copy()
     for axis, n in enumerate(shape):
         lines = np.moveaxis(result, axis, 0)
         room = len(lines) - n
         mirrored = np.pad(np.arange(n), room, "symmetric")
-        share = np.sin(np.pi / 2 * (np.arange(room) + 0.5) / max(room, 1)) ** 2
+        share = np.sin(np.pi / 2 * (np.arange(room) + 0.5) / room) ** 2
         share = share.astype(image.dtype).reshape(-1, *[1] * (image.ndim - 1))
         lines[n:] = (1 - share) * lines[mirrored[n + room :]] + share * lines[mirrored[:room]]
     return result

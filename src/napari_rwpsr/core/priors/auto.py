@@ -29,10 +29,10 @@ _BLEND_SPREAD = 0.25  # how far a share is expected to stray from that
 _USUAL_FLUORESCENCE = {1: 0.35, 2: 0.85, 3: 0.85}
 _FLUORESCENCE_SPREAD = 0.3
 _TOO_LITTLE = 0.15  # a share that is not worth its time
-# By the number of signs, the share from which it is used alone. From a half it is the better of the
-# two, and the others would add hundredths of a dB, at several times the cost, and some facets.
-# One sign is often a photograph's, where the blend gains much more.
-_ENOUGH = {1: 1.0, 2: 0.5, 3: 0.5}
+# The share from which it is used alone. From a half it is the better of the two, and the others
+# would add hundredths of a dB, at several times the cost, and some facets. But a plane with one
+# sign is often a photograph, where the blend gains much more.
+_ENOUGH, _ENOUGH_IF_PHOTOGRAPH = 0.5, 1.0
 # A prediction is blurred, so it hides the detail that non-negativity recovers at a lens's cut-off.
 # On simulated filaments, vesicles, spots and nuclei the best share was twice the predicted one.
 _UNDERVALUED = 2.0
@@ -105,13 +105,13 @@ class Auto(IterativePrior[Blend]):
         shares, errors = trial.shares(blend, options.floor, progress.part(0.45, 0.9))
         blend = replace(blend, shares=shares)
         if light is not None:
-            usual, enough = _USUAL_FLUORESCENCE[sum(signs)], _ENOUGH[sum(signs)]
+            usual = _USUAL_FLUORESCENCE[sum(signs)]
             share = trial.share_of(light, errors, usual, progress.part(0.9, 1))
-            if signs.photon_noise and imaging.light_beyond(2) > _RINGS:  # surely a microscope
-                share, enough = _UNDERVALUED * share, min(_ENOUGH.values())
-            if imaging.grid.ndim == 3:  # no photograph either
-                enough = min(_ENOUGH.values())
-            if share >= enough:
+            surely_microscope = signs.photon_noise and imaging.light_beyond(2) > _RINGS
+            if surely_microscope:
+                share *= _UNDERVALUED
+            maybe_photograph = sum(signs) == 1 and imaging.grid.ndim == 2 and not surely_microscope
+            if share >= (_ENOUGH_IF_PHOTOGRAPH if maybe_photograph else _ENOUGH):
                 return _alone(light.following(options.rule), imaging)
             if share >= _TOO_LITTLE:
                 blend = replace(blend, fluorescence=light, fluorescence_share=share)

@@ -102,11 +102,9 @@ def _misled_by_haze(
     mirrored = problem.under(imaging.symmetrised())
     plain = GRADIENT.choose(Sample([mirrored], 1), Options(), progress)
     white = plain.whiteness < _WHITE + 10 / math.sqrt(problem.pixel_count)
-    return (
-        None
-        if white and not (plain.departure or plain.excess_detail or imaging.extended)
-        else plain
-    )
+    if white and not (plain.departure or plain.excess_detail or imaging.extended):
+        return None
+    return plain
 
 
 def blank_fit(method: str, warnings: tuple[str, ...] = ()) -> Fit:
