@@ -1,4 +1,4 @@
-"""What is asked of the released commit and of today's code alike, in public names only."""
+"""What is asked of each released commit and of today's code alike, in public names only."""
 
 import contextlib
 import dataclasses
@@ -8,8 +8,10 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from napari_rwpsr import (
+    AiryPSF,
     GaussianPSF,
     KernelPrior,
     MeasuredPSF,
@@ -21,23 +23,29 @@ from napari_rwpsr.cli import main
 from napari_rwpsr.io import read_image
 
 FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = ("091a0de", "c7dab00")  # each has a folder there, and all share `inputs`
 VOLUME = (-3, -2, -1)
 
 
-def stored(name):
-    return json.loads((FIXTURES / name).read_text(encoding="utf-8"))
+def stored(release, name):
+    return json.loads((FIXTURES / release / name).read_text(encoding="utf-8"))
+
+
+def of_each_release(entries):
+    """Pairs of a release and a key of `entries(release)`."""
+    return [(release, key) for release in RELEASES for key in entries(release)]
 
 
 def stored_inputs():
     return {path.stem: np.load(path) for path in (FIXTURES / "inputs").glob("*.npy")}
 
 
-def arrays(name):
-    with np.load(FIXTURES / name) as file:
+def arrays(release, name):
+    with np.load(FIXTURES / release / name) as file:
         return dict(file)
 
 
-def runs(inputs):
+def runs(release, inputs):
     """By name: the input, and the arguments of `super_resolve`. Each has a fixed μ."""
     spot, guide = inputs["spot"], inputs["guide"]
     confocal = MicroscopePSF(1.2, 520, 1.33, "confocal", 0.8, 488)
@@ -66,17 +74,57 @@ def runs(inputs):
             {"psf": (GaussianPSF(0.4), SatellitePSF(0.3)), "mu": (5.0, 50.0), "channel_axis": 0},
         ),
     }
+    if release != "091a0de":
+        deep = MicroscopePSF(1.3, 520, "oil", model="vectorial", sample_index="water", depth_um=2)
+        listed |= {
+            "airy": ("plane", {"psf": AiryPSF(1.5), "mend_flaws": False}),
+            "vectorial": ("plane", {"psf": deep, "pixel_size": 0.1}),
+            "priors": ("channels", {"prior": ("gradient", "laplacian"), "channel_axis": 0}),
+        }
     return {name: (image, {"mu": 20.0, **given}) for name, (image, given) in listed.items()}
 
 
-def recipes(inputs):
+def recipes(release, inputs):
     """Those of `runs`, and the choices whose results may improve."""
-    return runs(inputs) | {
-        "defaults": ("plane", {}),
-        "auto": ("plane", {"prior": "auto"}),
-        "gcv": ("stack", {"mu": "gcv", "share_mu": False}),
-        "discrepancy": ("plane", {"mu": "discrepancy", "noise_std": 10.0, "tau": 0.9}),
-    }
+    later = {"blind": ("plane", {"psf": "auto", "prior": "fluorescence"})}
+    return (
+        runs(release, inputs)
+        | ({} if release == "091a0de" else later)
+        | {
+            "defaults": ("plane", {}),
+            "auto": ("plane", {"prior": "auto"}),
+            "gcv": ("stack", {"mu": "gcv", "share_mu": False}),
+            "discrepancy": ("plane", {"mu": "discrepancy", "noise_std": 10.0, "tau": 0.9}),
+        }
+    )
+
+
+def fluorescence_runs():
+    """By name: the arguments of `super_resolve` for spots and a ring at a fixed μ."""
+    listed = {}
+    for name, shape, factor, sigma in (
+        ("plane", (96, 96), 2, (2.2, 2.2)),
+        ("stack", (14, 48, 48), 1, (1.2, 1.4, 1.4)),
+    ):
+        rng, places = np.random.default_rng(0), np.indices(shape)
+        dye = np.exp(-((np.hypot(*(places[-2:] - shape[-1] / 2)) - shape[-1] / 4) ** 2))
+        dye[tuple(rng.integers(4, np.subtract(shape, 4), (20, len(shape))).T)] += 8
+        dye = ndimage.gaussian_filter(dye, 0.6) + 0.01
+        light = ndimage.gaussian_filter(dye, sigma)
+        if factor > 1:
+            light = light.reshape(len(light) // 2, 2, -1, 2).mean((1, 3))
+        for peak in (40, 600):
+            counts = rng.poisson(light * peak / light.max()) + rng.normal(0, 1.5, light.shape)
+            given = {
+                "image": 100 + 2 * counts,
+                "factor": factor,
+                "psf": GaussianPSF(tuple(item / factor for item in sigma)),
+                "prior": "fluorescence",
+                "axes": tuple(range(len(shape))),
+            }
+            for mu in (0.03, 0.3, 3.0):
+                listed[f"{name} {peak} {mu}"] = given | {"mu": mu}
+    return listed
 
 
 # Each is run in a copy of fixtures/inputs, with `-o out` unless it names its output.
@@ -100,6 +148,18 @@ COMMANDS = [
     "maps --recursive --sensor Sentinel-2 --band B5,B8A --format geotiff",
     "maps -r --mtf 0.3,0.2 --nodata none --format ome-tiff",
 ]
+LATER_COMMANDS = [
+    "plane.npy --auto --psf-sigma 0.5 --no-mend-flaws",
+    "stack.npy --axes ZYX --volume --factor 1 --pixel-size 0.3,0.1,0.1 --na 1.2 --wavelength 520 "
+    "--immersion oil --microscope spinning-disk --pinhole-spacing 6 --diffraction vectorial "
+    "--sample-index water --depth 2 --mend-flaws --mu 20",
+    "stack.npy --axes ZYX --volume --factor 1 --pixel-size 0.3,0.1,0.1 --na 0.8 --wavelength 520 "
+    "--immersion water --microscope light-sheet --sheet 2 --mu 20",
+]
+
+
+def commands(release):
+    return COMMANDS if release == "091a0de" else COMMANDS + LATER_COMMANDS
 
 
 def run_command(line, folder):
@@ -137,6 +197,8 @@ def plain(value):
         return [plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if repr(value) == "<factory>":  # a dataclass field's default
+        return "factory"
     return "nan" if isinstance(value, float) and np.isnan(value) else value
 
 

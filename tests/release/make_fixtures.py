@@ -1,6 +1,6 @@
-"""Makes `fixtures` with the released commit, 091a0de. Never run it with later code.
+"""Makes the newest release's folder of `fixtures`. Run it with that release's code only.
 
-git worktree add ../released 091a0de
+git worktree add ../released c7dab00
 PYTHONPATH=../released/src:tests python -m release.make_fixtures
 """
 
@@ -16,15 +16,13 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-import tifffile
-from napari_rwpsr.core.settings import Settings  # only the release has it here
 from release import cases
 from release.cases import FIXTURES, parameters, plain
 from sample_files import geotiff, scene
-from scipy import ndimage
 
-from napari_rwpsr import GaussianPSF, KernelPrior, super_resolve
+from napari_rwpsr import GaussianPSF, KernelPrior, MicroscopePSF, super_resolve
 from napari_rwpsr.cli.options import run_parser, viewer_parser
+from napari_rwpsr.core import Settings
 from napari_rwpsr.io import (
     Calibration,
     load_recipe,
@@ -34,6 +32,8 @@ from napari_rwpsr.io import (
     write_image,
 )
 
+RELEASE = cases.RELEASES[-1]
+FOLDER = FIXTURES / RELEASE
 METHODS = [
     "napari_rwpsr:GaussianPSF.from_fwhm",
     "napari_rwpsr:SatellitePSF.from_sensor",
@@ -46,38 +46,7 @@ NOT_CALLED = ("__version__", "Cancelled", "Result")
 def save(name, entries):
     """One entry to a line."""
     lines = (f"{json.dumps(key)}: {json.dumps(item)}" for key, item in entries.items())
-    (FIXTURES / name).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
-
-
-def make_inputs():
-    guide = scene(48, 48, dtype="float64")
-    plane = guide.reshape(24, 2, 24, 2).mean((1, 3)) + np.random.default_rng(1).normal(
-        0, 10, (24, 24)
-    )
-    gaps = plane.round()
-    gaps[5:9, 11:14], gaps[17, 3] = -1, np.nan
-    spot = np.outer([1, 4, 7, 3, 1], [1, 5, 8, 4, 1]).astype(float)
-    beads = np.zeros((64, 64))
-    beads[16::32, 16::32] = 2e4
-    inputs = {
-        "plane": plane.round(),
-        "guide": guide.round(),
-        "gaps": gaps,
-        "spot": spot,
-        "stack": scene(4, 12, 14, seed=2).astype(float),
-        "channels": scene(2, 12, 14, seed=3).astype(float),
-        "beads": (ndimage.gaussian_filter(beads, 1.5) + scene(64, 64) / 100).astype("uint16"),
-    }
-    folder = FIXTURES / "inputs"
-    (folder / "maps" / "north").mkdir(parents=True)
-    for name, values in inputs.items():
-        np.save(folder / f"{name}.npy", values)
-    geotiff(folder / "maps" / "north" / "bands.tif", scene(2, 12, 14), nodata=0)
-    with tifffile.TiffWriter(folder / "series.ome.tif") as file:
-        file.write(scene(12, 14))
-        file.write(scene(16, 18))
-    save_recipe(folder / "recipe.json", Settings(3, GaussianPSF(0.6), mu=7.0))
-    return inputs
+    (FOLDER / name).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 def make_surface():
@@ -101,7 +70,7 @@ def make_surface():
 
 def make_commands():
     outcomes = {}
-    for line in cases.COMMANDS:
+    for line in cases.commands(RELEASE):
         with tempfile.TemporaryDirectory() as scratch:
             folder = shutil.copytree(FIXTURES / "inputs", Path(scratch) / "inputs")
             outcomes[line] = cases.run_command(line, folder)
@@ -112,11 +81,17 @@ def make_commands():
 def make_results_and_recipes(inputs):
     results = {
         name: super_resolve(inputs[image], **given).image.astype("float32")
-        for name, (image, given) in cases.runs(inputs).items()
+        for name, (image, given) in cases.runs(RELEASE, inputs).items()
     }
-    np.savez_compressed(FIXTURES / "results.npz", **results)
-    for name, (_, given) in cases.recipes(inputs).items():
-        save_recipe(FIXTURES / "recipes" / f"{name}.json", Settings(**given))
+    np.savez_compressed(FOLDER / "results.npz", **results)
+    for name, (_, given) in cases.recipes(RELEASE, inputs).items():
+        save_recipe(FOLDER / "recipes" / f"{name}.json", Settings(**given))
+
+
+def make_fluorescence():
+    runs = cases.fluorescence_runs()
+    results = {name: super_resolve(**given).image.astype("float16") for name, given in runs.items()}
+    np.savez_compressed(FOLDER / "fluorescence.npz", **results)
 
 
 def make_sources():
@@ -129,6 +104,8 @@ def make_sources():
         ("DAPI", "α-tubulin"),
     )
     write_image("cells.ome.tif", scene(2, 2, 3, 8, 10), cells, dtype="uint16")
+    optics = {"psf": MicroscopePSF(1.2, 520, "water"), "prior": "fluorescence", "factor": 1}
+    yield "cells.ome.tif", "fluorescence.ome.tif", optics
     volume = {"volume": True, "factor": (1, 2, 2), "psf": GaussianPSF((0.2, 0.05, 0.05), "um")}
     yield "cells.ome.tif", "cells.ome.tif", volume
     yield "cells.ome.tif", "cells.ome.zarr", {"dtype": "uint16", "share_mu": False}
@@ -162,7 +139,7 @@ def make_outputs():
     pixels, described = {}, {}
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         for source, name, given in make_sources():
-            path = FIXTURES / "outputs" / name
+            path = FOLDER / "outputs" / name
             super_resolve_file(source, path, **given)
             image = read_image(path)
             pixels[name] = image.data
@@ -175,14 +152,16 @@ def make_outputs():
                     for field in dataclasses.fields(Settings)
                 },
             }
-    np.savez_compressed(FIXTURES / "outputs.npz", **pixels)
+    np.savez_compressed(FOLDER / "outputs.npz", **pixels)
     save("outputs.json", described)
 
 
 if __name__ == "__main__":
     uuid.uuid1 = uuid.uuid4  # or each OME-TIFF would hold the address of the network card
-    shutil.rmtree(FIXTURES, ignore_errors=True)
-    make_results_and_recipes(make_inputs())
+    shutil.rmtree(FOLDER, ignore_errors=True)
+    FOLDER.mkdir()
+    make_results_and_recipes(cases.stored_inputs())
+    make_fluorescence()
     make_surface()
     make_commands()
     make_outputs()

@@ -1,13 +1,12 @@
-"""Programs and command lines written for the release keep working."""
+"""Programs and command lines written for a release keep working."""
 
-import json
 import pkgutil
 import shutil
 
 import numpy as np
 import pytest
 from release import cases
-from release.cases import FIXTURES, assert_holds, parameters, stored
+from release.cases import FIXTURES, RELEASES, assert_holds, of_each_release, parameters, stored
 
 import napari_rwpsr as rwpsr
 from napari_rwpsr.cli import main
@@ -15,20 +14,23 @@ from napari_rwpsr.cli.options import run_parser, viewer_parser
 from napari_rwpsr.io import Calibration, Image, load_recipe, read_image, save_recipe, write_image
 from napari_rwpsr.io.stored.recipe import VERSION
 
-SIGNATURES, FLAGS = stored("signatures.json"), stored("flags.json")
-COMMANDS, INPUTS = stored("commands.json"), cases.stored_inputs()
+SIGNATURES, FLAGS, COMMANDS = (
+    {release: stored(release, f"{name}.json") for release in RELEASES}
+    for name in ("signatures", "flags", "commands")
+)
+INPUTS = cases.stored_inputs()
 
 
-@pytest.mark.parametrize("address", SIGNATURES)
-def test_each_name_keeps_its_arguments_their_order_and_their_defaults(address):
+@pytest.mark.parametrize(("release", "address"), of_each_release(SIGNATURES.get))
+def test_each_name_keeps_its_arguments_their_order_and_their_defaults(release, address):
     module, name = address.split(":")
     assert name.split(".")[0] in pkgutil.resolve_name(module).__all__
     found = pkgutil.resolve_name(address)
-    if SIGNATURES[address] is None:
+    if SIGNATURES[release][address] is None:
         return
     today = parameters(found)
     added = {one["name"]: one for one in today}
-    for position, released in enumerate(SIGNATURES[address]):
+    for position, released in enumerate(SIGNATURES[release][address]):
         assert_holds(added.pop(released["name"], None), released, released["name"])
         if released["kind"] == "POSITIONAL_OR_KEYWORD":
             assert today[position]["name"] == released["name"]
@@ -68,29 +70,34 @@ def test_the_scores_keep_their_meaning():
     assert rwpsr.ssim(truth, truth) == pytest.approx(1)
 
 
-def test_each_flag_keeps_its_choices():
+@pytest.mark.parametrize("release", RELEASES)
+def test_each_flag_keeps_its_choices(release):
     today = {
         f"{parser.prog} {flag}": action.choices
         for parser in (viewer_parser(), run_parser())
         for action in parser._actions
         for flag in action.option_strings
     }
-    for flag, choices in FLAGS.items():
+    for flag, choices in FLAGS[release].items():
         assert today[flag] is None or (choices and set(choices) <= set(today[flag])), flag
 
 
-def test_the_commands_below_use_every_flag():
-    """But for those that print and exit, and the one that needs a cluster."""
-    unused = {flag.split()[-1] for flag in FLAGS} - {"-o", *" ".join(COMMANDS).split()}
-    assert unused == {"-h", "--help", "--version", "--scheduler"}
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_commands_below_use_every_flag(release):
+    """But for those that print and exit, and those that need a cluster, a product or a folder."""
+    used = {"-o", *" ".join(COMMANDS[release]).split()}
+    unused = {flag.split()[-1] for flag in FLAGS[release]} - used
+    tested_elsewhere = set() if release == "091a0de" else {"--bands", "--cloud-mask", "--stack"}
+    assert unused == {"-h", "--help", "--version", "--scheduler", *tested_elsewhere}
 
 
-@pytest.mark.parametrize("line", COMMANDS)
-def test_each_command_makes_the_same_files_with_the_same_settings(line, tmp_path):
+@pytest.mark.parametrize(("release", "line"), of_each_release(COMMANDS.get))
+def test_each_command_makes_the_same_files_with_the_same_settings(release, line, tmp_path):
     folder = shutil.copytree(FIXTURES / "inputs", tmp_path / "inputs")
     # A recipe is written in today's version, which has all the released keys.
-    today = json.dumps(COMMANDS[line]).replace('"rwpsr_recipe": 1', f'"rwpsr_recipe": {VERSION}')
-    assert_holds(cases.run_command(line, folder), json.loads(today))
+    released = COMMANDS[release][line]
+    today = released | {"recipe": released["recipe"] | {"rwpsr_recipe": VERSION}}
+    assert_holds(cases.run_command(line, folder), today)
 
 
 @pytest.mark.parametrize("line", ["--version", "--help", "-h", "run --help", "run -h"])
