@@ -9,7 +9,7 @@ from napari_rwpsr.core.model.gaps import interpolation_loss
 from napari_rwpsr.core.model.penalty import Smoothness
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.priors.base import Fit, Options
-from napari_rwpsr.core.priors.quadratic import Linear, QuadraticPrior
+from napari_rwpsr.core.priors.quadratic.prior import Linear, QuadraticPrior
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.choice import apply_rules
 from napari_rwpsr.core.whiteness.reading import Reading

@@ -10,11 +10,11 @@ from scipy import optimize
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
-from napari_rwpsr.core.priors.fluorescence import CAMERA_PIXELS, FLUORESCENCE, IMAGES, Light
+from napari_rwpsr.core.priors.fluorescence.prior import CAMERA_PIXELS, FLUORESCENCE, IMAGES, Light
 from napari_rwpsr.core.priors.iterative import IterativePrior, Refinement, choose_start
-from napari_rwpsr.core.priors.patch import QUICK_LARGE, QUICK_SMALL, solve_patch
+from napari_rwpsr.core.priors.patch.prior import QUICK_LARGE, QUICK_SMALL, solve_patch
 from napari_rwpsr.core.priors.solvers.finish import finish
-from napari_rwpsr.core.priors.tv import choose_tv, solve_tv
+from napari_rwpsr.core.priors.tv.prior import choose_tv, solve_tv
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, mirrored_starts
 from napari_rwpsr.core.whiteness.camera import Signs, signs_of_fluorescence

@@ -12,7 +12,7 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.priors.adaptive import ADAPTIVE
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample
-from napari_rwpsr.core.priors.quadratic import Linear
+from napari_rwpsr.core.priors.quadratic.prior import Linear
 from napari_rwpsr.core.support.progress import Progress
 
 _SAMPLE_PIXELS = 2**21  # of output, over the images that tune an iterative prior

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.model.penalty import Stencils
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.priors.quadratic import Linear, QuadraticPrior
+from napari_rwpsr.core.priors.quadratic.prior import Linear, QuadraticPrior
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support import checks
 

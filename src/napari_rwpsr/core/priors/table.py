@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from napari_rwpsr.core.priors.adaptive import ADAPTIVE
 from napari_rwpsr.core.priors.auto import Auto
 from napari_rwpsr.core.priors.base import Prior
-from napari_rwpsr.core.priors.fluorescence import FLUORESCENCE
+from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
 from napari_rwpsr.core.priors.kernels import KernelPrior, OwnKernels
-from napari_rwpsr.core.priors.patch import Patch
-from napari_rwpsr.core.priors.quadratic import GRADIENT, IDENTITY, LAPLACIAN, QuadraticPrior
-from napari_rwpsr.core.priors.tv import TotalVariation
+from napari_rwpsr.core.priors.patch.prior import Patch
+from napari_rwpsr.core.priors.quadratic.prior import GRADIENT, IDENTITY, LAPLACIAN, QuadraticPrior
+from napari_rwpsr.core.priors.tv.prior import TotalVariation
 from napari_rwpsr.core.support import checks
 
 PRIORS: dict[str, Prior] = {

@@ -13,7 +13,7 @@ from napari_rwpsr.core.flaws.mending import mended
 from napari_rwpsr.core.model.forward import ForwardModel, Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Fit, Options, Prior, Sample, Solution
-from napari_rwpsr.core.priors.quadratic import GRADIENT, Linear
+from napari_rwpsr.core.priors.quadratic.prior import GRADIENT, Linear
 from napari_rwpsr.core.priors.table import for_constant_image
 from napari_rwpsr.core.run import cautions
 from napari_rwpsr.core.run.settings import Settings

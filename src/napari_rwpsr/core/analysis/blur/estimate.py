@@ -18,7 +18,7 @@ from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windo
 from napari_rwpsr.core.analysis.blur.scene import looks_like_fluorescence, width_trusted
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Options
-from napari_rwpsr.core.priors.quadratic import GRADIENT
+from napari_rwpsr.core.priors.quadratic.prior import GRADIENT
 from napari_rwpsr.core.psf.airy import AiryPSF
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF
 from napari_rwpsr.core.run.arrays import as_sliceable

@@ -1,1 +1,1 @@
-"""The iterations that several priors share."""
+"""What several of the least-squares priors share."""

@@ -16,8 +16,8 @@ from scipy import ndimage
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.surroundings import OpenModel
+from napari_rwpsr.core.priors.fluorescence.likelihood import Likelihood
 from napari_rwpsr.core.priors.solvers.curvature import Curvature
-from napari_rwpsr.core.priors.solvers.likelihood import Likelihood
 from napari_rwpsr.core.support.pixels import enlarge_blocks
 
 _HEAD_START, _POWER = 4, 3  # mu grows as (step + _HEAD_START) ** _POWER

@@ -13,9 +13,9 @@ from napari_rwpsr.core.model.penalty import Penalty, Smoothness
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
-from napari_rwpsr.core.priors.solvers.capture import BRIGHT, Bright, far_apart, is_suspect
+from napari_rwpsr.core.priors.quadratic.capture import BRIGHT, Bright, far_apart, is_suspect
+from napari_rwpsr.core.priors.quadratic.floor import solve_above_floor
 from napari_rwpsr.core.priors.solvers.finish import finish, solution_of
-from napari_rwpsr.core.priors.solvers.floor import solve_above_floor
 from napari_rwpsr.core.priors.solvers.weights import Weighting, typical_std
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.whiteness.bright import bright_level, painted_over

@@ -12,7 +12,7 @@ import numpy as np
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
 from napari_rwpsr.core.priors.iterative import IterativePrior, Refinement, Start, choose_start
-from napari_rwpsr.core.priors.solvers.denoiser import Grouping, PatchDenoiser
+from napari_rwpsr.core.priors.patch.denoiser import Grouping, PatchDenoiser
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.priors.solvers.splitting import Splitting
 from napari_rwpsr.core.support.progress import Progress

@@ -40,7 +40,7 @@ class Differences:
 
     def pull(self, image: np.ndarray, threshold: float) -> np.ndarray:
         """Shrinks L x into t, updates the dual u, and returns L'(t - u)."""
-        from napari_rwpsr.core.priors.solvers import difference_loops as loops
+        from napari_rwpsr.core.priors.tv import difference_loops as loops
 
         flat = np.pad(image, 1, self._mode).ravel()  # type: ignore[call-overload]
         stencils = self._offsets, self._taps

@@ -14,9 +14,9 @@ import numpy as np
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
 from napari_rwpsr.core.priors.iterative import IterativePrior, Refinement, Start, choose_start
-from napari_rwpsr.core.priors.solvers.differences import Differences, normal_diagonal
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.priors.solvers.splitting import Splitting, Stopping, typical_step
+from napari_rwpsr.core.priors.tv.differences import Differences, normal_diagonal
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.choice import (
     CURVE_WARNINGS,

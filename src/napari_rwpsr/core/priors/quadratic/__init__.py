@@ -1,0 +1,1 @@
+"""The closed forms, which are the paper's method."""

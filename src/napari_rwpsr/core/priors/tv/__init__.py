@@ -1,0 +1,1 @@
+"""Total variation of first and second order."""
