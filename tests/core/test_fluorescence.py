@@ -9,7 +9,6 @@ from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, sup
 from napari_rwpsr.core import Settings, fits_of, restore
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.surroundings import OpenModel
-from napari_rwpsr.core.priors.solvers.curvature import Curvature
 from napari_rwpsr.core.psf.base import Grid
 
 KERNEL = oracles.gaussian(2.0)

@@ -15,6 +15,7 @@ from napari_rwpsr.core.analysis import verdict
 from napari_rwpsr.core.analysis.blur.estimate import completed_spectrum
 from napari_rwpsr.core.analysis.transfer import Filter, finest_period
 from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.psf.convolution import is_symmetric
 from napari_rwpsr.core.run.image import pose
 from napari_rwpsr.core.run.settings import Settings
@@ -92,8 +93,11 @@ def diagnose(
     )
     window = _window(image, settings)
     mended = pose(with_nan(image[window], settings.nodata), settings, channel)
-    image = np.where(mended.observed[mended.model.crop], mended.values.astype(float), np.nan)
     residual = with_nan(residual[window]).astype(float)
+    # Both are judged as they would be under white noise.
+    corrected = fit.detector.applied(mended)
+    residual = fit.detector.corrected_residual(residual, mended)
+    image = np.where(mended.observed[mended.model.crop], corrected.values.astype(float), np.nan)
     valid = np.isfinite(image) & np.isfinite(residual)
     pixels = int(valid.sum())
     if pixels < _FEWEST_PIXELS or not (np.ptp(image[valid]) and residual[valid].any()):
@@ -103,10 +107,10 @@ def diagnose(
     unit = fit.noise_std if fit.noise_std > 0 else np.abs(residual[valid]).max()
     measured = np.abs(fft.fftn(np.where(valid, residual / unit, 0))) ** 2 / pixels
 
-    kernel, grid = settings.kernel(channel, image.shape), settings.grid
+    kernel, grid = corrected.model.imaging.kernel, settings.grid
     cells = _cells(image, kernel, grid.factor)
     law = fit_power_law(cells, Aliases(cells.omega, kernel, grid))
-    expected = _expected_power(image.shape, law, fit, settings, channel)
+    expected = _expected_power(image.shape, law, fit, kernel, grid)
     expected *= measured.mean() / expected.mean()
 
     lag, (correlation, expected_correlation) = _autocorrelations(measured, expected)
@@ -119,7 +123,8 @@ def diagnose(
     # The spectrum of a widefield volume shows its borders more than its blur.
     if found is None and not settings.imaging(channel).is_widefield_volume:
         found = verdict.in_terms_of(
-            verdict.judge_data(image, cells, kernel, grid), settings.blur(channel)
+            verdict.judge_data(image, cells, kernel, grid, fit.detector.whitening is None),
+            settings.blur(channel),
         )
     found = found or verdict.judge_residual(fit, pixels, settings.boundary)
     return replace(
@@ -165,12 +170,12 @@ def _window(image: Any, settings: Settings) -> Window:
 
 
 def _expected_power(
-    shape: tuple[int, ...], law: PowerLaw, fit: Fit, settings: Settings, channel: int
+    shape: tuple[int, ...], law: PowerLaw, fit: Fit, kernel: np.ndarray, grid: Grid
 ) -> np.ndarray:
     """Up to a factor, on the image's Fourier grid. It is smooth, so few samples suffice."""
-    side = max(4, int((_FILTER_SAMPLES / math.prod(settings.factors)) ** (1 / len(shape))))
+    side = max(4, int((_FILTER_SAMPLES / math.prod(grid.factor)) ** (1 / len(shape))))
     sides = [min(n, side) for n in shape]
-    linear = Filter([2 * np.pi * np.arange(n) / n for n in sides], settings, channel)
+    linear = Filter([2 * np.pi * np.arange(n) / n for n in sides], kernel, grid)
     power = linear.shares(fit)[1] ** 2 * (1 + law.mu * linear.aliases.eta(law.order))
     power.flat[0] = 0
     steps = np.diag(np.divide(sides, shape))

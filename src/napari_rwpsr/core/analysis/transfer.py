@@ -1,12 +1,13 @@
 """The linear filter behind a result, at any frequencies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.whiteness.power_law import Aliases
 
@@ -18,8 +19,8 @@ _ACROSS = np.pi * np.linspace(0, 1, 12) ** 2
 class Filter:
     """The response to waves on a grid of frequencies, in radians per input pixel."""
 
-    def __init__(self, omega: Sequence[np.ndarray], settings: Settings, channel: int) -> None:
-        self.aliases = Aliases(omega, settings.kernel(channel), settings.grid)
+    def __init__(self, omega: Sequence[np.ndarray], kernel: np.ndarray, grid: Grid) -> None:
+        self.aliases = Aliases(omega, kernel, grid)
 
     def shares(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """What the result keeps of a wave in the scene, and the residual of one in the data."""
@@ -30,7 +31,7 @@ class Filter:
 
 
 # A volume's kernel is slow to transform, and dragging mu asks again with the same settings.
-_filters: WeakKeyDictionary[Settings, dict[int, list[Filter]]] = WeakKeyDictionary()
+_filters: WeakKeyDictionary[Settings, dict[Hashable, list[Filter]]] = WeakKeyDictionary()
 
 
 def finest_period(fit: Fit, settings: Settings, channel: int = 0) -> tuple[float, ...]:
@@ -42,10 +43,12 @@ def finest_period(fit: Fit, settings: Settings, channel: int = 0) -> tuple[float
     if not math.isfinite(fit.mu):
         return (math.inf,) * ndim
     known = _filters.setdefault(settings, {})
-    if channel not in known:
-        known[channel] = [Filter(_waves(axis, ndim), settings, channel) for axis in range(ndim)]
+    key = channel, fit.detector.whitening
+    if key not in known:
+        kernel = fit.detector.imaging(settings.imaging(channel)).kernel
+        known[key] = [Filter(_waves(axis, ndim), kernel, settings.grid) for axis in range(ndim)]
     periods = []
-    for axis, along in enumerate(known[channel]):
+    for axis, along in enumerate(known[key]):
         kept = np.moveaxis(along.shares(fit)[0], axis, 0).reshape(len(_ALONG), -1).max(1)
         periods.append(_period_at_first_loss(kept))
     return tuple(periods)

@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
 
 
 _RAW = "use the raw data, or lower μ if the result looks grainy"
-GOOD = Verdict("Good fit: the residual looks like what white noise would leave.")
+GOOD = Verdict("Good fit: the residual looks like what noise alone would leave.")
 NOT_JUDGED = Verdict("There are too few varying pixels to judge the fit: try a larger region.")
 _SIGNAL_LEFT = Verdict(
     "Signal is left in the residual, so the result is too smooth: raise μ, or return to the "
@@ -118,11 +118,14 @@ def judge_residual(fit: Fit, pixels: int, boundary: str) -> Verdict:
     return GOOD
 
 
-def judge_data(image: np.ndarray, cells: Cells, kernel: np.ndarray, grid: Grid) -> Verdict | None:
+def judge_data(
+    image: np.ndarray, cells: Cells, kernel: np.ndarray, grid: Grid, taken_as_white: bool = True
+) -> Verdict | None:
     """What contradicts a scene under this blur with white noise, whatever mu is.
 
     The spectrum alone confuses the two causes. The image's quietest parts often tell them apart,
-    because they show the noise by itself.
+    because they show the noise by itself. They are not asked where its colour was measured and
+    divided out, so that it was not `taken_as_white`.
     """
     if quiet.has_jpeg_blocks(image):
         return _JPEG
@@ -130,7 +133,7 @@ def judge_data(image: np.ndarray, cells: Cells, kernel: np.ndarray, grid: Grid) 
     too_wide = is_too_wide(rivals.cells, rivals.law, kernel, grid)
     blur_gain = rivals.narrower() if too_wide else rivals.wider()
     too_narrow = not too_wide and rivals.law.order > _SMOOTH_ORDER and blur_gain > _CLEAR
-    if not floor.slope < _STEEP_FLOOR:
+    if taken_as_white and not floor.slope < _STEEP_FLOOR:
         noise_gain = rivals.smoothed()
         plausible = noise_gain > max(_SLIGHT, _RIVAL * blur_gain)
         if plausible and floor.spread < _EVEN_FLOOR:

@@ -128,7 +128,9 @@ def fit_on(images: list[np.ndarray], layout: Layout, channel: int, progress: Pro
         settings = replace(settings, boundary="reflect")  # a part does not wrap
     stack = np.stack(images)
     group: list[Index] = [(number,) for number in range(len(stack))]
-    return Survey(stack, Layout(stack.shape, settings), group, images[0].shape).fit(progress)
+    return Survey(stack, Layout(stack.shape, settings), group, images[0].shape).fit(
+        progress, is_raw=False
+    )
 
 
 def as_arranged(layout: Layout) -> Settings:

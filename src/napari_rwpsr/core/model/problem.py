@@ -32,6 +32,9 @@ class Problem:
     weights: np.ndarray | None = None  # of each squared residual
     flaws: np.ndarray | None = None  # a code at each pixel that was found not to be image
     levelled: bool = False  # whether offsets of rows or columns were taken out
+    # Of noise that could not be made quite white: at lags of 0 to 7 pixels along y and x, over the
+    # variance of white noise with the same power at low frequencies.
+    noise_covariance: np.ndarray | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -73,14 +76,6 @@ class Problem:
         if key not in self._memory:
             self._memory[key] = build()
         return self._memory[key]
-
-    def keep_once(self, key: Hashable, value: object) -> None:
-        """A result that choosing came by, for `recall`."""
-        self._memory[key] = value
-
-    def recall(self, key: Hashable) -> Any:
-        """Hands over what `keep_once` was given, or None."""
-        return self._memory.pop(key, None)
 
     @property
     def dtype(self) -> np.dtype:

@@ -4,11 +4,12 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from napari_rwpsr.core.detector.model import Detector
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.penalty import Penalty
 from napari_rwpsr.core.model.problem import Problem
@@ -34,8 +35,7 @@ class Options:
     floor: float | None = None
     noise_std: float | None = None
     tau: float = 1.0
-    may_be_fluorescence: bool = True
-    dark_objects: bool = True  # whether anything may be darker than the background
+    is_fluorescence: bool | None = None  # where the kind of blur tells
     most_gain: float = 40.0  # by which an automatic mu may multiply the noise
 
 
@@ -70,9 +70,13 @@ class Fit(Selection, Generic[Learnt]):
     photons: PhotonNoise | None = None
     excess_detail: float = 0.0  # above zero if the image is finer than its blur allows
     imaging: Imaging | None = None  # replaces the user's, unless mu is fixed
+    detector: Detector = field(default_factory=Detector)
 
     def imaging_for(self, given: Imaging) -> Imaging:
-        return given if self.imaging is None or self.rule == "fixed" else self.imaging
+        """How the scene became the image that the detector's corrections leave."""
+        if self.imaging is None or self.rule == "fixed":
+            return self.detector.imaging(given)
+        return self.imaging
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ class Prior(ABC, Generic[Learnt]):
     name: str  # in calls, flags and recipes
     label: str | None = None  # in the form's list of methods; without one it is among the options
     advice: str = ""  # what it suits, in a sentence
-    rings = True  # whether a blur that is too wide shows as values far below the data's lowest
+    undershoots = True  # whether ringing shows as values far below the data's lowest
     darkens = False  # whether values may rightly fall to zero
     is_local = True  # whether a window can be solved without knowing where it lies
     may_reflect = True  # see Imaging
@@ -101,6 +105,7 @@ class Prior(ABC, Generic[Learnt]):
     removes_haze = False
     # Whether it is worth the time to decorrelate colours for it, and to train on a guided scene.
     learns_from_bands = False
+    measures_detector = False  # whether it allows for the detector's noise without being asked
     pace = 1.0  # seconds that one core takes per megapixel of result, where it iterates
 
     @abstractmethod

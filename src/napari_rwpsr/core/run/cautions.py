@@ -17,7 +17,7 @@ from napari_rwpsr.core.whiteness.too_wide import PLAINLY
 RUINED, _RINGING, _RINGING_IF_TOO_WIDE = 0.5, 0.35, 0.22
 # Under a blur that is too wide, results this much steeper than the data ring, and are ruined.
 _STEEPER = 1.35, 2.0
-_FAR_TOO_HIGH = 20  # times the automatic mu, for a prior that cannot ring
+_FAR_TOO_HIGH = 20  # times the automatic mu, for a prior that cannot undershoot
 _WIDESPREAD = 0.005  # of the pixels
 _MEAN_SHIFT = 0.01
 
@@ -108,9 +108,9 @@ def _row_step(pixels: int) -> int:
 
 def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     """One warning, with its likeliest cause."""
-    if not fit.prior.rings and fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"]:
+    if not fit.prior.undershoots and fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"]:
         return ["μ is so high that noise becomes spots. Lower it, or return to the automatic one."]
-    if fit.excess_detail and not fit.prior.rings:
+    if fit.excess_detail and not fit.prior.undershoots:
         return [
             "The blur is too wide for this image, or it was sharpened before, so objects may "
             f"come out too thin. {settings.blur_remedy}"

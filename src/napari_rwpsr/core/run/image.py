@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from napari_rwpsr.core.detector.model import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.flaws.mending import mended
 from napari_rwpsr.core.model.forward import ForwardModel, Imaging
@@ -23,6 +24,7 @@ from napari_rwpsr.core.whiteness.choice import Curve, Selection
 from napari_rwpsr.core.whiteness.rules import CURVE_POINTS
 
 _WHITE = 1.05
+_DETECTOR_PIXELS = 2**20
 _IN_FOCUS = (
     "Haze crosses the borders of this stack, which this method cannot undo, so it sharpened only "
     "what is in focus. The fluorescence method removes the haze."
@@ -54,6 +56,7 @@ def choose(
     count: int = 1,
     progress: Progress = SILENT,
     most_gain: float = Options.most_gain,
+    is_raw: bool = True,
 ) -> Fit:
     """One Fit for about `count` same-shaped images or tiles of one channel."""
     prior, options = (
@@ -73,19 +76,30 @@ def choose(
 
     remaining = varying()
     for first in remaining:
-        problems = itertools.chain([first], remaining)
-        plain = _misled_by_haze(first, prior, options, progress.part(0, 0))
-        if plain is None:
-            return prior.choose(Sample(problems, count), options, progress)
-        core = first.model.imaging.in_focus(first.model.shape[0])
-        sample = Sample((problem.under(core) for problem in problems), count)
-        fit = replace(prior.choose(sample, options, progress), imaging=core, excess_detail=0.0)
-        return fit.instead_of(plain, _IN_FOCUS)
+        sample, detector = Sample(itertools.chain([first], remaining), count), Detector()
+        if is_raw and settings.measures_detector(channel):
+            progress(0.0, "Measuring the noise")
+            head, sample = sample.head(min(_DETECTOR_PIXELS, IMAGES * first.values.size))
+            images = [(problem.values, problem.missing) for problem in head]
+            detector = measure_detector(images, settings.mend_flaws)
+        sample = Sample(map(detector.applied, sample.problems), count)
+        return replace(_choose_varying(sample, prior, options, progress), detector=detector)
     if not constant:
         return blank_fit("no data", ("An image has no valid pixel, so its result is all missing.",))
     even = replace(options, noise="gaussian")
     fit = for_constant_image(prior).choose(Sample(constant, 1), even, progress)
     return replace(fit, warnings=("The image is constant, so there is nothing to sharpen.",))
+
+
+def _choose_varying(sample: Sample, prior: Prior, options: Options, progress: Progress) -> Fit:
+    (first,), sample = sample.head(1)
+    plain = _misled_by_haze(first, prior, options, progress.part(0, 0))
+    if plain is None:
+        return prior.choose(sample, options, progress)
+    core = first.model.imaging.in_focus(first.model.shape[0])
+    sample = Sample((problem.under(core) for problem in sample.problems), sample.size)
+    fit = replace(prior.choose(sample, options, progress), imaging=core, excess_detail=0.0)
+    return fit.instead_of(plain, _IN_FOCUS)
 
 
 def _misled_by_haze(
@@ -121,7 +135,9 @@ def solve(problem: Problem, fit: Fit, settings: Settings, progress: Progress = S
     """The result in the image's units. Pass `fit.with_mu(mu)` to try another mu."""
     factors, floor = problem.model.imaging.factors, settings.floor
     progress(0.0, "Building the result")
-    problem = problem.under(fit.imaging_for(problem.model.imaging))
+    corrected = fit.detector.applied(problem)
+    if fit.imaging is not None:
+        corrected = corrected.under(fit.imaging_for(problem.model.imaging))
     if not problem.pixel_count or math.isnan(fit.mu):
         return _flat(problem, math.nan, math.nan)
     if problem.scaling.constant and fit.prior.leaves_flat(fit):
@@ -129,15 +145,15 @@ def solve(problem: Problem, fit: Fit, settings: Settings, progress: Progress = S
         held = level if floor is None else max(level, floor)
         solution = _flat(problem, held, held - level)
     else:
-        solution = fit.prior.solve(problem, fit, settings.options(), progress)
+        solution = fit.prior.solve(corrected, fit, settings.options(), progress)
     image, warnings = solution.image, []
-    residual = partial(_with_gaps, solution.residual, problem.missing)
+    residual = partial(_residual, solution.residual, fit.detector, problem)
     if floor is not None:
         np.maximum(image, floor, out=image)  # rounding
         warnings += cautions.about_mean(residual(), problem)
     if problem.missing is not None:
         image[enlarge_blocks(problem.missing, factors)] = np.nan
-    ringing = cautions.ringing(image, problem, fit) if fit.prior.rings else 0.0
+    ringing = cautions.ringing(image, problem, fit) if fit.prior.undershoots else 0.0
     warnings += cautions.about_ringing(ringing, fit, settings)
     if problem.missing is not None and problem.flaws is not None:
         filled = problem.flaws == Flaw.FILLED
@@ -152,8 +168,10 @@ def _flat(problem: Problem, value: float, residual: float) -> Solution:
     return Solution(image, partial(np.full, problem.model.shape, residual, problem.dtype))
 
 
-def _with_gaps(compute: Callable[[], np.ndarray], missing: np.ndarray | None) -> np.ndarray:
-    residual = compute()
-    if missing is not None:
-        residual[missing] = np.nan
+def _residual(
+    compute: Callable[[], np.ndarray], detector: Detector, problem: Problem
+) -> np.ndarray:
+    residual = detector.residual(compute(), problem)
+    if problem.missing is not None:
+        residual[problem.missing] = np.nan
     return residual

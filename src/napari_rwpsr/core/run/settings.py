@@ -13,6 +13,7 @@ from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.priors.table import checked_prior, prior_for
 from napari_rwpsr.core.psf.base import PSF, Grid, as_kernel
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.psf.satellite import SatellitePSF
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.lengths import micrometres_per
@@ -20,7 +21,7 @@ from napari_rwpsr.core.support.limits import MAX_FACTOR, TooLargeError
 from napari_rwpsr.core.whiteness.choice import RULES
 from napari_rwpsr.core.whiteness.noise import PhotonNoise
 
-NOISES = ("gaussian", "poisson")
+NOISES = ("gaussian", "poisson", "measured")
 BOUNDARIES = ("reflect", "periodic")
 SAMPLINGS = ("area", "point")
 DEFAULT_PSF = GaussianPSF(0.3)
@@ -147,7 +148,11 @@ class Settings:
 
     def options(self, channel: int = 0) -> Options:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
-        return Options(*given, may_be_fluorescence=not isinstance(self.blur(channel), SatellitePSF))
+        known = {MicroscopePSF: True, SatellitePSF: False}
+        return Options(*given, is_fluorescence=known.get(type(self.blur(channel))))
+
+    def measures_detector(self, channel: int = 0) -> bool:
+        return self.noise == "measured" or self.method(channel).measures_detector
 
     def imaging(self, channel: int = 0, shape: tuple[int, ...] | None = None) -> Imaging:
         periodic = self.boundary == "periodic"

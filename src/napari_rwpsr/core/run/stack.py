@@ -88,6 +88,8 @@ class _Run:
             if self._solve(survey, fit, progress.part(share, 1), may_redo) or gain is None:
                 break
             fit = survey.fit(progress.part(0, share), gain).instead_of(first, _REDONE)
+        if not fit.detector.is_ideal:
+            self._notes.append(f"Found and allowed for: {'; '.join(fit.detector.describe())}.")
         if fit is not first:
             self._notes.append(f"{_REDONE} {self.layout.settings.blur_remedy}")
         if fit.prior.removes_haze and fit.imaging_for(survey.imaging).is_widefield_volume:

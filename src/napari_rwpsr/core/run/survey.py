@@ -16,7 +16,14 @@ from napari_rwpsr.core.run.image import choose, model_for, pose_on, solve
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.window_solver import slow_axes
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, busiest, cover, scattered, window_shape
+from napari_rwpsr.core.support.windows import (
+    Window,
+    busiest,
+    cover,
+    from_even_row,
+    scattered,
+    window_shape,
+)
 
 _BUDGET = 2**26  # pixels read to choose mu, where each costs one transform
 _ITERATIVE_BUDGET = 2**22
@@ -48,9 +55,14 @@ class Survey:
         self._widest: Problem | None = None  # of those, the one with the widest range
         self._notes: list[str] = []
 
-    def fit(self, progress: Progress, most_gain: float = Options.most_gain) -> Fit:
+    def fit(
+        self, progress: Progress, most_gain: float = Options.most_gain, is_raw: bool = True
+    ) -> Fit:
+        """`is_raw` says that the images are a detector's, and not what another model left."""
         layout, model = self.layout, self.model
         windows = cover(layout.image_shape, model.shape)
+        if layout.settings.measures_detector(self.channel):
+            windows = [from_even_row(window) for window in windows]
         total = len(windows) * len(self.group)
         cheap = layout.settings.noise == "gaussian" and not model.imaging.extended
         count = min(total, max(4, (_BUDGET if cheap else _ITERATIVE_BUDGET) // model.basis.size))
@@ -61,6 +73,7 @@ class Survey:
             count,
             progress,
             most_gain,
+            is_raw,
         )
         method = fit.method
         if count < total:

@@ -47,7 +47,7 @@ class WindowSolver:
     """Solves any image or window of one channel with one Fit. It can be sent to a worker."""
 
     def __init__(self, imaging: Imaging, settings: Settings, fit: Fit) -> None:
-        self.imaging = fit.imaging_for(imaging)
+        self.imaging = imaging
         self.settings = settings
         self.fit = fit
         self._reach: tuple[int, ...] | None = None
@@ -57,7 +57,8 @@ class WindowSolver:
         if math.isnan(fit.mu):
             return (0,) * len(shape)
         if self._reach is None:
-            self._reach = fit.prior.reach(self.imaging, fit, self.settings.options(), shape)
+            imaging = fit.imaging_for(self.imaging)
+            self._reach = fit.prior.reach(imaging, fit, self.settings.options(), shape)
         return self._reach
 
     def flaws(self, image: np.ndarray) -> np.ndarray:

@@ -34,6 +34,13 @@ def cover(shape: tuple[int, ...], window: tuple[int, ...]) -> list[Window]:
     return list(itertools.product(*per_axis))
 
 
+def from_even_row(window: Window) -> Window:
+    """Moved up by a row if need be, so that its odd rows are the image's."""
+    if len(window) < 2 or window[-2].start % 2 == 0:
+        return window
+    return (*window[:-2], slice(window[-2].start - 1, window[-2].stop - 1), window[-1])
+
+
 def busiest(values: np.ndarray, missing: np.ndarray | None, shape: tuple[int, ...]) -> Window:
     """The window of this shape that holds the most structure, of some that cover the image."""
 

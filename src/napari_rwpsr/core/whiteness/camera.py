@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.whiteness.noise import (
     PhotonNoise,
     estimate_photons,
@@ -19,12 +19,11 @@ from napari_rwpsr.core.whiteness.noise import (
 
 _IMAGES, _PATCHES = 4, 8192  # that the noise is measured in
 _LEAST_DARK_VARIANCE = 0.2  # in photons: less would let one stray count decide a pixel
+_READ_VARIANCE = 1.5**2  # in photons: about that of a scientific CMOS camera
 _MOST_PHOTONS = 1e6  # at the peak, for data with no noise at all
-_SKEW, _SPARSE_SKEW = 0.8, 1.3
-_SPARSE_GROUND = 0.75  # of the way from the darkest level to the mean
 _SIDE = 5  # of the local means
 _CHANCE = 1.8  # of their noise
-_BEYOND_NOISE = 4  # noise alone puts one pixel in a thousand 3.1 deviations below its level
+_BEYOND_NOISE = 4  # noise alone puts one mean in a thousand 3.1 deviations below its level
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,10 @@ class Camera:
         return PhotonNoise(self.gain, self.gain * (self.gain * self.dark_variance - self.floor))
 
     def photons(self, problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
-        """Zero where they are missing, and where they are not, unless that is everywhere."""
+        """Returns the image in photons above the floor, and a mask of the observed pixels.
+
+        The mask is None if all are observed. The others hold a smooth guess.
+        """
         values, missing = problem.values, problem.missing
         if missing is not None:
             values = np.where(missing, self.floor, values)
@@ -49,7 +51,7 @@ class Camera:
         photons = (np.subtract(values, self.floor, dtype=exact) / self.gain).astype(np.float32)
         # A value far below the floor would dig a hole.
         np.maximum(photons, -4 * math.sqrt(self.dark_variance) - 1, out=photons)
-        return photons, None if missing is None else ~missing
+        return (photons, None) if missing is None else (fill_gaps(photons, ~missing), ~missing)
 
 
 def find_camera(
@@ -57,7 +59,6 @@ def find_camera(
     noise: PhotonNoise | None,
     floor: float | None,
     noise_std: float | None,
-    dark_objects: bool,
 ) -> Camera:
     """What the user gives is taken as it is."""
     samples = [patches_of(problem, _PATCHES) for problem in problems[:_IMAGES]]
@@ -67,9 +68,10 @@ def find_camera(
     level = noise_std or flat_noise(samples)
     if floor is None:
         floor = _floor(problems, line, level)
-        if dark_objects and level > 0:
+        if level > 0:
             # Thin ones lie below the darkest local mean, and lower still once they are sharpened.
-            deepest = min(map(_lowest_values, problems)) + _BEYOND_NOISE * level
+            lowest = min(np.quantile(_local_means(problem, 3), 0.001) for problem in problems)
+            deepest = float(lowest) + _BEYOND_NOISE * level / 3
             floor -= 2 * max(floor - deepest, 0)
         floor = max(floor, min(low, 0))
     span = max(high - floor, high - low)
@@ -83,56 +85,36 @@ def find_camera(
 
 
 class Signs(NamedTuple):
-    """What suggests that an image shows fluorescence."""
+    """What suggests that an image shows fluorescence. Each changes smoothly with the data."""
 
-    photon_noise: bool = False
-    skewed: bool = False  # it has bright objects on a darker ground
-    sparse: bool = False  # and that ground is most of it, and about as dark as any of it
+    skew: float  # of the local means: bright objects on a darker ground make it positive
+    noise_ratio: float  # the variance of the bright parts over that of the dark ones
 
 
-def signs_of_fluorescence(problems: Sequence[Problem], photon_noise: bool) -> Signs:
-    """`photon_noise` says that the user has declared it."""
-    if problems[0].values.ndim not in (2, 3):
-        return Signs()
+def signs_of_fluorescence(problems: Sequence[Problem]) -> Signs:
     means = np.concatenate([_local_means(problem) for problem in problems])
-    span = np.ptp(means) or 1.0
-    centred = (means - means.mean()) / span
-    skew = np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30)
-    darkest, ground = np.quantile(centred, [0.02, 0.5])
-    # Under a few dim objects, noise alone would make the ground look uneven.
-    noise_std = flat_noise([patches_of(problem, _PATCHES) for problem in problems])
-    darkest = min(darkest + _CHANCE * noise_std / _SIDE / span, ground)
-    sparse = skew > _SPARSE_SKEW and ground - darkest < -_SPARSE_GROUND * darkest
-    return Signs(photon_noise or _has_photon_noise(problems), bool(skew > _SKEW), bool(sparse))
-
-
-def _has_photon_noise(problems: Sequence[Problem]) -> bool:
-    """Whether the bright parts have at least twice the variance of the dark ones."""
+    centred = (means - means.mean()) / (np.ptp(means) or 1.0)
+    skew = float(np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30))
     samples = [patches_of(problem, _PATCHES) for problem in problems]
     line = estimate_photons(samples)
     if line is None:
-        return False
+        return Signs(skew, 1.0)
     levels = np.quantile(np.concatenate([sample.mean for sample in samples]), [0.02, 0.98])
     dark, bright = line.gain * levels + line.intercept
-    return bool(bright > 2 * dark)
+    return Signs(skew, float(bright / max(dark, bright / 100)))
 
 
 def _floor(problems: Sequence[Problem], line: PhotonNoise | None, noise_std: float) -> float:
-    """The darkest level, less the haze that may lie on it, but not below the level of no noise."""
+    """The darkest level, less the haze that may lie on it.
+
+    It is no lower than where the noise falls to a usual camera's read noise.
+    """
     haze = problems[0].model.imaging.haze
     darkest, mean = min(_darkest_and_mean(problem, noise_std) for problem in problems)
     floor = darkest - haze / (1 - haze) * (mean - darkest)
     if line is not None and line.gain > 0:
-        floor = max(floor, min(-line.intercept / line.gain, darkest))
+        floor = max(floor, min(_READ_VARIANCE * line.gain - line.intercept / line.gain, darkest))
     return floor
-
-
-def _lowest_values(problem: Problem) -> float:
-    side = 256 if problem.values.ndim < 3 else 48
-    values = thinned(problem.values, side)
-    if problem.missing is not None:
-        values = values[~thinned(problem.missing, side)]
-    return float(np.quantile(values.astype(float), 0.001)) if values.size else math.inf
 
 
 def _darkest_and_mean(problem: Problem, noise_std: float) -> tuple[float, float]:
@@ -142,13 +124,13 @@ def _darkest_and_mean(problem: Problem, noise_std: float) -> tuple[float, float]
     return float(min(lowest + _CHANCE * noise_std / _SIDE, dark)), float(levels.mean())
 
 
-def _local_means(problem: Problem) -> np.ndarray:
+def _local_means(problem: Problem, side: int = _SIDE) -> np.ndarray:
     """Over a few pixels each, at a sample of the places that have data."""
     values, missing = problem.values, problem.missing
     if values.ndim > 2:
         planes = slice(None, None, 1 + values.size // 2**21)
         values, missing = values[planes], None if missing is None else missing[planes]
-    size = (1,) * (values.ndim - 2) + (_SIDE, _SIDE)
+    size = (1,) * (values.ndim - 2) + (side, side)
     if missing is None:
         return ndimage.uniform_filter(values.astype(float), size)[..., ::2, ::2].ravel()
     if missing.all():

@@ -60,7 +60,8 @@ class Selection:
     curve: Curve
     choices: Mapping[str, float]  # the mu that each of RULES picks
     warnings: tuple[str, ...] = ()
-    # Where the whiteness rule's mu is not the minimum of W: that minimum, and the reason.
+    # Where the whiteness rule's mu is not the minimum of W: that minimum, and the reason if
+    # it is not the method's usual one.
     whitest: float | None = None
     departure: str = ""
 

@@ -87,9 +87,18 @@ def sample_patches(
 
 
 def patches_of(problem: Problem, count: int) -> Patches:
-    return problem.remember(
-        ("patches", count), lambda: sample_patches(problem.values, problem.missing, count)
-    )
+    """Their coefficients are scaled as if the noise were white, where it is known not to be."""
+
+    def build() -> Patches:
+        mean, spectrum = sample_patches(problem.values, problem.missing, count)
+        if problem.noise_covariance is None or spectrum.shape[1:] != (SIDE, SIDE):
+            return Patches(mean, spectrum)
+        cosines = fft.dct(np.eye(SIDE), axis=0, norm="ortho")
+        by_lag = np.array([np.correlate(row, row, "full")[SIDE - 1 :] for row in cosines])
+        by_lag[:, 1:] *= 2
+        return Patches(mean, spectrum / np.sqrt(by_lag @ problem.noise_covariance @ by_lag.T))
+
+    return problem.remember(("patches", count), build)
 
 
 def _largest(values: np.ndarray) -> float:
@@ -132,6 +141,8 @@ def estimate_photons(samples: Sequence[Patches]) -> PhotonNoise | None:
         for band in bands:
             texture = coarse[band] / expected[band]
             used[band] = texture <= np.median(texture)
+        if not np.ptp(level[used]):  # as where each patch holds one photon
+            return None
         weights = 1 / np.maximum(expected, fine / 3)[used]  # outliers count for less
         slope, base = np.polyfit(level[used], fine[used], 1, w=weights)
         expected = np.maximum(slope * level + base, DARKEST_SHARE * np.median(fine) + 1e-30)

@@ -16,6 +16,7 @@ from napari_rwpsr.core import (
 )
 from napari_rwpsr.io.automatic import microscopes, satellites, wording
 from napari_rwpsr.io.automatic.microscopes import Fields, Microscope, Remark
+from napari_rwpsr.io.metadata.acquisition import Acquisition
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for
 
@@ -80,11 +81,11 @@ def plan_for(
         draft = _for_microscope(shape, calibration, count, volume, optics or {})
     if acquisition.deconvolved:
         draft.remarks.insert(0, Remark(_DECONVOLVED))
-    lit = [acquisition.of_channel(index).transmitted for index in range(count)]
+    priors = [_prior(acquisition, index, blur) for index, blur in enumerate(draft.blurs)]
     recipe = Settings(
         factor=(1, draft.factor, draft.factor) if draft.volume else draft.factor,
         psf=_one_or_each([blur or AUTO_PSF for blur in draft.blurs]),
-        prior=_one_or_each([_TRANSMITTED_PRIOR if own else "auto" for own in lit]),
+        prior=_one_or_each(priors),
         axes=SPATIAL["volume" if draft.volume else "planes"],
     )
     remarks = dict.fromkeys(draft.remarks)
@@ -95,6 +96,15 @@ def plan_for(
         cautions=tuple(remark.text for remark in remarks if remark.is_doubt),
         notes=tuple(remark.text for remark in remarks if not remark.is_doubt),
     )
+
+
+def _prior(acquisition: Acquisition, index: int, blur: PSF | None) -> str:
+    """The prior "auto" knows fluorescence by a microscope's blur. Else it needs the file's word."""
+    channel = acquisition.of_channel(index)
+    if channel.transmitted:
+        return _TRANSMITTED_PRIOR
+    emits = channel.emission_nm is not None and acquisition.sensor is None
+    return "fluorescence" if emits and not isinstance(blur, MicroscopePSF) else "auto"
 
 
 def _one_or_each(values: list[Any]) -> Any:

@@ -73,8 +73,10 @@ class OptionFields:
         self.noise = Choice(
             "Noise",
             "In dim fluorescence images bright parts are noisier than dark ones. Allowing for "
-            "that is slower. It helps where dim areas hold detail, but smooths isolated spots.",
-            {"gaussian": "the same everywhere", "poisson": "photon noise"},
+            "that is slower. It helps where dim areas hold detail, but smooths isolated spots. "
+            "Measured also allows for noise that neighbouring pixels share. The automatic and "
+            "fluorescence methods always measure it.",
+            {"gaussian": "the same everywhere", "poisson": "photon noise", "measured": "measured"},
         )
         self.noise_std = Numbers(
             "Noise level", "The noise's standard deviation in grey levels.", blank="estimated"

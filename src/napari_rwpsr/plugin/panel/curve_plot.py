@@ -35,12 +35,9 @@ def is_on_curve(fit: Fit, mu: float) -> bool:
 def marks_of(fit: Fit) -> list[tuple[str, str, float]]:
     """The label, the marker and the μ of each choice."""
     marks = {rule: (RULE_NAMES[rule], RULE_MARKERS[rule], mu) for rule, mu in fit.choices.items()}
-    if fit.departure and fit.whitest is not None:  # "whiteness" then holds another rule's choice
-        automatic = fit.choices["whiteness"]
-        twin = next((rule for rule in ("gcv", "discrepancy") if marks[rule][2] == automatic), None)
+    if fit.whitest is not None:  # "whiteness" then holds a choice that is not W's minimum
         marks["whiteness"] = "whitest", RULE_MARKERS["whiteness"], fit.whitest
-        label = "automatic" if twin is None else f"automatic ({RULE_NAMES[twin]})"
-        marks[twin or "automatic"] = label, "D", automatic
+        marks["automatic"] = "automatic", "D", fit.choices["whiteness"]
     return list(marks.values())
 
 
@@ -114,7 +111,7 @@ class CurvePlot(Plot):
         pad = (high / low) ** 0.08
         self.set_axis(axes.yaxis, "whiteness W", (low / pad, high * pad**4), log=True)
         axes.plot(self._x_at(mu), whiteness, color=colours.line)
-        white = None if fit.departure else "white noise"  # the legend has room for four
+        white = "white noise" if len(marks) < 4 else None  # the legend has room for four
         axes.axhline(1, color=colours.text, linestyle=":", linewidth=1, label=white)
         if self.view == "mu" and ends[1] > mu[-1]:
             axes.axvspan(mu[-1], ends[1], color=colours.faint, alpha=0.2, linewidth=0)

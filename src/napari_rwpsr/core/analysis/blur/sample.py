@@ -11,7 +11,7 @@ from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, cover, scattered, window_shape
+from napari_rwpsr.core.support.windows import Window, cover, from_even_row, scattered, window_shape
 
 _FEWEST_PIXELS = 256
 _WINDOW_PIXELS = 2**19
@@ -60,6 +60,7 @@ def _without_hot_pixels(values: np.ndarray) -> np.ndarray:
 def _windows(image: Any, layout: Layout, channel: int | None) -> Iterator[np.ndarray]:
     frames = [i for i in np.ndindex(layout.stack_shape) if channel in (None, layout.channel(i))]
     windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
+    windows = list(map(from_even_row, windows))
     for frame, window in itertools.islice(scattered(windows, len(frames), 0), _ATTEMPTS):
         values = with_nan(_part(image, layout, frames[frame], window), layout.settings.nodata)
         alpha = layout.alpha_index(frames[frame])

@@ -1,4 +1,8 @@
-"""From the light that a scene sends to the camera, to the photon likelihood's slope."""
+"""The photon likelihood D = sum of (m + d) - (b + d) log(m + d), for light m and photons b.
+
+Adding the dark variance d to both makes read noise part of a Poisson count (the shifted Poisson
+model of Snyder, Hammoud and White, J. Opt. Soc. Am. A 10, 1993).
+"""
 
 import numpy as np
 
@@ -10,58 +14,59 @@ _BLOCK = 2**17
 class Likelihood:
     """`photons` are above the floor, where their variance is `dark_variance`.
 
-    If the stack `flickers`, each plane gets a gain. No sample makes one widefield plane brighter
-    than another. Flicker and bleaching do, and so does haze that leaves the field. The scene would
-    have to be distorted to explain them.
+    If the stack `flickers`, each plane gets its likeliest gain. No sample makes one widefield plane
+    brighter than another. Flicker and bleaching do, and so does haze that leaves the field. The
+    scene would have to be distorted to explain them.
     """
 
     def __init__(
         self, photons: np.ndarray, observed: np.ndarray | None, dark_variance: float, flickers: bool
     ) -> None:
-        self._photons, self._observed = photons, observed
+        self.photons, self.observed = photons, observed
         self._dark, self._flickers = np.float32(dark_variance), flickers
         self._blocks = row_blocks(len(photons), photons[0].size, _BLOCK)
         if flickers:
             counts = photons[0].size if observed is None else observed.sum((1, 2))
             self._dark_totals = self._dark * counts + 1e-3
-            self._found = self._totals(photons, slice(None)) + self._dark_totals
+            self._found = self._totals(photons) + self._dark_totals
 
-    def predict(self, light: np.ndarray, scale: np.float32) -> np.ndarray:
-        """Turns `light` over `scale` into the photons that are expected, in place."""
-
-        def clip(rows: slice) -> np.ndarray:
-            np.maximum(light[rows], 0, out=light[rows])
-            light[rows] /= scale
-            return self._totals(light, rows) if self._flickers else np.empty(0)
-
-        def amplify(rows: slice) -> None:
-            light[rows] *= self._gains[rows]
-            light[rows] += (self._gains[rows] - 1) * self._dark
-
-        totals = map_threaded(clip, self._blocks)
+    def slope(self, light: np.ndarray) -> np.ndarray:
+        """dD/dm at each pixel. `light` becomes the photons that are expected, with any gains."""
+        slope = np.empty_like(light)
         if self._flickers:
-            expected = np.concatenate(totals) + self._dark_totals
-            gains = self._found / expected * (expected.sum() / max(self._found.sum(), 1e-3))
-            self._gains = np.clip(gains, 0.5, 2).astype(np.float32)[:, np.newaxis, np.newaxis]
-            map_threaded(amplify, self._blocks)
-        return light
-
-    def slope(self, predicted: np.ndarray) -> np.ndarray:
-        """In each pixel's light, at the last prediction."""
-        slope = np.empty_like(predicted)
+            expected = self._totals(light) + self._dark_totals
+            surplus = float(expected.sum() / max(self._found.sum(), 1e-3))
+            gains = np.clip(self._found / expected * surplus, 0.5, 2).astype(np.float32)
+            gains = gains[:, np.newaxis, np.newaxis]
 
         def work(rows: slice) -> None:
-            excess = np.subtract(self._photons[rows], predicted[rows], out=slope[rows])
-            excess /= predicted[rows] + self._dark
+            mean = light[rows]
             if self._flickers:
-                excess *= self._gains[rows]
-            if self._observed is not None:
-                excess *= self._observed[rows]
+                mean *= gains[rows]
+                mean += (gains[rows] - 1) * self._dark
+            excess = np.subtract(mean, self.photons[rows], out=slope[rows])
+            excess /= self.variance(mean)
+            if self._flickers:
+                excess *= gains[rows]
+                excess += (1 - gains[rows]) * np.float32(1 - 1 / surplus)
+            if self.observed is not None:
+                excess *= self.observed[rows]
 
         map_threaded(work, self._blocks)
         return slope
 
-    def _totals(self, stack: np.ndarray, rows: slice) -> np.ndarray:
-        return stack[rows].sum(
-            (1, 2), where=True if self._observed is None else self._observed[rows]
-        )
+    def curvature(self, mean: np.ndarray) -> np.ndarray:
+        """The expected second derivative of D at each pixel."""
+        return np.divide(1 if self.observed is None else self.observed, self.variance(mean))
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        """A blur with negative lobes can predict less than no light, where D is a parabola."""
+        return np.maximum(mean, 0) + self._dark
+
+    def _totals(self, stack: np.ndarray) -> np.ndarray:
+        def total(rows: slice) -> np.ndarray:
+            return (
+                stack[rows] if self.observed is None else stack[rows] * self.observed[rows]
+            ).sum((1, 2))
+
+        return np.concatenate(map_threaded(total, self._blocks), dtype=float)

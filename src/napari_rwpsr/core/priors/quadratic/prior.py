@@ -74,7 +74,8 @@ class QuadraticPrior(Prior[Linear]):
         plain, kept = self._pooled(sample, options, sample.size, progress.item(0, 2))
         weighting = _weighting(plain, kept, options)
         if weighting is None:
-            return replace(plain, warnings=(*plain.warnings, _NOT_PHOTONS)), kept[:keep]
+            unmet = (_NOT_PHOTONS,) if options.noise == "poisson" else ()
+            return replace(plain, warnings=(*plain.warnings, *unmet)), kept[:keep]
         weighted = [weighting.applied(problem, progress.part(0.5, 0.5)) for problem in kept]
         fit, _ = self._pooled(Sample(weighted, len(kept)), options, 0, progress.item(1, 2))
         learnt = replace(fit.learnt, weighting=weighting)
@@ -220,7 +221,8 @@ class Identity(QuadraticPrior):
 
 
 def _patches(problem: Problem, options: Options) -> Patches:
-    return patches_of(problem, _PATCHES_FOR_PHOTONS if options.noise == "poisson" else _PATCHES)
+    estimated = options.noise in ("poisson", "measured")
+    return patches_of(problem, _PATCHES_FOR_PHOTONS if estimated else _PATCHES)
 
 
 def _weighting(plain: Fit[Linear], problems: list[Problem], options: Options) -> Weighting | None:

@@ -8,7 +8,7 @@ from napari_rwpsr.core.model.penalty import Smoothness
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.whiteness.camera import Camera
-from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law
+from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 from napari_rwpsr.core.whiteness.too_wide import PLAINLY, excess_detail
 
@@ -19,13 +19,15 @@ _UNEXPLAINED = 0.03
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
 
 
-def plain_excess_detail(problem: Problem) -> float:
-    """`excess_detail`, or zero if it is slight. A rough fill of the gaps will do."""
+def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
+    """The scene's spectrum under the stated blur, and its `excess_detail` unless that is slight."""
     imaging = problem.model.imaging
     cells = Spectrum.of(problem, Quadratic(problem, Smoothness(1)).first_misfit()).cells()
     law = fit_power_law(cells, Aliases(cells.omega, imaging.kernel, imaging.grid))
+    if imaging.is_widefield_volume:  # its spectrum shows its borders more than its blur
+        return law, 0.0
     excess = excess_detail(cells, law, imaging.kernel, imaging.grid)
-    return excess if excess > PLAINLY else 0.0
+    return law, excess if excess > PLAINLY else 0.0
 
 
 def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:

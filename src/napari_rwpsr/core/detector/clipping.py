@@ -1,0 +1,66 @@
+"""Noise that was cut off at zero, as when a background is subtracted from unsigned integers.
+
+The zeros stand for values below zero. Taken as they are, they lift the dark parts by up to 0.4 of
+the noise level, and take up to half the contrast of faint objects.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage, special
+
+from napari_rwpsr.core.detector.spectrum import Image
+
+_SIDE = 9  # pixels, of the neighbourhood that tells how dark a place is
+_DARK = (0.2, 0.75)  # shares of zeros in it
+_FEWEST_PIXELS, _PIXELS = 1000, 2**19
+_FEWEST_STEPS = 1.5  # of the digitiser, in the noise level: fewer are single photons
+_GAUSSIAN = 0.08  # the largest relative error of a cut Gaussian's shape
+
+
+def clipped_noise(images: Sequence[Image]) -> float:
+    """The standard deviation of the dark parts' noise if it is Gaussian and cut at 0, else 0."""
+    dark = np.concatenate([_dark_values(*image) for image in images])
+    lit = dark[dark > 0]
+    if min(len(lit), len(dark) - len(lit)) < _FEWEST_PIXELS:
+        return 0.0
+    unit, step = lit.max(), lit.min()
+    excess = (lit - step / 2) / unit  # what rounds to zero is cut as well
+    mean, square = _moments_above_zero(special.ndtri(len(lit) / len(dark)))
+    noise_std = excess.mean() / mean
+    # Photon counts have zeros too, but a longer tail.
+    shape = np.mean(excess**2) / (noise_std**2 * square)
+    plausible = abs(shape - 1) < _GAUSSIAN and noise_std * unit > _FEWEST_STEPS * step
+    return float(noise_std * unit) if plausible else 0.0
+
+
+def unclipped(image: np.ndarray, noise_std: float) -> np.ndarray:
+    """With each zero replaced by its expected value, given the share of zeros around it."""
+    zeros = image == 0
+    level = -special.ndtri(np.clip(_share_around(zeros), 0.02, 0.9))  # in noise levels
+    expected = level - _density(level) / special.ndtr(-level)
+    return np.where(zeros, (noise_std * expected).astype(image.dtype), image)
+
+
+def _dark_values(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    rows = slice(max(_PIXELS // values[0].size, 1))
+    values, known = values[rows], np.s_[...] if missing is None else ~missing[rows]
+    if values[known].min(initial=1) != 0:
+        return np.empty(0)
+    share = _share_around(values == 0)
+    return values[known][((share > _DARK[0]) & (share < _DARK[1]))[known]].astype(float)
+
+
+def _share_around(zeros: np.ndarray) -> np.ndarray:
+    return ndimage.uniform_filter(zeros.astype(np.float32), _SIDE, axes=(-2, -1))
+
+
+def _density(z: np.ndarray) -> np.ndarray:
+    return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def _moments_above_zero(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and mean square of the positive values of a unit Gaussian around `level`."""
+    mean = level + _density(level) / special.ndtr(level)
+    return mean, 1 + level * mean

@@ -1,0 +1,134 @@
+"""All that was measured of a detector, and the problem with white noise that follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from napari_rwpsr.core.detector import scan
+from napari_rwpsr.core.detector.clipping import clipped_noise, unclipped
+from napari_rwpsr.core.detector.spectrum import Image, axial_correlation, lateral_spectrum
+from napari_rwpsr.core.detector.whitening import Whitening
+from napari_rwpsr.core.model.forward import ForwardModel, Imaging
+from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.support.pixels import working_dtype
+from napari_rwpsr.core.support.scaling import Scaling
+
+IMAGES = 4  # that it is measured on
+_NAMED = 0.03  # a correlation that is worth a word
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """The default is one with white noise, which changes nothing."""
+
+    clipped_std: float = 0.0  # of noise that was cut off at zero
+    row_offset: float = 0.0  # pixels that the odd rows lie to the right
+    whitening: Whitening | None = None
+
+    @property
+    def is_ideal(self) -> bool:
+        return not (self.clipped_std or self.row_offset or self.whitening)
+
+    def corrected(self, values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+        """The image as a detector with white noise would have given it. Gaps hold a guess."""
+        if self.is_ideal:
+            return values
+        image = values.astype(working_dtype(values.dtype))
+        if missing is not None:
+            image = fill_gaps(image, ~missing)
+        if self.clipped_std:
+            image = unclipped(image, self.clipped_std)
+        if self.row_offset:
+            rows = scan.moved_rows(values, missing, self.row_offset)
+            scan.shift_rows(image, rows, -self.row_offset)
+        return image if self.whitening is None else self.whitening.whiten(image)
+
+    def imaging(self, given: Imaging) -> Imaging:
+        """How the scene became the corrected image."""
+        if self.whitening is None:
+            return given
+        return replace(given, kernel=self.whitening.kernel(given.kernel, given.factors))
+
+    def applied(self, problem: Problem) -> Problem:
+        """With the corrected image, and the blur that goes with it."""
+        if self.is_ideal or problem.scaling.constant:
+            return problem
+        return problem.remember(self, partial(self._applied, problem))
+
+    def _applied(self, problem: Problem) -> Problem:
+        values, missing, model = (
+            self.corrected(problem.values, problem.missing),
+            problem.missing,
+            problem.model,
+        )
+        if self.whitening is not None:
+            model = ForwardModel(model.shape, self.imaging(model.imaging), model.dtype)
+            problem = replace(problem, model=model, noise_covariance=self.whitening.leftover)
+        scaling = Scaling.of(values if missing is None else values[~missing])
+        return replace(problem, values=values, scaling=scaling)
+
+    def residual(self, left: np.ndarray, problem: Problem) -> np.ndarray:
+        """S K x - b for the image of `problem`, from what is `left` of the corrected one."""
+        if self.is_ideal or problem.scaling.constant:
+            return left
+        missing = problem.missing
+        residual = left.copy() if missing is None else np.where(missing, 0, left)
+        if self.whitening is not None:
+            residual = self.whitening.colour(residual)
+        if self.row_offset:
+            rows = scan.moved_rows(problem.values, missing, self.row_offset)
+            scan.shift_rows(residual, rows, self.row_offset)
+        return residual + self._added(problem, residual.dtype)
+
+    def corrected_residual(self, residual: np.ndarray, problem: Problem) -> np.ndarray:
+        """The inverse of `residual`. NaN marks gaps."""
+        if self.is_ideal or problem.scaling.constant:
+            return residual
+        gaps = np.isnan(residual)
+        left = np.where(gaps, 0, residual - self._added(problem, residual.dtype))
+        if self.row_offset:
+            rows = scan.moved_rows(problem.values, problem.missing, self.row_offset)
+            scan.shift_rows(left, rows, -self.row_offset)
+        return np.where(
+            gaps, np.nan, left if self.whitening is None else self.whitening.whiten(left)
+        )
+
+    def _added(self, problem: Problem, dtype: np.dtype) -> np.ndarray | float:
+        """What the estimates of clipped values add to the image."""
+        if not self.clipped_std:
+            return 0.0
+        zeros = problem.values == 0
+        return np.where(zeros, unclipped(problem.values.astype(dtype), self.clipped_std), 0)
+
+    def describe(self) -> list[str]:
+        """What was found, in a few words each."""
+        found = []
+        if self.whitening is not None:
+            along = zip(
+                "zyx"[-len(self.whitening.correlation) :], self.whitening.correlation, strict=True
+            )
+            listed = ", ".join(
+                f"{value:.2f} along {name}" for name, value in along if value > _NAMED
+            )
+            found.append(f"noise correlated by {listed}")
+        if self.clipped_std:
+            found.append("noise clipped at zero")
+        if self.row_offset:
+            side = "right" if self.row_offset > 0 else "left"
+            found.append(f"odd rows {abs(self.row_offset):.2f} pixels to the {side}")
+        return found
+
+
+def measure_detector(images: Sequence[Image], align_rows: bool) -> Detector:
+    """From a few same-shaped planes or stacks, each of which begins at an even row."""
+    ndim = images[0][0].ndim
+    if ndim not in (2, 3):
+        return Detector()
+    detector = Detector(clipped_noise(images), scan.row_offset(images) if align_rows else 0.0)
+    aligned = Detector(row_offset=detector.row_offset)
+    images = [(aligned.corrected(*image), image[1]) for image in images]
+    whitening = Whitening.of(lateral_spectrum(images), axial_correlation(images), ndim)
+    return replace(detector, whitening=whitening)

@@ -1,0 +1,74 @@
+"""The offset between odd and even rows that a scanner leaves when it sweeps both ways."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_rwpsr.core.detector.spectrum import Image
+
+_MOST_OFFSET, _LEAST_OFFSET = 8.0, 0.15  # pixels
+_GROUPS, _SIGNIFICANT = 8, 6  # of rows; standard errors between them
+_SHORTEST, _PIXELS = 32, 2**19
+
+
+def row_offset(images: Sequence[Image]) -> float:
+    """How many pixels the odd rows lie to the right of the even ones, or 0 if none is proved."""
+    rows, columns = images[0][0].shape[-2:]
+    if min(rows, columns) < _SHORTEST:
+        return 0.0
+    crossed = np.sum([_cross_spectra(*image) for image in images], 0)
+    offset, each = _offset(crossed.sum(0), columns), [_offset(one, columns) for one in crossed]
+    error = 1.86 * np.median(np.abs(np.subtract(each, offset))) / np.sqrt(_GROUPS)
+    proved = max(_LEAST_OFFSET, _SIGNIFICANT * error) < abs(offset) < _MOST_OFFSET
+    return offset if proved and crossed.any(1).all() else 0.0
+
+
+def moved_rows(values: np.ndarray, missing: np.ndarray | None, offset: float) -> slice:
+    """The rows of a window that are `offset` to the right: it may begin at either kind."""
+    crossed = _cross_spectra(values, missing).sum(0)
+    odd, even = _agreement(crossed, np.array([offset, -offset]), values.shape[-1])
+    return slice(int(odd >= even), None, 2)
+
+
+def shift_rows(image: np.ndarray, rows: slice, offset: float) -> None:
+    """To the right and in place, by Fourier interpolation, which leaves white noise white."""
+    lines, columns = image[..., rows, :], image.shape[-1]
+    spectrum = fft.rfft(np.concatenate([lines, lines[..., ::-1]], -1))
+    spectrum *= np.exp(-1j * np.pi * offset * np.arange(columns + 1) / columns)
+    lines[...] = fft.irfft(spectrum)[..., :columns]
+
+
+def _cross_spectra(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    """[group of rows, frequency]: of each odd row with the even rows on both its sides.
+
+    A slanted structure moves those two in opposite ways, so only a true offset turns the phase.
+    """
+    rows, columns = values.shape[-2:]
+    planes = slice(None, None, 1 + values.size // _PIXELS)
+    steps = np.diff(values.reshape(-1, rows, columns)[planes].astype(float))
+    if missing is not None:
+        gaps = missing.reshape(-1, rows, columns)[planes]
+        steps[gaps[..., 1:] | gaps[..., :-1]] = 0
+    steps /= np.abs(steps).max(initial=0) or 1.0
+    # Under half of Nyquist: finer detail is aliased, or is the pattern of a colour camera.
+    waves = fft.rfft(steps, 2 * columns)[..., : columns // 2]
+    crossed = (waves[:, 1:-1:2] * (waves[:, :-2:2] + waves[:, 2::2]).conj()).sum(0)
+    # Frequencies count by their coherence, so that noise does not drown a smooth scene.
+    shared, whole = np.abs(crossed.sum(0)), (np.abs(waves) ** 2).sum((0, 1))
+    shared, whole = (ndimage.uniform_filter1d(item, 1 + columns // 16) for item in (shared, whole))
+    crossed *= (shared / (whole + 1e-30)) ** 2
+    return np.array([crossed[group::_GROUPS].sum(0) for group in range(_GROUPS)])
+
+
+def _agreement(crossed: np.ndarray, offsets: np.ndarray, columns: int) -> np.ndarray:
+    omega = np.pi * np.arange(len(crossed)) / columns
+    return np.einsum("ij,j->i", np.exp(1j * np.outer(offsets, omega)), crossed).real
+
+
+def _offset(crossed: np.ndarray, columns: int) -> float:
+    best = 0.0
+    for reach in (_MOST_OFFSET, 0.25):
+        offsets = best + reach * np.linspace(-1, 1, 51)
+        best = float(offsets[np.argmax(_agreement(crossed, offsets, columns))])
+    return best

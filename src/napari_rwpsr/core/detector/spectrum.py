@@ -1,0 +1,170 @@
+"""The noise's power spectrum N, measured in the quietest patches of an image.
+
+Noise is as strong in one quiet patch as in the next, whereas a scene's texture varies from place
+to place and ends at the optics' cut-off. That tells the two apart.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from napari_rwpsr.core.whiteness.noise import SIDE, sample_patches
+
+Image = tuple[np.ndarray, np.ndarray | None]  # the values, and where they are missing
+OMEGA = np.pi * (np.arange(32) + 0.5) / 32  # radians per pixel, at which N is given
+
+_PATCHES, _FEWEST_PATCHES = 8192, 200
+_ROWS, _COLUMNS = np.indices((SIDE, SIDE))
+_RADIUS = np.hypot(_ROWS, _COLUMNS) / SIDE  # in Nyquist frequencies
+_BEYOND_OPTICS = _RADIUS > 0.7
+# [coefficient, frequency]: what each of a patch's cosines picks up, along one axis.
+_LEAKAGE = np.abs(fft.dct(np.exp(1j * np.outer(range(SIDE), OMEGA)), axis=0, norm="ortho")) ** 2
+_SMOOTH_TERMS = [(a, b) for a in range(6) for b in range(6) if a + b <= 6]
+_ROUNDS = 4
+
+# Set on 110 images: micrographs with white, resampled or scanner noise, photographs and satellite
+# bands. The second-quietest quarter of their patches had at most 1.27 times the power of the
+# quietest where that was noise, and 1.35 or more where it was texture with a like spectrum.
+_EVEN = 1.3
+_WORTH_A_MODEL, _MISFIT = 20, 130  # in chi squared, over about 35 frequencies
+_SLIGHT, _STRONG = 0.03, 0.18  # correlations of neighbours
+# Scenes fall at least as 1 / w^2, which is by 5.3 from a quarter to half of Nyquist.
+_LEVEL_AT_FIRST, _FALLS_LATER = 4.0, 3.0
+_LEAST_AXIAL, _AXIAL_LAGS, _AXIAL_PIXELS = 0.1, 4, 2**19
+
+
+def lateral_spectrum(images: Sequence[Image]) -> np.ndarray | None:
+    """N up to a factor, at `OMEGA` along y and x. None if it is white, or hidden by the scene."""
+    quiet = _quiet_power(images)
+    if quiet is None:
+        return None
+    power, scatter = quiet
+    # Scanners and resampling filter each axis by itself, so the finest rows of the spectrum show
+    # the noise at every frequency along x, and its finest columns along y.
+    misfit, found = _fit_beyond_optics(power, scatter, 0)[0], None
+    for order, least in ((1, _SLIGHT), (3, _STRONG)):
+        cost, spectrum = _fit_beyond_optics(power, scatter, order)
+        if cost < misfit - _WORTH_A_MODEL and max(neighbour_correlation(spectrum)) > least:
+            misfit, found = cost, spectrum
+    if misfit < _MISFIT:
+        return found
+    # Demosaicking does not, but it then dominates the quiet patches at all frequencies.
+    low, middle, top = (_band(power, *limits) for limits in ((0.15, 0.3), (0.45, 0.6), (0.9, 2)))
+    if low > _LEVEL_AT_FIRST * middle or middle < _FALLS_LATER * top:
+        return None
+    power[_RADIUS < 0.15] = low  # where shading lies
+    cosines = _cosines(OMEGA)
+    shape = np.zeros(len(cosines))
+    on_patches = _cosines(np.pi * np.arange(SIDE) / SIDE).reshape(-1, SIDE**2)
+    for _ in range(_ROUNDS):  # a patch blurs the spectrum, and so hides the depth of its dips
+        seen = _LEAKAGE @ np.exp(np.tensordot(shape, cosines, 1)) @ _LEAKAGE.T
+        shape += np.linalg.lstsq(on_patches.T, np.log(power / seen).ravel(), rcond=None)[0]
+    return np.exp(np.tensordot(shape, cosines, 1))
+
+
+def neighbour_correlation(spectrum: np.ndarray) -> tuple[float, float]:
+    """Along y and along x, for noise with this spectrum."""
+    along_y, along_x = (spectrum.sum(axis) @ np.cos(OMEGA) / spectrum.sum() for axis in (1, 0))
+    return float(along_y), float(along_x)
+
+
+def _cosines(omega: np.ndarray) -> np.ndarray:
+    return np.array([np.outer(np.cos(a * omega), np.cos(b * omega)) for a, b in _SMOOTH_TERMS])
+
+
+def _band(power: np.ndarray, low: float, high: float) -> float:
+    return float(power[(low < _RADIUS) & (high >= _RADIUS)].mean())
+
+
+def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
+    """The mean 8 × 8 cosine spectrum of the quietest quarter, and its relative error.
+
+    None if there are too few patches, or the next quarter is so much stronger that both are scene.
+    """
+    samples = [sample_patches(*image, _PATCHES // len(images), SIDE // 2) for image in images]
+    level, spectrum = (np.concatenate(parts) for parts in zip(*samples, strict=True))
+    if len(level) < _FEWEST_PATCHES or spectrum.shape[1:] != (SIDE, SIDE):
+        return None
+    power = (spectrum / np.abs(spectrum).max()) ** 2
+    # Noise grows with light, so each patch is compared with those that are as bright.
+    finest = power[:, _BEYOND_OPTICS].mean(1)
+    groups = np.array_split(np.argsort(level), min(16, len(level) // 100))
+    usual = np.interp(
+        level, *np.transpose([(np.median(level[g]), np.median(finest[g])) for g in groups])
+    )
+    if not usual.min() > 1e-12 * usual.max():
+        return None
+    power /= usual[:, np.newaxis, np.newaxis]
+    # Half the frequencies rank the patches and the others are measured, so chance selects nothing.
+    quietest, next_quietest = np.empty((2, SIDE, SIDE))
+    for parity in (0, 1):
+        ranking = parity == (_ROWS + _COLUMNS) % 2
+        quarters = np.array_split(np.argsort(power[:, ranking & (_RADIUS > 0)].sum(1)), 4)
+        quietest[~ranking], next_quietest[~ranking] = (
+            power[quarter].mean(0)[~ranking] for quarter in quarters[:2]
+        )
+    if not (quietest.min() > 0 and _band(next_quietest, 0.6, 1) < _EVEN * _band(quietest, 0.6, 1)):
+        return None
+    independent = min(len(level), sum(values.size for values, _ in images) / 40) / 4
+    return quietest / quietest[_BEYOND_OPTICS].mean(), math.sqrt(2 / independent + 0.02**2)
+
+
+def _fit_beyond_optics(power: np.ndarray, scatter: float, order: int) -> tuple[float, np.ndarray]:
+    """Chi squared and N, for power = N + the steep tail of a blurred scene.
+
+    Along each axis N = (1 + a cos w) exp(b cos w + c cos 2w), with the first `order` of a, b and c
+    free. Linear interpolation gives the first factor. N may only fall with frequency.
+    """
+    seen, squares = np.log(power[_BEYOND_OPTICS]), _RADIUS[_BEYOND_OPTICS] ** 2 - 0.5
+
+    def along_axes(values: np.ndarray) -> np.ndarray:
+        a, b, c = np.r_[values[3:], np.zeros(6 - 2 * order)].reshape(3, 2, 1)
+        return (1 + a * np.cos(OMEGA)) * np.exp(b * np.cos(OMEGA) + c * np.cos(2 * OMEGA))
+
+    def misfits(values: np.ndarray) -> np.ndarray:
+        level, tail, fall = values[:3]
+        noise = np.log(np.outer(*along_axes(values) @ _LEAKAGE.T / len(OMEGA))[_BEYOND_OPTICS])
+        model = np.logaddexp(level + noise, tail - np.exp(fall) * squares)
+        return np.r_[(model - seen) / scatter, (tail + 1) / 3, (fall - 2.3) / 0.35, values[5:]]
+
+    count = 3 + 2 * order
+    bounds = (
+        np.array([-30, -30, 0, 0, 0, 0, 0, -2, -2])[:count],
+        np.array([30, 30, 5, 1, 1, 5, 5, 2, 2])[:count],
+    )
+    starts = [0, 0, 2.3, *[0.05] * 6], [0, -6, 2.3, 0.8, 0.8, *[0.05] * 4]
+    fits = (
+        optimize.least_squares(misfits, start[:count], bounds=bounds, ftol=1e-3) for start in starts
+    )
+    best = min(fits, key=lambda fit: fit.cost)
+    return 2 * best.cost, np.outer(*along_axes(best.x))
+
+
+def axial_correlation(images: Sequence[Image]) -> np.ndarray | None:
+    """Of the noise of planes one and two apart, or None if it is white or hidden.
+
+    It is read from the signs of each plane's finest detail, so that bright objects do not count
+    for more. What planes far apart share is the camera's own pattern, and is left out.
+    """
+    values, missing = images[0]
+    if values.ndim != 3 or len(values) < 2 * _AXIAL_LAGS or min(values.shape[1:]) < 2 * SIDE:
+        return None
+    side = max(2 * SIDE, math.isqrt(_AXIAL_PIXELS // len(values)))
+    part = (slice(None), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in values.shape[1:]))
+    detail = values[part].astype(float)
+    if missing is not None:
+        detail[missing[part]] = np.nan
+    for axis in (1, 2):
+        detail = ndimage.convolve1d(detail, [1, -4, 6, -4, 1], axis)
+    signs = np.sign(np.nan_to_num(detail))
+    count = np.count_nonzero(signs)
+    if count < 4096:
+        return None
+    agree = [
+        np.mean(signs[lag:] * signs[:-lag]) * signs.size / count for lag in (1, 2, _AXIAL_LAGS)
+    ]
+    *near, far = np.sin(np.pi / 2 * np.array(agree))  # the arcsine law
+    found = (np.array(near) - far) / max(1 - far, 0.1)
+    return found if found[0] > _LEAST_AXIAL and _quiet_power(images) else None

@@ -1,0 +1,153 @@
+"""Chooses the fluorescence method's mu, from the residuals of its minimisers on a ladder of mu."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from napari_rwpsr.core.model.gaps import dot
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.priors.base import Options
+from napari_rwpsr.core.priors.fluorescence.objective import Objective
+from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.whiteness.camera import Camera
+from napari_rwpsr.core.whiteness.choice import Curve, Selection
+from napari_rwpsr.core.whiteness.rules import CURVE_POINTS
+from napari_rwpsr.core.whiteness.weighted import WeightedResidual
+
+# The objective has no unit, so one ladder serves all images: the best mu of 40 simulated and real
+# ones lay between 0.02 and 8. Each rung starts from the last, and downwards, because noise is
+# smoothed away much sooner than a lost spot grows back.
+_LADDERS = {2: np.geomspace(8, 1 / 80, 8), 3: np.geomspace(8, 1 / 32, 5)}  # by number of axes
+_FIRST_STEPS, _LATER_STEPS = 12, {2: 20, 3: 16}
+# The floor of W is often so flat that chance would place its minimum. So the whitest mu is a mean
+# of log mu over it, with weights that fall by e where W - 1 exceeds the least by this share and
+# sum. They also fall as a power of mu: of two equally white results, the smoother claims less.
+_FLOOR_SHARE, _FLOOR_SUM = 0.15, 0.0003
+_TILT = 2.0
+# The fit takes up part of the noise, so the least error comes with a residual that is not quite
+# white. It lay about this many times higher, on simulated and real images alike.
+_BEYOND = {2: 4.0, 3: 2.0}
+_MOST_RISE = 0.022  # of W above its floor: in dim images it climbs steeply as noise is drawn
+_SIGNAL_LEFT = 0.02  # the same, beyond twice the floor's excess: the ladder need go no lower
+_DISTURBANCE = 0.3  # of the noise: less would drown in what the solver leaves unsettled
+
+
+class _Sums(NamedTuple):
+    """Over the pixels, so that those of several images add."""
+
+    pixels: float
+    energy: float  # of the residual, in photons
+    variance: float  # that the camera predicts
+    standardised: float  # the energy, with each pixel over its variance
+    followed: float  # the pixels' worth of a disturbance that the fit takes up
+
+
+class _Trial:
+    """One image's minimisers. For GCV it also solves a disturbed copy of the data."""
+
+    def __init__(self, problem: Problem, camera: Camera, disturbed: bool) -> None:
+        (photons, observed), imaging = camera.photons(problem), problem.model.imaging
+        self.objective = Objective(photons, observed, camera.dark_variance, imaging)
+        self.residual = WeightedResidual(
+            photons, observed, camera.dark_variance, imaging.blur_width
+        )
+        self._observed = np.ones(photons.shape, bool) if observed is None else observed
+        self._disturbed = None
+        if disturbed:
+            signs = np.random.default_rng(0).integers(0, 2, photons.shape, np.int8) * 2 - 1
+            self._probe = signs * np.sqrt(self.objective.likelihood.variance(photons))
+            data = photons + np.float32(_DISTURBANCE) * self._probe
+            self._disturbed = Objective(data, observed, camera.dark_variance, imaging)
+
+    def at(self, mu: float, steps: int, progress: Progress) -> tuple[_Sums, np.ndarray]:
+        """The sums at this mu, and the residual's `covariance`."""
+        objective, followed = self.objective, 0.0
+        objective.minimise(mu, progress, steps)
+        if self._disturbed is not None:
+            self._disturbed.minimise(mu, progress.part(1, 1), steps)
+            moved = self._disturbed.predicted - objective.predicted
+            followed = dot(moved, self._observed / self._probe) / _DISTURBANCE
+        residual = (objective.predicted - objective.likelihood.photons) * self._observed
+        variance = objective.likelihood.variance(objective.predicted)
+        standardised = residual / np.sqrt(variance)
+        sums = _Sums(
+            pixels=float(self._observed.sum()),
+            energy=dot(residual, residual),
+            variance=float(variance.sum(where=self._observed, dtype=float)),
+            standardised=dot(standardised, standardised),
+            followed=followed,
+        )
+        return sums, self.residual.covariance(standardised)
+
+
+def choose_mu(
+    problems: Sequence[Problem], camera: Camera, options: Options, progress: Progress
+) -> tuple[Selection, np.ndarray]:
+    """For same-shaped images. Also returns what the highest mu predicts of the first."""
+    trials = [_Trial(problem, camera, options.rule == "gcv") for problem in problems]
+    ndim = problems[0].values.ndim
+    rungs, correlations = list[_Sums](), list[np.ndarray]()
+    for number, mu in enumerate(_LADDERS[ndim]):
+        steps, rung = (
+            _LATER_STEPS[ndim] if number else _FIRST_STEPS,
+            progress.item(number, len(_LADDERS[ndim])),
+        )
+        found = [trial.at(mu, steps, rung.item(at, len(trials))) for at, trial in enumerate(trials)]
+        rungs.insert(0, _Sums(*np.sum([sums for sums, _ in found], 0)))
+        covariance = np.sum([products for _, products in found], 0)
+        correlations.insert(
+            0, trials[0].residual.correlation(covariance, problems[0].noise_covariance)
+        )
+        excess = np.square(correlations).sum(1)
+        if not number:
+            closest = trials[0].objective.predicted
+        if number >= 2 and excess[0] > 2 * excess.min() + _SIGNAL_LEFT:
+            break
+    sums, climbed = _Sums(*np.transpose(rungs)), _LADDERS[ndim][len(rungs) - 1 :: -1]
+    return _selection(climbed, sums, np.array(correlations), ndim, camera, options), closest
+
+
+def _selection(
+    mu: np.ndarray,
+    sums: _Sums,
+    correlations: np.ndarray,
+    ndim: int,
+    camera: Camera,
+    options: Options,
+) -> Selection:
+    """Each of `sums`, and `correlations`, has one row for each `mu`, which ascends."""
+    rungs = np.log(mu)
+    log_mu = np.linspace(rungs[0], rungs[-1], CURVE_POINTS)
+
+    def smooth(values: np.ndarray) -> np.ndarray:
+        return np.exp(
+            interpolate.CubicSpline(rungs, np.log(values + 1e-30), bc_type="natural")(log_mu)
+        )
+
+    # The correlations change smoothly with mu, whereas W has a sharp dip where they cross zero.
+    excess = np.square(interpolate.PchipInterpolator(rungs, correlations)(log_mu)).sum(1)
+    least = excess.min()
+    on_floor = np.exp((least - excess) / (_FLOOR_SHARE * least + _FLOOR_SUM) - _TILT * log_mu)
+    whitest = math.exp(np.average(log_mu, weights=on_floor))
+    residual_std = camera.gain * smooth(np.sqrt(sums.energy / sums.pixels))
+    noise_std = options.noise_std or camera.gain * math.sqrt(np.mean(sums.variance / sums.pixels))
+    beyond = np.s_[np.argmin(excess) :]
+    risen = np.interp(least + _MOST_RISE, np.maximum.accumulate(excess[beyond]), log_mu[beyond])
+    choices = {"whiteness": min(_BEYOND[ndim] * whitest, math.exp(risen))}
+    falling = np.minimum.accumulate(residual_std)
+    if options.rule == "discrepancy" or falling[-1] < options.tau * noise_std:
+        choices["discrepancy"] = math.exp(np.interp(-options.tau * noise_std, -falling, log_mu))
+    if options.rule == "gcv":
+        kept = 1 - np.clip(sums.followed / sums.pixels, 0, 0.99)
+        choices["gcv"] = math.exp(log_mu[np.argmin(smooth(sums.standardised / kept**2))])
+    return Selection(
+        mu=choices["whiteness"],
+        rule="whiteness",
+        noise_std=noise_std,
+        curve=Curve(np.exp(log_mu), 1 + excess, residual_std),
+        choices=choices,
+        whitest=whitest,
+    ).following(options.rule)

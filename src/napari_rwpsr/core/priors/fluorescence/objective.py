@@ -1,0 +1,142 @@
+"""The fluorescence method's objective for one image, and its minimiser.
+
+With b the photons above the floor and A = S K the blur and the sampling, it minimises
+
+    F(t) = mu^(3/4) (n / n_0) D(A x; b) + R(t) / f,        x = k sinh^2(t / 2)
+
+D is the photon likelihood of `likelihood`, and R the penalty of `penalty`. The scene x is never
+negative. t is its logarithm above the knee k, and its root below. A dark ring then costs as much
+as a bright one, so spots get no moat, and one mu suits dim and bright objects. n is the number of
+input pixels under the blur, and f that of output pixels in each of them.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.surroundings import OpenModel
+from napari_rwpsr.core.priors.fluorescence.lbfgs import descend
+from napari_rwpsr.core.priors.fluorescence.likelihood import Likelihood
+from napari_rwpsr.core.priors.fluorescence.multilevel import Multilevel
+from napari_rwpsr.core.priors.fluorescence.penalty import Penalty
+from napari_rwpsr.core.support.pixels import enlarge_blocks
+from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.threads import map_threaded, row_blocks
+
+# The power, and n_0 by number of axes, make a mu about as sharp as it was in release 0.2.
+_MU_POWER, _REFERENCE_SPOT = 0.75, {2: 2.4, 3: 5.4}
+_KNEE = 6.0  # times the noise of a dark spot's mean. From 3 to 15 the scores hardly change.
+_START_STEPS, _UNSEEN = 20, 0.02  # the latter keeps them finite where the data say nothing
+_SADDLE = 0.2  # t starts no nearer to zero, where the data exert no pull
+# The fewest and most steps, by number of axes. In a stack, light still moves along z when the
+# objective hardly falls any more, so it always takes the same number.
+_STEPS = {2: (40, 300), 3: (80, 80)}
+# It has settled when this many steps lower f F by less than this per output pixel. Four times as
+# many steps then changed the scores of simulated planes and stacks by under 0.1 dB on average.
+_RECENT, _SETTLED = 10, 2e-4
+_BLOCK = 2**17
+
+
+class Objective:
+    """`photons` are above the floor, where their variance is `dark_variance`.
+
+    `observed` marks the pixels that have data, or is None if all do. After `minimise`, `predicted`
+    holds the photons that the scene sends to each input pixel.
+    """
+
+    def __init__(
+        self,
+        photons: np.ndarray,
+        observed: np.ndarray | None,
+        dark_variance: float,
+        imaging: Imaging,
+    ) -> None:
+        self.model = model = OpenModel(photons.shape, imaging)
+        self.likelihood = Likelihood(photons, observed, dark_variance, imaging.is_widefield_volume)
+        width = np.array(imaging.blur_width)
+        self._spot = spot = float(width.prod())
+        self.knee = np.float32(_KNEE * (math.sqrt(dark_variance / spot) + 1 / spot))
+        self.penalty = Penalty(model.scene_shape, width * imaging.factors)
+        self._multilevel = Multilevel(model.scene_shape, imaging, self.penalty.steps)
+        self._blocks = row_blocks(math.prod(model.scene_shape), 1, _BLOCK)
+        self.t = self._start(width)  # flat
+        self.weight = np.float32(1)  # of D
+
+    def _start(self, width: np.ndarray) -> np.ndarray:
+        """Accelerated Richardson-Lucy steps, which raise bright points far sooner than t can."""
+        from napari_rwpsr.core.priors.fluorescence.loops import multiply_step
+
+        model, likelihood = self.model, self.likelihood
+        smooth = ndimage.gaussian_filter(likelihood.photons, width / 2, truncate=2.5)
+        scene = np.pad(np.maximum(smooth, 0.3 * self.knee), model.room, "symmetric")
+        scene = enlarge_blocks(scene, model.factors)
+        scene = ndimage.gaussian_filter(scene, [0.55 * f * (f > 1) for f in model.factors])
+        smooth[...] = 1 if likelihood.observed is None else likelihood.observed
+        x, seen = scene.ravel(), np.maximum(model.spread(smooth).ravel(), 0) + np.float32(_UNSEEN)
+        growth = np.zeros_like(x)
+        for step in range(_START_STEPS):
+            slope = model.spread(likelihood.slope(model.apply(scene))).ravel()
+            self._each(multiply_step, x, growth, slope, seen, np.float32(step / (step + 3)))
+        x /= self.knee
+        return np.multiply(np.arcsinh(np.sqrt(x, out=x), out=x), 2, out=x)
+
+    def minimise(self, mu: float, progress: Progress, steps: int | None = None) -> None:
+        """Goes on from the last minimiser, for these `steps` or until the objective settles."""
+        ndim, falls = len(self.model.shape), list[float]()
+        fewest, most = (steps, steps) if steps else _STEPS[ndim]
+        self.weight = np.float32(min(mu, 1e8) ** _MU_POWER * self._spot / _REFERENCE_SPOT[ndim])
+        np.maximum(np.abs(self.t, out=self.t), _SADDLE, out=self.t)
+        for fall in itertools.islice(descend(self, self.t), most):
+            falls.append(fall / self.t.size)
+            done = len(falls) / most if fewest == most else 1 - 0.98 ** len(falls)
+            progress(done, "Choosing μ" if steps else "Returning light to its source")
+            if len(falls) >= fewest and sum(falls[-_RECENT:]) < _SETTLED:
+                break
+
+    def scene(self) -> np.ndarray:
+        """x on the output grid, in photons above the floor."""
+        return self._scene_of(self.t).reshape(self.model.scene_shape)[self.model.inside].copy()
+
+    def _scene_of(self, t: np.ndarray) -> np.ndarray:
+        from napari_rwpsr.core.priors.fluorescence.loops import scene_of
+
+        scene = np.empty_like(t)
+        self._each(scene_of, scene, t, self.knee)
+        return scene
+
+    def gradient(self, t: np.ndarray, refresh: bool) -> np.ndarray:
+        """Of f F, in a new flat array. To `refresh` is also to update the preconditioner."""
+        from napari_rwpsr.core.priors.fluorescence.loops import chain
+
+        scene = self._scene_of(t)
+        self.predicted = self.model.apply(scene.reshape(self.model.scene_shape))
+        gradient = self.model.spread(self.likelihood.slope(self.predicted)).ravel()
+        self._each(chain, gradient, scene, t, self.knee, self.weight)
+        if not refresh:
+            self.penalty.add_gradient(gradient, t)
+            return gradient
+        self._multilevel.clear()
+        curvature = self.model.spread(self.likelihood.curvature(self.predicted)).ravel()
+        np.maximum(curvature, 0, out=curvature)
+        curvature *= scene
+        scene += self.knee
+        curvature *= scene  # times the square of dx / dt
+        curvature *= self.weight
+        del scene
+        stiffness = np.zeros((3, t.size), np.float32)
+        self.penalty.add_gradient(gradient, t, stiffness)
+        self._multilevel.update(curvature, stiffness)
+        return gradient
+
+    def precondition(self, vector: np.ndarray) -> None:
+        self._multilevel.apply(vector)
+
+    def _each(self, loop: Callable[..., None], *given: np.ndarray | np.float32) -> None:
+        """Runs it on every block of the flat arrays. Single numbers are passed as they are."""
+        map_threaded(
+            lambda part: loop(*(item[part] if item.ndim else item for item in given)), self._blocks
+        )
