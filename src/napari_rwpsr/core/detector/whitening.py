@@ -4,6 +4,7 @@ Filtering both sides of b = S K x + noise gives F b = S (F K) x + white noise. S
 runs as it is, on the filtered data and under the filtered blur.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,6 +19,7 @@ from napari_rwpsr.core.whiteness.noise import SIDE
 # Where resampling left almost no noise, more gain would only bring out rounding errors.
 _MOST_GAIN, _MOST_AXIAL_GAIN = 12.0, 4.0
 _LONGEST_REACH, _NEGLIGIBLE = 6, 0.004  # pixels; of the central tap
+_MOSAIC_WIDTH = 0.25  # radians per pixel: the pattern's strength follows the scene
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,11 @@ class Whitening:
         """Per axis, in input pixels."""
         return [n // 2 for n in self.taps.shape]
 
+    def lateral_gain(self, omega: Sequence[np.ndarray]) -> np.ndarray:
+        """F within a plane, at these radians per pixel along y and x."""
+        taps = self.taps.reshape(-1, *self.taps.shape[-2:]).sum(0)
+        return convolution.response(taps, omega, symmetric=True)
+
     def whiten(self, image: np.ndarray) -> np.ndarray:
         """F b for a floating-point image, with mirrored borders."""
         return self._filtered(image, 1)
@@ -62,9 +69,8 @@ class Whitening:
     def _filtered(self, image: np.ndarray, exponent: int) -> np.ndarray:
         omega = [np.pi * np.arange(n) / n for n in image.shape]
         spectrum = fft.dctn(image, workers=workers())
-        spectrum *= (
-            convolution.response(self.taps, omega, symmetric=True, dtype=image.dtype) ** exponent
-        )
+        gain = convolution.response(self.taps, omega, symmetric=True, dtype=image.dtype)
+        spectrum *= (gain + (1 - gain) * _mosaic(*omega[-2:]).astype(image.dtype)) ** exponent
         return fft.idctn(spectrum, overwrite_x=True, workers=workers())
 
     def kernel(self, blur: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
@@ -72,6 +78,18 @@ class Whitening:
         spaced = np.zeros([(n - 1) * f + 1 for n, f in zip(self.taps.shape, factors, strict=True)])
         spaced[tuple(slice(None, None, f) for f in factors)] = self.taps
         return signal.convolve(convolution.centred(blur), spaced)
+
+
+def _mosaic(along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
+    """1 around the three frequencies of a 2 × 2 pattern, and 0 elsewhere.
+
+    A colour camera leaves a trace of its mosaic there, which is no noise and must not be raised.
+    """
+    (low_y, high_y), (low_x, high_x) = (
+        np.exp(-((np.array([omega, np.pi - omega]) / _MOSAIC_WIDTH) ** 4))
+        for omega in (along_y, along_x)
+    )
+    return np.outer(high_y, low_x + high_x) + np.outer(low_y, high_x)
 
 
 def _taps_for(power: np.ndarray, most_gain: float) -> np.ndarray:

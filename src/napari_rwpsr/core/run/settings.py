@@ -148,7 +148,7 @@ class Settings:
 
     def options(self, channel: int = 0) -> Options:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
-        known = {MicroscopePSF: True, SatellitePSF: False}
+        known: dict[type, bool] = {MicroscopePSF: True, SatellitePSF: False}
         return Options(*given, is_fluorescence=known.get(type(self.blur(channel))))
 
     def measures_detector(self, channel: int = 0) -> bool:

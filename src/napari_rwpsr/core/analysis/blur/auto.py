@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.analysis.blur.estimate import best_blur
 from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
-from napari_rwpsr.core.detector.model import IMAGES, measure_detector
+from napari_rwpsr.core.detector.model import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.airy import AiryPSF
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
@@ -59,9 +59,10 @@ def choose_blurs(image: ArrayLike, settings: Settings, progress: Progress) -> Bl
         step = progress.item(number, len(wanted))
         try:
             sample = sample_windows(array, layout, step.part(0, 0.2), channel)
+            detector = Detector()
             if settings.measures_detector(channel):
-                sample = _with_white_noise(sample, settings.mend_flaws)
-            blurs[channel] = psf = best_blur(sample, step.part(0.2, 1))
+                sample, detector = _with_white_noise(sample, settings.mend_flaws)
+            blurs[channel] = psf = best_blur(sample, step.part(0.2, 1), detector.whitening)
             estimated[channel] = _in_words(psf)
         except NoEstimateError:
             blurs[channel] = DEFAULT_PSF
@@ -72,17 +73,20 @@ def choose_blurs(image: ArrayLike, settings: Settings, progress: Progress) -> Bl
     return Blurs(resolved, layout, estimated, tuple(failed))
 
 
-def _with_white_noise(sample: list[np.ndarray], align_rows: bool) -> list[np.ndarray]:
+def _with_white_noise(
+    sample: list[np.ndarray], align_rows: bool
+) -> tuple[list[np.ndarray], Detector]:
     """Correlated noise would pass for a blurred scene."""
     gaps = [np.isnan(window) for window in sample]
     images = [
         (window, gap if gap.any() else None) for window, gap in zip(sample, gaps, strict=True)
     ]
     detector = measure_detector(images[:IMAGES], align_rows)
-    return [
+    corrected = [
         np.where(gap, np.nan, detector.corrected(*image))
         for image, gap in zip(images, gaps, strict=True)
     ]
+    return corrected, detector
 
 
 def _in_words(psf: AiryPSF | GaussianPSF) -> str:

@@ -16,6 +16,7 @@ from napari_rwpsr.core.analysis.blur import lateral
 from napari_rwpsr.core.analysis.blur.axial import AxialSpectrum
 from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
 from napari_rwpsr.core.analysis.blur.scene import looks_like_fluorescence, width_trusted
+from napari_rwpsr.core.detector.whitening import Whitening
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Options
 from napari_rwpsr.core.priors.quadratic.prior import GRADIENT
@@ -83,17 +84,24 @@ def estimate_psf(
     return _Estimator(sample, report.part(0.2, 1)).gaussian()
 
 
-def best_blur(sample: list[np.ndarray], progress: Progress) -> AiryPSF | GaussianPSF:
-    """Airy's pattern for fluorescence, unless it is a stack without haze. Else a Gaussian."""
-    estimator = _Estimator(sample, progress)
+def best_blur(
+    sample: list[np.ndarray], progress: Progress, whitening: Whitening | None = None
+) -> AiryPSF | GaussianPSF:
+    """Airy's pattern for fluorescence, unless it is a stack without haze. Else a Gaussian.
+
+    If the sample went through a `whitening`, this is the blur that it had before.
+    """
+    estimator = _Estimator(sample, progress, whitening)
     return estimator.airy() or estimator.gaussian()
 
 
 class _Estimator:
-    def __init__(self, sample: list[np.ndarray], progress: Progress) -> None:
+    def __init__(
+        self, sample: list[np.ndarray], progress: Progress, whitening: Whitening | None = None
+    ) -> None:
         self.sample, self.ndim = sample, sample[0].ndim
         self.planes = planes = [plane for window in sample for plane in _planes(window)]
-        self.spectrum = _ring_spectrum(planes, progress.part(0, 0.6))
+        self.spectrum = _ring_spectrum(planes, progress.part(0, 0.6), whitening)
         progress(0.6, "Fitting the blur")
         self.as_airy = self.spectrum.evidence(lateral.airy)
         progress(0.8, "Fitting the blur")
@@ -147,7 +155,9 @@ def _planes(window: np.ndarray) -> list[np.ndarray]:
     return [group.mean(0) for group in groups]
 
 
-def _ring_spectrum(planes: list[np.ndarray], progress: Progress) -> lateral.RingSpectrum:
+def _ring_spectrum(
+    planes: list[np.ndarray], progress: Progress, whitening: Whitening | None
+) -> lateral.RingSpectrum:
     settings = Settings(factor=1, axes=tuple(range(planes[0].ndim)))
     problems = (pose(plane, settings) for plane in planes)
     spectra = [
@@ -156,7 +166,9 @@ def _ring_spectrum(planes: list[np.ndarray], progress: Progress) -> lateral.Ring
         if not problem.scaling.constant
     ]
     if spectra and min(planes[0].shape) >= 8:
-        spectrum = lateral.RingSpectrum(off_axis(pool(spectra).cells()))
+        cells = off_axis(pool(spectra).cells())
+        filtered = 1.0 if whitening is None else whitening.lateral_gain(cells.omega) ** 2
+        spectrum = lateral.RingSpectrum(cells, filtered)
         if not spectrum.is_flat:
             return spectrum
     raise NoEstimateError(

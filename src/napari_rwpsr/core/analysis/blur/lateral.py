@@ -75,13 +75,17 @@ class Evidence:
 
 
 class RingSpectrum:
-    """Cells of one or two axes, pooled by their distance from frequency zero."""
+    """Cells of one or two axes, pooled by their distance from frequency zero.
 
-    def __init__(self, cells: Cells) -> None:
+    `filtered` is the share of each cell's power that a known filter passed after the sampling.
+    """
+
+    def __init__(self, cells: Cells, filtered: np.ndarray | float = 1.0) -> None:
         axes = np.meshgrid(*(omega / (2 * np.pi) for omega in cells.omega), indexing="ij")
         radius = np.linalg.norm(axes, axis=0)
         used = (cells.count > 0) & (radius > _LOWEST)
         self._cells, radius, count = [axis[used] for axis in axes], radius[used], cells.count[used]
+        self._filtered = np.broadcast_to(filtered, used.shape)[used]
         ring = (_RINGS * np.sqrt(radius / 0.71)).astype(int)
         _, self._ring = np.unique(ring, return_inverse=True)
         self.count = np.bincount(self._ring, count)
@@ -117,7 +121,7 @@ class RingSpectrum:
             radius = np.linalg.norm(alias, axis=0)
             passed = transfer(np.outer(WIDTHS, radius)) * np.sinc(alias).prod(0)
             gain += passed**2 * (radius / self.frequency[self._ring]) ** _SLOPE
-        return gain @ self._mean
+        return (gain * self._filtered) @ self._mean
 
     def _covariances(self, habit: _Habit) -> tuple[np.ndarray, np.ndarray]:
         """Of the scene's logarithm and the noise's. The constants leave their levels free."""

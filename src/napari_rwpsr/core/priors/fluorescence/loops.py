@@ -47,7 +47,7 @@ def dot(one: np.ndarray, other: np.ndarray) -> float:
         a, b, part = one[start : start + _RUN], other[start:], _f(0)
         for i in range(_u(len(a))):
             part += a[i] * b[i]
-        total += part
+        total += float(part)
     return total
 
 
@@ -93,7 +93,7 @@ def restrict(coarse: np.ndarray, fine: np.ndarray, first: int, stop: int) -> Non
 
 
 @compiled_part
-def _tap(index: int) -> float:
+def _tap(index: int) -> np.float32:
     return _f(0.75) if 0 < index < 3 else _f(0.25)
 
 

@@ -138,5 +138,6 @@ class Objective:
     def _each(self, loop: Callable[..., None], *given: np.ndarray | np.float32) -> None:
         """Runs it on every block of the flat arrays. Single numbers are passed as they are."""
         map_threaded(
-            lambda part: loop(*(item[part] if item.ndim else item for item in given)), self._blocks
+            lambda part: loop(*(item[part] if isinstance(item, np.ndarray) else item for item in given)),
+ self._blocks
         )
