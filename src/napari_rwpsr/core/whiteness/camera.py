@@ -23,6 +23,7 @@ _READ_VARIANCE = 1.5**2  # in photons: about that of a scientific CMOS camera
 _MOST_PHOTONS = 1e6  # at the peak, for data with no noise at all
 _SIDE = 5  # of the local means
 _CHANCE = 1.8  # of their noise
+_DEEPENING = 1.0
 _BEYOND_NOISE = 4  # noise alone puts one mean in a thousand 3.1 deviations below its level
 
 
@@ -67,13 +68,7 @@ def find_camera(
     line = noise or estimate_photons(samples)
     level = noise_std or flat_noise(samples)
     if floor is None:
-        floor = _floor(problems, line, level)
-        if level > 0:
-            # Thin ones lie below the darkest local mean, and lower still once they are sharpened.
-            lowest = min(np.quantile(_local_means(problem, 3), 0.001) for problem in problems)
-            deepest = float(lowest) + _BEYOND_NOISE * level / 3
-            floor -= 2 * max(floor - deepest, 0)
-        floor = max(floor, min(low, 0))
+        floor = max(_floor(problems, line, level), min(low, 0))
     span = max(high - floor, high - low)
     gain, variance = 0.0, level * level
     if line is not None:
@@ -105,16 +100,26 @@ def signs_of_fluorescence(problems: Sequence[Problem]) -> Signs:
 
 
 def _floor(problems: Sequence[Problem], line: PhotonNoise | None, noise_std: float) -> float:
-    """The darkest level, less the haze that may lie on it.
+    """The darkest level, less the haze and the blur that may lie on it.
 
     It is no lower than where the noise falls to a usual camera's read noise.
     """
     haze = problems[0].model.imaging.haze
     darkest, mean = min(_darkest_and_mean(problem, noise_std) for problem in problems)
     floor = darkest - haze / (1 - haze) * (mean - darkest)
+    darkest = min(darkest, *(_deepest(problem, noise_std) for problem in problems))
+    floor = min(floor, darkest)
     if line is not None and line.gain > 0:
         floor = max(floor, min(_READ_VARIANCE * line.gain - line.intercept / line.gain, darkest))
     return floor
+
+
+def _deepest(problem: Problem, noise_std: float) -> float:
+    """What the darkest places may reach once they are sharpened, if they are narrow valleys."""
+    narrow, wide = _local_means(problem, 3), _local_means(problem, 7)
+    lowest = narrow <= np.quantile(narrow, 0.002)
+    bottom = float(np.median(narrow[lowest])) + _BEYOND_NOISE * noise_std / 3
+    return bottom - _DEEPENING * max(float(np.median(wide[lowest])) - bottom, 0)
 
 
 def _darkest_and_mean(problem: Problem, noise_std: float) -> tuple[float, float]:

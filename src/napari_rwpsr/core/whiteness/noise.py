@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
+from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.windows import mirrored_starts
@@ -19,7 +20,7 @@ from napari_rwpsr.core.support.windows import mirrored_starts
 SIDE = 8
 DARKEST_SHARE = 1 / 20  # of the mean variance: no pixel is trusted more than this allows
 _FLATTEST = 0.15
-_FEWEST = 16
+_FEWEST, _FEWEST_WHOLE = 16, 32  # patches
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,13 @@ def patches_of(problem: Problem, count: int) -> Patches:
     """Their coefficients are scaled as if the noise were white, where it is known not to be."""
 
     def build() -> Patches:
-        mean, spectrum = sample_patches(problem.values, problem.missing, count)
+        values, missing = problem.values, problem.missing
+        mean, spectrum = sample_patches(values, missing, count)
+        if missing is not None and len(mean) < _FEWEST_WHOLE:
+            # Scattered gaps spoil every patch. Filled in, they hide under a tenth of the noise.
+            crowded = ndimage.uniform_filter(missing.astype(np.float32), SIDE) > 0.1
+            filled = fill_gaps(np.where(missing, 0, values).astype(float), ~missing)
+            mean, spectrum = sample_patches(filled, missing & crowded, count)
         if problem.noise_covariance is None or spectrum.shape[1:] != (SIDE, SIDE):
             return Patches(mean, spectrum)
         cosines = fft.dct(np.eye(SIDE), axis=0, norm="ortho")

@@ -29,18 +29,18 @@ class WeightedResidual:
     def __init__(
         self,
         photons: np.ndarray,
-        observed: np.ndarray | None,
+        judged: np.ndarray,
         dark_variance: float,
         width: Sequence[float],
     ) -> None:
-        """`photons` hold a smooth guess where they were not `observed`."""
+        """`photons` hold a smooth guess where they are missing. Only `judged` pixels count."""
         widths = np.maximum(width, _NARROWEST)
         light = np.maximum(ndimage.gaussian_filter(photons, widths / 2.35, truncate=3), 0)
         detail = (light - ndimage.gaussian_filter(light, widths, truncate=3)) ** 2
         detail = ndimage.gaussian_filter(
             detail / (light + np.float32(dark_variance)), widths, truncate=3
         )
-        self._weights = np.sqrt(detail) * (True if observed is None else observed)
+        self._weights = np.sqrt(detail) * judged
         reach = [min(int(_FAR * w), n - 1) for w, n in zip(widths, photons.shape, strict=True)]
         self._lags = [np.arange(-n, n + 1) for n in reach]
         self._padded = [

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, ndimage
 
+from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.model.gaps import dot
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Options
@@ -29,8 +30,8 @@ _FLOOR_SHARE, _FLOOR_SUM = 0.15, 0.0003
 _TILT = 2.0
 # The fit takes up part of the noise, so the least error comes with a residual that is not quite
 # white. It lay about this many times higher, on simulated and real images alike.
-_BEYOND = {2: 4.0, 3: 2.0}
-_MOST_RISE = 0.022  # of W above its floor: in dim images it climbs steeply as noise is drawn
+_BEYOND = {2: 3.0, 3: 2.0}
+_MOST_RISE = 0.015  # of W above its floor: in dim images it climbs steeply as noise is drawn
 _SIGNAL_LEFT = 0.02  # the same, beyond twice the floor's excess: the ladder need go no lower
 _DISTURBANCE = 0.3  # of the noise: less would drown in what the solver leaves unsettled
 
@@ -51,10 +52,10 @@ class _Trial:
     def __init__(self, problem: Problem, camera: Camera, disturbed: bool) -> None:
         (photons, observed), imaging = camera.photons(problem), problem.model.imaging
         self.objective = Objective(photons, observed, camera.dark_variance, imaging)
+        self._observed = _judged(problem)
         self.residual = WeightedResidual(
-            photons, observed, camera.dark_variance, imaging.blur_width
+            photons, self._observed, camera.dark_variance, imaging.blur_width
         )
-        self._observed = np.ones(photons.shape, bool) if observed is None else observed
         self._disturbed = None
         if disturbed:
             signs = np.random.default_rng(0).integers(0, 2, photons.shape, np.int8) * 2 - 1
@@ -83,10 +84,27 @@ class _Trial:
         return sums, self.residual.covariance(standardised)
 
 
+def _judged(problem: Problem) -> np.ndarray:
+    """The pixels that have data, but not those around saturated ones, which no scene explains."""
+    judged = np.ones(problem.values.shape, bool) if problem.missing is None else ~problem.missing
+    if problem.flaws is None:
+        return judged
+    sides = [2 * math.ceil(2 * width) + 1 for width in problem.model.imaging.blur_width]
+    clear = judged & ~ndimage.maximum_filter(problem.flaws == Flaw.SATURATED, sides)
+    return clear if 4 * clear.sum() > judged.sum() else judged
+
+
 def choose_mu(
-    problems: Sequence[Problem], camera: Camera, options: Options, progress: Progress
+    problems: Sequence[Problem],
+    camera: Camera,
+    options: Options,
+    blur_fits: bool,
+    progress: Progress,
 ) -> tuple[Selection, np.ndarray]:
-    """For same-shaped images. Also returns what the highest mu predicts of the first."""
+    """For same-shaped images. Also returns what the highest mu predicts of the first.
+
+    Unless the `blur_fits` them, a closer fit only thins the objects, so the whitest mu is taken.
+    """
     trials = [_Trial(problem, camera, options.rule == "gcv") for problem in problems]
     ndim = problems[0].values.ndim
     rungs, correlations = list[_Sums](), list[np.ndarray]()
@@ -107,14 +125,15 @@ def choose_mu(
         if number >= 2 and excess[0] > 2 * excess.min() + _SIGNAL_LEFT:
             break
     sums, climbed = _Sums(*np.transpose(rungs)), _LADDERS[ndim][len(rungs) - 1 :: -1]
-    return _selection(climbed, sums, np.array(correlations), ndim, camera, options), closest
+    beyond = _BEYOND[ndim] if blur_fits else 1.0
+    return _selection(climbed, sums, np.array(correlations), beyond, camera, options), closest
 
 
 def _selection(
     mu: np.ndarray,
     sums: _Sums,
     correlations: np.ndarray,
-    ndim: int,
+    beyond: float,
     camera: Camera,
     options: Options,
 ) -> Selection:
@@ -134,9 +153,9 @@ def _selection(
     whitest = math.exp(np.average(log_mu, weights=on_floor))
     residual_std = camera.gain * smooth(np.sqrt(sums.energy / sums.pixels))
     noise_std = options.noise_std or camera.gain * math.sqrt(np.mean(sums.variance / sums.pixels))
-    beyond = np.s_[np.argmin(excess) :]
-    risen = np.interp(least + _MOST_RISE, np.maximum.accumulate(excess[beyond]), log_mu[beyond])
-    choices = {"whiteness": min(_BEYOND[ndim] * whitest, math.exp(risen))}
+    right = np.s_[np.argmin(excess) :]
+    risen = np.interp(least + _MOST_RISE, np.maximum.accumulate(excess[right]), log_mu[right])
+    choices = {"whiteness": min(beyond * whitest, math.exp(risen))}
     falling = np.minimum.accumulate(residual_std)
     if options.rule == "discrepancy" or falling[-1] < options.tau * noise_std:
         choices["discrepancy"] = math.exp(np.interp(-options.tau * noise_std, -falling, log_mu))

@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 
 TERMS = Terms()
-_STEPS_PER_WIDTH, _LEAST_STEP = 4, 0.4  # a difference spans this part of the blur, or these pixels
+_STEPS_PER_WIDTH, _LEAST_STEP = 4, 0.6  # a difference spans this part of the blur, or these pixels
 _POOLING = 2.2  # sigma of the local mean, in those steps: it must cover a whole spot
 _BAND_PIXELS = 2**15
 

@@ -52,11 +52,11 @@ class Fluorescence(Prior[PhotonModel]):
         progress(0.0, "Measuring the camera's gain and floor")
         given = options.noise if isinstance(options.noise, PhotonNoise) else None
         camera = find_camera(seen, given, options.floor, options.noise_std)
-        selection, predicted = choose_mu(parts, camera, options, progress)
+        law, excess = read_blur(parts[0])
+        selection, predicted = choose_mu(parts, camera, options, not excess, progress)
         no_haze = imaging.is_widefield_volume and lacks_haze(parts[0], camera, predicted)
         if no_haze and selection.rule != "fixed" and not imaging.sectioned().is_widefield_volume:
             return self._without_haze(seen, options, progress.part(1, 1))
-        law, excess = read_blur(parts[0])
         noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
         method = f"fluorescence, floor {camera.floor:.4g}, {noise}"
         wiener = LinearFilter(Smoothness(law.order), law.mu)
