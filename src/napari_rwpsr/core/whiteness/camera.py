@@ -15,6 +15,7 @@ from napari_rwpsr.core.whiteness.noise import (
     estimate_photons,
     flat_noise,
     patches_of,
+    sample_patches,
 )
 
 _IMAGES, _PATCHES = 4, 8192  # that the noise is measured in
@@ -23,7 +24,6 @@ _READ_VARIANCE = 1.5**2  # in photons: about that of a scientific CMOS camera
 _MOST_PHOTONS = 1e6  # at the peak, for data with no noise at all
 _SIDE = 5  # of the local means
 _CHANCE = 1.8  # of their noise
-_DEEPENING = 1.0
 _BEYOND_NOISE = 4  # noise alone puts one mean in a thousand 3.1 deviations below its level
 
 
@@ -66,7 +66,7 @@ def find_camera(
     low = min(problem.scaling.low for problem in problems)
     high = max(problem.scaling.high for problem in problems)
     line = noise or estimate_photons(samples)
-    level = noise_std or flat_noise(samples)
+    level = noise_std or flat_noise(samples) or _noise_of_small(problems[0])
     if floor is None:
         floor = max(_floor(problems, line, level), min(low, 0))
     span = max(high - floor, high - low)
@@ -77,6 +77,11 @@ def find_camera(
     used = max(gain, variance / span, span / _MOST_PHOTONS)
     dark_variance = max(variance / used / used, _LEAST_DARK_VARIANCE)
     return Camera(used, floor, dark_variance, photon_like=used == gain)
+
+
+def _noise_of_small(problem: Problem) -> float:
+    """From patches that overlap, for an image that has too few others."""
+    return flat_noise([sample_patches(problem.values, problem.missing, _PATCHES, closest=1)])
 
 
 class Signs(NamedTuple):
@@ -115,11 +120,14 @@ def _floor(problems: Sequence[Problem], line: PhotonNoise | None, noise_std: flo
 
 
 def _deepest(problem: Problem, noise_std: float) -> float:
-    """What the darkest places may reach once they are sharpened, if they are narrow valleys."""
+    """What the darkest places may reach once they are sharpened, if they are narrow valleys.
+
+    A valley is taken to deepen by as much again as it lies below its surroundings.
+    """
     narrow, wide = _local_means(problem, 3), _local_means(problem, 7)
     lowest = narrow <= np.quantile(narrow, 0.002)
     bottom = float(np.median(narrow[lowest])) + _BEYOND_NOISE * noise_std / 3
-    return bottom - _DEEPENING * max(float(np.median(wide[lowest])) - bottom, 0)
+    return bottom - max(float(np.median(wide[lowest])) - bottom, 0)
 
 
 def _darkest_and_mean(problem: Problem, noise_std: float) -> tuple[float, float]:

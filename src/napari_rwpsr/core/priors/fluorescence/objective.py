@@ -38,6 +38,9 @@ _STEPS = {2: (40, 300), 3: (80, 80)}
 # It has settled when this many steps lower f F by less than this per output pixel. Four times as
 # many steps then changed the scores of simulated planes and stacks by under 0.1 dB on average.
 _RECENT, _SETTLED = 10, 2e-4
+# The room around a plane wraps, and the data do not reach far into it. Beyond this many widths of
+# the blur it is held at its start, so that opposite borders do not pull at each other.
+_NEAR, _TETHER = 2.0, 100.0
 _BLOCK = 2**17
 
 
@@ -65,6 +68,8 @@ class Objective:
         self._blocks = row_blocks(math.prod(model.scene_shape), 1, _BLOCK)
         self.t = self._start(width)  # flat
         self.weight = np.float32(1)  # of D
+        self._outskirts = _outskirts(model, width)
+        self._anchor = self.t[self._outskirts]
 
     def _start(self, width: np.ndarray) -> np.ndarray:
         """Accelerated Richardson-Lucy steps, which raise bright points far sooner than t can."""
@@ -116,6 +121,7 @@ class Objective:
         self.predicted = self.model.apply(scene.reshape(self.model.scene_shape))
         gradient = self.model.spread(self.likelihood.slope(self.predicted)).ravel()
         self._each(chain, gradient, scene, t, self.knee, self.weight)
+        gradient[self._outskirts] += np.float32(_TETHER) * (t[self._outskirts] - self._anchor)
         if not refresh:
             self.penalty.add_gradient(gradient, t)
             return gradient
@@ -129,6 +135,7 @@ class Objective:
         del scene
         stiffness = np.zeros((3, t.size), np.float32)
         self.penalty.add_gradient(gradient, t, stiffness)
+        stiffness[2, self._outskirts] += np.float32(_TETHER)
         self._multilevel.update(curvature, stiffness)
         return gradient
 
@@ -138,6 +145,19 @@ class Objective:
     def _each(self, loop: Callable[..., None], *given: np.ndarray | np.float32) -> None:
         """Runs it on every block of the flat arrays. Single numbers are passed as they are."""
         map_threaded(
-            lambda part: loop(*(item[part] if isinstance(item, np.ndarray) else item for item in given)),
- self._blocks
+            lambda part: loop(
+                *(item[part] if isinstance(item, np.ndarray) else item for item in given)
+            ),
+            self._blocks,
         )
+
+
+def _outskirts(model: OpenModel, width: np.ndarray) -> np.ndarray:
+    """The flat indices of the room around a plane that lies far from it."""
+    if len(model.shape) > 2:
+        return np.empty(0, int)
+    far = np.ones(model.scene_shape, bool)
+    margins = np.ceil(_NEAR * width * model.factors).astype(int)
+    near = zip(model.inside, margins, strict=True)
+    far[tuple(slice(max(part.start - n, 0), part.stop + n) for part, n in near)] = False
+    return np.flatnonzero(far)
