@@ -27,9 +27,11 @@ class Detector:
     clipped_std: float = 0.0  # of noise that was cut off at zero
     row_offset: float = 0.0  # pixels that the odd rows lie to the right
     whitening: Whitening | None = None
+    filtered_std: float = 0.0  # of noise that a median or smoothing has turned into lumps
 
     @property
     def is_ideal(self) -> bool:
+        """Whether it leaves the image and the blur as they are."""
         return not (self.clipped_std or self.row_offset or self.whitening)
 
     def corrected(self, values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
@@ -58,17 +60,20 @@ class Detector:
             return problem
         return problem.remember(self, partial(self._applied, problem))
 
+    def for_choice(self, problem: Problem) -> Problem:
+        """What to choose mu on. Filtered data get fine noise back, so lumps count as noise."""
+        problem = self.applied(problem)
+        if not self.filtered_std:
+            return problem
+        noise = np.random.default_rng(0).normal(0, self.filtered_std, problem.values.shape)
+        return _with_values(problem, (problem.values + noise).astype(problem.dtype))
+
     def _applied(self, problem: Problem) -> Problem:
-        values, missing, model = (
-            self.corrected(problem.values, problem.missing),
-            problem.missing,
-            problem.model,
-        )
+        values, model = self.corrected(problem.values, problem.missing), problem.model
         if self.whitening is not None:
             model = ForwardModel(model.shape, self.imaging(model.imaging), model.dtype)
             problem = replace(problem, model=model, noise_covariance=self.whitening.leftover)
-        scaling = Scaling.of(values if missing is None else values[~missing])
-        return replace(problem, values=values, scaling=scaling)
+        return _with_values(problem, values)
 
     def residual(self, left: np.ndarray, problem: Problem) -> np.ndarray:
         """S K x - b for the image of `problem`, from what is `left` of the corrected one."""
@@ -120,6 +125,11 @@ class Detector:
             side = "right" if self.row_offset > 0 else "left"
             found.append(f"odd rows {abs(self.row_offset):.2f} pixels to the {side}")
         return found
+
+
+def _with_values(problem: Problem, values: np.ndarray) -> Problem:
+    scaling = Scaling.of(values if problem.missing is None else values[~problem.missing])
+    return replace(problem, values=values, scaling=scaling)
 
 
 def measure_detector(images: Sequence[Image], align_rows: bool) -> Detector:

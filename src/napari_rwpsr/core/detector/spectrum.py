@@ -17,8 +17,8 @@ OMEGA = np.pi * (np.arange(32) + 0.5) / 32  # radians per pixel, at which N is g
 
 _PATCHES, _FEWEST_PATCHES = 8192, 200
 _ROWS, _COLUMNS = np.indices((SIDE, SIDE))
-_RADIUS = np.hypot(_ROWS, _COLUMNS) / SIDE  # in Nyquist frequencies
-_BEYOND_OPTICS = _RADIUS > 0.7
+RADIUS = np.hypot(_ROWS, _COLUMNS) / SIDE  # in Nyquist frequencies
+_BEYOND_OPTICS = RADIUS > 0.7
 # [coefficient, frequency]: what each of a patch's cosines picks up, along one axis.
 _LEAKAGE = np.abs(fft.dct(np.exp(1j * np.outer(range(SIDE), OMEGA)), axis=0, norm="ortho")) ** 2
 _SMOOTH_TERMS = [(a, b) for a in range(6) for b in range(6) if a + b <= 6]
@@ -54,7 +54,7 @@ def lateral_spectrum(images: Sequence[Image]) -> np.ndarray | None:
     low, middle, top = (_band(power, *limits) for limits in ((0.15, 0.3), (0.45, 0.6), (0.9, 2)))
     if low > _LEVEL_AT_FIRST * middle or middle < _FALLS_LATER * top:
         return None
-    power[_RADIUS < 0.15] = low  # where shading lies
+    power[RADIUS < 0.15] = low  # where shading lies
     cosines = _cosines(OMEGA)
     shape = np.zeros(len(cosines))
     on_patches = _cosines(np.pi * np.arange(SIDE) / SIDE).reshape(-1, SIDE**2)
@@ -75,7 +75,7 @@ def _cosines(omega: np.ndarray) -> np.ndarray:
 
 
 def _band(power: np.ndarray, low: float, high: float) -> float:
-    return float(power[(low < _RADIUS) & (high >= _RADIUS)].mean())
+    return float(power[(low < RADIUS) & (high >= RADIUS)].mean())
 
 
 def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
@@ -101,7 +101,7 @@ def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
     quietest, next_quietest = np.empty((2, SIDE, SIDE))
     for parity in (0, 1):
         ranking = parity == (_ROWS + _COLUMNS) % 2
-        quarters = np.array_split(np.argsort(power[:, ranking & (_RADIUS > 0)].sum(1)), 4)
+        quarters = np.array_split(np.argsort(power[:, ranking & (RADIUS > 0)].sum(1)), 4)
         quietest[~ranking], next_quietest[~ranking] = (
             power[quarter].mean(0)[~ranking] for quarter in quarters[:2]
         )
@@ -117,7 +117,7 @@ def _fit_beyond_optics(power: np.ndarray, scatter: float, order: int) -> tuple[f
     Along each axis N = (1 + a cos w) exp(b cos w + c cos 2w), with the first `order` of a, b and c
     free. Linear interpolation gives the first factor. N may only fall with frequency.
     """
-    seen, squares = np.log(power[_BEYOND_OPTICS]), _RADIUS[_BEYOND_OPTICS] ** 2 - 0.5
+    seen, squares = np.log(power[_BEYOND_OPTICS]), RADIUS[_BEYOND_OPTICS] ** 2 - 0.5
 
     def along_axes(values: np.ndarray) -> np.ndarray:
         a, b, c = np.r_[values[3:], np.zeros(6 - 2 * order)].reshape(3, 2, 1)

@@ -39,6 +39,7 @@ _BLEND_SPREAD = 0.25  # how far a share is expected to stray from that
 _EVIDENCE, _WIDTH = (1.0, 2.2), (1.8, 2.3)
 _NOISE_RATIO, _FOR_PHOTONS = (1.3, 2.5), 1.8
 _LIGHT_IN_RINGS, _FOR_RINGS = (0.005, 0.015), 1.2
+_SHARE_FOR_FLOOR = 0.15
 _TRIAL_PIXELS = 2**16  # of output
 _HELD_OUT_SPACING = 4
 
@@ -64,6 +65,14 @@ class Blend(Refinement):
         image = solve_patch(problem, image, start, mu, floor, QUICK_LARGE, part(0.2, 0.55))
         yield image
         yield solve_patch(problem, image, start, mu, floor, QUICK_SMALL, part(0.55, 1))
+
+    def floor(self, problem: Problem) -> float | None:
+        """The camera's. It sinks out of reach as the evidence for fluorescence fades."""
+        if self.fluorescence is None:
+            return None
+        doubt = max(1 - self.fluorescence_share / _SHARE_FOR_FLOOR, 0)
+        span = problem.scaling.high - problem.scaling.low
+        return self.fluorescence.learnt.camera.floor - doubt * span / 2
 
     def describe(self) -> str:
         rest = ((1 - self.fluorescence_share) * share for share in self.shares)
@@ -117,7 +126,11 @@ class Auto(IterativePrior[Blend]):
             inside = total[problem.model.fine_crop]
             working = problem.scaling.to_working(image, total.dtype)
             inside += blend.fluorescence_share * (working - inside)
-        return finish(weighted, total, options.floor, blend.start.settled(weighted), dimmed=True)
+        floor = blend.floor(problem) if options.floor is None else options.floor
+        return finish(weighted, total, floor, blend.start.settled(weighted), dimmed=True)
+
+    def sees_fluorescence(self, problems: list[Problem], options: Options) -> bool:
+        return fluorescence_share(problems, options) > 0.5
 
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
         if imaging.is_widefield_volume:

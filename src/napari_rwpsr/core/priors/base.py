@@ -129,6 +129,10 @@ class Prior(ABC, Generic[Learnt]):
         margin = _LINEAR_MARGIN if self.is_closed_form(options) else _NONLINEAR_MARGIN
         return tuple(r + margin for r in filter_reach(imaging, *self.linear_filter(fit), shape))
 
+    def sees_fluorescence(self, problems: list[Problem], options: Options) -> bool:
+        """Whether it takes these images for light on a dark ground."""
+        return False
+
     def is_linear(self, options: Options) -> bool:
         """Whether `linear_filter` is the method itself."""
         return False

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from napari_rwpsr.core.detector.filtering import filtered_noise
 from napari_rwpsr.core.detector.model import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.flaws.mending import mended
@@ -28,6 +29,10 @@ _DETECTOR_PIXELS = 2**20
 _IN_FOCUS = (
     "Haze crosses the borders of this stack, which this method cannot undo, so it sharpened only "
     "what is in focus. The fluorescence method removes the haze."
+)
+_FILTERED = (
+    "This image went through a median, a smoothing or an enlargement, which left its noise as "
+    "lumps. They were taken for noise, so little is sharpened. Use the raw data."
 )
 
 
@@ -80,15 +85,24 @@ def choose(
         if is_raw and settings.measures_detector(channel):
             progress(0.0, "Measuring the noise")
             head, sample = sample.head(min(_DETECTOR_PIXELS, IMAGES * first.values.size))
-            images = [(problem.values, problem.missing) for problem in head]
-            detector = measure_detector(images, settings.mend_flaws)
-        sample = Sample(map(detector.applied, sample.problems), count)
-        return replace(_choose_varying(sample, prior, options, progress), detector=detector)
+            detector = _detector(head, prior, options, settings.mend_flaws)
+        sample = Sample(map(detector.for_choice, sample.problems), count)
+        fit = _choose_varying(sample, prior, options, progress)
+        filtered = (_FILTERED,) if detector.filtered_std else ()
+        return replace(fit, detector=detector, warnings=(*filtered, *fit.warnings))
     if not constant:
         return blank_fit("no data", ("An image has no valid pixel, so its result is all missing.",))
     even = replace(options, noise="gaussian")
     fit = for_constant_image(prior).choose(Sample(constant, 1), even, progress)
     return replace(fit, warnings=("The image is constant, so there is nothing to sharpen.",))
+
+
+def _detector(problems: list[Problem], prior: Prior, options: Options, align: bool) -> Detector:
+    images = [(problem.values, problem.missing) for problem in problems]
+    # In a photograph or a satellite band, even lumps may be grass or gravel.
+    if (lumps := filtered_noise(images)) and prior.sees_fluorescence(problems, options):
+        return Detector(filtered_std=lumps)
+    return measure_detector(images, align)
 
 
 def _choose_varying(sample: Sample, prior: Prior, options: Options, progress: Progress) -> Fit:

@@ -91,6 +91,9 @@ class Fluorescence(Prior[PhotonModel]):
         np.subtract(fitted, problem.values, out=fitted, casting="unsafe")
         return Solution(image, fitted.view)
 
+    def sees_fluorescence(self, problems: list[Problem], options: Options) -> bool:
+        return True
+
     def linear_filter(self, fit: Fit[PhotonModel]) -> LinearFilter:
         penalty, mu = fit.learnt.wiener
         return LinearFilter(penalty, mu * fit.mu / fit.choices["whiteness"])
