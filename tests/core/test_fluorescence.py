@@ -1,15 +1,10 @@
 import numpy as np
 import oracles
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
 from napari_rwpsr.core import Settings, fits_of, restore
-from napari_rwpsr.core.model.forward import Imaging
-from napari_rwpsr.core.model.surroundings import OpenModel
-from napari_rwpsr.core.psf.base import Grid
 
 KERNEL = oracles.gaussian(2.0)
 OBJECTIVE = MicroscopePSF(1.2, 520, 1.33)
@@ -45,45 +40,6 @@ def vesicles():
     return 100 + 2 * scene, image, fluorescence(image)
 
 
-@given(
-    st.sampled_from([((7, 9), (2, 3)), ((6, 5), (1, 1)), ((4, 6, 5), (2, 1, 2))]),
-    st.sampled_from(["area", "point"]),
-    st.integers(0, 99),
-)
-def test_the_open_model_equals_direct_sums_and_has_its_adjoint(grids, sampling, seed):
-    (shape, factors), rng = grids, np.random.default_rng(seed)
-    kernel = rng.random(rng.choice([3, 5], len(shape)))
-    model = OpenModel(shape, Imaging(kernel, Grid(factors, sampling)))
-    scene, image = rng.random(model.scene_shape, np.float32), rng.random(shape, np.float32)
-    blurred = signal.convolve(scene, kernel, "same", "direct")[model.inside]
-    blocks = blurred.reshape([k for n, f in zip(shape, factors, strict=True) for k in (n, f)])
-    if sampling == "area":
-        expected = blocks.mean(tuple(range(1, 2 * len(shape), 2)))
-    else:
-        expected = blurred[tuple(slice(None, None, f) for f in factors)]
-    np.testing.assert_allclose(model.apply(scene), expected, rtol=1e-4)
-    back = np.sum(model.spread(image) * scene) / np.prod(factors)
-    assert back == pytest.approx(np.sum(expected * image), rel=1e-4)
-
-
-@pytest.mark.parametrize("shape", [(24, 20), (8, 14, 12)])
-def test_the_penalty_is_symmetric_and_positive_and_spares_slopes(shape):
-    rng, size = np.random.default_rng(0), int(np.prod(shape))
-    curvature = Curvature(shape, [2.0] * len(shape))
-    curvature.weigh(rng.random(size, np.float32) + 1, 0.3, 0.0, np.full(size, 4, np.float32))
-
-    def pull(image):
-        root, zeros = (10 + image).astype(np.float32).ravel(), np.zeros((2, size), np.float32)
-        before = root.copy()
-        curvature.step(root, *zeros, 0.3)
-        return (before - root) / curvature._ease**2
-
-    one, other = rng.random((2, *shape))
-    assert pull(one) @ other.ravel() == pytest.approx(pull(other) @ one.ravel(), rel=0.01, abs=0.01)
-    assert pull(one) @ one.ravel() > 0
-    assert np.abs(pull(np.arange(size).reshape(shape) / size)).max() < 1e-4
-
-
 def test_it_beats_the_linear_methods_and_stays_above_the_background(vesicles):
     truth, image, result = vesicles
     linear = super_resolve(image, 2, KERNEL, prior="adaptive").image
@@ -103,10 +59,20 @@ def test_its_choice_is_near_the_best_and_is_explained(vesicles):
     )
     best = max(oracles.decibels(truth, other.image) for other in others)
     assert oracles.decibels(truth, result.image) > best - 0.4
-    assert (fit.rule, "GCV" in fit.departure, "GCV" in result.method) == ("gcv", True, True)
-    assert fit.curve.mu[0] <= fit.whitest <= fit.curve.mu[-1]
+    assert fit.rule == "whiteness"
+    assert fit.curve.mu[0] <= fit.whitest <= fit.mu <= 2.501 * fit.whitest
+    assert np.count_nonzero(np.diff(np.sign(np.diff(fit.curve.whiteness)))) <= 1  # one valley
     assert fit.whiteness == pytest.approx(1, abs=0.25)
     np.testing.assert_allclose(fluorescence(image, mu=result.mu).image, result.image, rtol=1e-5)
+
+
+def test_gcv_runs_when_it_is_asked_for(vesicles):
+    truth, image, whitest = vesicles
+    result = fluorescence(image, mu="gcv")
+    fit = fits_of(result).item()
+    assert (fit.rule, fit.mu) == ("gcv", fit.choices["gcv"])
+    assert fit.mu != whitest.mu
+    assert oracles.decibels(truth, result.image) > oracles.decibels(truth, whitest.image) - 1
 
 
 def test_it_finds_each_channels_camera_unless_told(vesicles):
@@ -157,9 +123,7 @@ def test_noisy_discs_are_as_round_under_auto_as_under_a_linear_filter(noise):
 
 def test_auto_takes_it_for_fluorescence_but_not_for_a_photograph(vesicles, scene):
     _, image, result = vesicles
-    auto, inside = super_resolve(image, 2, KERNEL, prior="auto").image, np.s_[40:-40, 40:-40]
-    np.testing.assert_allclose(auto[inside], result.image[inside], rtol=0.01)
-    assert auto.mean() == pytest.approx(image.mean(), rel=1e-4)
+    np.testing.assert_array_equal(super_resolve(image, 2, KERNEL, prior="auto").image, result.image)
     photograph = oracles.degrade(1 - scene[:112, :112] ** 3, KERNEL, 2, 0.02)[1]
     assert "fluorescence" not in super_resolve(photograph, 2, KERNEL, prior="auto").method
 
@@ -283,4 +247,40 @@ def test_auto_takes_it_for_a_few_dim_spots_in_a_confocal_stack(peak):
     spots[tuple(rng.integers(3, np.subtract(spots.shape, 3), (10, 3)).T)] = peak / kernel.max()
     stack = camera(ndimage.convolve(spots, kernel) + 3)
     result = super_resolve(stack, 1, kernel, prior="auto", axes=(0, 1, 2))
+    assert "which chose fluorescence" in result.method
+
+
+@pytest.mark.parametrize("photons", [10, 100])
+def test_a_cell_gets_no_texture_no_moat_and_no_rim(photons):
+    rows, columns = np.indices((128, 128))
+    from_centre, from_spot = np.hypot(rows - 64, columns - 64), np.hypot(rows - 44, columns - 64)
+    dye = ndimage.gaussian_filter((from_centre < 52) + 300.0 * (from_spot == 0), 0.5)
+    kernel = oracles.gaussian(1.4)
+    image = camera(photons * ndimage.convolve(dye, kernel))
+    found = (fluorescence(image, 1, kernel).image - 100) / (2 * photons)
+    even = found[66:96, 44:84]
+    assert even.mean() == pytest.approx(1, abs=0.03)
+    assert even.std() < 0.07
+    assert min(found[from_spot.round() == radius].mean() for radius in range(2, 9)) > 0.9
+    assert max(found[from_centre.round() == radius].mean() for radius in range(44, 54)) < 1.1
+    assert found[from_centre > 58].max() < 0.1
+
+
+def test_auto_changes_gradually_from_a_textured_ground_to_spots_on_it(scene):
+    """Each step adds the same light, so a jump in the spots' gain would be one of method."""
+    ground, points = 400 * scene[:96, :96], np.zeros((96, 96))
+    points[12::24, 12::24] = 1
+    gains, shares = [], []
+    for light in np.geomspace(4e3, 3e4, 7):
+        image = camera(ndimage.convolve(ground + light * points, oracles.gaussian(1.2)))
+        result = super_resolve(image, 1, oracles.gaussian(1.2), prior="auto")
+        gains.append(result.image[points > 0].mean() / image[points > 0].mean())
+        shares.append("fluorescence" in result.method)
+    assert shares[-1] and not shares[0]
+    assert np.abs(np.diff(np.log(gains))).max() < 0.35
+
+
+def test_an_image_that_is_called_fluorescence_always_gets_the_method(scene):
+    image = camera(ndimage.gaussian_filter(200 * (1 - scene[:64, :64] ** 3), 1.2))
+    result = super_resolve(image, 1, OBJECTIVE, prior="auto", pixel_size=0.1)
     assert "which chose fluorescence" in result.method

@@ -28,6 +28,23 @@ def test_results_at_a_fixed_mu_are_unchanged(release, name):
     np.testing.assert_allclose(found, released, rtol=0, atol=tolerance)
 
 
+def test_a_fixed_mu_gives_fluorescence_about_the_released_sharpness():
+    """Over a hundredfold range of mu. Bright points in a stack differ most: they are sharper."""
+
+    def sharpness(image):
+        """The root mean square frequency within a plane."""
+        return np.sqrt(sum(np.var(np.diff(image, axis=axis)) for axis in (-2, -1)) / np.var(image))
+
+    released = arrays("c7dab00", "fluorescence.npz")
+    ratios = {
+        name: sharpness(super_resolve(**given).image) / sharpness(released[name].astype(float))
+        for name, given in cases.fluorescence_runs().items()
+    }
+    assert np.exp(np.log([*ratios.values()]).mean()) == pytest.approx(1, abs=0.1)
+    for name, ratio in ratios.items():
+        assert 0.7 < ratio < (1.7 if name.startswith("stack 600") else 1.4), name
+
+
 @pytest.mark.parametrize(("release", "name"), of_each_release(RECIPES.get))
 def test_recipes_open_whole(release, name):
     signature = stored(release, "signatures.json")["napari_rwpsr:super_resolve"]

@@ -48,8 +48,13 @@ def _dark_values(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
     values, known = values[rows], np.s_[...] if missing is None else ~missing[rows]
     if values[known].min(initial=1) != 0:
         return np.empty(0)
-    share = _share_around(values == 0)
-    return values[known][((share > _DARK[0]) & (share < _DARK[1]))[known]].astype(float)
+    values, share = values.astype(float), _share_around(values == 0)
+    dark = ((share > _DARK[0]) & (share < _DARK[1]))[known]
+    if not dark.any():
+        return np.empty(0)
+    # The rims of objects are left out by their neighbours alone, which does not select the noise.
+    around = (ndimage.uniform_filter(values, 5, axes=(-2, -1)) - values / 25)[known][dark]
+    return values[known][dark][around <= np.median(around)]
 
 
 def _share_around(zeros: np.ndarray) -> np.ndarray:

@@ -30,8 +30,8 @@ _FLOOR_SHARE, _FLOOR_SUM = 0.15, 0.0003
 _TILT = 2.0
 # The fit takes up part of the noise, so the least error comes with a residual that is not quite
 # white. It lay about this many times higher, on simulated and real images alike.
-_BEYOND = {2: 3.0, 3: 2.0}
-_MOST_RISE = 0.015  # of W above its floor: in dim images it climbs steeply as noise is drawn
+_BEYOND = {2: 2.5, 3: 2.0}
+_MOST_RISE = 0.025  # of W above its floor: in dim images it climbs steeply as noise is drawn
 _SIGNAL_LEFT = 0.02  # the same, beyond twice the floor's excess: the ladder need go no lower
 _DISTURBANCE = 0.3  # of the noise: less would drown in what the solver leaves unsettled
 

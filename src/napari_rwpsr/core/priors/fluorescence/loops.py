@@ -80,16 +80,26 @@ def restrict(coarse: np.ndarray, fine: np.ndarray, first: int, stop: int) -> Non
         z, y = divmod(index, coarse.shape[1])
         line[:] = 0
         for k in range(4 if halves_z else 1):
-            plane = min(max(2 * z - 1 + k, 0), planes - 1) if halves_z else z
+            plane = _source(2 * z - 1 + k, planes) if halves_z else z
             for j in range(4):
-                weight = _tap(j) * (_tap(k) if halves_z else _f(1))
-                _add(line[1:], fine[plane, min(max(2 * y - 1 + j, 0), rows - 1)], weight, columns)
-        line[0], line[columns + 1], line[columns + 2] = line[1], line[columns], line[columns]
+                row = _source(2 * y - 1 + j, rows)
+                if plane < planes and row < rows:
+                    weight = _tap(j) * (_tap(k) if halves_z else _f(1))
+                    _add(line[1:], fine[plane, row], weight, columns)
+        line[0] = line[1]
+        if columns % 2 == 0:
+            line[columns + 1] = line[columns]
         out, one, two, three = coarse[z, y], _u(1), _u(2), _u(3)
         for x in range(_u(len(out))):
             at = two * x
             outer, inner = line[at] + line[at + three], line[at + one] + line[at + two]
             out[x] = _f(0.25) * outer + _f(0.75) * inner
+
+
+@compiled_part
+def _source(index: int, length: int) -> int:
+    """The ends repeat, but the last coarse cell of an odd length has no second half."""
+    return min(max(index, 0), length - 1 + length % 2)
 
 
 @compiled_part

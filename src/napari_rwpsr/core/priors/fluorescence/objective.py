@@ -39,7 +39,7 @@ _STEPS = {2: (40, 300), 3: (80, 80)}
 # many steps then changed the scores of simulated planes and stacks by under 0.1 dB on average.
 _RECENT, _SETTLED = 10, 2e-4
 # The room around a plane wraps, and the data do not reach far into it. Beyond this many widths of
-# the blur it is held at its start, so that opposite borders do not pull at each other.
+# the blur it keeps its first shape, so that opposite borders do not pull at each other.
 _NEAR, _TETHER = 2.0, 100.0
 _BLOCK = 2**17
 
@@ -121,7 +121,8 @@ class Objective:
         self.predicted = self.model.apply(scene.reshape(self.model.scene_shape))
         gradient = self.model.spread(self.likelihood.slope(self.predicted)).ravel()
         self._each(chain, gradient, scene, t, self.knee, self.weight)
-        gradient[self._outskirts] += np.float32(_TETHER) * (t[self._outskirts] - self._anchor)
+        strayed = np.float32(_TETHER) * (t[self._outskirts] - self._anchor)
+        gradient[self._outskirts] += strayed - strayed.sum() / max(len(strayed), 1)
         if not refresh:
             self.penalty.add_gradient(gradient, t)
             return gradient
