@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import ndimage, signal
+from skimage import data
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
 from napari_rwpsr.core import Settings, fits_of, restore
@@ -266,18 +267,19 @@ def test_a_cell_gets_no_texture_no_moat_and_no_rim(photons):
     assert found[from_centre > 58].max() < 0.1
 
 
-def test_auto_changes_gradually_from_a_textured_ground_to_spots_on_it(scene):
-    """Each step adds the same light, so a jump in the spots' gain would be one of method."""
-    ground, points = 400 * scene[:96, :96], np.zeros((96, 96))
+def test_auto_changes_gradually_from_a_textured_ground_to_spots_on_it():
+    """The spots brighten by 6 % a step. The two kinds of method raise their peaks very unlike."""
+    ground, points = 100 + 1.6 * data.gravel()[:96, :96], np.zeros((96, 96))
     points[12::24, 12::24] = 1
-    gains, shares = [], []
-    for light in np.geomspace(4e3, 3e4, 7):
-        image = camera(ndimage.convolve(ground + light * points, oracles.gaussian(1.2)))
-        result = super_resolve(image, 1, oracles.gaussian(1.2), prior="auto")
-        gains.append(result.image[points > 0].mean() / image[points > 0].mean())
-        shares.append("fluorescence" in result.method)
-    assert shares[-1] and not shares[0]
-    assert np.abs(np.diff(np.log(gains))).max() < 0.35
+    kernel, noise = oracles.gaussian(1.2), np.random.default_rng(0).normal(0, 20, (96, 96))
+    gains, methods = [], []
+    for light in np.geomspace(3e3, 7e3, 15):
+        image = ndimage.convolve(ground + light * points, kernel) + noise
+        result = super_resolve(image, 1, kernel, prior="auto")
+        gains.append(np.log(result.image[points > 0].mean() / image[points > 0].mean()))
+        methods.append(result.method)
+    assert "fluorescence" not in methods[0] and "chose fluorescence" in methods[-1]
+    assert np.abs(np.diff(gains)).max() < np.ptp(gains) / 4
 
 
 def test_an_image_that_is_called_fluorescence_always_gets_the_method(scene):

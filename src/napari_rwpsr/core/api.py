@@ -66,8 +66,9 @@ def super_resolve(
         "fluorescence" iterate. "auto" gives the best result.
     mu : {"whiteness", "discrepancy", "gcv"}, float, or a list with one per channel
         The rule that chooses the weight of the data, or the weight itself.
-    noise : {"gaussian", "poisson"} or PhotonNoise
-        "poisson" estimates from the image how the variance grows with brightness.
+    noise : {"gaussian", "poisson", "measured"} or PhotonNoise
+        "poisson" estimates from the image how the variance grows with brightness. "measured"
+        allows for noise that is correlated or clipped, as "auto" and "fluorescence" always do.
     boundary : {"reflect", "periodic"}
         Use "periodic" only for images that truly wrap around.
     sampling : {"area", "point"}

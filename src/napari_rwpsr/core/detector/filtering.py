@@ -47,10 +47,10 @@ def filtered_noise(images: Sequence[Image]) -> float:
 
 def _ties(values: np.ndarray, missing: np.ndarray | None) -> float:
     """How much likelier neighbours are equal than one level apart, along the lesser axis."""
-    middle = (len(values) // 2,) * (values.ndim - 2)
-    part = (*middle, slice(max(_PIXELS // values.shape[-1], SIDE)))
-    levels, ranks = np.unique(values[part], return_inverse=True)
-    ranks = ranks.reshape(values[part].shape)
+    plane, rows = len(values) // 2, slice(max(_PIXELS // values.shape[-1], SIDE))
+    part = (plane, rows) if values.ndim > 2 else (rows, slice(None))
+    levels = np.unique(values[part])
+    ranks = np.searchsorted(levels, values[part])
     counted = (ranks > 0) & (ranks < len(levels) - 1)  # the others may be clipped
     if missing is not None:
         counted &= ~missing[part]

@@ -1,8 +1,8 @@
 """A multilevel diagonal preconditioner: P = sum over levels of I_l diag(H_l)^-1 I_l'.
 
 H_l is the objective's Hessian on a grid that is 2^l times as coarse, and I_l interpolates from it
-(Bramble, Pasciak and Xu, Math. Comp. 55, 1990; Zhang, Numer. Math. 63, 1992). Plain gradient
-steps would leave even regions and haze almost as they start.
+(Bramble, Pasciak and Xu, Math. Comp. 55, 1990). Plain gradient steps would leave even regions
+and haze almost as they start.
 """
 
 import math
