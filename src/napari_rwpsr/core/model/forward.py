@@ -1,6 +1,7 @@
 """The forward model A = S K, and the closed form built on it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -10,7 +11,7 @@ from scipy import fft
 from napari_rwpsr.core.model.basis import Basis, CosineBasis, FourierBasis, Touch, along, take_rows
 from napari_rwpsr.core.model.penalty import Diagonal, Penalty
 from napari_rwpsr.core.psf import convolution
-from napari_rwpsr.core.psf.base import Grid
+from napari_rwpsr.core.psf.base import Grid, Layer
 
 _FOCUS = 2.5  # sigma of the core in depth, over the width of the blur there
 _THIN = 0.25  # and at most this share of the stack, whose mirror images would outweigh it
@@ -25,6 +26,8 @@ class Imaging:
     grid: Grid  # S
     periodic: bool = False
     may_reflect: bool = True  # not under a penalty that has no closed form in cosines
+    # Where K changes along the first axis. Only `OpenModel` follows them; the rest use `kernel`.
+    layers: tuple[Layer, ...] = ()
 
     @property
     def factors(self) -> tuple[int, ...]:
@@ -61,6 +64,16 @@ class Imaging:
         planes = self.kernel.sum((1, 2))
         return bool((planes > planes.max() / 2).sum() > 2.5 * self.blur_width[0] * self.factors[0])
 
+    def changed(self, change: Callable[[np.ndarray], np.ndarray]) -> "Imaging":
+        """With this done to the kernel and to each layer's."""
+        layers = tuple(Layer(plane, change(kernel)) for plane, kernel in self.layers)
+        return replace(self, kernel=change(self.kernel), layers=layers)
+
+    def from_plane(self, first: int) -> "Imaging":
+        """For the part of the image that begins there."""
+        layers = tuple(Layer(plane - first, kernel) for plane, kernel in self.layers)
+        return replace(self, periodic=False, layers=layers)
+
     def symmetrised(self) -> "Imaging":
         if convolution.is_symmetric(self.kernel):
             return self
@@ -81,7 +94,7 @@ class Imaging:
     def sectioned(self) -> "Imaging":
         """As the same lens would blur behind a closed pinhole, which lets no haze through."""
         kernel = np.maximum(self.kernel, 0) ** 2
-        return replace(self, kernel=kernel / kernel.sum())
+        return replace(self, kernel=kernel / kernel.sum(), layers=())
 
     @cached_property
     def extended(self) -> bool:

@@ -1,6 +1,9 @@
 """A = S K on a scene that goes on beyond the image, with nothing assumed about it there."""
 
 import math
+import operator
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -27,8 +30,19 @@ def scene_shape(shape: tuple[int, ...], imaging: Imaging) -> tuple[int, ...]:
     return tuple(sides)
 
 
+class _Slab(NamedTuple):
+    planes: slice
+    shares: np.ndarray | None
+    forward: Filter
+    backward: Filter
+
+
 class OpenModel:
-    """The scene is a periodic float32 grid of output pixels, with the image at `inside`."""
+    """The scene is a periodic float32 grid of output pixels, with the image at `inside`.
+
+    A blur that changes with depth is the sum over its layers of K_i (w_i x), where the shares w_i
+    interpolate linearly between them (Preza and Conchello, J. Opt. Soc. Am. A 21, 2004).
+    """
 
     def __init__(self, shape: tuple[int, ...], imaging: Imaging) -> None:
         self.shape, self.factors = shape, imaging.factors
@@ -47,19 +61,37 @@ class OpenModel:
             n, room = shape[0], self.room[0][1]
             reach = min(imaging.blur_reach[0], n + room)
             self._grid[0] = fft.next_fast_len(max(n + room + reach, coarse[0])) * self.factors[0]
-        last = len(shape) - 1
+        self._slabs = [self._slab(imaging, *layer) for layer in self._shares(imaging)]
+
+    def _shares(self, imaging: Imaging) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        """Each kernel, and the share of each plane of the scene that it blurs."""
+        if not imaging.layers:
+            return [(imaging.kernel, None)]
+        knots, kernels = zip(*imaging.layers, strict=True)
+        planes = (np.arange(self.scene_shape[0]) + 0.5) / self.factors[0] - 0.5 - self.room[0][0]
+        shares = [np.interp(planes, knots, row).astype(np.float32) for row in np.eye(len(knots))]
+        if imaging.is_widefield_volume:  # a kernel of more planes must not dim each of them
+            level = imaging.kernel[len(imaging.kernel) // 2].sum()
+            kernels = tuple(item * level / item[len(item) // 2].sum() for item in kernels)
+        return [pair for pair in zip(kernels, shares, strict=True) if pair[1].any()]
+
+    def _slab(self, imaging: Imaging, kernel: np.ndarray, shares: np.ndarray | None) -> _Slab:
+        last, scene = len(self.shape) - 1, [slice(n) for n in self.scene_shape]
+        if shares is not None:
+            first, final = np.flatnonzero(shares)[[0, -1]]
+            scene[0] = slice(first, final + 1)
+            shares = shares[scene[0], np.newaxis, np.newaxis]
         halved_rows = (*range(last - 1), last, last - 1)
-        transfer = fft.rfftn(self._wrapped_kernel(imaging), axes=halved_rows, workers=workers())
+        wrapped = self._wrapped(kernel.astype(np.float32), imaging)
+        transfer = fft.rfftn(wrapped, axes=halved_rows, workers=workers())
         samples = [
             slice(a.start, a.stop, f) for a, f in zip(self.inside, self.factors, strict=True)
         ]
-        scene = [slice(n) for n in self.scene_shape]
-        self._forward = Filter.periodic(transfer, self._grid, scene, samples)
-        self._backward = self._forward.adjoint()
+        forward = Filter.periodic(transfer, self._grid, scene, samples)
+        return _Slab(scene[0], shares, forward, forward.adjoint())
 
-    def _wrapped_kernel(self, imaging: Imaging) -> np.ndarray:
+    def _wrapped(self, kernel: np.ndarray, imaging: Imaging) -> np.ndarray:
         """With the pixel's area, and with its origin first."""
-        kernel = imaging.kernel.astype(np.float32)
         if kernel.ndim > 2:
             depth = (self.shape[0] + self.room[0][1]) * self.factors[0]
             kernel = kernel[central(kernel.shape, 2 * depth - 1)[0]]
@@ -75,9 +107,19 @@ class OpenModel:
 
     def apply(self, scene: np.ndarray) -> np.ndarray:
         """A x."""
-        return self._forward(scene)
+        parts = (
+            slab.forward(scene if slab.shares is None else scene[slab.planes] * slab.shares)
+            for slab in self._slabs
+        )
+        return reduce(operator.iadd, parts)
 
     def spread(self, image: np.ndarray) -> np.ndarray:
         """A' b times the output pixels per input pixel, so that a constant keeps its level."""
         gain = math.prod(self.factors)
-        return self._backward(image if gain == 1 else image * np.float32(gain))
+        image = image if gain == 1 else image * np.float32(gain)
+        if self._slabs[0].shares is None:
+            return self._slabs[0].backward(image)
+        scene = np.zeros(self.scene_shape, np.float32)
+        for slab in self._slabs:
+            scene[slab.planes] += slab.backward(image) * slab.shares
+        return scene

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Grid:
         return tuple(size / f for size, f in zip(self.pixel_size_um, self.factor, strict=True))
 
 
+class Layer(NamedTuple):
+    plane: float  # of the input
+    kernel: np.ndarray
+
+
 class PSF(ABC):
     """A blur. Subclasses are frozen dataclasses, so that a recipe can store their fields."""
 
@@ -46,6 +51,15 @@ class PSF(ABC):
 
         It leaves out the block average of area sampling, which the forward model applies.
         """
+
+    @property
+    def varies(self) -> bool:
+        """Whether it changes along the first axis. `kernel` is then that of the middle."""
+        return False
+
+    def layers(self, grid: Grid) -> tuple[Layer, ...]:
+        """If it `varies`, the blur at a few planes of `grid.shape`, to be interpolated."""
+        return ()
 
 
 def as_kernel(psf: Any) -> np.ndarray:

@@ -1,12 +1,13 @@
 """A fluorescence microscope's blur, from the figures on its objective and filters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from napari_rwpsr.core.psf.base import PSF, Grid
+from napari_rwpsr.core.psf.base import PSF, Grid, Layer
 from napari_rwpsr.core.psf.optics import modes
+from napari_rwpsr.core.psf.optics.astigmatism import with_astigmatism
 from napari_rwpsr.core.psf.optics.kernel import draw
 from napari_rwpsr.core.psf.optics.objective import Objective
 from napari_rwpsr.core.support import checks
@@ -19,6 +20,8 @@ _WAVELENGTHS_NM = (100, 20_000)
 _MAX_PINHOLE_AU = 20
 _AIRY_RADIUS = 0.61  # in wavelengths / NA
 _MAX_FOCAL_SPREAD = 200  # in axial periods
+_MAX_ABERRATION_NM = 500
+_LAYERS = 4  # each costs a blur of the whole stack
 _INDICES = "Air has 1.0, water 1.33 and oil 1.515."
 
 
@@ -53,6 +56,16 @@ class MicroscopePSF(PSF):
         A light sheet's thickness, as a full width at half maximum. Volumes need it.
     pinhole_spacing : float
         The distance between a spinning disk's pinholes, in pinhole diameters.
+    spherical_nm : float
+        The objective's own spherical aberration, as a root mean square path. Its sign, and that of
+        the astigmatism, change with the order of the planes.
+    astigmatism_nm : (float, float)
+        Likewise: that along the image's axes, and that along its diagonals.
+    apodisation : float
+        The amplitude at the aperture's edge is exp(-apodisation) of that at its centre.
+    varies_with_depth : bool
+        `depth_um` is that of a volume's middle plane, and each other plane has its own blur. Only
+        the fluorescence method follows that.
     """
 
     kind: ClassVar[str] = "microscope"
@@ -72,6 +85,10 @@ class MicroscopePSF(PSF):
     depth_um: float = 0.0
     sheet_um: float | None = None
     pinhole_spacing: float = 5.0
+    spherical_nm: float = 0.0
+    astigmatism_nm: tuple[float, float] = (0.0, 0.0)
+    apodisation: float = 0.0
+    varies_with_depth: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("The psf's mode", self.mode, MODES)
@@ -89,6 +106,22 @@ class MicroscopePSF(PSF):
         if self.sheet_um is not None:
             self._bound("sheet_um", 0.1, 200, "Give micrometres, such as 3.")
         self._check_media()
+        self._check_aberrations()
+
+    def _check_aberrations(self) -> None:
+        most, remedy = _MAX_ABERRATION_NM, "Give nanometres rms, such as 30."
+        self._bound("spherical_nm", -most, most, remedy)
+        self._bound("apodisation", 0, 10, "A usual objective has under 1.")
+        pair = checks.numbers("The psf's astigmatism_nm", self.astigmatism_nm)
+        if np.shape(pair) != (2,) or np.abs(pair).max() > most:
+            raise ValueError(f"The psf's astigmatism_nm must be two numbers within {most}. {remedy}")
+        object.__setattr__(self, "astigmatism_nm", pair)
+        varies = checks.flag("The psf's varies_with_depth", self.varies_with_depth)
+        object.__setattr__(self, "varies_with_depth", varies)
+        if varies and not self.depth_um:
+            raise ValueError(
+                "The psf's varies_with_depth needs depth_um, the depth of the middle plane."
+            )
 
     def _check_media(self) -> None:
         for name in ("immersion_index", "sample_index"):
@@ -130,21 +163,58 @@ class MicroscopePSF(PSF):
         if grid.ndim == 3 and self.immersion_index is None:
             raise ValueError(f"A microscope psf for a volume needs immersion_index. {_INDICES}")
         mode = self._mode(grid.ndim)
-        if mode.objective.is_aberrated and (
-            abs(mode.objective.focal_spread) > _MAX_FOCAL_SPREAD * mode.period
-        ):
+        if mode.objective.focal_spread > _MAX_FOCAL_SPREAD * mode.period:
             raise ValueError(
                 f"At a depth_um of {self.depth_um:g} these optics have no focus left. Check that "
                 "it is in micrometres, and check both refractive indices."
             )
-        kernel = draw(mode, grid, grid.output_pixel_um("A microscope psf"))
-        return kernel[::-1] if self.depth_um < 0 else kernel
+        pixel = grid.output_pixel_um("A microscope psf")
+        kernel = draw(mode, grid, pixel)
+        if any(self.astigmatism_nm):
+            along, across = (self._path_um(item) for item in self.astigmatism_nm)
+            kernel = with_astigmatism(kernel, mode, (along, across), pixel)
+        return kernel[::-1] if self.depth_um < 0 and grid.ndim == 3 else kernel
+
+    @property
+    def varies(self) -> bool:
+        return self.varies_with_depth and self.sample_index != self.immersion_index
+
+    def layers(self, grid: Grid) -> tuple[Layer, ...]:
+        if not self.varies or grid.ndim != 3 or grid.shape is None or grid.shape[0] < 2:
+            return ()
+        step, middle = grid.output_pixel_um("A microscope psf")[0], (grid.shape[0] - 1) / 2
+        per_plane = self.deepening * step * grid.factor[0]
+        # Beyond the coverslip there is no sample, and the blur stays that of its surface.
+        ends = np.sort([middle - self.depth_um / per_plane, np.copysign(np.inf, self.depth_um)])
+        layers = []
+        for plane in np.linspace(*np.clip(ends, 0, 2 * middle), _LAYERS):
+            kernel = self.moved((plane - middle) * step * grid.factor[0]).kernel(grid)
+            layers.append(Layer(float(plane), kernel))
+        return tuple(layers)
+
+    @property
+    def deepening(self) -> float:
+        """How far the central rays' focus moves in the sample, for each µm between planes."""
+        return float(self.sample_index or 1) / float(self.immersion_index or 1)
+
+    def moved(self, distance_um: float) -> "MicroscopePSF":
+        """The blur of a plane that lies this much later in the stack, if it `varies`."""
+        if not self.varies:
+            return self
+        sign = np.sign(self.depth_um)
+        depth = max(sign * (self.depth_um + self.deepening * distance_um), 1e-3)
+        return replace(self, depth_um=float(sign * depth))
+
+    def _path_um(self, nm: float) -> float:
+        """A stack that runs towards the coverslip is drawn the other way, and then turned over."""
+        return -nm / 1000 if self.depth_um < 0 else nm / 1000
 
     def _mode(self, ndim: int) -> modes.Mode:
         immersion = float(self.immersion_index or _MAX_NA + 0.1)  # no plane in focus depends on it
         sample = float(self.sample_index or immersion)
         vectorial = self.model == "vectorial"
-        objective = Objective(self.na, immersion, sample, abs(self.depth_um), vectorial)
+        own = self._path_um(self.spherical_nm), self.apodisation
+        objective = Objective(self.na, immersion, sample, abs(self.depth_um), vectorial, *own)
         emission = self.wavelength_nm / 1000
         excitation = (self.excitation_nm or self.wavelength_nm) / 1000
         pinhole = self.pinhole_au * _AIRY_RADIUS * emission / self.na

@@ -101,18 +101,18 @@ def tile_shape(layout: Layout, tile_size: int | tuple[int, ...] | None) -> tuple
     shape, settings = layout.image_shape, layout.settings
     if not settings.is_local:
         return shape
+    whole = shape[:1] if settings.blur_varies else ()  # a tile does not know how deep it lies
     if tile_size is not None:
         sizes = checks.per_axis(
             "tile_size", checks.numbers("tile_size", tile_size, above=7), len(shape)
         )
-        return tuple(
-            min(checks.integer("tile_size", s), n) for s, n in zip(sizes, shape, strict=True)
-        )
+        tile = [min(checks.integer("tile_size", s), n) for s, n in zip(sizes, shape, strict=True)]
+        return (*whole, *tile[len(whole) :])
     # A volume's halo surrounds it on more sides, so its tiles are larger.
     budget = _TILE_PIXELS * (8 if len(shape) > 2 else 1) // math.prod(settings.factors)
     if math.prod(shape) <= 2 * budget:
         return shape
-    side = 2**22
-    while side > 64 and math.prod(min(side, n) for n in shape) > budget:
+    side, cut = 2**22, shape[len(whole) :]
+    while side > 64 and math.prod((*whole, *(min(side, n) for n in cut))) > budget:
         side //= 2
-    return tuple(min(side, n) for n in shape)
+    return (*whole, *(min(side, n) for n in cut))

@@ -155,18 +155,26 @@ class Settings:
         return self.noise == "measured" or self.method(channel).measures_detector
 
     def imaging(self, channel: int = 0, shape: tuple[int, ...] | None = None) -> Imaging:
-        periodic = self.boundary == "periodic"
-        return Imaging(
-            self.kernel(channel, shape), self.grid, periodic, self.method(channel).may_reflect
-        )
+        periodic, psf, prior = self.boundary == "periodic", self.blur(channel), self.method(channel)
+        follows = isinstance(psf, PSF) and prior.removes_haze
+        layers = psf.layers(replace(self.grid, shape=shape)) if follows else ()
+        return Imaging(self.kernel(channel, shape), self.grid, periodic, prior.may_reflect, layers)
+
+    @property
+    def blurs(self) -> tuple[PSF | np.ndarray | str, ...]:
+        """One for all channels, or one for each."""
+        return self.psf if isinstance(self.psf, tuple) else (self.psf,)
+
+    @property
+    def blur_varies(self) -> bool:
+        return len(self.axes) == 3 and any(isinstance(b, PSF) and b.varies for b in self.blurs)
 
     def rule(self, channel: int = 0) -> str | float:
         return self.mu[channel] if isinstance(self.mu, tuple) else self.mu
 
     @property
     def estimates_blur(self) -> bool:
-        blurs = self.psf if isinstance(self.psf, tuple) else (self.psf,)
-        return any(isinstance(blur, str) for blur in blurs)
+        return any(isinstance(blur, str) for blur in self.blurs)
 
     @property
     def blur_remedy(self) -> str:

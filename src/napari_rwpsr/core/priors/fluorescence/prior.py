@@ -107,7 +107,7 @@ class Fluorescence(Prior[PhotonModel]):
         return tuple(min(reach, most) + math.ceil(5 * width) + 4 for reach, width in blur)
 
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
-        return 14 * math.prod(scene_shape(shape, imaging)) / math.prod(shape) + 3
+        return (14 + 2 * len(imaging.layers)) * math.prod(scene_shape(shape, imaging)) / math.prod(shape) + 3
 
     def check(self, output_shape: tuple[int, ...]) -> None:
         if len(output_shape) not in (2, 3):

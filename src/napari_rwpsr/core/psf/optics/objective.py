@@ -1,6 +1,8 @@
 """The light near an objective's focus, as a sum of plane waves. Lengths are in µm.
 
-The objective is perfect in its immersion medium. One flat interface parts that from the sample.
+One flat interface parts the immersion medium from the sample (Gibson and Lanni, J. Opt. Soc. Am. A
+9, 1992). At the share p of its radius, the objective's own pupil has the amplitude
+exp(-apodisation p^2) and the extra path spherical sqrt(5) (6 p^4 - 6 p^2 + 1).
 """
 
 import math
@@ -20,12 +22,14 @@ class Objective:
     sample: float
     depth: float = 0.0  # of the point, from the interface
     vectorial: bool = False
+    spherical: float = 0.0
+    apodisation: float = 0.0
 
     @property
     def is_aberrated(self) -> bool:
         """Whether the spot differs above and below its focus."""
-        if self.sample == self.immersion:
-            return False
+        if self.spherical or self.sample == self.immersion:
+            return bool(self.spherical)
         return self.depth > 0 or (self.vectorial and self.na > self.sample)
 
     @property
@@ -40,33 +44,46 @@ class Objective:
 
     @property
     def focal_spread(self) -> float:
-        """How far beyond the central rays the outer ones come to a focus."""
+        return self.foci[1] - self.foci[0]
+
+    @property
+    def foci(self) -> tuple[float, float]:
+        """The range of z in which the rays come to a focus."""
         ray = _MARGINAL * min(self.na, self.sample)
         outer = math.sqrt((self.immersion**2 - ray**2) / (self.sample**2 - ray**2))
-        return self.depth * (outer - self.immersion / self.sample)
+        mismatch = self.depth * (outer - self.immersion / self.sample)
+        own = 6 * math.sqrt(5) * abs(self.spherical) * self.immersion / self.na**2
+        return min(mismatch, 0) - own, max(mismatch, 0) + own
 
     def intensity(self, wavelength: float, z: np.ndarray, r: np.ndarray) -> np.ndarray:
         """At [z, r], with a sum of 1 over each whole plane.
 
         z is how far the objective has moved into the sample from the central rays' focus.
         """
-        bandwidth = r[-1] + 2 * np.abs(z).max() + 4 * abs(self.focal_spread)
-        frequency, area = self._pupil(wavelength, bandwidth)
-        sine = wavelength * frequency  # times the index, which Snell's law keeps
-        in_immersion = np.sqrt(self.immersion**2 - sine**2)
-        in_sample = np.sqrt(self.sample**2 - sine**2 + 0j)  # imaginary where the wave dies away
-        wavenumber = 2 * np.pi / wavelength
-        path = self.depth * (in_sample - self.immersion / self.sample * in_immersion)
-        aberration = np.exp(1j * wavenumber * path)
-        defocus = np.exp(-1j * wavenumber * np.outer(z, in_immersion))
+        bandwidth = r[-1] + 2 * np.abs(z).max() + 4 * self.focal_spread
+        frequency, area = self._rings(wavelength, bandwidth)
+        in_immersion, pupils = self.pupils(wavelength, wavelength * frequency)
+        defocus = np.exp(-2j * np.pi / wavelength * np.outer(z, in_immersion))
         result, total = np.zeros((len(z), len(r))), 0.0
-        for order, amplitude in enumerate(self._amplitudes(sine, in_immersion, in_sample)):
-            pupil = amplitude * aberration
+        for order, pupil in enumerate(pupils):
             waves, matrix = defocus * (pupil * area), bessel(frequency, r, order)
             for part in (waves.real, waves.imag):
                 result += (np.ascontiguousarray(part) @ matrix) ** 2
             total += np.abs(pupil) ** 2 @ area
         return result / total
+
+    def pupils(self, wavelength: float, sine: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """n cos in the immersion, and the field for each order of Bessel function.
+
+        `sine` is that of each ray's angle times the index, which Snell's law keeps.
+        """
+        in_immersion = np.sqrt(self.immersion**2 - sine**2)
+        in_sample = np.sqrt(self.sample**2 - sine**2 + 0j)  # imaginary where the wave dies away
+        square = (sine / self.na) ** 2
+        path = self.depth * (in_sample - self.immersion / self.sample * in_immersion)
+        path += self.spherical * math.sqrt(5) * (6 * square * (square - 1) + 1)
+        field = np.exp(2j * np.pi / wavelength * path - self.apodisation * square)
+        return in_immersion, [field * a for a in self._amplitudes(sine, in_immersion, in_sample)]
 
     def through_disc(
         self, wavelength: float, z: np.ndarray, r: np.ndarray, radius: float
@@ -79,7 +96,7 @@ class Objective:
         transfer = light @ bessel(wide, frequency) * jinc(2 * np.pi * radius * frequency)
         return transfer * band @ bessel(frequency, r)
 
-    def _pupil(self, wavelength: float, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+    def _rings(self, wavelength: float, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
         """Rings of lateral frequency. The critical angle is a kink, so no ring straddles it."""
         edge, critical = self.na / wavelength, self.sample / wavelength
         if critical >= edge:

@@ -30,7 +30,7 @@ class Spot:
 
 def core_depth(mode: Mode, z_step: float) -> float:
     """How far along z the spot must be followed, whatever the stack's size."""
-    depth = mode.lit_depth or _DEPTH * mode.period + abs(mode.objective.focal_spread)
+    depth = mode.lit_depth or _DEPTH * mode.period + mode.objective.focal_spread
     return float(np.clip(3 * z_step, depth, 3 * depth))  # to reach the next planes
 
 
@@ -44,7 +44,7 @@ def cone_radius(mode: Mode, depth: float) -> float:
 def in_focus(mode: Mode) -> Spot:
     objective = mode.objective
     radius = _RADIUS * mode.wavelength / objective.na
-    radius += cone_radius(mode, abs(objective.focal_spread)) - cone_radius(mode, 0)
+    radius += cone_radius(mode, objective.focal_spread) - cone_radius(mode, 0)
     return _spot(mode, np.zeros(1), np.ones(1), radius, mirrored=True)
 
 
@@ -81,7 +81,7 @@ def best_focus(mode: Mode, r: np.ndarray) -> float:
     if not objective.is_aberrated:
         return 0.0
     detection = Widefield(objective, mode.wavelength)
-    low, high = sorted((0, objective.focal_spread))
+    low, high = objective.foci
     z = np.arange(low - mode.period, high + mode.period, mode.period / 8)
     rough = z[detection.intensity(z, r[:1], 0).argmax()]
     if isinstance(mode, LightSheet):  # whose sheet is then aligned to this focus
