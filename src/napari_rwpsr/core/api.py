@@ -19,7 +19,7 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback, never_back
 from napari_rwpsr.core.whiteness.noise import PhotonNoise
 
-_ESTIMATING_SHARE = 0.1  # of the progress
+_ESTIMATING_SHARE = 0.2  # of the progress
 
 
 def super_resolve(
@@ -45,6 +45,8 @@ def super_resolve(
     colours: bool = Settings.colours,
     guides: ArrayLike | Sequence[ArrayLike] | None = None,
     mend_flaws: bool = Settings.mend_flaws,
+    refine_psf: bool = Settings.refine_psf,
+    remove_haze: bool = Settings.remove_haze,
     tile_size: int | tuple[int, ...] | None = None,
     progress: ProgressCallback | None = None,
 ) -> Result:
@@ -103,6 +105,12 @@ def super_resolve(
     mend_flaws : bool
         Finds hot, dead and saturated pixels, cosmic rays, stuck lines and filled-in zeros, and
         keeps them from harming the rest. The result's `notes` and `flaws` tell what was found.
+    refine_psf : bool
+        Fits the aberrations of a `MicroscopePSF` to the image, and keeps those that are set in it.
+        The result's `psf` holds the fit, and its `notes` describe it.
+    remove_haze : bool
+        Leaves the out-of-focus light of widefield planes out of the result. It needs the prior
+        "fluorescence" or "auto", and dims any object that is as wide as the haze.
     tile_size : int or tuple of int, optional
         Makes the result lazy, in tiles of this many input pixels a side.
     progress : callable, optional
@@ -172,7 +180,7 @@ def _with_known_blur(
 def resolve_blur(
     image: ArrayLike, settings: Settings, progress: ProgressCallback | None = None
 ) -> Settings:
-    """With each psf of "auto" replaced by its channel's estimate, or else by the default blur."""
+    """With each psf of "auto" replaced by its channel's estimate, and any refinement done."""
     if not settings.estimates_blur:
         return settings
     return choose_blurs(image, settings, Progress(progress)).settings

@@ -193,6 +193,11 @@ class MicroscopePSF(PSF):
         return tuple(layers)
 
     @property
+    def focal_spread(self) -> float:
+        """Over how many µm along z its rays come to a focus."""
+        return self._mode(2).objective.focal_spread
+
+    @property
     def deepening(self) -> float:
         """How far the central rays' focus moves in the sample, for each µm between planes."""
         return float(self.sample_index or 1) / float(self.immersion_index or 1)

@@ -85,7 +85,7 @@ def choose(
         if is_raw and settings.measures_detector(channel):
             progress(0.0, "Measuring the noise")
             head, sample = sample.head(min(_DETECTOR_PIXELS, IMAGES * first.values.size))
-            detector = _detector(head, prior, options, settings.mend_flaws)
+            detector = detector_of(head, prior, options, settings.mend_flaws)
         sample = Sample(map(detector.for_choice, sample.problems), count)
         fit = _choose_varying(sample, prior, options, progress)
         filtered = (_FILTERED,) if detector.filtered_std else ()
@@ -97,7 +97,7 @@ def choose(
     return replace(fit, warnings=("The image is constant, so there is nothing to sharpen.",))
 
 
-def _detector(problems: list[Problem], prior: Prior, options: Options, align: bool) -> Detector:
+def detector_of(problems: list[Problem], prior: Prior, options: Options, align: bool) -> Detector:
     images = [(problem.values, problem.missing) for problem in problems]
     # In a photograph or a satellite band, even lumps may be grass or gravel.
     if (lumps := filtered_noise(images)) and prior.sees_fluorescence(problems, options):

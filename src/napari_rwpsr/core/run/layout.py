@@ -112,6 +112,17 @@ class Layout:
             return image
         return np.ma.masked_where(in_memory(arranged[(*alpha, *window)]) == 0, image, copy=True)
 
+    def read_part(self, array: Any, index: Index, window: tuple[slice, ...]) -> np.ndarray:
+        """As `read`, from an array in the input's order that allows nothing but slices."""
+
+        def part(at: Index) -> np.ndarray:
+            places = dict(zip(self.order, (*(slice(i, i + 1) for i in at), *window), strict=True))
+            values = in_memory(array[tuple(places[axis] for axis in sorted(places))])
+            return values.transpose(self.order)[(0,) * len(at)]
+
+        alpha = self.alpha_index(index)
+        return part(index) if alpha is None else np.ma.masked_where(part(alpha) == 0, part(index))
+
     def view(self, array: Any, index: Index) -> Any:
         """One image of an array in the input's order, left lazy if it is."""
         at = dict(zip(self.stack_axes, index, strict=True))

@@ -27,6 +27,8 @@ class Result:
         S K x - b on the input grid, computed on first use.
     curve : Curve
         For several images its arrays have their axes first, then mu.
+    psf : PSF, array, or a tuple with one per channel
+        The blur that was used, after any estimate or refinement. It can be given to another run.
     method : str
         The prior in words, with what "adaptive" and "auto" chose.
     warnings : tuple of str
@@ -57,6 +59,10 @@ class Result:
     @cached_property
     def verdict(self) -> str:
         return self._verdict(self)
+
+    @property
+    def psf(self) -> Any:
+        return self.settings.psf
 
     def to_xarray(self) -> Any:
         """For a DataArray: `image` with its names, attributes and CRS, and finer coordinates."""

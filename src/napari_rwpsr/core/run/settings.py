@@ -54,6 +54,8 @@ class Settings:
     tau: float = 1.0
     colours: bool = False
     mend_flaws: bool = True
+    refine_psf: bool = False
+    remove_haze: bool = False
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
@@ -77,6 +79,8 @@ class Settings:
             "colours": checks.flag("colours", self.colours),
             "share_mu": checks.flag("share_mu", self.share_mu),
             "mend_flaws": checks.flag("mend_flaws", self.mend_flaws),
+            "refine_psf": checks.flag("refine_psf", self.refine_psf),
+            "remove_haze": checks.flag("remove_haze", self.remove_haze),
             "tau": checks.number("tau", self.tau, above=0),
         }
         if not isinstance(self.noise, PhotonNoise):
@@ -174,7 +178,7 @@ class Settings:
 
     @property
     def estimates_blur(self) -> bool:
-        return any(isinstance(blur, str) for blur in self.blurs)
+        return self.refine_psf or any(isinstance(blur, str) for blur in self.blurs)
 
     @property
     def blur_remedy(self) -> str:

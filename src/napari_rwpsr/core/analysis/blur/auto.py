@@ -1,16 +1,21 @@
-"""psf="auto": a blur for each channel, from its own pixels."""
+"""psf="auto" and refine_psf: a blur for each channel, from its own pixels."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.analysis.blur.estimate import best_blur
+from napari_rwpsr.core.analysis.blur.misfit import Misfit, clearest_part
+from napari_rwpsr.core.analysis.blur.refine import refined
 from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
+from napari_rwpsr.core.analysis.blur.widening import widening
 from napari_rwpsr.core.detector.model import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.airy import AiryPSF
-from napari_rwpsr.core.psf.gaussian import GaussianPSF
+from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.run.arrays import as_sliceable
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -21,6 +26,10 @@ _NO_ESTIMATE = (
     "The image is too small, too even or too noisy to show its blur, so the narrow default was "
     "used. Give the blur if you know it."
 )
+_NO_LABEL = (
+    "refine_psf starts from a microscope's optics, and this blur has none. Give the NA and the "
+    "wavelength (a MicroscopePSF), or turn refine_psf off."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Blurs:
     layout: Layout
     estimated: dict[int, str]  # by channel, the estimate in words
     failed: tuple[int, ...]
+    notes: tuple[str, ...]
 
     def noted_in(self, result: Result) -> Result:
         """The result, saying where its blurs came from. Images that shared a Fit still do."""
@@ -39,7 +49,8 @@ class Blurs:
             if words is not None:
                 method = f"{fit.method}, with the blur estimated from the image ({words})"
                 fits[index] = noted.setdefault(id(fit), replace(fit, method=method))
-        return replace(result, _fits=fits, warnings=(*self._warnings(), *result.warnings))
+        warnings, notes = (*self._warnings(), *result.warnings), (*self.notes, *result.notes)
+        return replace(result, _fits=fits, warnings=warnings, notes=notes)
 
     def _warnings(self) -> list[str]:
         if not self.failed:
@@ -54,7 +65,14 @@ def choose_blurs(image: ArrayLike, settings: Settings, progress: Progress) -> Bl
     layout = Layout(tuple(array.shape), settings)
     blurs = [settings.blur(channel) for channel in range(_sharpened_channels(layout))]
     wanted = [channel for channel, blur in enumerate(blurs) if isinstance(blur, str)]
-    estimated, failed = {}, []
+    estimated, failed, notes = {}, [], list[str]()
+    if settings.refine_psf:
+        labels = {at: psf for at, psf in enumerate(blurs) if isinstance(psf, MicroscopePSF)}
+        if not (labels or wanted):
+            raise ValueError(_NO_LABEL)
+        share = len(labels) / (len(labels) + len(wanted))
+        found, notes = refined(array, layout, labels, progress.part(0, share))
+        blurs, progress = [found.get(*item) for item in enumerate(blurs)], progress.part(share, 1)
     for number, channel in enumerate(wanted):
         step = progress.item(number, len(wanted))
         try:
@@ -62,15 +80,39 @@ def choose_blurs(image: ArrayLike, settings: Settings, progress: Progress) -> Bl
             detector = Detector()
             if settings.measures_detector(channel):
                 sample, detector = _with_white_noise(sample, settings.mend_flaws)
-            blurs[channel] = psf = best_blur(sample, step.part(0.2, 1), detector.whitening)
-            estimated[channel] = _in_words(psf)
+            psf, fluorescent = best_blur(sample, step.part(0.2, 0.5), detector.whitening)
+            if fluorescent and settings.method(channel).removes_haze:
+                psf = _widened(psf, array, layout, channel, step.part(0.5, 1))
+            blurs[channel], estimated[channel] = psf, _in_words(psf)
         except NoEstimateError:
             blurs[channel] = DEFAULT_PSF
             failed.append(channel)
     # A list stays a list, because it can be what tells the layout which axis holds the channels.
     listed = len(blurs) > 1 or isinstance(settings.psf, tuple)
-    resolved = replace(settings, psf=tuple(blurs) if listed else blurs[0])
-    return Blurs(resolved, layout, estimated, tuple(failed))
+    resolved = replace(settings, psf=tuple(blurs) if listed else blurs[0], refine_psf=False)
+    return Blurs(resolved, layout, estimated, tuple(failed), tuple(notes))
+
+
+def _widened(
+    guess: AiryPSF | GaussianPSF, array: Any, layout: Layout, channel: int, progress: Progress
+) -> AiryPSF | GaussianPSF:
+    """Where noise hides the optics' cut-off, the spectrum gives far too narrow a blur.
+
+    That is the lot of finely sampled confocal images, whose blur is nearly Gaussian.
+    """
+    is_airy = isinstance(guess, AiryPSF)
+    if is_airy and len(layout.axes) > 2:
+        return guess
+    sigma = np.divide(guess.fwhm, FWHM_PER_SIGMA) if isinstance(guess, AiryPSF) else guess.sigma
+
+    def blur(factor: float) -> GaussianPSF:
+        return GaussianPSF(np.round(np.multiply(sigma, factor), 2).tolist())
+
+    part = clearest_part(array, layout, channel)
+    if part is None or not (misfit := Misfit(part, layout.settings, blur(1))).can_judge:
+        return guess
+    factor = widening(misfit, blur, progress)
+    return blur(factor) if factor > 1 else guess
 
 
 def _with_white_noise(

@@ -86,13 +86,14 @@ def estimate_psf(
 
 def best_blur(
     sample: list[np.ndarray], progress: Progress, whitening: Whitening | None = None
-) -> AiryPSF | GaussianPSF:
+) -> tuple[AiryPSF | GaussianPSF, bool]:
     """Airy's pattern for fluorescence, unless it is a stack without haze. Else a Gaussian.
 
-    If the sample went through a `whitening`, this is the blur that it had before.
+    If the sample went through a `whitening`, this is the blur that it had before. Also returns
+    whether the sample looks like fluorescence.
     """
     estimator = _Estimator(sample, progress, whitening)
-    return estimator.airy() or estimator.gaussian()
+    return estimator.airy() or estimator.gaussian(), estimator.seems_fluorescent
 
 
 class _Estimator:

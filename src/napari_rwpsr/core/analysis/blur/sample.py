@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, cover, from_even_row, scattered, window_shape
+from napari_rwpsr.core.support.windows import cover, from_even_row, scattered, window_shape
 
 _FEWEST_PIXELS = 256
 _WINDOW_PIXELS = 2**19
@@ -62,14 +62,4 @@ def _windows(image: Any, layout: Layout, channel: int | None) -> Iterator[np.nda
     windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
     windows = list(map(from_even_row, windows))
     for frame, window in itertools.islice(scattered(windows, len(frames), 0), _ATTEMPTS):
-        values = with_nan(_part(image, layout, frames[frame], window), layout.settings.nodata)
-        alpha = layout.alpha_index(frames[frame])
-        if alpha is not None:
-            values = np.where(np.asarray(_part(image, layout, alpha, window)) == 0, np.nan, values)
-        yield values.transpose(layout.order)[(0,) * len(layout.stack_axes)]
-
-
-def _part(image: Any, layout: Layout, index: Index, window: Window) -> Any:
-    """Read with slices alone, which every kind of array allows."""
-    places = dict(zip(layout.order, (*(slice(i, i + 1) for i in index), *window), strict=True))
-    return image[tuple(places[axis] for axis in sorted(places))]
+        yield with_nan(layout.read_part(image, frames[frame], window), layout.settings.nodata)

@@ -52,7 +52,7 @@ class _Trial:
     def __init__(self, problem: Problem, camera: Camera, disturbed: bool) -> None:
         (photons, observed), imaging = camera.photons(problem), problem.model.imaging
         self.objective = Objective(photons, observed, camera.dark_variance, imaging)
-        self._observed = _judged(problem)
+        self._observed = judged_pixels(problem)
         self.residual = WeightedResidual(
             photons, self._observed, camera.dark_variance, imaging.blur_width
         )
@@ -84,7 +84,7 @@ class _Trial:
         return sums, self.residual.covariance(standardised)
 
 
-def _judged(problem: Problem) -> np.ndarray:
+def judged_pixels(problem: Problem) -> np.ndarray:
     """The pixels that have data, but not those around saturated ones, which no scene explains."""
     judged = np.ones(problem.values.shape, bool) if problem.missing is None else ~problem.missing
     if problem.flaws is None:

@@ -12,7 +12,7 @@ input pixels under the blur, and f that of output pixels in each of them.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -48,7 +48,8 @@ class Objective:
     """`photons` are above the floor, where their variance is `dark_variance`.
 
     `observed` marks the pixels that have data, or is None if all do. After `minimise`, `predicted`
-    holds the photons that the scene sends to each input pixel.
+    holds the photons that the scene sends to each input pixel. Blurs that are to be compared must
+    be given the same `blur_width`, which scales the penalty.
     """
 
     def __init__(
@@ -57,10 +58,11 @@ class Objective:
         observed: np.ndarray | None,
         dark_variance: float,
         imaging: Imaging,
+        blur_width: Sequence[float] | None = None,
     ) -> None:
         self.model = model = OpenModel(photons.shape, imaging)
         self.likelihood = Likelihood(photons, observed, dark_variance, imaging.is_widefield_volume)
-        width = np.array(imaging.blur_width)
+        width = np.array(blur_width or imaging.blur_width)
         self._spot = spot = float(width.prod())
         self.knee = np.float32(_KNEE * (math.sqrt(dark_variance / spot) + 1 / spot))
         self.penalty = Penalty(model.scene_shape, width * imaging.factors)

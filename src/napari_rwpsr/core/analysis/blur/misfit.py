@@ -1,0 +1,130 @@
+"""How well a blur explains a small part of the image, once the best scene under it is found.
+
+That scene is the fluorescence method's. It cannot be negative, so it cannot undo a wrong blur.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_rwpsr.core.priors.fluorescence.choice import judged_pixels
+from napari_rwpsr.core.priors.fluorescence.objective import Objective
+from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
+from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.run.image import detector_of, pose
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_blocks, with_nan
+from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import cover, from_even_row, scattered
+from napari_rwpsr.core.whiteness.camera import find_camera
+
+_PIXELS, _MOST_PLANES, _SHORTEST_SIDE = {2: 192**2, 3: 32 * 48**2}, 40, 24
+_WINDOWS = 9  # that are searched for it, each twice as wide
+_FINEST_WIDTH = 2.2  # pixels: binning leaves the blur at least this wide
+# With half the steps, simulated aberrations came out a third too small.
+_MU, _STEPS = 1.0, 30
+
+
+class Part(NamedTuple):
+    values: np.ndarray  # with NaN for missing data
+    binning: tuple[int, ...]
+    offset: float  # of its middle plane from the image's, in the image's planes
+    clarity: float  # its detail over its noise
+
+
+def clearest_part(
+    array: Any, layout: Layout, channel: int, blur_width: Sequence[float] | None = None
+) -> Part | None:
+    """None if the image is too small or empty. Given the blur's width, fine pixels are binned."""
+    shape = layout.image_shape
+    if len(shape) not in _PIXELS or min(shape[-2:]) < _SHORTEST_SIDE:
+        return None
+    most = [max(n // _SHORTEST_SIDE, 1) for n in shape]
+    binning = np.clip(np.divide(blur_width or 1, _FINEST_WIDTH).astype(int), 1, most)
+    planes = [min(n, _MOST_PLANES) for n in (shape // binning)[:-2]]
+    side = math.isqrt(_PIXELS[len(shape)] // math.prod(planes))
+    wide = np.minimum(shape[-2:], 2 * side * binning[-2:])
+    windows = [from_even_row(window) for window in cover(shape, (*shape[:-2], *map(int, wide)))]
+    frames = [i for i in np.ndindex(layout.stack_shape) if layout.channel(i) == channel]
+    parts = []
+    for frame, window in itertools.islice(scattered(windows, len(frames), 0), _WINDOWS):
+        values = with_nan(layout.read_part(array, frames[frame], window), layout.settings.nodata)
+        whole = tuple(slice(n - n % b) for n, b in zip(values.shape, binning, strict=True))
+        blocks, within = in_blocks(values[whole], tuple(binning))
+        values = blocks.mean(within)
+        if np.isfinite(values).mean() > 0.5 and np.nanmin(values) < np.nanmax(values):
+            crop, clarity = _clearest_crop(values, np.minimum(values.shape, (*planes, side, side)))
+            offset = ((crop[0].start + crop[0].stop) * binning[0] - shape[0]) / 2
+            parts.append(Part(values[crop], tuple(map(int, binning)), float(offset), clarity))
+    return max(parts, key=lambda part: part.clarity, default=None)
+
+
+def _clearest_crop(values: np.ndarray, shape: np.ndarray) -> tuple[tuple[slice, ...], float]:
+    low, high = np.nanmin(values), np.nanmax(values)
+    light = (np.nan_to_num(values, nan=np.nanmedian(values)) - low) / (high - low)
+    root = np.sqrt(light + np.median(light), dtype=np.float32)  # evens out photon noise
+    fine, coarse = (ndimage.gaussian_filter(root, s, axes=(-2, -1)) for s in (1, 2.5))
+    detail = ndimage.uniform_filter(np.abs(fine - coarse), shape)
+    fits = tuple(slice(k // 2, n - (k - 1) // 2) for n, k in zip(values.shape, shape, strict=True))
+    corner = np.unravel_index(detail[fits].argmax(), detail[fits].shape)
+    crop = from_even_row(tuple(slice(a, a + k) for a, k in zip(corner, shape, strict=True)))
+    noise = np.abs(np.diff(np.diff(root[crop], 2, -1), 2, -2)).mean()
+    return crop, float(detail[fits].max() / max(noise, 1e-12))
+
+
+class Misfit:
+    """For a `part` of one channel. `start` is the blur that all others are compared under."""
+
+    def __init__(self, part: Part, settings: Settings, start: PSF) -> None:
+        pixel = settings.grid.pixel_size_um
+        self._settings = Settings(
+            factor=1,
+            psf=start,
+            prior=FLUORESCENCE.name,
+            axes=tuple(range(part.values.ndim)),
+            pixel_size=pixel and tuple(np.multiply(pixel, part.binning)),
+            mend_flaws=settings.mend_flaws,
+        )
+        problem, options = pose(part.values, self._settings), self._settings.options()
+        self._width = problem.model.imaging.blur_width
+        self._detector = detector_of([problem], FLUORESCENCE, options, settings.mend_flaws)
+        self._problem = problem = self._detector.applied(problem)
+        self.can_judge = not (problem.scaling.constant or self._detector.filtered_std)
+        if self.can_judge:
+            self._camera = find_camera([problem], None, None, None)
+            self._photons, self._observed = self._camera.photons(problem)
+            self._judged = judged_pixels(problem)
+
+    def residual(self, psf: PSF, progress: Progress) -> np.ndarray:
+        """Poisson deviance residuals, flat. Noise alone gives each a variance of 1."""
+        dark = self._camera.dark_variance
+        mean = np.maximum(self._predicted(psf, progress)[self._judged], 0).astype(float) + dark
+        counts = np.maximum(self._photons[self._judged] + dark, 1e-3)
+        deviance = 2 * (mean - counts - counts * np.log(mean / counts))
+        return np.sign(mean - counts) * np.sqrt(np.maximum(deviance, 0))
+
+    def lacks_haze(self, psf: PSF, progress: Progress) -> bool:
+        """Whether this is a widefield blur, and the part is no widefield stack."""
+        if not self._problem.model.imaging.is_widefield_volume:
+            return False
+        return lacks_haze(self._problem, self._camera, self._predicted(psf, progress))
+
+    def _predicted(self, psf: PSF, progress: Progress) -> np.ndarray:
+        imaging = replace(self._settings, psf=psf).imaging(0, self._photons.shape)
+        objective = Objective(
+            self._photons,
+            self._observed,
+            self._camera.dark_variance,
+            self._detector.imaging(imaging),
+            self._width,
+        )
+        told = Progress(lambda fraction, _: progress(fraction, "Fitting the blur"))
+        objective.minimise(_MU, told, _STEPS)
+        return objective.predicted

@@ -1,0 +1,106 @@
+"""refine_psf=True: the optics that the image shows, in place of those on the label."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from napari_rwpsr.core.analysis.blur.aberrations import fit_aberrations
+from napari_rwpsr.core.analysis.blur.misfit import Misfit, Part, clearest_part
+from napari_rwpsr.core.analysis.blur.widening import STEP, widening
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.support.progress import Progress
+
+# What belongs to the objective and the sample, whatever the light.
+_SHARED = (
+    "sample_index",
+    "depth_um",
+    "varies_with_depth",
+    "spherical_nm",
+    "astigmatism_nm",
+    "apodisation",
+)
+_MOST_APODISATION = 5.0
+_WIDTH_PER_APODISATION = 0.4  # it adds about this to the square of the spot's relative width
+_TOO_SMALL = "The image is too small or too even to show its optics, so the label's were kept."
+
+
+def refined(
+    array: Any, layout: Layout, labels: dict[int, MicroscopePSF], progress: Progress
+) -> tuple[dict[int, MicroscopePSF], list[str]]:
+    """By channel, and in words. Channels of one objective get what the clearest of them shows."""
+    groups: dict[tuple, list[int]] = {}
+    for channel, psf in labels.items():
+        key = (psf.na, psf.immersion_index, *(getattr(psf, name) for name in _SHARED))
+        groups.setdefault(key, []).append(channel)
+    blurs, notes = dict(labels), []
+    for number, channels in enumerate(groups.values()):
+        parts = {}
+        for channel in channels:
+            progress.item(number, len(groups))(0.0, "Reading the image")
+            width = layout.settings.imaging(channel).blur_width
+            if part := clearest_part(array, layout, channel, width):
+                parts[channel] = part
+        best = max(parts, key=lambda channel: parts[channel].clarity, default=None)
+        if best is None:
+            notes.append(_TOO_SMALL)
+            continue
+        found = _fitted(parts[best], layout, labels[best], progress.item(number, len(groups)))
+        for channel in channels:
+            blurs[channel] = replace(labels[channel], **{n: getattr(found, n) for n in _SHARED})
+        notes.append(in_words(labels[best], found, len(layout.axes)))
+    return blurs, notes
+
+
+def _fitted(part: Part, layout: Layout, label: MicroscopePSF, progress: Progress) -> MicroscopePSF:
+    settings = layout.settings
+    if part.values.ndim == 2:
+        misfit = Misfit(part, settings, label)
+        if label.apodisation or not misfit.can_judge:
+            return label
+        # The label is good evidence, so a plane must outweigh it by a step more than a guess.
+        factor = widening(misfit, lambda wider: _dimmed(label, wider), progress) / STEP
+        return _dimmed(label, factor) if factor > STEP else label
+    distance = part.offset * (settings.grid.pixel_size_um or [0])[0]
+    start = label.moved(distance)
+    misfit = Misfit(part, settings, start)
+    found = fit_aberrations(misfit, start, progress) if misfit.can_judge else start
+    if label.depth_um:
+        return replace(found, depth_um=label.depth_um, varies_with_depth=label.varies_with_depth)
+    depth = found.depth_um - found.deepening * distance
+    if found.varies and depth * found.depth_um > 0:
+        return replace(found, depth_um=round(depth, 2))
+    return replace(found, varies_with_depth=False)
+
+
+def _dimmed(label: MicroscopePSF, widened: float) -> MicroscopePSF:
+    apodisation = min((widened**2 - 1) / _WIDTH_PER_APODISATION, _MOST_APODISATION)
+    return replace(label, apodisation=round(apodisation, 2))
+
+
+def in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> str:
+    """With round figures, and "like" for an index: a stack shows only its product with depth."""
+    if found == label and ndim == 2:
+        return "The label's optics were kept. A plane can show only a gross departure from them."
+    if found == label:
+        return "The stack shows no departure from the label's optics."
+    terms = []
+    if found.depth_um != label.depth_um:
+        medium = "water" if float(found.sample_index or 0) < 1.36 else "a mountant"
+        deep = f"about {_round(found.depth_um)} µm deep"
+        deep += " at the middle plane" if found.varies else ""
+        terms.append(deep if label.sample_index else f"like {medium}, {deep}")
+    if found.varies and not label.varies:
+        terms.append(f"{'deeper' if found.depth_um > 0 else 'shallower'} in later planes")
+    if found.spherical_nm != label.spherical_nm:
+        amount = "" if terms else f" of about {_round(found.spherical_nm)} nm"
+        terms.append(f"{'further ' if terms else ''}spherical aberration{amount}")
+    if found.astigmatism_nm != label.astigmatism_nm:
+        terms.append(f"astigmatism of about {_round(math.hypot(*found.astigmatism_nm))} nm")
+    if found.apodisation != label.apodisation:
+        terms.append("an aperture that dims towards its edge")
+    return f"The optics were fitted to the image: {'; '.join(terms)}."
+
+
+def _round(value: float) -> str:
+    return f"{float(f'{abs(value):.1g}'):g}"
