@@ -63,9 +63,10 @@ class MicroscopePSF(PSF):
         Likewise: that along the image's axes, and that along its diagonals.
     apodisation : float
         The amplitude at the aperture's edge is exp(-apodisation) of that at its centre.
-    varies_with_depth : bool
-        `depth_um` is that of a volume's middle plane, and each other plane has its own blur. Only
-        the fluorescence method follows that.
+    depth_slope : float
+        Makes the blur change through a volume: `depth_um` is then that of the middle plane, and
+        grows by this for each µm along z. It is sample_index / immersion_index, whatever the sign
+        of `depth_um`. Only the fluorescence method follows it.
     """
 
     kind: ClassVar[str] = "microscope"
@@ -88,7 +89,7 @@ class MicroscopePSF(PSF):
     spherical_nm: float = 0.0
     astigmatism_nm: tuple[float, float] = (0.0, 0.0)
     apodisation: float = 0.0
-    varies_with_depth: bool = False
+    depth_slope: float = 0.0
 
     def __post_init__(self) -> None:
         checks.choice("The psf's mode", self.mode, MODES)
@@ -116,12 +117,9 @@ class MicroscopePSF(PSF):
         if np.shape(pair) != (2,) or np.abs(pair).max() > most:
             raise ValueError(f"The psf's astigmatism_nm must be two numbers within {most}. {remedy}")
         object.__setattr__(self, "astigmatism_nm", pair)
-        varies = checks.flag("The psf's varies_with_depth", self.varies_with_depth)
-        object.__setattr__(self, "varies_with_depth", varies)
-        if varies and not self.depth_um:
-            raise ValueError(
-                "The psf's varies_with_depth needs depth_um, the depth of the middle plane."
-            )
+        self._bound("depth_slope", -2, 2, "It is sample_index / immersion_index, such as 0.9.")
+        if self.depth_slope and not self.depth_um:
+            raise ValueError("The psf's depth_slope needs depth_um, the depth of the middle plane.")
 
     def _check_media(self) -> None:
         for name in ("immersion_index", "sample_index"):
@@ -177,20 +175,20 @@ class MicroscopePSF(PSF):
 
     @property
     def varies(self) -> bool:
-        return self.varies_with_depth and self.sample_index != self.immersion_index
+        return bool(self.depth_slope) and self.sample_index != self.immersion_index
 
     def layers(self, grid: Grid) -> tuple[Layer, ...]:
         if not self.varies or grid.ndim != 3 or grid.shape is None or grid.shape[0] < 2:
             return ()
-        step, middle = grid.output_pixel_um("A microscope psf")[0], (grid.shape[0] - 1) / 2
-        per_plane = self.deepening * step * grid.factor[0]
+        step = grid.output_pixel_um("A microscope psf")[0] * grid.factor[0]
+        middle = (grid.shape[0] - 1) / 2
         # Beyond the coverslip there is no sample, and the blur stays that of its surface.
-        ends = np.sort([middle - self.depth_um / per_plane, np.copysign(np.inf, self.depth_um)])
-        layers = []
-        for plane in np.linspace(*np.clip(ends, 0, 2 * middle), _LAYERS):
-            kernel = self.moved((plane - middle) * step * grid.factor[0]).kernel(grid)
-            layers.append(Layer(float(plane), kernel))
-        return tuple(layers)
+        to_coverslip = -self.depth_um / (self.depth_slope * step)
+        ends = np.sort(np.clip([to_coverslip, -np.copysign(np.inf, to_coverslip)], -middle, middle))
+        return tuple(
+            Layer(float(middle + offset), self.moved(offset * step).kernel(grid))
+            for offset in np.linspace(*ends, _LAYERS)
+        )
 
     @property
     def focal_spread(self) -> float:
@@ -207,7 +205,7 @@ class MicroscopePSF(PSF):
         if not self.varies:
             return self
         sign = np.sign(self.depth_um)
-        depth = max(sign * (self.depth_um + self.deepening * distance_um), 1e-3)
+        depth = max(sign * (self.depth_um + self.depth_slope * distance_um), 1e-3)
         return replace(self, depth_um=float(sign * depth))
 
     def _path_um(self, nm: float) -> float:

@@ -1,44 +1,68 @@
-"""Fits a microscope's aberrations to a stack: those whose best scene leaves the least residual.
+"""Fits a microscope's aberrations to a stack: those whose best scene leaves the least misfit.
 
-The search is Gauss-Newton's with no derivatives. The residuals at the points tried so far give a
-linear model, whose minimum is tried next (Cartis and Roberts, Math. Prog. Comp. 11, 2019).
+The misfit is slightly rough, since each scene is found by a few steps. So each unknown is moved
+in long strides, and a parabola is laid through the lowest three.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from napari_rwpsr.core.analysis.blur.misfit import Misfit
 from napari_rwpsr.core.psf.microscope import MEDIA, MicroscopePSF
 from napari_rwpsr.core.support.progress import Progress
 
-_DEPTH, _SPHERICAL, _ALONG, _ACROSS, _APODISATION = range(5)
+_DEPTH, _SPHERICAL, _ALONG, _ACROSS, _APODISATION = _AXES = np.eye(5)
 _CELLS, _MOUNTANT = 1.34, 1.45  # the index that is tried, since only its product with depth shows
-# One unit of each unknown changes the spot about alike: by a quarter of a radian rms.
-_RADIANS, _APODISATION_UNIT, _DEEPEST_UNIT = 0.25, 0.5, 25.0
-_FIRST_DEPTHS, _MOST = (1.5, 3.5, 7.0, 13.0), np.array([16.0, 5, 4, 4, 6])
-_LONGEST_STEP, _SHORTEST_STEP, _ROUNDS, _EXPECTED_TRIALS = 2.0, 0.2, 6, 16
-# Under perfect simulated lenses, chance lowered the residual's energy by up to this share, and
-# the penalty's taste for sharp scenes gave up to this apodisation.
-_CHANCE, _FALSE_APODISATION = 0.006, 0.3
+# One stride of each unknown changes the spot about alike: by this many radians rms.
+_RADIANS, _APODISATION_STRIDE, _LONGEST_STRIDE_UM = 0.35, 0.6, 30.0
+_GROWTH, _MOST_STRIDES = 2.0, np.array([8, 4, 2, 2, 4])
+# Under perfect simulated lenses, chance lowered the misfit by up to this share, and the penalty's
+# taste for sharp scenes gave about this apodisation.
+_CHANCE, _FALSE_APODISATION = 0.006, 0.2
+_EXPECTED_TRIALS = 24
+
+
+class _Move(NamedTuple):
+    step: np.ndarray  # in strides
+    gain: float  # the share by which it lowers the misfit
 
 
 def fit_aberrations(misfit: Misfit, label: MicroscopePSF, progress: Progress) -> MicroscopePSF:
     """For the part's middle plane. What is set in `label` is kept."""
     search = _Search(misfit, label, progress)
-    if search.free[_DEPTH]:
-        search.scan_depth()
-    search.descend()
-    point = search.pruned()
-    point[_APODISATION] = max(point[_APODISATION] - _FALSE_APODISATION / _APODISATION_UNIT, 0)
+    origin = np.zeros(len(_AXES))
+    # Depth and the objective's own aberration look much alike, so each is first tried alone.
+    rivals = search.lines(origin, [_DEPTH, _SPHERICAL])
+    axial = max(rivals, key=lambda move: move.gain).step
+    rest = sum(move.step for move in search.lines(axial, [_ALONG, _ACROSS, _APODISATION]))
+    if all(move.gain for move in rivals):
+        one, other = (move.step for move in rivals)
+        options = [one, other, (one + other) / 2]
+        misfits = search.misfits([rest + option for option in options])
+        axial = options[np.argmin(misfits * [1, 1, 1 + _CHANCE])]
+    point = axial + rest
+    if axial.any():
+        point += search.line(point, axial, [-0.3, 0, 0.3], 0.6, 0.0).step
+    point[-1] = max(point[-1] - _FALSE_APODISATION / _APODISATION_STRIDE, 0)
     found = search.blur_at(point)
-    if point[_DEPTH] and not label.varies_with_depth:
-        found = min(found, replace(found, varies_with_depth=True), key=search.energy)
-    if found == label or search.energy(found) > (1 - _CHANCE) * search.energy(label):
-        return label
-    return label if misfit.lacks_haze(found, progress.part(1, 1)) else found
+    tried = [label, found]
+    if point @ _DEPTH:
+        # Depth grows with the planes, but against an overcorrected objective its effect fades.
+        rate = round(found.deepening, 2)
+        tried += [_sloped(found, slope, misfit.detail_um) for slope in (rate, -rate)]
+    misfits = search.of(tried)
+    misfits[0] *= 1 - _CHANCE
+    found = tried[np.argmin(misfits)]
+    return label if found != label and misfit.lacks_haze(found) else found
+
+
+def _sloped(psf: MicroscopePSF, slope: float, pivot_um: float) -> MicroscopePSF:
+    """With the same depth as before at the plane that lies this far beyond the middle."""
+    depth = round(psf.depth_um - slope * pivot_um, 2)
+    return replace(psf, depth_um=depth, depth_slope=slope) if depth * psf.depth_um > 0 else psf
 
 
 class _Search:
@@ -49,90 +73,60 @@ class _Search:
         self._index = float(label.sample_index or (_MOUNTANT if like_water else _CELLS))
         round_pupil = not any(label.astigmatism_nm)
         has_depth = not label.depth_um and self._index != immersion
-        self.free = np.array(
+        self._free = np.array(
             [has_depth, not label.spherical_nm, round_pupil, round_pupil, not label.apodisation]
         )
-        nm = _RADIANS * label.wavelength_nm / (2 * np.pi)
-        spread = replace(label, spherical_nm=nm, depth_um=0, varies_with_depth=False).focal_spread
+        nm = _RADIANS * min(label.wavelength_nm, 1000) / (2 * np.pi)
+        spread = replace(label, spherical_nm=nm, depth_um=0, depth_slope=0).focal_spread
         per_um = replace(label, sample_index=self._index, depth_um=1, spherical_nm=0).focal_spread
-        depth = min(spread / max(per_um, 1e-9), _DEEPEST_UNIT)
-        self._units = np.array([depth, nm, nm, nm, _APODISATION_UNIT])
-        self._residuals: dict[MicroscopePSF, np.ndarray] = {}
-        self._points: list[np.ndarray] = []
-        self._try(np.zeros(len(self.free)))
+        depth = min(spread / max(per_um, 1e-9), _LONGEST_STRIDE_UM)
+        self._strides = np.array([depth, nm, nm, nm, _APODISATION_STRIDE])
 
     def blur_at(self, point: np.ndarray) -> MicroscopePSF:
-        depth, spherical, along, across, apodisation = np.round(point * self._units, 2).tolist()
+        depth, spherical, along, across, apodisation = np.round(point * self._strides, 2).tolist()
         psf = self._label
         if depth:
             psf = replace(psf, sample_index=self._index, depth_um=depth)
         if along or across:
-            psf = replace(psf, astigmatism_nm=(along, across))
+            psf = replace(psf, astigmatism_nm=(along + 0.0, across + 0.0))
         return replace(
             psf,
             spherical_nm=spherical or psf.spherical_nm,
             apodisation=apodisation or psf.apodisation,
         )
 
-    def energy(self, psf: MicroscopePSF) -> float:
-        if psf not in self._residuals:
-            done = min(len(self._residuals), _EXPECTED_TRIALS - 1)
-            step = self._progress.item(done, _EXPECTED_TRIALS)
-            self._residuals[psf] = self._misfit.residual(psf, step)
-        return float(np.square(self._residuals[psf]).sum())
+    def of(self, blurs: Sequence[MicroscopePSF]) -> np.ndarray:
+        return self._misfit.of(blurs, self._progress, _EXPECTED_TRIALS)
 
-    def _try(self, point: np.ndarray) -> float:
-        self._points.append(point)
-        return self.energy(self.blur_at(point))
+    def misfits(self, points: Sequence[np.ndarray]) -> np.ndarray:
+        return self.of([self.blur_at(point) for point in points])
 
-    @property
-    def _best(self) -> np.ndarray:
-        return min(self._points, key=lambda point: self.energy(self.blur_at(point)))
+    def lines(self, start: np.ndarray, axes: Sequence[np.ndarray]) -> list[_Move]:
+        """The best move along each, from the same start. Fixed unknowns do not move."""
+        strides = [[0, 1, 2] if axis @ _APODISATION else [-1, 0, 1] for axis in axes]
+        free = [pair for pair in zip(axes, strides, strict=True) if pair[0] @ self._free]
+        self.misfits([start + k * axis for axis, ks in free for k in ks])  # together, on all cores
+        return [
+            self.line(start, axis, ks, axis @ _MOST_STRIDES, _CHANCE)
+            if axis @ self._free
+            else _Move(0 * axis, 0.0)
+            for axis, ks in zip(axes, strides, strict=True)
+        ]
 
-    def scan_depth(self) -> None:
-        """Outwards on the better side, because depth can be many units from the start."""
-        axis = np.eye(len(self.free))[_DEPTH]
-        side = min(1, -1, key=lambda sign: self._try(sign * _FIRST_DEPTHS[0] * axis))
-        for reached, depth in zip(_FIRST_DEPTHS, _FIRST_DEPTHS[1:], strict=False):
-            if abs(self._best[_DEPTH]) < reached:
+    def line(
+        self, start: np.ndarray, axis: np.ndarray, first: Sequence[float], most: float, least: float
+    ) -> _Move:
+        """From the `first` strides on to at `most` so many. None that gains under the `least`."""
+        strides = list(first)
+        while True:
+            misfits = self.misfits([start + k * axis for k in strides])
+            lowest = int(misfits.argmin())
+            if 0 < lowest < len(strides) - 1 or not 0 < abs(strides[lowest]) < most:
                 break
-            self._try(side * depth * axis)
-
-    def descend(self) -> None:
-        centre, side = self._best, -math.copysign(1, -self._best[_DEPTH])
-        for number in np.flatnonzero(self.free[1:]) + 1:
-            self._try(centre + np.eye(len(centre))[number] * (side if number == _SPHERICAL else 1))
-        for _ in range(_ROUNDS if self.free.any() else 0):
-            point = self._minimum(self.free, _LONGEST_STEP)[0]
-            if min(np.linalg.norm(point - tried) for tried in self._points) < _SHORTEST_STEP:
-                return
-            self._try(point)
-
-    def pruned(self) -> np.ndarray:
-        """The best point, without the unknowns that the others can stand in for."""
-        used, point = self.free.copy(), self._best.copy()
-        allowed = _CHANCE * self.energy(self.blur_at(point))
-        while used.any():
-            least = self._minimum(used, np.inf)[1]
-            fewer = [used & (np.arange(len(used)) != number) for number in np.flatnonzero(used)]
-            trials = [(*self._minimum(kept, np.inf), kept) for kept in fewer]
-            simpler, energy, kept = min(trials, key=lambda trial: trial[1])
-            if energy > least + allowed:
-                break
-            used, point = kept, simpler
-        return point
-
-    def _minimum(self, used: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
-        """Of the linear model, within `reach` of the best point and with the unused at zero."""
-        best = self._best
-        base = self._residuals[self.blur_at(best)]
-        steps = np.array(self._points) - best
-        weights = 1 / (np.square(steps).sum(1, keepdims=True) + 0.5)  # near points count most
-        changes = np.array([self._residuals[self.blur_at(at)] - base for at in self._points])
-        slopes = np.linalg.pinv(weights * steps, 1e-3) @ (weights * changes)
-        at_zero, point = base - best @ slopes, np.zeros(len(best))
-        if used.any():
-            lowest = np.where(np.arange(len(best)) == _APODISATION, 0, -_MOST)
-            bounds = np.maximum(lowest, best - reach)[used], np.minimum(_MOST, best + reach)[used]
-            point[used] = optimize.lsq_linear(slopes[used].T, -at_zero, bounds, "bvls").x
-        return point, float(np.square(at_zero + point @ slopes).sum())
+            strides = sorted([*strides, _GROWTH * strides[lowest]])
+        middle = min(max(lowest, 1), len(strides) - 2)
+        near = slice(middle - 1, middle + 2)
+        trials = np.linspace(strides[middle - 1], strides[middle + 1], 61)
+        parabola = np.polyval(np.polyfit(strides[near], misfits[near], 2), trials)
+        gain = 1 - parabola.min() / misfits[strides.index(0)]
+        return _Move(trials[parabola.argmin()] * axis, gain) if gain > least else _Move(0 * axis, 0)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from napari_rwpsr.core.priors.fluorescence.choice import judged_pixels
 from napari_rwpsr.core.priors.fluorescence.objective import Objective
@@ -21,7 +21,8 @@ from napari_rwpsr.core.run.image import detector_of, pose
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_blocks, with_nan
-from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 from napari_rwpsr.core.support.windows import cover, from_even_row, scattered
 from napari_rwpsr.core.whiteness.camera import find_camera
 
@@ -70,13 +71,17 @@ def _clearest_crop(values: np.ndarray, shape: np.ndarray) -> tuple[tuple[slice, 
     low, high = np.nanmin(values), np.nanmax(values)
     light = (np.nan_to_num(values, nan=np.nanmedian(values)) - low) / (high - low)
     root = np.sqrt(light + np.median(light), dtype=np.float32)  # evens out photon noise
-    fine, coarse = (ndimage.gaussian_filter(root, s, axes=(-2, -1)) for s in (1, 2.5))
-    detail = ndimage.uniform_filter(np.abs(fine - coarse), shape)
+    detail = ndimage.uniform_filter(np.abs(_detail(root)), shape)
     fits = tuple(slice(k // 2, n - (k - 1) // 2) for n, k in zip(values.shape, shape, strict=True))
     corner = np.unravel_index(detail[fits].argmax(), detail[fits].shape)
     crop = from_even_row(tuple(slice(a, a + k) for a, k in zip(corner, shape, strict=True)))
     noise = np.abs(np.diff(np.diff(root[crop], 2, -1), 2, -2)).mean()
     return crop, float(detail[fits].max() / max(noise, 1e-12))
+
+
+def _detail(image: np.ndarray) -> np.ndarray:
+    fine, coarse = (ndimage.gaussian_filter(image, sigma, axes=(-2, -1)) for sigma in (1, 2.5))
+    return fine - coarse
 
 
 class Misfit:
@@ -97,26 +102,39 @@ class Misfit:
         self._detector = detector_of([problem], FLUORESCENCE, options, settings.mend_flaws)
         self._problem = problem = self._detector.applied(problem)
         self.can_judge = not (problem.scaling.constant or self._detector.filtered_std)
+        self._predicted: dict[PSF, np.ndarray] = {}
         if self.can_judge:
             self._camera = find_camera([problem], None, None, None)
             self._photons, self._observed = self._camera.photons(problem)
             self._judged = judged_pixels(problem)
 
-    def residual(self, psf: PSF, progress: Progress) -> np.ndarray:
-        """Poisson deviance residuals, flat. Noise alone gives each a variance of 1."""
+    @property
+    def detail_um(self) -> float:
+        """How far the centre of a stack's detail lies beyond its middle plane."""
+        energy = np.square(_detail(self._photons)).sum((1, 2)) ** 2
+        planes = np.average(np.arange(len(energy)), weights=energy) - (len(energy) - 1) / 2
+        return float(planes * (self._settings.grid.pixel_size_um or [0])[0])
+
+    def of(self, blurs: Sequence[PSF], progress: Progress, expected: int) -> np.ndarray:
+        """The mean Poisson deviance under each, which noise alone makes 1.
+
+        `expected` is about how many blurs the whole of `progress` will try.
+        """
+        new = [psf for psf in dict.fromkeys(blurs) if psf not in self._predicted]
+        for batch in row_blocks(len(new), 1, workers()):
+            progress(len(self._predicted) / expected, "Fitting the blur")
+            self._predicted.update(zip(new[batch], map_threaded(self._fit, new[batch]), strict=True))
         dark = self._camera.dark_variance
-        mean = np.maximum(self._predicted(psf, progress)[self._judged], 0).astype(float) + dark
-        counts = np.maximum(self._photons[self._judged] + dark, 1e-3)
-        deviance = 2 * (mean - counts - counts * np.log(mean / counts))
-        return np.sign(mean - counts) * np.sqrt(np.maximum(deviance, 0))
+        counts = np.maximum(self._photons[self._judged].astype(float) + dark, 1e-3)
+        means = (np.maximum(self._predicted[psf][self._judged], 0) + dark for psf in blurs)
+        return np.array([2 * special.kl_div(counts, mean).mean() for mean in means])
 
-    def lacks_haze(self, psf: PSF, progress: Progress) -> bool:
-        """Whether this is a widefield blur, and the part is no widefield stack."""
-        if not self._problem.model.imaging.is_widefield_volume:
-            return False
-        return lacks_haze(self._problem, self._camera, self._predicted(psf, progress))
+    def lacks_haze(self, psf: PSF) -> bool:
+        """Whether this blur, which was tried, is a widefield one and the part is not."""
+        is_widefield = self._problem.model.imaging.is_widefield_volume
+        return is_widefield and lacks_haze(self._problem, self._camera, self._predicted[psf])
 
-    def _predicted(self, psf: PSF, progress: Progress) -> np.ndarray:
+    def _fit(self, psf: PSF) -> np.ndarray:
         imaging = replace(self._settings, psf=psf).imaging(0, self._photons.shape)
         objective = Objective(
             self._photons,
@@ -125,6 +143,5 @@ class Misfit:
             self._detector.imaging(imaging),
             self._width,
         )
-        told = Progress(lambda fraction, _: progress(fraction, "Fitting the blur"))
-        objective.minimise(_MU, told, _STEPS)
+        objective.minimise(_MU, SILENT, _STEPS)
         return objective.predicted

@@ -15,7 +15,7 @@ from napari_rwpsr.core.support.progress import Progress
 _SHARED = (
     "sample_index",
     "depth_um",
-    "varies_with_depth",
+    "depth_slope",
     "spherical_nm",
     "astigmatism_nm",
     "apodisation",
@@ -66,11 +66,11 @@ def _fitted(part: Part, layout: Layout, label: MicroscopePSF, progress: Progress
     misfit = Misfit(part, settings, start)
     found = fit_aberrations(misfit, start, progress) if misfit.can_judge else start
     if label.depth_um:
-        return replace(found, depth_um=label.depth_um, varies_with_depth=label.varies_with_depth)
-    depth = found.depth_um - found.deepening * distance
+        return replace(found, depth_um=label.depth_um)
+    depth = found.depth_um - found.depth_slope * distance
     if found.varies and depth * found.depth_um > 0:
         return replace(found, depth_um=round(depth, 2))
-    return replace(found, varies_with_depth=False)
+    return replace(found, depth_slope=0)
 
 
 def _dimmed(label: MicroscopePSF, widened: float) -> MicroscopePSF:
@@ -91,7 +91,8 @@ def in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> str:
         deep += " at the middle plane" if found.varies else ""
         terms.append(deep if label.sample_index else f"like {medium}, {deep}")
     if found.varies and not label.varies:
-        terms.append(f"{'deeper' if found.depth_um > 0 else 'shallower'} in later planes")
+        grows = found.depth_um * found.depth_slope > 0
+        terms.append(f"{'more' if grows else 'less'} so in later planes")
     if found.spherical_nm != label.spherical_nm:
         amount = "" if terms else f" of about {_round(found.spherical_nm)} nm"
         terms.append(f"{'further ' if terms else ''}spherical aberration{amount}")

@@ -21,11 +21,8 @@ _FEWEST_STEPS = 2
 
 def widening(misfit: Misfit, blur: Callable[[float], PSF], progress: Progress) -> float:
     """1, or a factor of over STEP. `blur` gives the guess, widened by a factor."""
-    energies: list[float] = []
-    for step in range(_MOST_STEPS + 2):
-        residual = misfit.residual(blur(STEP**step), progress.item(step, _MOST_STEPS + 2))
-        energies.append(float(np.square(residual).sum()))
-        if step >= 2 and np.diff(energies[-3:], 2) > 0:
+    for steps in range(1, _MOST_STEPS + 1):
+        blurs = [blur(STEP**power) for power in (steps - 1, steps, steps + 1)]
+        if np.diff(misfit.of(blurs, progress, _MOST_STEPS + 2), 2) > 0:
             break
-    steps = len(energies) - 2
     return STEP ** (steps - 0.5) if steps >= _FEWEST_STEPS else 1.0
