@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_rwpsr.cli import blur
+from napari_rwpsr.cli.flags import read_input
 from napari_rwpsr.cli.options import given_settings
 from napari_rwpsr.core import Settings
 from napari_rwpsr.io import Image
@@ -38,10 +39,14 @@ class Automatic:
         lengths = {len(item) for item in (*listed, arguments.psf_fwhm) if isinstance(item, tuple)}
         if self.volume is None and lengths:
             self.volume = 3 in lengths
+        self._asked_volume = self.volume
         reads_psf = arguments.psf_file or arguments.psf_beads or arguments.psf_kernel
         if self.volume is None and (reads_psf or arguments.psf_estimate):
-            self.volume = False  # such a blur is made once, for planes unless told otherwise
-        self.flagged = recipes.amended(Settings(), self.volume, self.given)
+            # Such a blur is made once, so the first input decides for all.
+            first = read_input(first_input, arguments)
+            plan = plan_for(first.data.shape, _without_optics(first.calibration))
+            self.volume = plan.is_volume and all(map(blur.is_stack, reads_psf or ()))
+        self.flagged = recipes.amended(Settings(prior="auto"), self.volume, self.given)
         others = Namespace(**flags | dict.fromkeys(_OPTICS))
         if (psf := blur.from_flags(others, self.flagged, first_input)) is not None:
             if self.optics:
@@ -57,7 +62,7 @@ class Automatic:
             calibration = _without_optics(calibration)
         plan = plan_for(image.data.shape, calibration, volume=volume, optics=self.optics)
         given = dict(self.given)
-        if plan.is_volume and volume is None:
+        if plan.is_volume and self._asked_volume is None:
             # One number cannot have meant z too, since the user did not ask for a volume.
             if isinstance(given.get("factor"), int):
                 given["factor"] = (1, given["factor"], given["factor"])
@@ -73,7 +78,10 @@ class Automatic:
             plan = replace(plan, summary=guided.SUMMARY)
         if "psf" in self.given:
             plan = replace(plan, summary="Blur as given")
-        return recipes.amended(recipes.portable(plan.settings), None, given), plan
+        if "factor" in given or "psf" in given or self.is_guided:
+            plan = replace(plan, open_factor=False)
+        recipe = recipes.amended(recipes.portable(plan.settings), None, given)
+        return replace(recipe, refine_psf=given.get("refine_psf", recipe.suits_refining)), plan
 
 
 def _for_guides(image: Image) -> dict[str, Any]:

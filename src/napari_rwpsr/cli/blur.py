@@ -26,7 +26,8 @@ from napari_rwpsr.core import (
     estimate_psf,
 )
 from napari_rwpsr.io import Image, read_image
-from napari_rwpsr.io.stored.recipe import settings_for
+from napari_rwpsr.io.automatic.plan import label_of
+from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for
 from napari_rwpsr.io.support.lazy import Pixels
 
 _AS_IMAGE = "image"
@@ -40,6 +41,7 @@ OPTICS = {  # the field of MicroscopePSF that each flag sets
     "diffraction": "model",
     "sample_index": "sample_index",
     "depth": "depth_um",
+    "depth_slope": "depth_slope",
 }
 _MODES_OF = {
     "pinhole": ("confocal", "spinning-disk"),
@@ -88,11 +90,17 @@ def add_flags(add: AddFlag) -> None:
     add("--diffraction", choices=MODELS, help=f"default: {MicroscopePSF.model}")
     add("--sample-index", help="of the mountant, like --immersion, which is the default", **medium)
     add("--depth", help="of the objects in um; negative if z runs towards the coverslip", **number)
+    add(
+        "--depth-slope",
+        help="depth gained per um of z, such as 0.9: each plane's own blur",
+        **number,
+    )
     add("--mtf", help="satellite: the MTF at Nyquist, or one per band", **numbers)
     add("--sensor", choices=list(SENSORS), metavar="NAME", help=f"preset: {', '.join(SENSORS)}")
     add("--band", metavar="NAME", help="the sensor's band, or one per band of the file")
     add("--psf-file", help="a measured PSF; repeat it for each channel, or give channels", **files)
     add("--psf-beads", help="an image of beads to average into a PSF; likewise", **files)
+    add("--bead-diameter", help="of those beads in nm, to be taken out", **number)
     add(
         "--psf-pixel-size",
         help=f"of those files, in place of their own; '{_AS_IMAGE}' for that of the inputs",
@@ -170,17 +178,35 @@ def _bands(request: _Request) -> list[SatellitePSF]:
 
 
 def _measured(request: _Request) -> Iterator[MeasuredPSF]:
-    arguments = request.flags
-    symmetrise = bool(arguments.psf_symmetrise)
-    for spot, own in _spots(arguments.psf_file or arguments.psf_beads, request.recipe):
-        size, unit = own.pixel_size, own.unit
-        if arguments.psf_pixel_size is not None:
-            size = None if arguments.psf_pixel_size == _AS_IMAGE else arguments.psf_pixel_size
-            unit = arguments.psf_unit or Settings.unit
-        if arguments.psf_beads:
-            yield MeasuredPSF.from_beads(spot, size, unit, symmetrise=symmetrise)
-        else:
-            yield MeasuredPSF(spot, size, unit, arguments.psf_background, symmetrise)
+    flags = request.flags
+    for spot, own in _spots(flags.psf_file, request.recipe):
+        size, unit = _pixel_size(flags, own)
+        yield MeasuredPSF(spot, size, unit, flags.psf_background, bool(flags.psf_symmetrise))
+
+
+def _beads(request: _Request) -> Iterator[MeasuredPSF]:
+    """For planes, a z-stack of beads gives the plane in which they are in focus."""
+    flags, calibration = request.flags, read_input(request.first_input, request.flags).calibration
+    symmetrise, diameter = bool(flags.psf_symmetrise), flags.bead_diameter or 0
+    stacks = all(map(is_stack, flags.psf_beads))
+    recipe = Settings(axes=SPATIAL["volume"]) if stacks else request.recipe
+    for channel, (beads, own) in enumerate(_spots(flags.psf_beads, recipe)):
+        size, unit = _pixel_size(flags, own)
+        psf = MeasuredPSF.from_beads(beads, size, unit, symmetrise=symmetrise, diameter_nm=diameter)
+        if psf.beads is not None and not flags.quiet:
+            print(psf.beads.beside(label_of(calibration, channel)))
+        yield psf.in_focus() if beads.ndim > len(request.recipe.axes) else psf
+
+
+def _pixel_size(flags: Namespace, own: Settings) -> tuple[Any, str]:
+    if flags.psf_pixel_size is None:
+        return own.pixel_size, own.unit
+    size = None if flags.psf_pixel_size == _AS_IMAGE else flags.psf_pixel_size
+    return size, flags.psf_unit or Settings.unit
+
+
+def is_stack(path: Path) -> bool:
+    return bool({"Z", "Q"} & set(read_image(path, lazy=True).calibration.axes))
 
 
 def _kernels(request: _Request) -> list[np.ndarray]:
@@ -227,7 +253,7 @@ _KINDS = {
     "mtf": _Kind(lambda request: map(SatellitePSF, _listed(request.flags.mtf))),
     "sensor": _Kind(_bands, ("band",)),
     "psf_file": _Kind(_measured, (*_MEASURED, "psf_background")),
-    "psf_beads": _Kind(_measured, _MEASURED),
+    "psf_beads": _Kind(_beads, (*_MEASURED, "bead_diameter")),
     "psf_kernel": _Kind(_kernels),
     "psf_estimate": _Kind(_estimates),
     "psf": _Kind(lambda request: request.flags.psf),

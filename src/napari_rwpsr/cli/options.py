@@ -131,6 +131,9 @@ def _add_setting_flags(add: AddFlag) -> None:
     setting("tau", "the discrepancy rule's residual, in noise levels", **number)
     setting("floor", "keep the result at or above this value", **number)
     setting("mend_flaws", "hot pixels, stuck lines, filled-in zeros", action=BooleanOptionalAction)
+    fitted = "fit the microscope's aberrations to the image; --auto does"
+    setting("refine_psf", fitted, action=BooleanOptionalAction)
+    setting("remove_haze", "leave out a plane's out-of-focus light", action=BooleanOptionalAction)
     setting("boundary", "periodic only for images that wrap around", choices=core.BOUNDARIES)
     setting("sampling", "how a pixel sees its block", choices=core.SAMPLINGS)
     setting("pixel_size", "in place of each file's own", type=value, metavar="X")

@@ -4,6 +4,7 @@ The rest of the package uses only the names below. They are not public: docs/api
 """
 
 from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
+from napari_rwpsr.core.analysis.blur.refine import optics_in_words
 from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, degrade, run_experiment, score
 from napari_rwpsr.core.analysis.judgement import verdict_of
@@ -18,6 +19,7 @@ from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.airy import AiryPSF
 from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.beads import BeadReport
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.psf.measured import MeasuredPSF
@@ -73,6 +75,7 @@ __all__ = [
     "SENSORS",
     "SILENT",
     "AiryPSF",
+    "BeadReport",
     "Cancelled",
     "Diagnosis",
     "Experiment",
@@ -117,6 +120,7 @@ __all__ = [
     "isnr",
     "memory_needed",
     "micrometres_per",
+    "optics_in_words",
     "overlap_share",
     "pose",
     "psnr",

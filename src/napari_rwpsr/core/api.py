@@ -151,11 +151,16 @@ def restore(
     guides: ArrayLike | Sequence[ArrayLike] | None = None,
     fits: np.ndarray | None = None,
     tile_size: int | tuple[int, ...] | None = None,
+    open_factor: bool = False,
 ) -> Result:
-    """`super_resolve` from a Settings. Given `fits`, as from `fits_of`, it chooses no mu."""
+    """`super_resolve` from a Settings. Given `fits`, as from `fits_of`, it chooses no mu.
+
+    An `open_factor` becomes 1 if the estimated blur shows that the pixels are fine enough.
+    """
     if settings.estimates_blur:
         report = Progress(never_back(progress))
         blurs = choose_blurs(image, settings, report.part(0, _ESTIMATING_SHARE))
+        blurs = blurs.at_needed_factor() if open_factor else blurs
         solving = report.part(_ESTIMATING_SHARE, 1)
         result = _with_known_blur(image, blurs.settings, solving, guides, fits, tile_size)
         result = blurs.noted_in(result) if fits is None else result

@@ -157,7 +157,12 @@ def process(
         planes = [
             Reread(plane) if tiled else loaded(plane, guides.files[0]) for plane in guides.planes
         ]
-    result = restore(data, settings, report.part(0, share), guides=planes, tile_size=tile_size)
+    solving, open_factor = report.part(0, share), plan is not None and plan.open_factor
+    result = restore(
+        data, settings, solving, guides=planes, tile_size=tile_size, open_factor=open_factor
+    )
+    if result.settings.factors != settings.factors:
+        calibration = overridden(image.calibration, recipe).refined(result.settings)
     warnings = [*image.notes, *doubts, *_note_on_alpha(calibration), *result.warnings]
     keep = recipes.overrides_of(recipe)
     notes = (*plan.notes, *result.notes) if plan else result.notes
@@ -226,7 +231,7 @@ def _doubts_on_pixel_size(own: Calibration, recipe: Settings, settings: Settings
     if sizes is None:
         return []
     remedy = "Check its unit (--unit), which is um unless given."
-    for psf in settings.psf if isinstance(settings.psf, tuple) else [settings.psf]:
+    for psf in settings.blurs:
         if isinstance(psf, MicroscopePSF) and (problem := misfit(psf, sizes[-1])):
             if sizes[-1] < _FINEST_PIXEL_UM:
                 raise ValueError(f"{problem}, so the pixel size is wrong. {remedy}")

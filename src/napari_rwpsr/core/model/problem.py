@@ -50,7 +50,9 @@ class Problem:
         values, whole = self.values[window], self.model
         if values.shape == whole.shape:
             return self
-        model = ForwardModel(values.shape, whole.imaging.from_plane(window[0].start or 0), whole.dtype)
+        model = ForwardModel(
+            values.shape, whole.imaging.from_plane(window[0].start or 0), whole.dtype
+        )
         missing = None if self.missing is None else self.missing[window]
         weights = self.weights
         if weights is not None:

@@ -35,6 +35,7 @@ class Options:
     floor: float | None = None
     noise_std: float | None = None
     tau: float = 1.0
+    remove_haze: bool = False
     is_fluorescence: bool | None = None  # where the kind of blur tells
     most_gain: float = 40.0  # by which an automatic mu may multiply the noise
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -56,6 +56,10 @@ class PSF(ABC):
     def varies(self) -> bool:
         """Whether it changes along the first axis. `kernel` is then that of the middle."""
         return False
+
+    def moved(self, distance_um: float) -> Self:
+        """The blur of a plane that lies this much later in the stack."""
+        return self
 
     def layers(self, grid: Grid) -> tuple[Layer, ...]:
         """If it `varies`, the blur at a few planes of `grid.shape`, to be interpolated."""

@@ -1,11 +1,15 @@
 """Finds the isolated beads in an image, aligns them and averages them."""
 
+import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage, special
 
 from napari_rwpsr.core.psf import spots
+from napari_rwpsr.core.psf.base import PSF, Grid
+from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.limits import MAX_PSF_SAMPLES, TooLargeError, describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
@@ -20,6 +24,7 @@ _FRAME = 3.0
 _ISOLATION = 3.0
 _OWN_LIGHT = 1.5
 _MARGIN = 1.0
+_LEAST_PASSED = 0.15  # of a frequency, by the bead itself: what is fainter is not brought back
 
 
 class _Peaks(NamedTuple):
@@ -29,7 +34,42 @@ class _Peaks(NamedTuple):
     widths: np.ndarray
 
 
-def average_beads(image: Any, progress: Progress) -> np.ndarray:
+@dataclass(frozen=True)
+class BeadReport:
+    """`widths` and `spread` are the beads' mean FWHM and its standard deviation, per axis."""
+
+    used: int
+    rejected: int
+    widths: tuple[float, ...]
+    spread: tuple[float, ...]
+    unit: str  # "nm", or "pixels" where their size is unknown
+    diameter_nm: float = 0.0
+
+    def __str__(self) -> str:
+        return self.beside(None)
+
+    def beside(self, label: PSF | None) -> str:
+        """In words, with the widths that the `label` promises."""
+        axes, digits = "zyx"[-len(self.widths) :], 0 if self.unit == "nm" else 1
+        listed = ", ".join(
+            f"{axis} {width:.{digits}f} ± {spread:.{digits}f}"
+            for axis, width, spread in zip(axes, self.widths, self.spread, strict=False)
+        )
+        text = f"Beads: {self.used} used, {self.rejected} rejected. FWHM {listed} {self.unit}"
+        if label is not None and self.unit == "nm":
+            pixel = np.divide(self.widths, 12)
+            kernel = label.kernel(Grid((1,) * len(pixel), "point", tuple(pixel / 1000)))
+            promised = pixel * spots.half_widths(kernel, tuple(n // 2 for n in kernel.shape))
+            pairs = (f"{axis} {width:.0f}" for axis, width in zip(axes, promised, strict=True))
+            text += f"; the label's optics give {', '.join(pairs)} nm"
+        if self.diameter_nm:
+            text += f". Their own {self.diameter_nm:g} nm were taken out of the PSF"
+        return f"{text}."
+
+
+def average_beads(
+    image: Any, pixel_nm: np.ndarray | None, diameter_nm: float, progress: Progress
+) -> tuple[np.ndarray, BeadReport]:
     """The mean bead above its background, centred in an odd frame."""
     progress(0.0, "Finding beads")
     values, unusable = _read(image)
@@ -41,16 +81,46 @@ def average_beads(image: Any, progress: Progress) -> np.ndarray:
             f"None of the {len(peaks.where)} bright spots is a usable bead: they are crowded, "
             "saturated or cut by a border. Image sparser beads, with room around them."
         )
-    chosen = chosen[:_MOST_BEADS]
+    rejected, chosen = len(peaks.where) - len(chosen), chosen[:_MOST_BEADS]
     half = np.minimum(np.ceil(_FRAME * widths), np.array(values.shape) // 2).astype(int)
     light, weight = np.zeros((2, *(2 * half + 1)))
+    measured = []
     for done, index in enumerate(chosen):
         progress(0.5 + 0.5 * done / len(chosen), "Averaging beads")
         bead, seen = _aligned(values, unusable, peaks, index, widths, half)
+        measured.append(_widths_of(bead))
         light += seen * bead
         weight += seen * bead[tuple(half)]
     progress(1.0, "Averaging beads")
-    return np.divide(light, weight, out=np.zeros_like(light), where=weight > 0)
+    spot = np.divide(light, weight, out=np.zeros_like(light), where=weight > 0)
+    sizes, unit = (measured, "pixels") if pixel_nm is None else (measured * pixel_nm, "nm")
+    mean, spread = (tuple(figure(sizes, 0).tolist()) for figure in (np.mean, np.std))
+    if diameter_nm and pixel_nm is not None:
+        if diameter_nm > min(mean):
+            raise ValueError(
+                f"Beads of {diameter_nm:g} nm are wider than their images, of {min(mean):.0f} nm, "
+                "so they hide the blur. Check their diameter and the pixel size, or use finer ones."
+            )
+        spot = _without_ball(spot, diameter_nm / pixel_nm)
+    return spot, BeadReport(len(chosen), rejected, mean, spread, unit, diameter_nm)
+
+
+def _widths_of(bead: np.ndarray) -> np.ndarray:
+    """Slight smoothing keeps noise from ending a profile early, and is then allowed for."""
+    smooth = ndimage.gaussian_filter(bead, 0.7)
+    widths = spots.half_widths(smooth, spots.brightest(smooth))
+    return np.sqrt(np.maximum(widths**2 - (0.7 * FWHM_PER_SIGMA) ** 2, 0))
+
+
+def _without_ball(spot: np.ndarray, diameter: np.ndarray) -> np.ndarray:
+    """Divides by 3 j1(x) / x, the transform of a ball and of its projection. In pixels per axis."""
+    scaled = (
+        math.pi * d * np.arange(n) / (2 * n) for d, n in zip(diameter, spot.shape, strict=True)
+    )
+    x = np.maximum(np.linalg.norm(np.meshgrid(*scaled, indexing="ij"), axis=0), 1e-6)
+    passed = np.maximum(3 * special.spherical_jn(1, x) / x, 0)
+    gain = (1 + _LEAST_PASSED**2) * passed / (passed**2 + _LEAST_PASSED**2)
+    return fft.idctn(fft.dctn(spot) * gain)
 
 
 def _read(image: Any) -> tuple[np.ndarray, np.ndarray]:

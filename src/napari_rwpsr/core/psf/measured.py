@@ -1,7 +1,7 @@
 """A blur given as the image of a point."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.psf import cleaning, convolution, spots
 from napari_rwpsr.core.psf.base import PSF, Grid
-from napari_rwpsr.core.psf.beads import average_beads
+from napari_rwpsr.core.psf.beads import BeadReport, average_beads
 from napari_rwpsr.core.psf.optics.rings import fade
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.lengths import micrometres_per
@@ -78,6 +78,7 @@ class MeasuredPSF(PSF):
     unit: str = "um"
     background: float | None = None
     symmetrise: bool = False
+    beads: BeadReport | None = field(default=None, init=False, repr=False)  # from `from_beads`
 
     def __post_init__(self) -> None:
         check_psf_shape(getattr(self.image, "shape", ()))
@@ -104,13 +105,32 @@ class MeasuredPSF(PSF):
         unit: str = "um",
         *,
         symmetrise: bool = False,
+        diameter_nm: float = 0.0,
         progress: ProgressCallback | None = None,
     ) -> "MeasuredPSF":
         """The aligned average of the isolated beads in an image, all of whose axes are spatial.
 
-        The beads' own size stays in the result, so they should be well below the resolution.
+        Their own size stays in the result unless `diameter_nm` is given, which needs `pixel_size`.
+        The result's `beads` reports how many were used, and their widths.
         """
-        return cls(average_beads(image, Progress(progress)), pixel_size, unit, None, symmetrise)
+        diameter = checks.number("The beads' diameter_nm", diameter_nm, above=0, inclusive=True)
+        pixel = None
+        if pixel_size is not None:
+            sizes = checks.numbers("The psf's pixel_size", pixel_size, above=0)
+            pixel = np.array(checks.per_axis("The psf's pixel_size", sizes, np.ndim(image)))
+            pixel = 1000 * micrometres_per(unit) * pixel
+        elif diameter:
+            raise ValueError("The beads' diameter_nm needs the pixel size of their image. Give it.")
+        spot, report = average_beads(image, pixel, diameter, Progress(progress))
+        psf = cls(spot, pixel_size, unit, None, symmetrise)
+        object.__setattr__(psf, "beads", report)
+        return psf
+
+    def in_focus(self) -> "MeasuredPSF":
+        """Of a stack, the plane in which the spot is brightest."""
+        plane = self.image[self.image.max((1, 2)).argmax()]
+        size = self.pixel_size[1:] if isinstance(self.pixel_size, tuple) else self.pixel_size
+        return replace(self, image=plane, pixel_size=size)
 
     @cached_property
     def _spot(self) -> _Spot:

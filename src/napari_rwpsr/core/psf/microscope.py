@@ -1,7 +1,7 @@
 """A fluorescence microscope's blur, from the figures on its objective and filters."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -115,7 +115,9 @@ class MicroscopePSF(PSF):
         self._bound("apodisation", 0, 10, "A usual objective has under 1.")
         pair = checks.numbers("The psf's astigmatism_nm", self.astigmatism_nm)
         if np.shape(pair) != (2,) or np.abs(pair).max() > most:
-            raise ValueError(f"The psf's astigmatism_nm must be two numbers within {most}. {remedy}")
+            raise ValueError(
+                f"The psf's astigmatism_nm must be two numbers within {most}. {remedy}"
+            )
         object.__setattr__(self, "astigmatism_nm", pair)
         self._bound("depth_slope", -2, 2, "It is sample_index / immersion_index, such as 0.9.")
         if self.depth_slope and not self.depth_um:
@@ -187,7 +189,7 @@ class MicroscopePSF(PSF):
         ends = np.sort(np.clip([to_coverslip, -np.copysign(np.inf, to_coverslip)], -middle, middle))
         return tuple(
             Layer(float(middle + offset), self.moved(offset * step).kernel(grid))
-            for offset in np.linspace(*ends, _LAYERS)
+            for offset in np.linspace(ends[0], ends[1], _LAYERS)
         )
 
     @property
@@ -200,8 +202,7 @@ class MicroscopePSF(PSF):
         """How far the central rays' focus moves in the sample, for each µm between planes."""
         return float(self.sample_index or 1) / float(self.immersion_index or 1)
 
-    def moved(self, distance_um: float) -> "MicroscopePSF":
-        """The blur of a plane that lies this much later in the stack, if it `varies`."""
+    def moved(self, distance_um: float) -> Self:
         if not self.varies:
             return self
         sign = np.sign(self.depth_um)

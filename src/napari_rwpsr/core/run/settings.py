@@ -62,6 +62,13 @@ class Settings:
             object.__setattr__(self, name, value)
         micrometres_per(self.unit)
         self.grid  # noqa: B018  (checks the per-axis lengths)
+        if self.remove_haze and len(self.axes) != 2:
+            raise ValueError(
+                "remove_haze is for single planes. In a volume the fluorescence method returns "
+                "the haze to its source unasked, so turn remove_haze off."
+            )
+        if self.remove_haze and not any(method.removes_haze for method in self.methods):
+            raise ValueError('remove_haze needs the prior "fluorescence" or "auto". Choose one.')
 
     def _checked(self) -> dict[str, Any]:
         axes = self.axes if checks.is_sequence(self.axes) else (self.axes,)
@@ -153,21 +160,39 @@ class Settings:
     def options(self, channel: int = 0) -> Options:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
         known: dict[type, bool] = {MicroscopePSF: True, SatellitePSF: False}
-        return Options(*given, is_fluorescence=known.get(type(self.blur(channel))))
+        is_fluorescence = self.remove_haze or known.get(type(self.blur(channel)))
+        return Options(*given, self.remove_haze, is_fluorescence)
 
     def measures_detector(self, channel: int = 0) -> bool:
         return self.noise == "measured" or self.method(channel).measures_detector
 
     def imaging(self, channel: int = 0, shape: tuple[int, ...] | None = None) -> Imaging:
         periodic, psf, prior = self.boundary == "periodic", self.blur(channel), self.method(channel)
-        follows = isinstance(psf, PSF) and prior.removes_haze
-        layers = psf.layers(replace(self.grid, shape=shape)) if follows else ()
+        grid = replace(self.grid, shape=shape)
+        layers = psf.layers(grid) if isinstance(psf, PSF) and prior.removes_haze else ()
         return Imaging(self.kernel(channel, shape), self.grid, periodic, prior.may_reflect, layers)
 
     @property
     def blurs(self) -> tuple[PSF | np.ndarray | str, ...]:
         """One for all channels, or one for each."""
         return self.psf if isinstance(self.psf, tuple) else (self.psf,)
+
+    @property
+    def suits_refining(self) -> bool:
+        """Whether some channel has a microscope's blur, and a method that is worth its fit."""
+        channels = range(max(len(self.blurs), len(self.methods)))
+        return any(
+            isinstance(self.blur(at), MicroscopePSF) and self.method(at).removes_haze
+            for at in channels
+        )
+
+    def moved(self, planes: float) -> "Settings":
+        """For a part of a volume, whose middle lies this many planes beyond the volume's."""
+        if not (self.blur_varies and planes and self.grid.pixel_size_um):
+            return self
+        distance = planes * self.grid.pixel_size_um[0]
+        blurs = tuple(b.moved(distance) if isinstance(b, PSF) else b for b in self.blurs)
+        return replace(self, psf=blurs if isinstance(self.psf, tuple) else blurs[0])
 
     @property
     def blur_varies(self) -> bool:

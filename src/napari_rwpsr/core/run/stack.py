@@ -30,6 +30,10 @@ _REDONE = (
     "The first result rang badly, so it was redone at a safe strength, and is less sharp than "
     "this blur would make it."
 )
+_HAZE_LEFT_OUT = (
+    "Out-of-focus light was left out, as asked. So was most of the light of any object over five "
+    "times as wide as the blur: do not measure such objects here."
+)
 _LIGHT_RETURNED = (
     "The haze was returned to its source, with the share that fell beyond the stack, so peaks and "
     "sums are higher than the input's. Compare only with results of the same depth and optics."
@@ -94,6 +98,8 @@ class _Run:
             self._notes.append(f"{_REDONE} {self.layout.settings.blur_remedy}")
         if fit.prior.removes_haze and fit.imaging_for(survey.imaging).is_widefield_volume:
             self._notes.append(_LIGHT_RETURNED)
+        if fit.prior.removes_haze and self.layout.settings.remove_haze:
+            self._notes.append(_HAZE_LEFT_OUT)
         self._sampled_flaws += survey.flaw_counts
 
     def _add_alpha(self, group: list[Index]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari_rwpsr.core import (
@@ -38,6 +38,7 @@ class Plan:
     advice: tuple[str, ...] = ()  # why it is planes, or why the factor is 1
     cautions: tuple[str, ...] = ()  # doubts about the optics, which become warnings
     notes: tuple[str, ...] = ()  # what was assumed, and data not to sharpen
+    open_factor: bool = False  # whether the blur's estimate may still lower it to 1
 
     @property
     def is_volume(self) -> bool:
@@ -90,12 +91,19 @@ def plan_for(
     )
     remarks = dict.fromkeys(draft.remarks)
     return Plan(
-        settings_for(calibration, recipe),
+        settings_for(calibration, replace(recipe, refine_psf=recipe.suits_refining)),
         draft.summary,
         tuple(draft.advice),
         cautions=tuple(remark.text for remark in remarks if remark.is_doubt),
         notes=tuple(remark.text for remark in remarks if not remark.is_doubt),
+        open_factor=not any(draft.blurs) and calibration.geo is None,
     )
+
+
+def label_of(calibration: Calibration, channel: int = 0) -> MicroscopePSF | None:
+    """The optics that a file states, if they can be used."""
+    acquisition = calibration.acquisition
+    return microscopes.microscope_of(acquisition, acquisition.of_channel(channel), {}).psf
 
 
 def _prior(acquisition: Acquisition, index: int, blur: PSF | None) -> str:

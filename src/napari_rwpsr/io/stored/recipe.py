@@ -17,7 +17,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.support.atomic import atomic_output
 
-VERSION = 2  # it only adds keys and kinds to version 1
+VERSION = 3  # each version only adds keys and kinds to the last
 VERSION_KEY = "rwpsr_recipe"
 SPATIAL = {"planes": (-2, -1), "volume": (-3, -2, -1)}
 STRUCTURE = ("axes", "channel_axis", "alpha", "colours")

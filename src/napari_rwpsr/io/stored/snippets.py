@@ -50,6 +50,7 @@ def command_line(
 def _flags_over(recipe: Settings, planned: Settings) -> list[str]:
     changes = _changed(recipe) | {"factor": recipe.factors, "prior": recipe.prior}
     del changes["psf"]
+    changes.pop("refine_psf", None)  # the form and --auto decide it alike
     if recipe.factors == planned.factors:
         del changes["factor"]
     if recipe.prior == planned.prior:

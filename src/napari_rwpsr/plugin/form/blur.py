@@ -77,6 +77,10 @@ class BlurChooser:
     def needs_pixel_size(self) -> bool:
         return self._current.needs_pixel_size()
 
+    @property
+    def may_have_optics(self) -> bool:
+        return self.kind.value in (*MODES, _STORED)
+
     def changed_count(self) -> int:
         return self.microscope.changed_count(self._ndim) if self.kind.value in MODES else 0
 

@@ -187,11 +187,10 @@ class Measured(BlurKind):
             {"": "Choose a layer"},
         )
         self.symmetrise = CheckBox(
-            value=True,
             text="Symmetric",
             tooltip=wrapped(
                 "Averages the PSF with its mirror images, which is less noisy and much faster. "
-                "Untick it for a blur that is truly tilted or lopsided."
+                "Leave it off for a blur that is truly tilted or lopsided."
             ),
         )
         self.beads = PushButton(
@@ -200,7 +199,12 @@ class Measured(BlurKind):
                 "Finds the isolated beads in that layer, and adds their average as the PSF."
             ),
         )
-        self.rows = [self.image, row(" ", self.symmetrise, self.beads)]
+        self.diameter = Numbers(
+            "Beads (nm)",
+            "The beads' own diameter, which “Average beads” then takes out.",
+            blank="diameter, optional",
+        )
+        self.rows = [self.image, self.diameter, row(" ", self.symmetrise, self.beads)]
         self._cache: tuple[object, list[Blur]] = (None, [])
 
     def source(self) -> Source:

@@ -11,7 +11,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
-from napari_rwpsr.core import PSF, Settings
+from napari_rwpsr.core import PSF, MicroscopePSF, Settings
 from napari_rwpsr.io.automatic.plan import Plan
 from napari_rwpsr.io.automatic.wording import FROM_IMAGE
 from napari_rwpsr.io.stored.recipe import portable
@@ -138,7 +138,7 @@ class Form(QScrollArea):
             self.blur.satellite.channels = subject.channel_count(sources)
         self.blur.arrange(3 if subject.is_volume else 2)
         subject.pixel_row.visible = self._reads_pixel_size(sources)
-        self.options.arrange(subject.is_volume)
+        self.options.arrange(subject.is_volume, self.blur.may_have_optics)
         self.options.factor_row.visible = not guides
         self.estimate.visible = self.blur.kind.value == "gaussian"
         self._describe(sources, plan)
@@ -223,18 +223,28 @@ class Form(QScrollArea):
             for name in ("psf", "prior"):
                 if chosen[name] is None:
                     chosen[name] = getattr(plan.settings, name)
-            request = Request(
-                source, selection.whole(source.shape), Settings(**facts, **chosen), typed
-            )
+            settings = self._refining(Settings(**facts, **chosen), planned)
+            request = Request(source, selection.whole(source.shape), settings, typed)
             if planned:
+                # Several layers must keep one grid.
+                is_open = len(sources) == 1 and not (guides or self.options.factor_is_chosen)
                 request = replace(
-                    request, summary=plan.summary, cautions=plan.cautions, notes=plan.notes
+                    request,
+                    summary=plan.summary,
+                    cautions=plan.cautions,
+                    notes=plan.notes,
+                    open_factor=plan.open_factor and is_open,
                 )
             if guides:
                 request = with_guides(request, guides, len(sources), not planned, own_prior)
                 request = replace(request, cascades=self.guides.is_automatic and source.is_band)
             requests.append(request)
         return requests
+
+    def _refining(self, settings: Settings, planned: bool) -> Settings:
+        has_optics = any(isinstance(blur, MicroscopePSF) for blur in settings.blurs)
+        ticked = has_optics and self.options.refine_psf.value
+        return replace(settings, refine_psf=settings.suits_refining if planned else ticked)
 
     def requests(self) -> list[Request]:
         """Raises ValueError if the fields do not make them."""
@@ -250,12 +260,15 @@ class Form(QScrollArea):
             if differ and any(isinstance(value, tuple) for value in values):
                 raise ValueError("These layers have channels of their own. Select one of them.")
             each[name] = tuple(values) if differ else values[0]
+        each["refine_psf"] = any(request.settings.refine_psf for request in (first, *others))
         return portable(replace(first.settings, **each), first.overrides)
 
     def edit_blur(self) -> None:
         """Puts the automatic blur into the fields."""
         if self.subject.layer.layers:
-            self.blur.show(self.recipe().psf)
+            recipe = self.recipe()
+            self.blur.show(recipe.psf)
+            self.options.refine_psf.value = recipe.refine_psf
         else:
             self.blur.show(Settings.psf)
         self.refresh()

@@ -106,9 +106,15 @@ class Microscope(BlurKind):
             "immersion. Make it negative if the planes run towards the coverslip.",
             MicroscopePSF.depth_um,
         )
+        self.slope = Numbers(
+            "Depth per µm",
+            "Gives each plane of a thick stack its own blur. Depth is then that of the middle "
+            "plane. Type the mountant's index over the immersion's, such as 0.9.",
+            MicroscopePSF.depth_slope,
+        )
         self.folded: list[Widget] = [
             *(self.pinhole, self.spacing, self.excitation),
-            *(self.model, self.sample, self.depth),
+            *(self.model, self.sample, self.depth, self.slope),
         ]
 
     def _fields(self, ndim: int) -> dict[str, Numbers]:
@@ -120,6 +126,8 @@ class Microscope(BlurKind):
             "sample_index": self.sample,
             "depth_um": self.depth,
         }
+        if ndim > 2:
+            fields["depth_slope"] = self.slope
         if self.mode in ("confocal", "spinning-disk"):
             fields |= {"pinhole_au": self.pinhole, "excitation_nm": self.excitation}
         if self.mode == "spinning-disk":
@@ -164,6 +172,8 @@ class Microscope(BlurKind):
         psfs = [known if isinstance(blur, str) else blur for blur in blurs]
         if not all_are(psfs, MicroscopePSF):
             return False
+        if any(psf.spherical_nm or psf.apodisation or any(psf.astigmatism_nm) for psf in psfs):
+            return False  # no field holds these
         unset = {tuple(value is None for value in vars(psf).values()) for psf in psfs}
         if len(unset) > 1 or len({(psf.mode, psf.model) for psf in psfs}) > 1:
             return False

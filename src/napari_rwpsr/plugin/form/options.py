@@ -113,7 +113,23 @@ class OptionFields:
                 "spoiling the result. The panel says what was found."
             ),
         )
+        self.refine_psf = CheckBox(
+            text="Fit the optics to the image",
+            tooltip=wrapped(
+                "Finds the depth, spherical aberration and astigmatism that a stack really has. "
+                "What you typed is kept. The automatic blur always does this."
+            ),
+        )
+        self.remove_haze = CheckBox(
+            text="Leave out the haze",
+            tooltip=wrapped(
+                "For single widefield planes of a thick sample: out-of-focus light is left out. "
+                "So is most of any object that is over five times as wide as the blur."
+            ),
+        )
         self.folded: list[Widget] = [
+            self.refine_psf,
+            self.remove_haze,
             self.mend_flaws,
             self.prior,
             self.rule,
@@ -152,8 +168,14 @@ class OptionFields:
             methods = {prior: f"Prior: {prior}"} | methods
         self.method.offer(methods, prior)
 
-    def arrange(self, volume: bool) -> None:
+    def _can_remove_haze(self, volume: bool) -> bool:
+        prior = PRIORS.get(self.prior.value)
+        return not volume and (prior is None or prior.removes_haze)
+
+    def arrange(self, volume: bool, has_optics: bool = False) -> None:
         conditional = {
+            "refine_psf": has_optics,
+            "remove_haze": self._can_remove_haze(volume),
             "_in_z": volume,
             "z_factor": volume,
             "mu": self.rule.value == "fixed",
@@ -181,6 +203,7 @@ class OptionFields:
             "sampling": self.sampling.value,
             "share_mu": self.share_mu.value,
             "mend_flaws": self.mend_flaws.value,
+            "remove_haze": self.remove_haze.value and self._can_remove_haze(volume),
         }
 
     def _prior(self) -> Any:
@@ -221,7 +244,7 @@ class OptionFields:
         self.photons.put((known.gain, known.intercept) if known else None)
         for name in ("tau", "noise_std", "floor"):
             getattr(self, name).put(getattr(recipe, name))
-        for name in ("boundary", "sampling", "share_mu", "mend_flaws"):
+        for name in ("boundary", "sampling", "share_mu", "mend_flaws", "refine_psf", "remove_haze"):
             getattr(self, name).value = getattr(recipe, name)
 
     def _show_rule(self, rules: tuple[str | float, ...]) -> None:
@@ -243,5 +266,6 @@ class OptionFields:
             "sampling": Settings.sampling,
             "share_mu": Settings.share_mu,
             "mend_flaws": Settings.mend_flaws,
+            "remove_haze": Settings.remove_haze,
         }
         return sum(getattr(self, name).value != value for name, value in defaults.items())

@@ -16,7 +16,9 @@ _PHRASES = {
 }
 _NAMES = {
     "channel_axis": "Channels",
+    "depth_slope": "Depth per µm",
     "depth_um": "Depth",
+    "diameter_nm": "Diameter",
     "excitation_nm": "Laser",
     "immersion_index": "Immersion",
     "mu": "μ",
@@ -26,6 +28,7 @@ _NAMES = {
     "pinhole_spacing": "Disk spacing",
     "pixel_size": "Pixel size",
     "psf": "blur",
+    "remove_haze": "“Leave out the haze”",
     "sample_index": "Mountant",
     "sheet_um": "Sheet",
     "tau": "τ",

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QPushButton
 
 from napari_rwpsr.core import (
     DEFAULT_PSF,
+    PSF,
     GaussianPSF,
     MeasuredPSF,
     Progress,
@@ -18,6 +19,7 @@ from napari_rwpsr.core import (
     estimate_psf,
     resolve_blur,
 )
+from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.source import Source
@@ -92,9 +94,13 @@ class BlurTools:
         if beads.rgb or beads.ndim > 3 or beads.calibration.channel_axis is not None:
             raise ValueError("The beads must be one plane or one z-stack, of one channel.")
         flat = not self._form.subject.is_volume
-        self._runner.submit(partial(_average, beads, flat), partial(self._add_spot, beads, subject))
+        diameter = self._form.blur.measured.diameter.optional() or 0
+        label = label_of(subject.calibration) or label_of(beads.calibration)
+        work = partial(_average, beads, flat, diameter, label)
+        self._runner.submit(work, partial(self._add_spot, beads, subject))
 
-    def _add_spot(self, beads: Source, subject: Source, spot: np.ndarray) -> None:
+    def _add_spot(self, beads: Source, subject: Source, found: tuple[np.ndarray, str]) -> None:
+        spot, report = found
         axes = list(range(beads.ndim - spot.ndim, beads.ndim))
         layer = layers.add_layer(
             self._viewer,
@@ -108,7 +114,7 @@ class BlurTools:
             axis_labels=[beads.placement.axis_labels[axis] for axis in axes],
         )
         self._form.blur.measured.image.offer_layers(layers.image_layers(self._viewer), layer)
-        self._status.say("The average of the beads is now the PSF.")
+        self._status.say(f"The average of the beads is now the PSF. {report}")
 
 
 def _estimate(request: Request, progress: ProgressCallback) -> tuple[GaussianPSF, ...]:
@@ -132,7 +138,12 @@ def _kernel_on_show(request: Request, channel: int, progress: ProgressCallback) 
     return settings.kernel(channel, request.layout.image_shape).astype(np.float32)
 
 
-def _average(beads: Source, flat: bool, progress: ProgressCallback) -> np.ndarray:
-    """For planes, a z-stack of beads gives the plane in which they are in focus."""
-    spot = MeasuredPSF.from_beads(load(beads.data, Progress(progress)), progress=progress).image
-    return spot[spot.max((1, 2)).argmax()] if flat and spot.ndim == 3 else spot
+def _average(
+    beads: Source, flat: bool, diameter: Any, label: PSF | None, progress: ProgressCallback
+) -> tuple[np.ndarray, str]:
+    """With their report. For planes, a z-stack of beads gives the plane of their focus."""
+    size, unit = beads.placement.pixel_size(range(beads.ndim)) or (None, "um")
+    pixels = load(beads.data, Progress(progress))
+    psf = MeasuredPSF.from_beads(pixels, size, unit, diameter_nm=diameter, progress=progress)
+    report = psf.beads.beside(label) if psf.beads else ""
+    return (psf.in_focus() if flat and pixels.ndim == 3 else psf).image, report

@@ -8,6 +8,7 @@ from qtpy.QtGui import QKeyEvent
 
 from napari_rwpsr.core import Diagnosis, Fit
 from napari_rwpsr.plugin.form.options import RULE_NAMES
+from napari_rwpsr.plugin.panel.spots import Spots, paint_spots
 from napari_rwpsr.plugin.toolkit.plot import Plot
 
 VIEWS = {
@@ -15,6 +16,7 @@ VIEWS = {
     "tau": "Whiteness against τ",
     "autocorrelation": "Residual: autocorrelation",
     "spectrum": "Residual: spectrum",
+    "blur": "The blur",
 }
 RULE_MARKERS = {"whiteness": "o", "discrepancy": "s", "gcv": "^"}
 _REACH = 300  # times μ, shown on each side of the rules' choices
@@ -50,6 +52,7 @@ class CurvePlot(Plot):
         self.view = "mu"
         self.fit: Fit | None = None
         self.diagnosis: Diagnosis | None = None
+        self.spots: Spots | None = None
         self.marker: Any = None
         self.readout: Any = None
         self._backdrop: Any = None
@@ -78,6 +81,12 @@ class CurvePlot(Plot):
 
     def paint(self) -> None:
         self.marker = self.readout = self._backdrop = None
+        if self.view == "blur":
+            self.axes.set_visible(self.spots is not None)
+            self.setCursor(Qt.CursorShape.ArrowCursor)
+            if self.spots is not None:
+                paint_spots(self, self.spots)
+            return
         ready = self.fit is not None and (self.shows_curve or self.diagnosis is not None)
         if self.view == "tau" and self.fit is not None:
             ready = bool(np.isfinite(tau_of(self.fit)).all())

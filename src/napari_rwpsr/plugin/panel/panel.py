@@ -17,6 +17,7 @@ from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.panel import wording
 from napari_rwpsr.plugin.panel.curve_plot import VIEWS, CurvePlot
 from napari_rwpsr.plugin.panel.inspection import Inspector, diagnosis_of
+from napari_rwpsr.plugin.panel.spots import Spots, spots_of
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import Tuner
 from napari_rwpsr.plugin.toolkit import parts
@@ -45,6 +46,7 @@ class CurvePanel(DockedWidget):
         self.extras = self.runner(replace(self.status.listener(), busy=self._extras_busy))
         self.saves = self.runner(replace(self.status.listener(), busy=self._extras_busy))
         self.diagnoses = self.runner(Listener(self.notes.setPlainText))
+        self.pictures = self.runner(Listener(self.status.say))
         self.inspector = Inspector(self.viewer, self.extras)
         self._diagnose_soon = self.debounced(self._diagnose, 250)
         self._show_progress_soon = self.debounced(self._show_progress, 400)
@@ -122,7 +124,8 @@ class CurvePanel(DockedWidget):
 
     def _let_go(self) -> None:
         tuner, self.tuner, self._diagnosed = self.tuner, None, None
-        self.plot.diagnosis = None
+        self.plot.diagnosis = self.plot.spots = None
+        self.pictures.cancel()
         self.extras.cancel()
         self.diagnoses.cancel()
         if tuner is not None:
@@ -194,6 +197,17 @@ class CurvePanel(DockedWidget):
             outcome, index = self._diagnosed
             if math.isfinite(outcome.fits[index].mu):
                 self.diagnoses.submit(partial(diagnosis_of, outcome, index), self._show_diagnosis)
+            self._draw_blur()
+
+    def _draw_blur(self) -> None:
+        if self.tuner is not None and self.plot.view == "blur":
+            request = self.tuner.outcome.request
+            channel = min(request.layout.channel(self.index), request.sharpened_channels - 1)
+            self.pictures.submit(lambda _: spots_of(request, channel), self._show_blur)
+
+    def _show_blur(self, spots: Spots) -> None:
+        self.plot.spots = spots
+        self.plot.redraw()
 
     def _show_diagnosis(self, diagnosis: Diagnosis | None) -> None:
         assert self.tuner is not None
@@ -212,6 +226,7 @@ class CurvePanel(DockedWidget):
     def _change_view(self, position: int) -> None:
         self.plot.view = list(VIEWS)[position]
         self.plot.redraw()
+        self._draw_blur()
 
     def set_mu(self, mu: float) -> None:
         if self.tuner is not None:

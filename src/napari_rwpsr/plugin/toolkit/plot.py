@@ -74,7 +74,13 @@ class Plot(FigureCanvasQTAgg):
         self.figure.set_facecolor(colours.background)
         for pane in self.panes:
             # Quicker than clear(), which builds every tick anew.
-            for artist in (*pane.lines, *pane.collections, *pane.texts, *pane.patches):
+            for artist in (
+                *pane.lines,
+                *pane.collections,
+                *pane.texts,
+                *pane.patches,
+                *pane.images,
+            ):
                 artist.remove()
             if pane.get_legend() is not None:
                 pane.get_legend().remove()

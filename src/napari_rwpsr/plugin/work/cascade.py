@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from napari_rwpsr.core import ProgressCallback
+from napari_rwpsr.core import Progress, ProgressCallback
 from napari_rwpsr.plugin.inputs.guides import is_finer
 from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.work.optics import refined_together
 from napari_rwpsr.plugin.work.outcome import Outcome, compute
 from napari_rwpsr.plugin.work.request import Request, for_each
 
@@ -13,6 +14,9 @@ from napari_rwpsr.plugin.work.request import Request, for_each
 def compute_all(requests: Sequence[Request], progress: ProgressCallback) -> list[Outcome]:
     """From fine to coarse. The outcomes are in the order of the requests."""
     done: dict[Request, Outcome] = {}
+    share = 0.2 if len(requests) > 1 and any(one.settings.refine_psf for one in requests) else 0
+    requests = refined_together(requests, Progress(progress).part(0, share))
+    progress = Progress(progress).part(share, 1)
 
     def step(request: Request, report: ProgressCallback) -> None:
         lent = [_as_guide(one) for one in done.values() if _can_guide(one, request)]

@@ -75,9 +75,13 @@ def compute(
     pixels = request.lazy_pixels() if lazy else request.pixels(report.part(0, 0.05))
     solving = report.part(0.05, 0.7 if lazy else 1)
     guides = request.guide_planes(lazy, report.part(0.05, 0.05))
-    result = restore(pixels, request.settings, solving, guides=guides, fits=fits)
-    if request.settings.estimates_blur:  # drags and diagnoses need the blur that was used
-        request = replace(request, settings=result.settings)
+    asked = request.settings
+    result = restore(
+        pixels, asked, solving, guides=guides, fits=fits, open_factor=request.open_factor
+    )
+    if asked.estimates_blur:  # drags and diagnoses need the blur that was used
+        label = asked if asked.refine_psf else None
+        request = replace(request, settings=result.settings, label=label)
     overview = coarser_levels(request, report.part(0.7, 1)) if lazy else ()
     chosen, axes = fits_of(result), request.settings.axes
     after = sample_values(overview[-1] if lazy else result.image, axes)

@@ -32,6 +32,7 @@ from napari_rwpsr.plugin.inputs.source import Source
 Answer = TypeVar("Answer")
 
 PER_CHANNEL = ("psf", "prior", "mu")  # the settings that may have a value for each
+_FITTING_SECONDS = 10
 LAZY_ABOVE_BYTES = 2**30  # of an instant result, which is quicker to compute as it is looked at
 
 
@@ -46,6 +47,8 @@ class Request:
     notes: tuple[str, ...] = ()  # and what it assumed
     guides: tuple[Source, ...] = ()
     cascades: bool = False  # whether finer results of the same run join the guides
+    open_factor: bool = False  # whether the blur's estimate may lower it to 1
+    label: Settings | None = None  # what `settings` were before their optics were fitted
 
     @classmethod
     def plain(cls, source: Source, window: Window, axes: tuple[int, ...] = ()) -> "Request":
@@ -81,6 +84,8 @@ class Request:
             slice(outer.start + inner.start, outer.start + inner.stop)
             for outer, inner in zip(self.window, part, strict=True)
         )
+        depth, planes = part[settings.axes[0]], self.layout.image_shape[0]
+        settings = settings.moved((depth.start + depth.stop - planes) / 2)
         return replace(self, window=window, settings=settings)
 
     def stack_part(self, part: Window) -> tuple[slice | EllipsisType, ...]:
@@ -102,7 +107,8 @@ class Request:
         shape = tuple(layout.output_shape[axis] for axis in layout.axes)
         images = layout.image_count // layout.channel_count
         groups = 1 if settings.share_mu else images
-        return groups * sum(
+        fitting = _FITTING_SECONDS * (settings.refine_psf and len(shape) > 2)
+        return fitting + groups * sum(
             settings.method(channel).seconds(settings.options(channel), shape, images // groups)
             for channel in range(self.sharpened_channels)
         )

@@ -26,6 +26,8 @@ _NO_ESTIMATE = (
     "The image is too small, too even or too noisy to show its blur, so the narrow default was "
     "used. Give the blur if you know it."
 )
+_FINELY_SAMPLED = 4.5  # pixels in the blur's width: twice what Nyquist asks, as estimates can err
+_NOT_ENLARGED = "The pixels are far finer than the blur, so they were not made finer still."
 _NO_LABEL = (
     "refine_psf starts from a microscope's optics, and this blur has none. Give the NA and the "
     "wavelength (a MicroscopePSF), or turn refine_psf off."
@@ -39,6 +41,14 @@ class Blurs:
     estimated: dict[int, str]  # by channel, the estimate in words
     failed: tuple[int, ...]
     notes: tuple[str, ...]
+
+    def at_needed_factor(self) -> "Blurs":
+        settings = self.settings
+        unenlarged = replace(settings, factor=1)
+        widths = (unenlarged.imaging(at).blur_width[-2:] for at in range(len(settings.blurs)))
+        if max(settings.factors) == 1 or min(map(min, widths)) < _FINELY_SAMPLED:
+            return self
+        return replace(self, settings=unenlarged, notes=(*self.notes, _NOT_ENLARGED))
 
     def noted_in(self, result: Result) -> Result:
         """The result, saying where its blurs came from. Images that shared a Fit still do."""

@@ -104,9 +104,9 @@ class _Estimator:
         self.planes = planes = [plane for window in sample for plane in _planes(window)]
         self.spectrum = _ring_spectrum(planes, progress.part(0, 0.6), whitening)
         progress(0.6, "Fitting the blur")
-        self.as_airy = self.spectrum.evidence(lateral.airy)
-        progress(0.8, "Fitting the blur")
         self.seems_fluorescent = looks_like_fluorescence(planes)
+        self.as_airy = self.spectrum.evidence(lateral.airy, self.seems_fluorescent)
+        progress(0.8, "Fitting the blur")
         # Unless the finest detail is noise, it may grow with brightness for other reasons.
         bare_noise = self.as_airy.weights() @ self.as_airy.noise_share > _BARE_NOISE
         self.is_fluorescence = self.seems_fluorescent and bare_noise
@@ -127,7 +127,7 @@ class _Estimator:
         return None
 
     def gaussian(self) -> GaussianPSF:
-        evidence = self.spectrum.evidence(lateral.gaussian)
+        evidence = self.spectrum.evidence(lateral.gaussian, self.seems_fluorescent)
         if self.is_fluorescence:
             # A Gaussian has no cut-off, so it must be too wide to fit the spectrum near one.
             width = min(fit.quantile(0.5, _SAMPLED_WELL) for fit in (evidence, self.as_airy))

@@ -35,6 +35,7 @@ class _Habit(NamedTuple):
     ripple: float
     noise_tilt: float = 0.3
     noise_drop: float = 0.0
+    noise_from: float = 1.0  # cycles per pixel: the fit starts by taking all beyond for noise
 
 
 _HABITS = (
@@ -42,6 +43,8 @@ _HABITS = (
     _Habit(-2, bend=1.5, ripple=0.4),  # a scene that repeats, or of one size
     _Habit(-2, bend=0.7, ripple=0.1, noise_tilt=1.5, noise_drop=0.7),  # noise that was resampled
 )
+# An enlargement leaves no noise at all near Nyquist. A photograph's fine texture could pass for that.
+_ENLARGED = _Habit(-6, bend=0.7, ripple=0.1, noise_tilt=4.0, noise_drop=2.0, noise_from=0.3)
 
 
 def airy(scaled: np.ndarray) -> np.ndarray:
@@ -107,9 +110,9 @@ class RingSpectrum:
         gain = 2 * np.log(self.contrast) * self.count.sum() - self.count @ np.log(self.power)
         return bool(gain < 2 * len(self.count) + 10)
 
-    def evidence(self, transfer: Transfer) -> Evidence:
+    def evidence(self, transfer: Transfer, is_fluorescence: bool) -> Evidence:
         log_gain = np.log(self._gain(transfer) + 1e-14)
-        fits = [self._fit(log_gain, habit) for habit in _HABITS]
+        fits = [self._fit(log_gain, habit) for habit in _HABITS + (_ENLARGED,) * is_fluorescence]
         each = np.array([fit.log_likelihood for fit in fits])
         total = np.logaddexp.reduce(each)
         return Evidence(total, (np.exp(each - total) * [fit.noise_share for fit in fits]).sum(0))
@@ -140,10 +143,11 @@ class RingSpectrum:
         """Laplace's approximation for every width at once, by damped Gauss-Newton steps."""
         of_scene, of_noise = self._covariances(habit)
         seen, line = np.log(self.power), _SLOPE * np.log(self.frequency / 0.15)
-        lit = seen >= min(seen.min() + 0.7, seen.max())
-        excess = np.log(np.maximum(self.power - self.power.min(), 1e-9)) - line - log_gain
+        level = seen[self.frequency <= max(habit.noise_from, self.frequency[0])].min()
+        lit = seen >= min(level + 0.7, seen.max())
+        excess = np.log(np.maximum(self.power - np.exp(level), 1e-9)) - line - log_gain
         scene = np.median(excess[:, lit], axis=1, keepdims=True) + np.zeros_like(log_gain)
-        noise = np.full_like(log_gain, seen.min() - 0.1)
+        noise = np.minimum(seen, level) - 0.1 + np.zeros_like(log_gain)
         for _ in range(_STEPS):
             expected = np.logaddexp(scene + line + log_gain, noise)
             b = np.exp(noise - expected)  # the noise's share, and the scene's

@@ -123,7 +123,9 @@ class Misfit:
         new = [psf for psf in dict.fromkeys(blurs) if psf not in self._predicted]
         for batch in row_blocks(len(new), 1, workers()):
             progress(len(self._predicted) / expected, "Fitting the blur")
-            self._predicted.update(zip(new[batch], map_threaded(self._fit, new[batch]), strict=True))
+            self._predicted.update(
+                zip(new[batch], map_threaded(self._fit, new[batch]), strict=True)
+            )
         dark = self._camera.dark_variance
         counts = np.maximum(self._photons[self._judged].astype(float) + dark, 1e-3)
         means = (np.maximum(self._predicted[psf][self._judged], 0) + dark for psf in blurs)

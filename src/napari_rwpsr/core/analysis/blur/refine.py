@@ -48,7 +48,7 @@ def refined(
         found = _fitted(parts[best], layout, labels[best], progress.item(number, len(groups)))
         for channel in channels:
             blurs[channel] = replace(labels[channel], **{n: getattr(found, n) for n in _SHARED})
-        notes.append(in_words(labels[best], found, len(layout.axes)))
+        notes.append(optics_in_words(labels[best], found, len(layout.axes)))
     return blurs, notes
 
 
@@ -78,7 +78,7 @@ def _dimmed(label: MicroscopePSF, widened: float) -> MicroscopePSF:
     return replace(label, apodisation=round(apodisation, 2))
 
 
-def in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> str:
+def optics_in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> str:
     """With round figures, and "like" for an index: a stack shows only its product with depth."""
     if found == label and ndim == 2:
         return "The label's optics were kept. A plane can show only a gross departure from them."

@@ -1,8 +1,8 @@
-"""How much wider than a first guess an image's blur is, from the residuals of wider ones.
+"""How much wider than a first guess an image's blur is, from the misfits of wider ones.
 
 A narrow blur always fits a little better, because it lets the scene follow the noise. That gain
-fades as the blur nears its true width, and beyond it no scene fits. So the misfit rises least
-steeply at about that width.
+fades as the blur nears its true width, and beyond it no scene fits. So a guess that is too narrow
+shows as a misfit that first levels off, and then meets a wall.
 """
 
 from collections.abc import Callable
@@ -14,15 +14,19 @@ from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.support.progress import Progress
 
 STEP = 1.25
-_MOST_STEPS = 6
-# Simulated bodies with a soft texture led one step too far, so one step is no evidence.
-_FEWEST_STEPS = 2
+# Set on 24 real micrographs and 8 simulated ones. The slope must fall to this share of an earlier
+# value within the fewest steps, and then rise to this many times its least.
+_LEVELS_OFF, _WALL = 0.85, 3.0
+_FEWEST_STEPS, _MOST_STEPS = 3, 7
 
 
 def widening(misfit: Misfit, blur: Callable[[float], PSF], progress: Progress) -> float:
-    """1, or a factor of over STEP. `blur` gives the guess, widened by a factor."""
-    for steps in range(1, _MOST_STEPS + 1):
-        blurs = [blur(STEP**power) for power in (steps - 1, steps, steps + 1)]
-        if np.diff(misfit.of(blurs, progress, _MOST_STEPS + 2), 2) > 0:
+    """A factor that stays a step short of the wall, or 1. `blur` widens the guess by a factor."""
+    for steps in range(_FEWEST_STEPS, _MOST_STEPS + 1):
+        blurs = [blur(STEP**power) for power in range(steps + 1)]
+        slopes = np.diff(misfit.of(blurs, progress, _MOST_STEPS + 1))
+        if slopes.min() <= 0 or (slopes > _LEVELS_OFF * np.maximum.accumulate(slopes)).all():
             break
-    return STEP ** (steps - 0.5) if steps >= _FEWEST_STEPS else 1.0
+        if slopes[-1] > _WALL * slopes.min():
+            return STEP ** (steps - 2) if steps > _FEWEST_STEPS else 1.0
+    return 1.0

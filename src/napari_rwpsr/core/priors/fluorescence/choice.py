@@ -11,6 +11,7 @@ from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.model.gaps import dot
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Options
+from napari_rwpsr.core.priors.fluorescence.haze import find_haze
 from napari_rwpsr.core.priors.fluorescence.objective import Objective
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.camera import Camera
@@ -49,19 +50,20 @@ class _Sums(NamedTuple):
 class _Trial:
     """One image's minimisers. For GCV it also solves a disturbed copy of the data."""
 
-    def __init__(self, problem: Problem, camera: Camera, disturbed: bool) -> None:
+    def __init__(self, problem: Problem, camera: Camera, options: Options) -> None:
         (photons, observed), imaging = camera.photons(problem), problem.model.imaging
-        self.objective = Objective(photons, observed, camera.dark_variance, imaging)
+        haze = find_haze(photons, camera.dark_variance, imaging) if options.remove_haze else None
+        self.objective = Objective(photons, observed, camera.dark_variance, imaging, haze=haze)
         self._observed = judged_pixels(problem)
         self.residual = WeightedResidual(
             photons, self._observed, camera.dark_variance, imaging.blur_width
         )
         self._disturbed = None
-        if disturbed:
+        if options.rule == "gcv":
             signs = np.random.default_rng(0).integers(0, 2, photons.shape, np.int8) * 2 - 1
             self._probe = signs * np.sqrt(self.objective.likelihood.variance(photons))
             data = photons + np.float32(_DISTURBANCE) * self._probe
-            self._disturbed = Objective(data, observed, camera.dark_variance, imaging)
+            self._disturbed = Objective(data, observed, camera.dark_variance, imaging, haze=haze)
 
     def at(self, mu: float, steps: int, progress: Progress) -> tuple[_Sums, np.ndarray]:
         """The sums at this mu, and the residual's `covariance`."""
@@ -105,7 +107,7 @@ def choose_mu(
 
     Unless the `blur_fits` them, a closer fit only thins the objects, so the whitest mu is taken.
     """
-    trials = [_Trial(problem, camera, options.rule == "gcv") for problem in problems]
+    trials = [_Trial(problem, camera, options) for problem in problems]
     ndim = problems[0].values.ndim
     rungs, correlations = list[_Sums](), list[np.ndarray]()
     for number, mu in enumerate(_LADDERS[ndim]):

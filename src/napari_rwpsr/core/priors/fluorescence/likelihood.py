@@ -16,13 +16,18 @@ class Likelihood:
 
     If the stack `flickers`, each plane gets its likeliest gain. No sample makes one widefield plane
     brighter than another. Flicker and bleaching do, and so does haze that leaves the field. The
-    scene would have to be distorted to explain them.
+    scene would have to be distorted to explain them. `haze` is light that the scene need not explain.
     """
 
     def __init__(
-        self, photons: np.ndarray, observed: np.ndarray | None, dark_variance: float, flickers: bool
+        self,
+        photons: np.ndarray,
+        observed: np.ndarray | None,
+        dark_variance: float,
+        flickers: bool,
+        haze: np.ndarray | None = None,
     ) -> None:
-        self.photons, self.observed = photons, observed
+        self.photons, self.observed, self.haze = photons, observed, haze
         self._dark, self._flickers = np.float32(dark_variance), flickers
         self._blocks = row_blocks(len(photons), photons[0].size, _BLOCK)
         if flickers:
@@ -33,6 +38,8 @@ class Likelihood:
     def slope(self, light: np.ndarray) -> np.ndarray:
         """dD/dm at each pixel. `light` becomes the photons that are expected, with any gains."""
         slope = np.empty_like(light)
+        if self.haze is not None:
+            light += self.haze
         if self._flickers:
             expected = self._totals(light) + self._dark_totals
             surplus = float(expected.sum() / max(self._found.sum(), 1e-3))

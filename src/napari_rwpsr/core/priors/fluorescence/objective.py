@@ -59,9 +59,13 @@ class Objective:
         dark_variance: float,
         imaging: Imaging,
         blur_width: Sequence[float] | None = None,
+        haze: np.ndarray | None = None,
     ) -> None:
         self.model = model = OpenModel(photons.shape, imaging)
-        self.likelihood = Likelihood(photons, observed, dark_variance, imaging.is_widefield_volume)
+        flickers = imaging.is_widefield_volume
+        self.likelihood = Likelihood(photons, observed, dark_variance, flickers, haze)
+        if haze is not None:
+            dark_variance += float(haze.mean())
         width = np.array(blur_width or imaging.blur_width)
         self._spot = spot = float(width.prod())
         self.knee = np.float32(_KNEE * (math.sqrt(dark_variance / spot) + 1 / spot))
@@ -79,6 +83,8 @@ class Objective:
 
         model, likelihood = self.model, self.likelihood
         smooth = ndimage.gaussian_filter(likelihood.photons, width / 2, truncate=2.5)
+        if likelihood.haze is not None:
+            smooth -= likelihood.haze
         scene = np.pad(np.maximum(smooth, 0.3 * self.knee), model.room, "symmetric")
         scene = enlarge_blocks(scene, model.factors)
         scene = ndimage.gaussian_filter(scene, [0.55 * f * (f > 1) for f in model.factors])

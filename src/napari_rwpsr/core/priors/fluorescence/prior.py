@@ -13,6 +13,7 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.surroundings import scene_shape
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
 from napari_rwpsr.core.priors.fluorescence.choice import choose_mu
+from napari_rwpsr.core.priors.fluorescence.haze import HAZE_REACH, find_haze
 from napari_rwpsr.core.priors.fluorescence.objective import Objective
 from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze, read_blur
 from napari_rwpsr.core.support.progress import Progress
@@ -59,6 +60,7 @@ class Fluorescence(Prior[PhotonModel]):
             return self._without_haze(seen, options, progress.part(1, 1))
         noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
         method = f"fluorescence, floor {camera.floor:.4g}, {noise}"
+        method += ", with the haze left out" if options.remove_haze else ""
         wiener = LinearFilter(Smoothness(law.order), law.mu)
         return replace(
             self.fit_from(selection, method, PhotonModel(camera, wiener)),
@@ -78,8 +80,10 @@ class Fluorescence(Prior[PhotonModel]):
     def solve(
         self, problem: Problem, fit: Fit[PhotonModel], options: Options, progress: Progress
     ) -> Solution:
-        camera = fit.learnt.camera
-        objective = Objective(*camera.photons(problem), camera.dark_variance, problem.model.imaging)
+        camera, imaging = fit.learnt.camera, problem.model.imaging
+        (photons, observed), dark = camera.photons(problem), camera.dark_variance
+        haze = find_haze(photons, dark, imaging) if options.remove_haze else None
+        objective = Objective(photons, observed, dark, imaging, haze=haze)
         objective.minimise(fit.mu, progress)
         image, fitted = (
             item.astype(problem.dtype, copy=False)
@@ -104,10 +108,13 @@ class Fluorescence(Prior[PhotonModel]):
         """Haze from further away is put down to the tile's own unknown surroundings."""
         blur = zip(imaging.blur_reach, imaging.blur_width, strict=True)
         most = 48 if imaging.is_widefield_volume else 24
-        return tuple(min(reach, most) + math.ceil(5 * width) + 4 for reach, width in blur)
+        widths = 5 + HAZE_REACH * options.remove_haze
+        return tuple(min(reach, most) + math.ceil(widths * width) + 4 for reach, width in blur)
 
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
-        return (14 + 2 * len(imaging.layers)) * math.prod(scene_shape(shape, imaging)) / math.prod(shape) + 3
+        return (14 + 2 * len(imaging.layers)) * math.prod(scene_shape(shape, imaging)) / math.prod(
+            shape
+        ) + 3
 
     def check(self, output_shape: tuple[int, ...]) -> None:
         if len(output_shape) not in (2, 3):

@@ -78,7 +78,10 @@ def with_astigmatism(
         on_grid = _OnGrid(**asdict(objective), astigmatism=amount, lengths=lengths, shape=shape)
         cores.append(replace(mode, objective=on_grid).intensity(z, np.array([radius]), focus))
     change = (cores[0] - cores[1]) * fade(np.abs(z) / depth)[:, np.newaxis] / cores[1][planes].sum()
-    core = (slice(n // 2 - k, n // 2 + k + 1) for n, k in zip(volume.shape, [planes, *halves], strict=True))
+    core = (
+        slice(n // 2 - k, n // 2 + k + 1)
+        for n, k in zip(volume.shape, [planes, *halves], strict=True)
+    )
     in_focus = volume[len(volume) // 2].sum()
     volume[tuple(core)] += in_focus * _on_pixels(change.reshape(-1, *shape), halves)
     return (volume / volume.sum()).reshape(kernel.shape)
