@@ -1,8 +1,10 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from sample_files import scene
+from scipy import ndimage
 
 from napari_rwpsr import MicroscopePSF
 from napari_rwpsr.cli import main, viewer
@@ -88,3 +90,45 @@ def test_given_optics_are_not_said_to_be_the_files(capsys):
     assert run("plain.ome.tif -o out.ome.tif --na 1.4 --wavelength 520") == 1
     said = capsys.readouterr().err
     assert "--pixel-size" in said and "gives its optics" not in said
+
+
+def test_the_optics_are_fitted_unless_the_flag_or_an_instant_method_says_no():
+    def asked(flags):
+        assert (
+            main(["run", "in/a.ome.tif", "-o", "a.ome.tif", "--auto", "--overwrite", *flags]) == 0
+        )
+        record = read_image("a.ome.tif").record
+        assert not record["recipe"]["refine_psf"]  # it holds the fit, to be used as it is
+        return record.get("asked", {}).get("refine_psf", False)
+
+    assert asked([])
+    assert not asked(["--no-refine-psf"])
+    assert not asked(["--prior", "gradient"])
+    assert not asked(["--psf-sigma", "1", "--remove-haze"])
+    assert "haze left out" in read_image("a.ome.tif").record["method"]
+
+
+def test_a_stack_of_beads_serves_a_stack_as_a_volume_and_a_plane_as_a_plane(capsys):
+    beads = np.zeros((15, 40, 40))
+    beads[7, 10::20, 10::20] = 1e5
+    write_image("beads.ome.tif", ndimage.gaussian_filter(beads, 1.2) + 100, STACK)
+    for name, spatial, factor in (("stack", "volume", [1, 2, 2]), ("in/a", "planes", 2)):
+        assert run(f"{name}.ome.tif -o {spatial}.ome.tif --psf-beads beads.ome.tif --factor 2") == 0
+        recipe = read_image(f"{spatial}.ome.tif").record["recipe"]
+        assert (recipe["spatial"], recipe["factor"]) == (spatial, factor)
+        assert "Beads: 4 used, 0 rejected" in capsys.readouterr().out
+
+
+def test_fine_pixels_of_unknown_optics_are_enlarged_only_on_request():
+    rng = np.random.default_rng(0)
+    light = ndimage.gaussian_filter(3e5 * (rng.random((96, 96)) < 0.004), 3.5)
+    write_image(
+        "fine.ome.tif",
+        rng.poisson(light + 5).astype("u2"),
+        Calibration("YX", (22, 22), ("nm",) * 2),
+    )
+    for flags, scale in (("", 22), ("--factor 2", 11)):
+        assert run(f"fine.ome.tif -o out.ome.tif --overwrite {flags}") == 0
+        result = read_image("out.ome.tif")
+        assert result.calibration.scale == (scale, scale)
+        assert result.data.shape[0] * scale == 96 * 22

@@ -94,7 +94,7 @@ def test_recipes_edited_on_windows_load(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ('"rwpsr_recipe": 3, "future": 1', "version 3.*Update"),
+        ('"rwpsr_recipe": 4, "future": 1', "version 4.*Update"),
         ('"factor": 2', "not a recipe"),
         ('"rwpsr_recipe": 1, "facter": 2', 'Did you mean "factor"'),
         ('"rwpsr_recipe": 1, "factor": 2, "factor": 3', "twice"),

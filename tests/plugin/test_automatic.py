@@ -2,6 +2,7 @@
 
 import shlex
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import MicroscopePSF
 from napari_rwpsr.cli import main
+from napari_rwpsr.core import Settings
+from napari_rwpsr.core.analysis.blur import refine
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.plugin.form.wording import in_form_words
@@ -203,3 +206,44 @@ def test_a_slow_preview_shows_its_work_and_cancel_never_waits_for_it(user, monke
     wait(lambda: shown.visible and shown.data.shape == (64, 64))
     assert job_threads()  # the one that does not answer, as in a compile
     gate.set()
+
+
+def test_channels_share_one_fit_of_the_optics_which_the_panel_shows(
+    newcomer, tmp_path, monkeypatch
+):
+    fitted = []
+
+    def fit(misfit, label, progress):
+        fitted.append(label)
+        return replace(label, sample_index=1.34, depth_um=4.8, astigmatism_nm=(20.0, 0.0))
+
+    monkeypatch.setattr(refine, "fit_aberrations", fit)
+    user, path = newcomer, tmp_path / "a.ome.tif"
+    optics, units = Acquisition(DYES, 1.2, "oil"), (None, "um", "um", "um")
+    write_image(
+        path,
+        scene(2, 8, 24, 24),
+        Calibration("CZYX", (1, 0.3, 0.1, 0.1), units, acquisition=optics),
+    )
+    user.viewer.open(path, plugin=PLUGIN)
+    user.options.factor.value = 1
+    blurs = [record(result)["recipe"]["psf"] for result in user.run_all()]
+    assert len(fitted) == 1
+    assert [(psf["wavelength_nm"], psf["depth_um"]) for psf in blurs] == [(450, 4.8), (600, 4.8)]
+    assert "like water, about 5 µm deep; astigmatism of about 20 nm" in user.notes()
+    user.panel.view.setCurrentText("The blur")
+    axes = user.panel.plot.axes
+    wait(lambda: axes.images)
+    assert [text.get_text() for text in axes.texts] == ["on the label", "as fitted"]
+    user.panel.view.setCurrentIndex(0)
+    assert not axes.images
+
+
+def test_a_recipe_keeps_its_aberrations_and_its_ticks_in_the_form(user):
+    user.viewer.add_image(scene(24, 24), scale=(0.1, 0.1), units="um")
+    psf = MicroscopePSF(1.2, 520, "oil", spherical_nm=30)
+    user.form.show_recipe(Settings(1, psf, "auto", refine_psf=True, remove_haze=True))
+    settings = user.request().settings
+    assert (settings.psf, settings.refine_psf, settings.remove_haze) == (psf, True, True)
+    user.options.method.value = "gradient"
+    assert not user.request().settings.remove_haze

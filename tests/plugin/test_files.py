@@ -197,6 +197,7 @@ def test_the_bars_come_closer_to_the_truth_with_their_measured_psf(user, data_di
     truth, kernel, data = user.viewer.layers
     user.subject.slices.value, user.options.factor.value = "volumes", 1
     user.blur.kind.value, user.blur.measured.image.value = "measured", str(kernel.unique_id)
+    user.blur.measured.symmetrise.value = True
     result, psf = user.run(), MeasuredPSF(kernel.data, symmetrise=True)
     expected = super_resolve(data.data, 1, psf, axes=(0, 1, 2))
     np.testing.assert_array_equal(result.data, expected.image)

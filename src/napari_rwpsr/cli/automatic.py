@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from napari_rwpsr.cli import blur
-from napari_rwpsr.cli.flags import read_input
 from napari_rwpsr.cli.options import given_settings
 from napari_rwpsr.core import Settings
 from napari_rwpsr.io import Image
@@ -43,9 +42,9 @@ class Automatic:
         reads_psf = arguments.psf_file or arguments.psf_beads or arguments.psf_kernel
         if self.volume is None and (reads_psf or arguments.psf_estimate):
             # Such a blur is made once, so the first input decides for all.
-            first = read_input(first_input, arguments)
-            plan = plan_for(first.data.shape, _without_optics(first.calibration))
-            self.volume = plan.is_volume and all(map(blur.is_stack, reads_psf or ()))
+            first = blur.first_image(first_input, arguments)
+            plan = first and plan_for(first.data.shape, _without_optics(first.calibration))
+            self.volume = bool(plan and plan.is_volume and all(map(blur.is_stack, reads_psf or ())))
         self.flagged = recipes.amended(Settings(prior="auto"), self.volume, self.given)
         others = Namespace(**flags | dict.fromkeys(_OPTICS))
         if (psf := blur.from_flags(others, self.flagged, first_input)) is not None:

@@ -186,7 +186,7 @@ def _measured(request: _Request) -> Iterator[MeasuredPSF]:
 
 def _beads(request: _Request) -> Iterator[MeasuredPSF]:
     """For planes, a z-stack of beads gives the plane in which they are in focus."""
-    flags, calibration = request.flags, read_input(request.first_input, request.flags).calibration
+    flags, first = request.flags, first_image(request.first_input, request.flags)
     symmetrise, diameter = bool(flags.psf_symmetrise), flags.bead_diameter or 0
     stacks = all(map(is_stack, flags.psf_beads))
     recipe = Settings(axes=SPATIAL["volume"]) if stacks else request.recipe
@@ -194,7 +194,7 @@ def _beads(request: _Request) -> Iterator[MeasuredPSF]:
         size, unit = _pixel_size(flags, own)
         psf = MeasuredPSF.from_beads(beads, size, unit, symmetrise=symmetrise, diameter_nm=diameter)
         if psf.beads is not None and not flags.quiet:
-            print(psf.beads.beside(label_of(calibration, channel)))
+            print(psf.beads.beside(first and label_of(first.calibration, channel)))
         yield psf.in_focus() if beads.ndim > len(request.recipe.axes) else psf
 
 
@@ -203,6 +203,14 @@ def _pixel_size(flags: Namespace, own: Settings) -> tuple[Any, str]:
         return own.pixel_size, own.unit
     size = None if flags.psf_pixel_size == _AS_IMAGE else flags.psf_pixel_size
     return size, flags.psf_unit or Settings.unit
+
+
+def first_image(path: Path, flags: Namespace) -> Image | None:
+    """None if it cannot be read, which its own turn in the batch will report."""
+    try:
+        return read_input(path, flags)
+    except (OSError, ValueError):
+        return None
 
 
 def is_stack(path: Path) -> bool:

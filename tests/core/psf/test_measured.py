@@ -199,6 +199,37 @@ def test_beads_in_a_volume_keep_their_voxel_size():
     np.testing.assert_allclose(fitted_sigma(kernel), expected, rtol=0.03)
 
 
+def test_beads_are_counted_and_measured_beside_the_label():
+    centres = [np.array(at) * 40 + 25.3 for at in np.ndindex(2, 3)]
+    image = bead_field((110, 130), [*centres, (95, 30), (95, 37), (1, 100)], (2.0, 1.5))
+    report = MeasuredPSF.from_beads(image, 50, "nm").beads
+    assert (report.used, report.rejected, report.unit) == (6, 3, "nm")
+    assert report.widths == pytest.approx(50 * 2.355 * np.hypot((2.0, 1.5), 0.29), rel=0.03)
+    assert 0 < max(report.spread) < 6
+    assert "the label's optics give y 191, x 191 nm" in report.beside(MicroscopePSF(1.4, 520))
+    assert "pixels" in str(MeasuredPSF.from_beads(image).beads)
+
+
+def test_the_beads_own_diameter_is_taken_out():
+    rows, columns = np.mgrid[-8:9, -8:9]
+    ball = np.sqrt(np.maximum(3.5**2 - rows**2 - columns**2, 0))  # seen from above
+    image = ndimage.convolve(bead_field((90, 90), [(25, 25), (65, 60)], (2.0, 2.0)), ball)
+    plain, less = (
+        fitted_sigma(
+            MeasuredPSF.from_beads(image, 30, "nm", diameter_nm=d).kernel(
+                Grid((1, 1), "area", (0.03, 0.03))
+            )
+        )
+        for d in (0, 210)
+    )
+    assert plain.min() > 2.5
+    np.testing.assert_allclose(less, 2.02, rtol=0.08)
+    with pytest.raises(ValueError, match="wider than their images"):
+        MeasuredPSF.from_beads(image, 30, "nm", diameter_nm=1000)
+    with pytest.raises(ValueError, match="needs the pixel size"):
+        MeasuredPSF.from_beads(image, diameter_nm=100)
+
+
 def test_a_stack_of_one_plane_has_beads_too():
     image = bead_field((64, 64), [(30, 30)], 2.0)
     flat, stacked = (MeasuredPSF.from_beads(item).image for item in (image, image[None]))

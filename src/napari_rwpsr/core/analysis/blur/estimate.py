@@ -127,7 +127,7 @@ class _Estimator:
         return None
 
     def gaussian(self) -> GaussianPSF:
-        evidence = self.spectrum.evidence(lateral.gaussian, self.seems_fluorescent)
+        evidence = self.spectrum.evidence(lateral.gaussian)
         if self.is_fluorescence:
             # A Gaussian has no cut-off, so it must be too wide to fit the spectrum near one.
             width = min(fit.quantile(0.5, _SAMPLED_WELL) for fit in (evidence, self.as_airy))

@@ -43,7 +43,7 @@ _HABITS = (
     _Habit(-2, bend=1.5, ripple=0.4),  # a scene that repeats, or of one size
     _Habit(-2, bend=0.7, ripple=0.1, noise_tilt=1.5, noise_drop=0.7),  # noise that was resampled
 )
-# An enlargement leaves no noise at all near Nyquist. A photograph's fine texture could pass for that.
+# An enlargement leaves no noise near Nyquist. A photograph's fine texture could pass for that.
 _ENLARGED = _Habit(-6, bend=0.7, ripple=0.1, noise_tilt=4.0, noise_drop=2.0, noise_from=0.3)
 
 
@@ -110,7 +110,7 @@ class RingSpectrum:
         gain = 2 * np.log(self.contrast) * self.count.sum() - self.count @ np.log(self.power)
         return bool(gain < 2 * len(self.count) + 10)
 
-    def evidence(self, transfer: Transfer, is_fluorescence: bool) -> Evidence:
+    def evidence(self, transfer: Transfer, is_fluorescence: bool = False) -> Evidence:
         log_gain = np.log(self._gain(transfer) + 1e-14)
         fits = [self._fit(log_gain, habit) for habit in _HABITS + (_ENLARGED,) * is_fluorescence]
         each = np.array([fit.log_likelihood for fit in fits])

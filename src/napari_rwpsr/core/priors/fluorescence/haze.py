@@ -3,7 +3,7 @@
     b = K x + H u,        x >= 0 and u >= 0
 
 H is a Gaussian that is several times as wide as K. Both layers are fitted by Richardson-Lucy steps,
-with a small price on the light in x. So whatever either layer could explain goes to the haze.
+which begin with nearly all the light in u. So whatever either could explain stays in the haze.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ from napari_rwpsr.core.support.threads import workers
 
 _WIDTH = 5.0  # of H, in widths of K
 HAZE_REACH = 10  # in widths of K
-# Set on one real pair and three simulated thick samples. From 0.005 on, thin samples lose much.
-_PRICE, _STEPS = 0.003, 60
+# Set on one real pair and three simulated thick samples, where shares of 0.03 to 0.1 did alike.
+_FIRST_SHARE, _STEPS = 0.05, 60
 
 
 def find_haze(photons: np.ndarray, dark_variance: float, imaging: Imaging) -> np.ndarray:
@@ -37,12 +37,12 @@ def find_haze(photons: np.ndarray, dark_variance: float, imaging: Imaging) -> np
         spectrum = fft.dctn(layers, axes=(-2, -1), workers=workers()) * gains
         return fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True, workers=workers())
 
-    dark, prices = np.float32(dark_variance), np.float32([[[1 + _PRICE]], [[1]]])
+    dark = np.float32(dark_variance)
     counts = np.maximum(photons + dark, 0)
-    start = np.maximum(ndimage.gaussian_filter(photons, sigmas), 0.1) / 2
-    last = layers = np.stack([start, start])
+    start = np.maximum(ndimage.gaussian_filter(photons, sigmas), 0.1)
+    last = layers = np.stack([_FIRST_SHARE * start, (1 - _FIRST_SHARE) * start])
     for step in range(_STEPS):
         ahead = layers * np.clip(layers / last, 0.5, 2) ** np.float32(step / (step + 3))
         ratio = counts / (np.maximum(blurred(ahead).sum(0), 0) + dark)
-        last, layers = layers, np.maximum(ahead * blurred(ratio) / prices, 1e-4)
+        last, layers = layers, np.maximum(ahead * blurred(ratio), 1e-4)
     return np.maximum(blurred(layers)[1], 0)

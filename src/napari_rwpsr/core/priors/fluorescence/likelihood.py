@@ -16,7 +16,7 @@ class Likelihood:
 
     If the stack `flickers`, each plane gets its likeliest gain. No sample makes one widefield plane
     brighter than another. Flicker and bleaching do, and so does haze that leaves the field. The
-    scene would have to be distorted to explain them. `haze` is light that the scene need not explain.
+    scene would have to be distorted to explain them. `haze` is light that it need not explain.
     """
 
     def __init__(
