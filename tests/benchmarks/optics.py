@@ -106,7 +106,7 @@ def real(data):
             (1.45, 461, 1.512),
             (0.3, 0.13, 0.13),
         ),
-        ("Beads", beads[:, :160, :160], (0.85, 520, 1.0), (0.1, 0.0635, 0.0635)),
+        ("Beads", beads[:, 50:180, 130:260], (0.85, 520, 1.0), (0.1, 0.0635, 0.0635)),
     ):
         label = MicroscopePSF(*label, model="vectorial")
         results = [run(image, label, pixel, refine_psf=fit) for fit in (False, True)]

@@ -53,9 +53,8 @@ def fit_aberrations(misfit: Misfit, label: MicroscopePSF, progress: Progress) ->
         # Depth grows with the planes, but against an overcorrected objective its effect fades.
         rate = round(found.deepening, 2)
         tried += [_sloped(found, slope, misfit.detail_um) for slope in (rate, -rate)]
-    misfits = search.of(tried)
-    misfits[0] *= 1 - _CHANCE
-    found = tried[np.argmin(misfits)]
+    handicaps = np.array([0, 1, 1.5, 1.5][: len(tried)]) * _CHANCE  # the simpler wins a tie
+    found = tried[np.argmin(search.of(tried) * (1 + handicaps))]
     return label if found != label and misfit.lacks_haze(found) else found
 
 

@@ -71,12 +71,15 @@ def _clearest_crop(values: np.ndarray, shape: np.ndarray) -> tuple[tuple[slice, 
     low, high = np.nanmin(values), np.nanmax(values)
     light = (np.nan_to_num(values, nan=np.nanmedian(values)) - low) / (high - low)
     root = np.sqrt(light + np.median(light), dtype=np.float32)  # evens out photon noise
-    detail = ndimage.uniform_filter(np.abs(_detail(root)), shape)
-    fits = tuple(slice(k // 2, n - (k - 1) // 2) for n, k in zip(values.shape, shape, strict=True))
-    corner = np.unravel_index(detail[fits].argmax(), detail[fits].shape)
+    # Weights that fall towards the crop's borders keep its objects whole.
+    detail = _detail(root) ** 2
+    for _ in range(2):
+        detail = ndimage.uniform_filter(detail, np.maximum(shape // 2, 1), mode="constant")
+    centre = np.unravel_index(detail.argmax(), detail.shape)
+    corner = np.clip(centre - shape // 2, 0, values.shape - shape)
     crop = from_even_row(tuple(slice(a, a + k) for a, k in zip(corner, shape, strict=True)))
     noise = np.abs(np.diff(np.diff(root[crop], 2, -1), 2, -2)).mean()
-    return crop, float(detail[fits].max() / max(noise, 1e-12))
+    return crop, float(np.sqrt(detail.max()) / max(noise, 1e-12))
 
 
 def _detail(image: np.ndarray) -> np.ndarray:
