@@ -25,6 +25,9 @@ contributions:
     - id: napari-rwpsr.cells
       title: Generate a microscopy sample
       python_name: napari_rwpsr.plugin.files.reader:cells_sample
+    - id: napari-rwpsr.movie
+      title: Generate a dim time-lapse
+      python_name: napari_rwpsr.plugin.files.reader:movie_sample
     - id: napari-rwpsr.fields
       title: Generate a remote-sensing sample
       python_name: napari_rwpsr.plugin.files.reader:fields_sample
@@ -63,6 +66,9 @@ contributions:
     - key: stack
       display_name: Z-stack, widefield (simulated)
       command: napari-rwpsr.stack
+    - key: movie
+      display_name: Time-lapse, dim and drifting (simulated)
+      command: napari-rwpsr.movie
     - key: fields
       display_name: Fields, Sentinel-2 (simulated)
       command: napari-rwpsr.fields

@@ -132,3 +132,19 @@ def test_fine_pixels_of_unknown_optics_are_enlarged_only_on_request():
         result = read_image("out.ome.tif")
         assert result.calibration.scale == (scale, scale)
         assert result.data.shape[0] * scale == 96 * 22
+
+
+def test_frames_are_joined_on_request_and_a_recipe_remembers_it(capsys):
+    movie = Calibration("CTYX", (1, 2, 0.3, 0.3), (None, "s", "um", "um"))
+    write_image("movie.ome.tif", scene(2, 3, 24, 24), movie)
+    line = "run movie.ome.tif -o a.ome.tif --auto --psf-sigma 1 --time"
+    assert main(line.split()) == 0
+    assert "no longer independent" in capsys.readouterr().out
+    first = read_image("a.ome.tif")
+    assert (first.record["recipe"]["time"], first.record["applied"]["time_axis"]) == (True, 1)
+    again = ["-o", "b.ome.tif", "--recipe", "a.ome.tif", "--overwrite"]
+    assert main(["run", "movie.ome.tif", *again, "--tile-size", "24"]) == 0
+    np.testing.assert_allclose(read_image("b.ome.tif").data, first.data, rtol=1e-3)
+    assert main(["run", "in/a.ome.tif", *again]) == 1
+    assert "needs a time axis" in capsys.readouterr().err
+    assert main(["run", "in/a.ome.tif", *again, "--no-time"]) == 0

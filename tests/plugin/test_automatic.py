@@ -247,3 +247,25 @@ def test_a_recipe_keeps_its_aberrations_and_its_ticks_in_the_form(user):
     assert (settings.psf, settings.refine_psf, settings.remove_haze) == (psf, True, True)
     user.options.method.value = "gradient"
     assert not user.request().settings.remove_haze
+
+
+def test_a_time_lapse_gets_a_tick_and_one_frame_of_it_still_has_its_neighbours(newcomer):
+    user = newcomer
+    user.viewer.add_image(scene(24, 24))
+    wait(lambda: not user.subject.time.visible)
+    (sample,) = user.viewer.open_sample(PLUGIN, "movie")
+    sample.data = sample.data[:4, :40, :40]
+    wait(lambda: user.subject.time.visible)
+    assert user.request().settings.time_axis is None
+    user.subject.time.value = True
+    whole = user.run()
+    assert "no longer independent" in user.notes() and record(whole)["recipe"]["time"]
+    choose(user.widget, "Copy as a command")
+    assert "--time" in QApplication.clipboard().text()
+    before = whole.data
+    user.drag(record(whole)["mu"][0] / 5)
+    assert whole.data.max() < before.max() and "frames joined" in record(whole)["method"]
+    user.viewer.layers.selection.active = sample
+    user.viewer.dims.set_current_step(0, 2)
+    user.subject.slices.value = "plane"
+    np.testing.assert_allclose(user.run().data[0], before[2], rtol=0.02)

@@ -123,6 +123,7 @@ def _add_setting_flags(add: AddFlag) -> None:
     add("--recipe", type=Path, metavar="FILE", help="a saved recipe, or an earlier output")
     setting("factor", "how much finer; 1 only deconvolves", type=value, metavar="N")
     add("--volume", action=BooleanOptionalAction, help="take z-stacks as volumes, not as planes")
+    add("--time", action=BooleanOptionalAction, help="let a time-lapse's frames help each other")
     setting("prior", "auto is the best and the slowest", choices=core.PRIORS)
     setting("mu", f"{', '.join(core.RULES)} or a number; or one per channel", type=value)
     setting("share_mu", "one mu for all the planes of a channel", action=BooleanOptionalAction)
@@ -147,7 +148,11 @@ def _nodata(text: str) -> Any:
 
 def given_settings(arguments: Namespace) -> dict[str, Any]:
     """Those that a flag sets, but for the blur."""
-    given = {name: getattr(arguments, name) for name in recipes.STORED if name != "psf"}
+    given = {
+        name: getattr(arguments, name)
+        for name in (*recipes.STORED, recipes.TIME_KEY)
+        if name != "psf"
+    }
     given = {name: item for name, item in given.items() if item is not None}
     if "unit" in given and "pixel_size" not in given:
         raise ValueError("--unit belongs to --pixel-size. For a blur's width, use --psf-unit.")

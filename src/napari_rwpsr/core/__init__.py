@@ -9,7 +9,7 @@ from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, degrade, run_experiment, score
 from napari_rwpsr.core.analysis.judgement import verdict_of
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic, isnr, psnr, ssim
-from napari_rwpsr.core.api import resolve_blur, restore, super_resolve
+from napari_rwpsr.core.api import resolve_blur, restore, restore_frames, super_resolve
 from napari_rwpsr.core.flaws.kinds import FLAW_NAMES
 from napari_rwpsr.core.guides.fits import explained_by_guides, guide_shift, stands_alone
 from napari_rwpsr.core.guides.resampling import Locate, factor_for_guides, overlap_share, resampled
@@ -52,6 +52,7 @@ from napari_rwpsr.core.support.limits import (
 from napari_rwpsr.core.support.pixels import enlarge_blocks, find_missing, with_nan, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress, ProgressCallback
 from napari_rwpsr.core.support.threads import core_count
+from napari_rwpsr.core.time.joining import REACH
 from napari_rwpsr.core.whiteness.choice import RULES
 from napari_rwpsr.core.whiteness.noise import PhotonNoise
 
@@ -70,6 +71,7 @@ __all__ = [
     "PRIORS",
     "PSF",
     "PSF_KINDS",
+    "REACH",
     "RULES",
     "SAMPLINGS",
     "SENSORS",
@@ -127,6 +129,7 @@ __all__ = [
     "resampled",
     "resolve_blur",
     "restore",
+    "restore_frames",
     "run_experiment",
     "score",
     "solve",

@@ -13,9 +13,12 @@ from napari_rwpsr.core.guides.colours import restore_unguided
 from napari_rwpsr.core.guides.guided import restore_guided
 from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.labelled import fill_value, labels_of
-from napari_rwpsr.core.run.result import Result
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback, never_back
 from napari_rwpsr.core.whiteness.noise import PhotonNoise
 
@@ -47,6 +50,7 @@ def super_resolve(
     mend_flaws: bool = Settings.mend_flaws,
     refine_psf: bool = Settings.refine_psf,
     remove_haze: bool = Settings.remove_haze,
+    time_axis: int | None = Settings.time_axis,
     tile_size: int | tuple[int, ...] | None = None,
     progress: ProgressCallback | None = None,
 ) -> Result:
@@ -111,6 +115,9 @@ def super_resolve(
     remove_haze : bool
         Leaves the out-of-focus light of widefield planes out of the result. It needs the prior
         "fluorescence" or "auto", and dims any object that is as wide as the haze.
+    time_axis : int, optional
+        Lets the frames along this axis help each other, where they agree once their motion is
+        followed. Their noise is then no longer independent. It needs "fluorescence" or "auto".
     tile_size : int or tuple of int, optional
         Makes the result lazy, in tiles of this many input pixels a side.
     progress : callable, optional
@@ -169,6 +176,31 @@ def restore(
     return replace(result, _verdict=partial(judge, image))
 
 
+def restore_frames(
+    image: ArrayLike,
+    frames: slice,
+    settings: Settings,
+    progress: ProgressCallback | None = None,
+    fits: np.ndarray | None = None,
+) -> Result:
+    """Only these `frames` of the time axis, in memory. The others lend their light.
+
+    `fits` are those of the frames that are wanted.
+    """
+    array = as_lazy(image, settings)
+    layout = Layout(array.shape, settings)
+    at = layout.time_position or 0
+    if fits is not None:
+        fits = fits.take(np.arange(layout.stack_shape[at]) - frames.start, at, mode="clip")
+    result = restore(array, settings, progress, fits=fits)
+    part = (slice(None),) * layout.stack_axes[at] + (frames,)
+    solved, residual, flaws = (
+        in_memory(item[part]) for item in (result.image, result.residual, result.flaws)
+    )
+    fits = fits_of(result)[(slice(None),) * at + (frames,)]
+    return replace(result, image=solved, _residual=residual.view, _flaws=flaws.view, _fits=fits)
+
+
 def _with_known_blur(
     image: ArrayLike,
     settings: Settings,
@@ -177,6 +209,8 @@ def _with_known_blur(
     fits: np.ndarray | None,
     tile_size: int | tuple[int, ...] | None,
 ) -> Result:
+    if guides is not None and settings.joins_frames:
+        raise ValueError("Frames cannot be joined under guides. Leave out guides or time_axis.")
     if guides is not None:
         return restore_guided(image, guides, settings, progress, fits, tile_size)
     return restore_unguided(image, settings, progress, fits, tile_size)

@@ -87,7 +87,8 @@ def super_resolve_file(
         factor unless it is given.
     **settings
         Arguments of `super_resolve`, which override the recipe. The file supplies the axes, the
-        channels and, unless they are given, the pixel size and nodata.
+        channels and, unless they are given, the pixel size and nodata. So `time=True` stands for
+        `time_axis`.
     """
     image = read_image(source, lazy=True)
     recipe = recipes.amended(recipe or Settings(), volume, settings)

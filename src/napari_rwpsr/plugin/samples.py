@@ -68,6 +68,20 @@ def stack() -> Sample:
     return Sample("stack", counts.round().astype(np.uint16), settings, calibration)
 
 
+def movie() -> Sample:
+    """Dim filaments under a drifting stage, with a vesicle that travels and a spot that flashes."""
+    rng, settings = np.random.default_rng(2), Settings(psf=_OPTICS, pixel_size=0.1, unit="um")
+    filaments, (y, x), frames = _filaments(rng), np.indices((160, 160)), []
+    for time in range(16):
+        scene = ndimage.shift(filaments, (0.45 * time, -0.7 * time), order=1)[40:200, 170:330]
+        scene += 4 * np.exp(-((y - 30) ** 2 + (x - 20 - 8 * time) ** 2) / 6)
+        scene += 6 * (time == 8) * np.exp(-((y - 90) ** 2 + (x - 25) ** 2) / 4)
+        frames.append(degrade(1 + 30 * scene, settings, 0)[1].clip(0))
+    counts = 100 + 2 * rng.poisson(frames) + rng.normal(0, 3, np.shape(frames))
+    calibration = Calibration("TYX", (0.5, 0.1, 0.1), ("s", "um", "um"), acquisition=_WIDEFIELD)
+    return Sample("time-lapse", counts.round().astype(np.uint16), settings, calibration)
+
+
 def fields() -> Sample:
     """Farmland as Sentinel-2 records it at 20 m."""
     return _band("fields", _farmland(), "B11", 2)

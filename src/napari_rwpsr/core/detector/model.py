@@ -73,7 +73,7 @@ class Detector:
         if self.whitening is not None:
             model = ForwardModel(model.shape, self.imaging(model.imaging), model.dtype)
             problem = replace(problem, model=model, noise_covariance=self.whitening.leftover)
-        return _with_values(problem, values)
+        return _with_values(problem, values).with_neighbours(self.applied)
 
     def residual(self, left: np.ndarray, problem: Problem) -> np.ndarray:
         """S K x - b for the image of `problem`, from what is `left` of the corrected one."""

@@ -36,7 +36,7 @@ _EQUAL_NOISE = 1.5  # levels within this ratio differ by texture or chance
 
 def _may_mix(settings: Settings) -> bool:
     """Whether the channels are known to be colours, and the model still holds for mixtures."""
-    blurs = settings.psf if isinstance(settings.psf, tuple) else (settings.psf,)
+    blurs = settings.blurs
     spectral = settings.colours or all(isinstance(blur, SatellitePSF) for blur in blurs)
     rules = settings.mu if isinstance(settings.mu, tuple) else (settings.mu,)
     return (
@@ -46,6 +46,7 @@ def _may_mix(settings: Settings) -> bool:
         and all(isinstance(rule, str) for rule in rules)
         and settings.noise == "gaussian"
         and settings.floor is None
+        and not settings.joins_frames
     )
 
 

@@ -1,7 +1,7 @@
 """One image b, with its gaps and weights, and the model that made it."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -35,6 +35,8 @@ class Problem:
     # Of noise that could not be made quite white: at lags of 0 to 7 pixels along y and x, over the
     # variance of white noise with the same power at low frequencies.
     noise_covariance: np.ndarray | None = None
+    # Reads the frames before this one and those after it, each from the nearest outwards.
+    neighbours: Callable[[], Iterable[Iterable["Problem"]]] | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -58,9 +60,16 @@ class Problem:
         if weights is not None:
             weights = pad_end(weights[whole.crop][window], model.basis.shape, 1)
         flaws = None if self.flaws is None else self.flaws[window]
-        return replace(
+        part = replace(
             self, values=values, missing=missing, model=model, weights=weights, flaws=flaws
         )
+        return part.with_neighbours(lambda other: other.cropped(window))
+
+    def with_neighbours(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
+        """With this done to each of them as it is read."""
+        if (read := self.neighbours) is None:
+            return self
+        return replace(self, neighbours=lambda: (map(change, side) for side in read()))
 
     def under(self, imaging: Imaging) -> "Problem":
         """The same image, taken to have come about in another way."""

@@ -44,8 +44,9 @@ class OpenModel:
     interpolate linearly between them (Preza and Conchello, J. Opt. Soc. Am. A 21, 2004).
     """
 
-    def __init__(self, shape: tuple[int, ...], imaging: Imaging) -> None:
-        self.shape, self.factors = shape, imaging.factors
+    def __init__(self, shape: tuple[int, ...], imaging: Imaging, dense: bool = False) -> None:
+        """A `dense` one gives what a pixel would see that began at each output pixel."""
+        self.shape, self.factors, self._dense = shape, imaging.factors, dense
         coarse = scene_shape(shape, imaging)
         self.scene_shape = tuple(n * f for n, f in zip(coarse, self.factors, strict=True))
         spare = [full - n for full, n in zip(coarse, shape, strict=True)]
@@ -85,7 +86,8 @@ class OpenModel:
         wrapped = self._wrapped(kernel.astype(np.float32), imaging)
         transfer = fft.rfftn(wrapped, axes=halved_rows, workers=workers())
         samples = [
-            slice(a.start, a.stop, f) for a, f in zip(self.inside, self.factors, strict=True)
+            slice(a.start, a.stop, 1 if self._dense else f)
+            for a, f in zip(self.inside, self.factors, strict=True)
         ]
         forward = Filter.periodic(transfer, self._grid, scene, samples)
         return _Slab(scene[0], shares, forward, forward.adjoint())

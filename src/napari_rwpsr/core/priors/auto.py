@@ -130,7 +130,7 @@ class Auto(IterativePrior[Blend]):
         return finish(weighted, total, floor, blend.start.settled(weighted), dimmed=True)
 
     def sees_fluorescence(self, problems: list[Problem], options: Options) -> bool:
-        return fluorescence_share(problems, options) > 0.5
+        return fluorescence_share(problems, replace(options, joins_frames=False)) > 0.5
 
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
         if imaging.is_widefield_volume:
@@ -142,7 +142,8 @@ def fluorescence_share(problems: list[Problem], options: Options) -> float:
     """From 0 to 1, and continuous in the data where the blur does not tell the kind of image."""
     if problems[0].values.ndim not in (2, 3):
         return 0.0
-    if problems[0].model.imaging.is_widefield_volume:  # the others' mirrored borders mistake haze
+    # The others' mirrored borders mistake haze, and they fit one frame only.
+    if problems[0].model.imaging.is_widefield_volume or options.joins_frames:
         return 1.0
     if options.is_fluorescence is not None:
         return float(options.is_fluorescence)

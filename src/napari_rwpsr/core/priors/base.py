@@ -36,6 +36,7 @@ class Options:
     noise_std: float | None = None
     tau: float = 1.0
     remove_haze: bool = False
+    joins_frames: bool = False
     is_fluorescence: bool | None = None  # where the kind of blur tells
     most_gain: float = 40.0  # by which an automatic mu may multiply the noise
 
@@ -159,6 +160,7 @@ class Prior(ABC, Generic[Learnt]):
         pace = _CLOSED_FORM_PACE if self.is_closed_form(options) else self.pace
         if self.removes_haze and len(output_shape) > 2:  # a wider margin, and more steps
             pace = _HAZE_PACE
+        pace *= 2 if options.joins_frames else 1
         pixels = count * math.prod(output_shape)
         return pace * (pixels + min(pixels, _TRIAL_PIXELS)) / 1e6
 

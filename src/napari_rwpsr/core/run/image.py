@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,6 +23,9 @@ from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.whiteness.choice import Curve, Selection
 from napari_rwpsr.core.whiteness.rules import CURVE_POINTS
+
+# As in `Layout.neighbours`, with a function that reads each frame.
+Neighbours = Sequence[Sequence[Callable[[], np.ndarray]]]
 
 _WHITE = 1.05
 _DETECTOR_PIXELS = 2**20
@@ -49,9 +52,22 @@ def pose(image: np.ndarray, settings: Settings, channel: int = 0) -> Problem:
     return pose_on(image, model, settings)
 
 
-def pose_on(image: np.ndarray, model: ForwardModel, settings: Settings, frame: int = 0) -> Problem:
+def pose_on(
+    image: np.ndarray,
+    model: ForwardModel,
+    settings: Settings,
+    frame: int = 0,
+    neighbours: Neighbours = (),
+) -> Problem:
     problem = Problem.of(image, model, settings.nodata, frame)
-    return mended(problem) if settings.mend_flaws else problem
+    problem = mended(problem) if settings.mend_flaws else problem
+    if not any(neighbours):
+        return problem
+
+    def posed(side: Sequence[Callable[[], np.ndarray]]) -> Iterator[Problem]:
+        return (pose_on(read(), model, settings) for read in side)
+
+    return replace(problem, neighbours=partial(map, posed, neighbours))
 
 
 def choose(

@@ -1,7 +1,8 @@
 """How an array divides into separate images, and which of them share one mu."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import check_output_shape, describe_shape
 from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.time.joining import REACH
 
 Index = tuple[int, ...]
 _PER_CHANNEL = ("psf", "prior", "mu")
@@ -29,6 +31,7 @@ class Layout:
         factor = dict(zip(self.axes, settings.factors, strict=True))
         self.output_shape = tuple(n * factor.get(axis, 1) for axis, n in enumerate(shape))
         check_output_shape(self.output_shape)
+        self.time_position = self._find_time()
         self.channel_position = self._find_channels()
         self.channel_count = (
             1 if self.channel_position is None else self.stack_shape[self.channel_position]
@@ -44,6 +47,19 @@ class Layout:
             )
         return axis % ndim
 
+    def _find_time(self) -> int | None:
+        """Where in a stack index the frame stands, if frames are joined."""
+        given, channels = self.settings.time_axis, self.settings.channel_axis
+        if given is None:
+            return None
+        axis = self._position("time_axis", given)
+        if axis in self.axes or (channels is not None and axis == channels % len(self.shape)):
+            raise ValueError(
+                f"time_axis={given} is also a spatial axis or the channel_axis. Name the axis of "
+                "the frames, and for frames stored last pass axes=(-3, -2)."
+            )
+        return self.stack_axes.index(axis)
+
     def _find_channels(self) -> int | None:
         """Where in a stack index the channel stands."""
         settings = self.settings
@@ -57,8 +73,10 @@ class Layout:
             return self.stack_axes.index(axis)
         listed = any(isinstance(getattr(settings, name), tuple) for name in _PER_CHANNEL)
         stored_last = len(self.shape) - 1 in self.stack_axes
-        if stored_last or (len(self.stack_axes) == 1 and (listed or settings.alpha)):
-            return len(self.stack_axes) - 1
+        others = [at for at in range(len(self.stack_axes)) if at != self.time_position]
+        stored_last = stored_last and len(self.stack_axes) - 1 in others
+        if stored_last or (len(others) == 1 and (listed or settings.alpha)):
+            return others[-1]
         return None
 
     def _check_channels(self) -> None:
@@ -95,6 +113,17 @@ class Layout:
         at = self.channel_position
         return (*index[:at], self.channel_count - 1, *index[at + 1 :])
 
+    def neighbours(self, index: Index) -> list[list[Index]]:
+        """The frames that may be joined to this one: before and after, each from the nearest."""
+        at = self.time_position
+        if at is None or not self.settings.method(self.channel(index)).removes_haze:
+            return []
+        sides = (range(index[at] + way, index[at] + way * (REACH + 1), way) for way in (-1, 1))
+        return [
+            [(*index[:at], t, *index[at + 1 :]) for t in side if 0 <= t < self.stack_shape[at]]
+            for side in sides
+        ]
+
     def groups(self) -> Iterator[list[Index]]:
         """The images that share a mu: each channel's, or each image alone."""
         indices = list(np.ndindex(self.stack_shape))
@@ -111,6 +140,13 @@ class Layout:
         if alpha is None or alpha == index:
             return image
         return np.ma.masked_where(in_memory(arranged[(*alpha, *window)]) == 0, image, copy=True)
+
+    def readers(
+        self, arranged: Any, index: Index, window: tuple[slice, ...] = ()
+    ) -> list[list[Callable[[], np.ndarray]]]:
+        """A function that reads each of its `neighbours`."""
+        sides = self.neighbours(index)
+        return [[partial(self.read, arranged, at, window) for at in side] for side in sides]
 
     def read_part(self, array: Any, index: Index, window: tuple[slice, ...]) -> np.ndarray:
         """As `read`, from an array in the input's order that allows nothing but slices."""

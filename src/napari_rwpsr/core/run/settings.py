@@ -56,6 +56,7 @@ class Settings:
     mend_flaws: bool = True
     refine_psf: bool = False
     remove_haze: bool = False
+    time_axis: int | None = None
 
     def __post_init__(self) -> None:
         for name, value in self._checked().items():
@@ -67,8 +68,17 @@ class Settings:
                 "remove_haze is for single planes. In a volume the fluorescence method returns "
                 "the haze to its source unasked, so turn remove_haze off."
             )
-        if self.remove_haze and not any(method.removes_haze for method in self.methods):
-            raise ValueError('remove_haze needs the prior "fluorescence" or "auto". Choose one.')
+        for name, asked in (("remove_haze", self.remove_haze), ("time_axis", self.joins_frames)):
+            if asked and not any(method.removes_haze for method in self.methods):
+                raise ValueError(f'{name} needs the prior "fluorescence" or "auto". Choose one.')
+        if self.joins_frames and "gcv" in (self.mu if isinstance(self.mu, tuple) else (self.mu,)):
+            raise ValueError(
+                "GCV cannot choose mu for joined frames. Use whiteness, or no time_axis."
+            )
+
+    @property
+    def joins_frames(self) -> bool:
+        return self.time_axis is not None
 
     def _checked(self) -> dict[str, Any]:
         axes = self.axes if checks.is_sequence(self.axes) else (self.axes,)
@@ -94,6 +104,8 @@ class Settings:
             checks.choice("noise", self.noise, NOISES, " or a PhotonNoise")
         if self.channel_axis is not None:
             fields["channel_axis"] = checks.integer("channel_axis", self.channel_axis)
+        if self.time_axis is not None:
+            fields["time_axis"] = checks.integer("time_axis", self.time_axis)
         if self.pixel_size is not None:
             fields["pixel_size"] = checks.numbers("pixel_size", self.pixel_size, above=0)
         if self.floor is not None:
@@ -152,6 +164,7 @@ class Settings:
             mu=self.rule(channel),
             axes=tuple(range(-len(self.axes), 0)),
             channel_axis=None,
+            time_axis=None,
             alpha=False,
             share_mu=True,
             nodata=None,
@@ -161,7 +174,7 @@ class Settings:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
         known: dict[type, bool] = {MicroscopePSF: True, SatellitePSF: False}
         is_fluorescence = self.remove_haze or known.get(type(self.blur(channel)))
-        return Options(*given, self.remove_haze, is_fluorescence)
+        return Options(*given, self.remove_haze, self.joins_frames, is_fluorescence)
 
     def measures_detector(self, channel: int = 0) -> bool:
         return self.noise == "measured" or self.method(channel).measures_detector

@@ -23,12 +23,17 @@ from napari_rwpsr.core.run.survey import Survey
 from napari_rwpsr.core.run.window_solver import WindowSolver
 from napari_rwpsr.core.support.pixels import working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback, never_back
+from napari_rwpsr.core.time.joining import REACH
 
 # By how much the noise may be multiplied: first as usual, then each time that ruins the result.
 _GAINS = (Options.most_gain, 3.0, 1.0, 0.5, 0.25)
 _REDONE = (
     "The first result rang badly, so it was redone at a safe strength, and is less sharp than "
     "this blur would make it."
+)
+_JOINED = (
+    f"Each frame was joined with up to {REACH} on each side, so the frames' noise is no longer "
+    "independent: do not treat them as repeats, or analyse their fluctuations."
 )
 _HAZE_LEFT_OUT = (
     "Out-of-focus light was left out, as asked. So was most of the light of any object over five "
@@ -100,6 +105,8 @@ class _Run:
             self._notes.append(_LIGHT_RETURNED)
         if fit.prior.removes_haze and self.layout.settings.remove_haze:
             self._notes.append(_HAZE_LEFT_OUT)
+        if any(self.layout.neighbours(group[0])):
+            self._notes.append(_JOINED)
         self._sampled_flaws += survey.flaw_counts
 
     def _add_alpha(self, group: list[Index]) -> None:
@@ -127,7 +134,9 @@ class _Run:
             if survey.whole_problem is not None:
                 solution = solve(survey.whole_problem, fit, settings, step)
             else:
-                solution = solver.solve(self.layout.read(self._arranged, index), step, survey.model)
+                image = self.layout.read(self._arranged, index)
+                others = self.layout.readers(self._arranged, index)
+                solution = solver.solve(image, step, survey.model, others)
             if solution.ringing >= limit:
                 return False
             self._collected.add(index, solution)

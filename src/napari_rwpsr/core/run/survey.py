@@ -99,7 +99,8 @@ class Survey:
             image = layout.read(self.arranged, self.group[frame], window)
             if not self._notes:
                 self._notes = cautions.about_input(image, layout.settings)
-            problem = pose_on(image, self.model, layout.settings, frame)
+            others = layout.readers(self.arranged, self.group[frame], window)
+            problem = pose_on(image, self.model, layout.settings, frame, others)
             self.flaw_counts.update(count_flaws(problem.flaws))
             if self._widest is None or _range(problem) > _range(self._widest):
                 self._widest = replace(problem)  # without its spectra

@@ -3,18 +3,21 @@
 import math
 import operator
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
 from dask.array.overlap import overlap
 
+from napari_rwpsr.core.run.image import Neighbours
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.window_solver import WindowSolver, crop_solution
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.core.support.threads import single_threaded
 from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.time.joining import REACH
 
 Content = Literal["image", "residual", "flaws"]
 
@@ -34,7 +37,8 @@ class TileTask:
         self.halo = halo
         self.content = content
 
-    def __call__(self, block: np.ndarray, block_info: dict) -> np.ndarray:
+    def __call__(self, block: np.ndarray, *others: np.ndarray, block_info: dict) -> np.ndarray:
+        """`others` are as from `_nearby_frames`."""
         layout, info = self.layout, block_info[None]
         depth, factors = len(layout.stack_shape), layout.settings.factors
         result = np.empty(info["chunk-shape"], info["dtype"])
@@ -54,16 +58,23 @@ class TileTask:
                 alpha = np.ma.getdata(block[local])[tuple(inside)]
                 result[local] = enlarge_blocks(alpha, factors) if self.content == "image" else 0
                 continue
+            neighbours = [
+                [partial(layout.read, other, local) for other in others[way::2][: len(side)]]
+                for way, side in enumerate(layout.neighbours(index))
+            ]
             with single_threaded():
                 result[local] = self._part(
-                    self.solvers[index], layout.read(block, local), tuple(inside)
+                    self.solvers[index], layout.read(block, local), neighbours, tuple(inside)
                 )
         return result
 
-    def _part(self, solver: WindowSolver, image: np.ndarray, inside: Window) -> np.ndarray:
+    def _part(
+        self, solver: WindowSolver, image: np.ndarray, neighbours: Neighbours, inside: Window
+    ) -> np.ndarray:
         if self.content == "flaws":
             return solver.flaws(image)[inside]
-        solution = crop_solution(solver.solve(image, SILENT), inside, self.layout.settings.factors)
+        solution = solver.solve(image, SILENT, None, neighbours)
+        solution = crop_solution(solution, inside, self.layout.settings.factors)
         return solution.image if self.content == "image" else solution.residual()
 
 
@@ -116,14 +127,27 @@ def lazy_result(
         stack_chunks[layout.channel_position] = (layout.channel_count,)
     scale = layout.settings.factors if content == "image" else same
     dtype = np.dtype(np.uint8) if content == "flaws" else working_dtype(arranged.dtype)
+    blocks = tiling.with_halo(arranged, stack_chunks, same)
     result = da.map_blocks(
         TileTask(layout, solvers, tiling.halo, content),
-        tiling.with_halo(arranged, stack_chunks, same),
+        blocks,
+        *_nearby_frames(blocks, layout.time_position),
         chunks=(*stack_chunks, *tiling.chunks(scale)),
         dtype=dtype,
         meta=np.empty((0,) * arranged.ndim, dtype),
     )
     return tiling.finished(result, scale)
+
+
+def _nearby_frames(blocks: da.Array, axis: int | None) -> list[da.Array]:
+    """Moved by one frame each way, then by two, and so on. The ends hold frames of no meaning."""
+    if axis is None:
+        return []
+    moved, lead = [], (slice(None),) * axis
+    for step in range(1, min(REACH + 1, blocks.shape[axis])):
+        for parts in ((slice(step), slice(-step)), (slice(step, None), slice(-step, None))):
+            moved.append(da.concatenate([blocks[(*lead, part)] for part in parts], axis))
+    return moved
 
 
 def tile_lengths(length: int, tile: int, halo: int) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from scipy import fft
 
 from napari_rwpsr.core.model.forward import ForwardModel, Imaging
 from napari_rwpsr.core.priors.base import Fit, Solution
-from napari_rwpsr.core.run.image import model_for, pose_on, solve
+from napari_rwpsr.core.run.image import Neighbours, model_for, pose_on, solve
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import working_dtype
 from napari_rwpsr.core.support.progress import Progress
@@ -68,12 +68,16 @@ class WindowSolver:
         return np.zeros(image.shape, np.uint8) if marks is None else marks
 
     def solve(
-        self, image: np.ndarray, progress: Progress, model: ForwardModel | None = None
+        self,
+        image: np.ndarray,
+        progress: Progress,
+        model: ForwardModel | None = None,
+        neighbours: Neighbours = (),
     ) -> Solution:
         """A `model` of the right shape is reused."""
         shape, settings = image.shape, self.settings
         slow = slow_axes(shape, image.dtype, self.imaging, settings)
-        if any(slow):
+        if any(slow) and not any(neighbours):
             image = _mirror(
                 image,
                 [
@@ -83,7 +87,8 @@ class WindowSolver:
             )
         if model is None or model.shape != image.shape:
             model = model_for(image.shape, image.dtype, self.imaging, self.fit.prior)
-        solution = solve(pose_on(image, model, settings), self.fit, settings, progress)
+        problem = pose_on(image, model, settings, 0, neighbours)
+        solution = solve(problem, self.fit, settings, progress)
         return crop_solution(solution, tuple(slice(0, n) for n in shape), settings.factors)
 
 

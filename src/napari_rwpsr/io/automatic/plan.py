@@ -24,7 +24,7 @@ _FEWEST_PLANES = 5
 _FARTHEST_DEPTHS = 2.0  # planes further apart than this many spot depths share little light
 _THINNEST_DEPTHS = 2.0  # a thinner stack does not show how the light spreads
 _FARTHEST_PIXELS = 12.0  # about the same distance, for a well-sampled image with unknown optics
-_TRANSMITTED_PRIOR = "adaptive"  # "auto" may take the image for fluorescence
+TRANSMITTED_PRIOR = "adaptive"  # "auto" may take the image for fluorescence
 _DECONVOLVED = (
     "This image is already deconvolved. Sharpening it again can add ringing and detail that is "
     "not there, so start from the raw data if you have them."
@@ -110,7 +110,7 @@ def _prior(acquisition: Acquisition, index: int, blur: PSF | None) -> str:
     """The prior "auto" knows fluorescence by a microscope's blur. Else it needs the file's word."""
     channel = acquisition.of_channel(index)
     if channel.transmitted:
-        return _TRANSMITTED_PRIOR
+        return TRANSMITTED_PRIOR
     emits = channel.emission_nm is not None and acquisition.sensor is None
     return "fluorescence" if emits and not isinstance(blur, MicroscopePSF) else "auto"
 

@@ -20,9 +20,11 @@ from napari_rwpsr.io.support.atomic import atomic_output
 VERSION = 3  # each version only adds keys and kinds to the last
 VERSION_KEY = "rwpsr_recipe"
 SPATIAL = {"planes": (-2, -1), "volume": (-3, -2, -1)}
-STRUCTURE = ("axes", "channel_axis", "alpha", "colours")
+STRUCTURE = ("axes", "channel_axis", "alpha", "colours", "time_axis")
 OVERRIDES = ("pixel_size", "unit", "nodata")
 STORED = tuple(field.name for field in fields(Settings) if field.name not in STRUCTURE)
+TIME_KEY = "time"  # whether frames are joined; each image says along which axis
+_ANY_TIME_AXIS = 0
 _MAX_BYTES = 2**28
 
 
@@ -31,18 +33,28 @@ def portable(settings: Settings, keep: Collection[str] = ()) -> Settings:
     kept = {*keep, "unit"} if "pixel_size" in keep else keep
     reset = {name: getattr(Settings, name) for name in STRUCTURE + OVERRIDES if name not in kept}
     reset["axes"] = tuple(range(-len(settings.axes), 0))
+    reset["time_axis"] = _ANY_TIME_AXIS if settings.joins_frames else None
     return replace(settings, **reset)
 
 
 def amended(recipe: Settings, volume: bool | None, changes: Mapping[str, Any]) -> Settings:
     """With some settings changed. `volume` chooses between a volume and planes."""
-    values.check_keys("a recipe", changes, STORED)
+    values.check_keys("a recipe", changes, (*STORED, TIME_KEY))
+    changes = _with_time_axis(changes)
     axes = recipe.axes if volume is None else SPATIAL["volume" if volume else "planes"]
     factor = changes.get("factor")
     if len(axes) == 2 and checks.is_sequence(factor) and len(changes["factor"]) == 3:
         raise ValueError("Three factors are for a volume. Ask for one (--volume), or give two.")
     changed = replace(recipe, axes=axes, **changes)
     return portable(changed, overrides_of(changed))
+
+
+def _with_time_axis(given: Mapping[str, Any]) -> dict[str, Any]:
+    arguments = dict(given)
+    if TIME_KEY in arguments:
+        joins = checks.flag(TIME_KEY, arguments.pop(TIME_KEY))
+        arguments["time_axis"] = _ANY_TIME_AXIS if joins else None
+    return arguments
 
 
 def overrides_of(recipe: Settings) -> list[str]:
@@ -63,6 +75,14 @@ def settings_for(calibration: Calibration, recipe: Settings) -> Settings:
     axes = tuple(map(calibration.axes.index, letters))
     own: dict[str, Any] = {"channel_axis": calibration.channel_axis, "alpha": calibration.alpha}
     own["colours"] = calibration.holds_colours
+    if recipe.joins_frames:
+        time = next((at for at in "TQ" if at in calibration.axes and at not in letters), None)
+        if time is None:
+            raise ValueError(
+                f"Joining frames needs a time axis, but the axes are {calibration.axes}. Leave "
+                "--time out, or name the axes (--axes TYX) if the file mislabels them."
+            )
+        own["time_axis"] = calibration.axes.index(time)
     if recipe.pixel_size is None and (known := calibration.pixel_size(axes)):
         own["pixel_size"], own["unit"] = known
     if recipe.nodata is None:
@@ -83,18 +103,25 @@ def to_dict(recipe: Settings) -> dict[str, Any]:
     if recipe.pixel_size is None:
         del stored["unit"]
     used = {name: value for name, value in stored.items() if value is not None}
-    return {VERSION_KEY: VERSION, "spatial": spatial_name(recipe), **used}
+    return {
+        VERSION_KEY: VERSION,
+        "spatial": spatial_name(recipe),
+        **used,
+        TIME_KEY: recipe.joins_frames,
+    }
 
 
 def from_dict(stored: object) -> Settings:
     if not isinstance(stored, dict) or VERSION_KEY not in stored:
         raise ValueError(f'It is not a recipe: it lacks the entry "{VERSION_KEY}": {VERSION}.')
     values.check_version("recipe", stored[VERSION_KEY], VERSION)
-    values.check_keys("a recipe", stored, (VERSION_KEY, "spatial", *STORED))
+    values.check_keys("a recipe", stored, (VERSION_KEY, "spatial", *STORED, TIME_KEY))
     spatial = checks.choice("spatial", stored.get("spatial", "planes"), list(SPATIAL))
-    given = {name: values.decode(name, stored[name]) for name in STORED if name in stored}
+    given = {
+        name: values.decode(name, stored[name]) for name in (*STORED, TIME_KEY) if name in stored
+    }
     try:
-        return Settings(axes=SPATIAL[spatial], **given)
+        return Settings(axes=SPATIAL[spatial], **_with_time_axis(given))
     except (TypeError, OverflowError) as error:
         raise ValueError(f"One of its values has the wrong type or size: {error}.") from error
 

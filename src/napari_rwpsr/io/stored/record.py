@@ -16,7 +16,7 @@ RECORD_KEY = "rwpsr"
 ASKED_KEY = "asked"  # the recipe as given, where the run went on to estimate its blur
 VERSION = 1
 _APPLIED = recipe.STRUCTURE + recipe.OVERRIDES
-_ADDED = {"colours": False}  # what a record that lacks the entry was made with
+_ADDED = {"colours": False, "time_axis": None}  # what a record that lacks the entry was made with
 
 
 def make_record(

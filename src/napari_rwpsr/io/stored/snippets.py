@@ -66,7 +66,9 @@ def _flags(changes: dict[str, Any]) -> list[str]:
         flag = "--" + name.replace("_", "-")
         if name == "axes":
             continue
-        if isinstance(value, bool):
+        if name == "time_axis":
+            words.append("--time")
+        elif isinstance(value, bool):
             words.append(flag if value else "--no" + flag[1:])
         elif isinstance(value, GaussianPSF):
             words += ["--psf-sigma", to_text(value.sigma)]

@@ -153,6 +153,10 @@ def stack_sample() -> list[LayerData]:
     return _sample_layers(samples.stack())
 
 
+def movie_sample() -> list[LayerData]:
+    return _sample_layers(samples.movie())
+
+
 def fields_sample() -> list[LayerData]:
     return _sample_layers(samples.fields())
 

@@ -56,6 +56,8 @@ def _cut(record: Record, index: int) -> Record:
     position = [axis for axis in range(ndim) if axis not in axes].index(channels)
     left = [axis - 1 if axis > channels else axis for axis in axes]
     cut = record | {"applied": applied | {"axes": left, "channel_axis": None}}
+    if (time := applied.get("time_axis")) is not None:
+        cut["applied"]["time_axis"] = time % ndim - (time % ndim > channels)
     for name in _FIGURES:
         figures = np.moveaxis(np.array(record[name], object), position, 0)
         cut[name] = figures.tolist()[index]

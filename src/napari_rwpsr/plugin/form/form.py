@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 from napari_rwpsr.core import PSF, MicroscopePSF, Settings
-from napari_rwpsr.io.automatic.plan import Plan
+from napari_rwpsr.io.automatic.plan import TRANSMITTED_PRIOR, Plan
 from napari_rwpsr.io.automatic.wording import FROM_IMAGE
 from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.plugin.form import automatic
@@ -198,7 +198,9 @@ class Form(QScrollArea):
 
     def _plan_for(self, source: Source, reads_pixel_size: bool) -> Plan:
         facts, typed = self.subject.facts(source, reads_pixel_size)
-        return automatic.plan_within(source, Settings(**facts), "pixel_size" in typed)
+        return automatic.plan_within(
+            source, Settings(**facts | {"time_axis": None}), "pixel_size" in typed
+        )
 
     def whole_requests(self, psf: PSF | None = None) -> list[Request]:
         """For the whole of each layer. Given a `psf`, the blur's fields are not read."""
@@ -223,6 +225,8 @@ class Form(QScrollArea):
             for name in ("psf", "prior"):
                 if chosen[name] is None:
                     chosen[name] = getattr(plan.settings, name)
+            if chosen["prior"] == plan.settings.prior == TRANSMITTED_PRIOR and not own_prior:
+                facts["time_axis"] = None  # it is run beside the dyes, frame by frame
             settings = self._refining(Settings(**facts, **chosen), planned)
             request = Request(source, selection.whole(source.shape), settings, typed)
             if planned:

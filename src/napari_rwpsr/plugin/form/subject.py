@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import napari
-from magicgui.widgets import Widget
+from magicgui.widgets import CheckBox, Widget
 from napari.layers import Image, Shapes
 
 from napari_rwpsr.core import Settings
@@ -14,7 +14,7 @@ from napari_rwpsr.plugin.form.images import ImageChoice
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.calibrated import SCENE_KEY, SCENES_KEY, letter_of
 from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.toolkit.fields import Choice, LayerChoice, Numbers, row, show_only
+from napari_rwpsr.plugin.toolkit.fields import Choice, LayerChoice, Numbers, row, show_only, wrapped
 
 _PLANES = {"planes": "All, plane by plane", "plane": "The current slice only"}
 _NO_AXIS = -1
@@ -30,6 +30,13 @@ class SubjectFields:
             "Plane by plane suits time series and widely spaced slices. A volume also removes "
             "the blur between the slices of a z-stack.",
             _PLANES,
+        )
+        self.time = CheckBox(
+            text="Let the frames help each other",
+            tooltip=wrapped(
+                "For a dim time-lapse or a burst. The motion is followed, and frames are joined "
+                "where they agree. Their noise is then no longer independent."
+            ),
         )
         self.channel_axis = Choice(
             "Channels",
@@ -55,7 +62,13 @@ class SubjectFields:
             "A value that marks missing pixels, such as 0 or -9999. They are left out and stay "
             "missing. NaN and transparent pixels always are.",
         )
-        self.rows: list[Widget] = [self.layer, self.scene, self.slices, self.channel_axis]
+        self.rows: list[Widget] = [
+            self.layer,
+            self.scene,
+            self.slices,
+            self.time,
+            self.channel_axis,
+        ]
         self._axis_letters = ""  # of the first layer, which Slices and Channels describe
         self._wants_volume = False
 
@@ -103,6 +116,8 @@ class SubjectFields:
             others = (axis for axis in range(source.ndim) if axis not in self._plane(source))
             if not source.rgb and any(letter_of(labels[axis]) in "QC" for axis in others):
                 shown.append(self.channel_axis)
+            if self._time_axis(source) is not None:
+                shown.append(self.time)
             about = self.image().metadata
             self.scene.offer(about.get(SCENES_KEY, {}), about.get(SCENE_KEY))
             if SCENES_KEY in about:
@@ -175,6 +190,12 @@ class SubjectFields:
         ]
         return max(shown or free, default=None)
 
+    def _time_axis(self, source: Source) -> int | None:
+        """An axis with no name may be time, unless it serves as depth or as the channels."""
+        taken, labels = (*self.axes(source), self.channels(source)), source.placement.axis_labels
+        free = [axis for axis in range(source.ndim) if axis not in taken and source.shape[axis] > 1]
+        return next((at for kind in "TQ" for at in free if letter_of(labels[at]) == kind), None)
+
     def axes(self, source: Source) -> tuple[int, ...]:
         volume = self.is_volume
         if source.calibration.axes != self._axis_letters:
@@ -195,6 +216,7 @@ class SubjectFields:
         facts = {
             "axes": axes,
             "channel_axis": channels,
+            "time_axis": self._time_axis(source) if self.time.value else None,
             "alpha": own_channels and source.calibration.alpha,
             "colours": own_channels and source.calibration.holds_colours,
             "pixel_size": size,
@@ -205,6 +227,7 @@ class SubjectFields:
 
     def show(self, recipe: Settings) -> None:
         self.want_volume(len(recipe.axes) > 2)
+        self.time.value = recipe.joins_frames
         self.nodata.put(recipe.nodata)
         self.pixel_size.put(recipe.pixel_size)
         self.unit.pick(recipe.unit)

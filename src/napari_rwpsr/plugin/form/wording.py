@@ -9,6 +9,7 @@ _PHRASES = {
     r"Give one per channel, and name the channel_axis\.": "Give one, or one for each.",
     r"change axes \(a volume takes axes=\(-3, -2, -1\)\)": "change Slices",
     r"Change axes": "Change Slices",
+    r'needs the prior "fluorescence" or "auto"': "needs the Automatic or the Fluorescence method",
     r"[Tt]he psf's (sigma|fwhm)": "Width",
     r"[Tt]he psf's na\b": "NA",
     r"[Tt]he psf's mtf": "MTF",
@@ -32,6 +33,7 @@ _NAMES = {
     "sample_index": "Mountant",
     "sheet_um": "Sheet",
     "tau": "τ",
+    "time_axis": "“Let the frames help each other”",
     "wavelength_nm": "Emission",
 }
 _NAME = re.compile(rf"(?<![\w/\\.“-])({'|'.join(_NAMES)})(?![\w/\\”-]|\.\w)")

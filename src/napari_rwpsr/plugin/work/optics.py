@@ -24,6 +24,7 @@ def refined_together(requests: Sequence[Request], progress: ProgressCallback) ->
         mu="whiteness",
         axes=tuple(axis + 1 for axis in first.axes),
         channel_axis=0,
+        time_axis=None,
     )
     fitted = resolve_blur(da.stack([one.lazy_pixels() for one in channels]), together, progress)
     done = {}

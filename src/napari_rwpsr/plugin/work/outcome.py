@@ -17,6 +17,7 @@ from napari_rwpsr.core import (
     fits_of,
     pose,
     restore,
+    restore_frames,
     solve,
     stands_alone,
     working_dtype,
@@ -76,9 +77,12 @@ def compute(
     solving = report.part(0.05, 0.7 if lazy else 1)
     guides = request.guide_planes(lazy, report.part(0.05, 0.05))
     asked = request.settings
-    result = restore(
-        pixels, asked, solving, guides=guides, fits=fits, open_factor=request.open_factor
-    )
+    if not lazy and (nearby := request.with_nearby_frames()):
+        result = restore_frames(nearby[0].lazy_pixels(), nearby[1], asked, solving, fits)
+    else:
+        result = restore(
+            pixels, asked, solving, guides=guides, fits=fits, open_factor=request.open_factor
+        )
     if asked.estimates_blur:  # drags and diagnoses need the blur that was used
         label = asked if asked.refine_psf else None
         request = replace(request, settings=result.settings, label=label)
@@ -123,7 +127,7 @@ class LiveSolver:
 
     def solve(self, fits: np.ndarray, progress: ProgressCallback) -> Outcome:
         last, layout = self._last, self.request.layout
-        if last is None or not all(map(stands_alone, fits.flat)):
+        if last is None or layout.settings.joins_frames or not all(map(stands_alone, fits.flat)):
             self._last = compute(self.request, progress, fits, self._first_fits, lazy=False)
             return self._last
         changed = [index for index, fit in np.ndenumerate(fits) if fit is not last.fits[index]]

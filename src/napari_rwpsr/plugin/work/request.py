@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from napari_rwpsr.core import (
+    REACH,
     Index,
     Layout,
     Progress,
@@ -33,6 +34,7 @@ Answer = TypeVar("Answer")
 
 PER_CHANNEL = ("psf", "prior", "mu")  # the settings that may have a value for each
 _FITTING_SECONDS = 10
+_LONGEST_MOVIE = 120  # seconds: a longer one is solved as it is looked at
 LAZY_ABOVE_BYTES = 2**30  # of an instant result, which is quicker to compute as it is looked at
 
 
@@ -88,6 +90,16 @@ class Request:
         settings = settings.moved((depth.start + depth.stop - planes) / 2)
         return replace(self, window=window, settings=settings)
 
+    def with_nearby_frames(self) -> tuple["Request", slice] | None:
+        """Widened by those that it is joined with, and where its own then lie. None if it is so."""
+        if (axis := self.settings.time_axis) is None:
+            return None
+        own = self.window[axis]
+        wide = slice(max(own.start - REACH, 0), min(own.stop + REACH, self.source.shape[axis]))
+        window = (*self.window[:axis], wide, *self.window[axis + 1 :])
+        frames = slice(own.start - wide.start, own.stop - wide.start)
+        return None if wide == own else (replace(self, window=window), frames)
+
     def stack_part(self, part: Window) -> tuple[slice | EllipsisType, ...]:
         """Where the images in `part` stand in an array of fits. It always indexes an array."""
         return (*(part[axis] for axis in self.layout.stack_axes), ...)
@@ -115,9 +127,14 @@ class Request:
 
     def stays_lazy(self) -> bool:
         """Builds the PSF, so call it off the GUI thread."""
+        if self.settings.joins_frames and self.layout.image_count > 1:
+            return self.seconds > _LONGEST_MOVIE or not self._fits_in_memory()
         if self.settings.is_closed_form and self.output_bytes > LAZY_ABOVE_BYTES:
             return True
-        return not fits_in_memory(self.layout.shape, self.source.data.dtype, self.settings)
+        return not self._fits_in_memory()
+
+    def _fits_in_memory(self) -> bool:
+        return fits_in_memory(self.layout.shape, self.source.data.dtype, self.settings)
 
     def lazy_pixels(self) -> Any:
         return as_lazy(self.source.data, self.settings)[self.window]

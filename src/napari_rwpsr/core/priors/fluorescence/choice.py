@@ -11,8 +11,7 @@ from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.model.gaps import dot
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Options
-from napari_rwpsr.core.priors.fluorescence.haze import find_haze
-from napari_rwpsr.core.priors.fluorescence.objective import Objective
+from napari_rwpsr.core.priors.fluorescence.data import Data
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.camera import Camera
 from napari_rwpsr.core.whiteness.choice import Curve, Selection
@@ -50,20 +49,15 @@ class _Sums(NamedTuple):
 class _Trial:
     """One image's minimisers. For GCV it also solves a disturbed copy of the data."""
 
-    def __init__(self, problem: Problem, camera: Camera, options: Options) -> None:
-        (photons, observed), imaging = camera.photons(problem), problem.model.imaging
-        haze = find_haze(photons, camera.dark_variance, imaging) if options.remove_haze else None
-        self.objective = Objective(photons, observed, camera.dark_variance, imaging, haze=haze)
-        self._observed = judged_pixels(problem)
-        self.residual = WeightedResidual(
-            photons, self._observed, camera.dark_variance, imaging.blur_width
-        )
+    def __init__(self, problem: Problem, data: Data, dark_variance: float, gcv: bool) -> None:
+        self.data, self.objective = data, data.objective()
+        self._observed, width = judged_pixels(problem), problem.model.imaging.blur_width
+        self.residual = WeightedResidual(data.mean, self._observed, dark_variance, width)
         self._disturbed = None
-        if options.rule == "gcv":
-            signs = np.random.default_rng(0).integers(0, 2, photons.shape, np.int8) * 2 - 1
-            self._probe = signs * np.sqrt(self.objective.likelihood.variance(photons))
-            data = photons + np.float32(_DISTURBANCE) * self._probe
-            self._disturbed = Objective(data, observed, camera.dark_variance, imaging, haze=haze)
+        if gcv:
+            signs = np.random.default_rng(0).integers(0, 2, data.photons.shape, np.int8) * 2 - 1
+            self._probe = signs * np.sqrt(self.objective.likelihood.variance(data.photons))
+            self._disturbed = data.objective(np.float32(_DISTURBANCE) * self._probe)
 
     def at(self, mu: float, steps: int, progress: Progress) -> tuple[_Sums, np.ndarray]:
         """The sums at this mu, and the residual's `covariance`."""
@@ -73,9 +67,10 @@ class _Trial:
             self._disturbed.minimise(mu, progress.part(1, 1), steps)
             moved = self._disturbed.predicted - objective.predicted
             followed = dot(moved, self._observed / self._probe) / _DISTURBANCE
-        residual = (objective.predicted - objective.likelihood.photons) * self._observed
-        variance = objective.likelihood.variance(objective.predicted)
-        standardised = residual / np.sqrt(variance)
+        predicted = self.data.predicted(objective)
+        residual = (predicted - self.data.photons) * self._observed
+        variance = objective.likelihood.variance(predicted)
+        standardised = self.data.standardised(objective) * self._observed
         sums = _Sums(
             pixels=float(self._observed.sum()),
             energy=dot(residual, residual),
@@ -98,6 +93,7 @@ def judged_pixels(problem: Problem) -> np.ndarray:
 
 def choose_mu(
     problems: Sequence[Problem],
+    data: Sequence[Data],
     camera: Camera,
     options: Options,
     blur_fits: bool,
@@ -107,7 +103,8 @@ def choose_mu(
 
     Unless the `blur_fits` them, a closer fit only thins the objects, so the whitest mu is taken.
     """
-    trials = [_Trial(problem, camera, options) for problem in problems]
+    pairs = zip(problems, data, strict=True)
+    trials = [_Trial(*pair, camera.dark_variance, options.rule == "gcv") for pair in pairs]
     ndim = problems[0].values.ndim
     rungs, correlations = list[_Sums](), list[np.ndarray]()
     for number, mu in enumerate(_LADDERS[ndim]):
@@ -123,7 +120,7 @@ def choose_mu(
         )
         excess = np.square(correlations).sum(1)
         if not number:
-            closest = trials[0].objective.predicted
+            closest = data[0].predicted(trials[0].objective)
         if number >= 2 and excess[0] > 2 * excess.min() + _SIGNAL_LEFT:
             break
     sums, climbed = _Sums(*np.transpose(rungs)), _LADDERS[ndim][len(rungs) - 1 :: -1]

@@ -26,6 +26,7 @@ from napari_rwpsr.core.priors.fluorescence.penalty import Penalty
 from napari_rwpsr.core.support.pixels import enlarge_blocks
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
+from napari_rwpsr.core.time.joining import Joined
 
 # The power, and n_0 by number of axes, make a mu about as sharp as it was in release 0.2.
 _MU_POWER, _REFERENCE_SPOT = 0.75, {2: 2.4, 3: 5.4}
@@ -41,6 +42,7 @@ _RECENT, _SETTLED = 10, 2e-4
 # The room around a plane wraps, and the data do not reach far into it. Beyond this many widths of
 # the blur it keeps its first shape, so that opposite borders do not pull at each other.
 _NEAR, _TETHER = 2.0, 100.0
+_EXPOSURE_POWER = 0.6
 _BLOCK = 2**17
 
 
@@ -49,7 +51,8 @@ class Objective:
 
     `observed` marks the pixels that have data, or is None if all do. After `minimise`, `predicted`
     holds the photons that the scene sends to each input pixel. Blurs that are to be compared must
-    be given the same `blur_width`, which scales the penalty.
+    be given the same `blur_width`, which scales the penalty. `joined` frames are fitted in place
+    of this one, and `predicted` then has their shape.
     """
 
     def __init__(
@@ -60,8 +63,13 @@ class Objective:
         imaging: Imaging,
         blur_width: Sequence[float] | None = None,
         haze: np.ndarray | None = None,
+        joined: Joined | None = None,
     ) -> None:
-        self.model = model = OpenModel(photons.shape, imaging)
+        self.model = model = OpenModel(photons.shape, imaging, dense=joined is not None)
+        in_focus = photons if haze is None else photons - haze
+        if joined is not None:
+            photons, observed = joined.photons, joined.exposure * _discount(joined)
+            haze = None if haze is None else enlarge_blocks(haze, imaging.factors)
         flickers = imaging.is_widefield_volume
         self.likelihood = Likelihood(photons, observed, dark_variance, flickers, haze)
         if haze is not None:
@@ -72,24 +80,22 @@ class Objective:
         self.penalty = Penalty(model.scene_shape, width * imaging.factors)
         self._multilevel = Multilevel(model.scene_shape, imaging, self.penalty.steps)
         self._blocks = row_blocks(math.prod(model.scene_shape), 1, _BLOCK)
-        self.t = self._start(width)  # flat
+        self.t = self._start(in_focus, width)  # flat
         self.weight = np.float32(1)  # of D
         self._outskirts = _outskirts(model, width)
         self._anchor = self.t[self._outskirts]
 
-    def _start(self, width: np.ndarray) -> np.ndarray:
+    def _start(self, photons: np.ndarray, width: np.ndarray) -> np.ndarray:
         """Accelerated Richardson-Lucy steps, which raise bright points far sooner than t can."""
         from napari_rwpsr.core.priors.fluorescence.loops import multiply_step
 
         model, likelihood = self.model, self.likelihood
-        smooth = ndimage.gaussian_filter(likelihood.photons, width / 2, truncate=2.5)
-        if likelihood.haze is not None:
-            smooth -= likelihood.haze
+        smooth = ndimage.gaussian_filter(photons, width / 2, truncate=2.5)
         scene = np.pad(np.maximum(smooth, 0.3 * self.knee), model.room, "symmetric")
         scene = enlarge_blocks(scene, model.factors)
         scene = ndimage.gaussian_filter(scene, [0.55 * f * (f > 1) for f in model.factors])
-        smooth[...] = 1 if likelihood.observed is None else likelihood.observed
-        x, seen = scene.ravel(), np.maximum(model.spread(smooth).ravel(), 0) + np.float32(_UNSEEN)
+        seen = np.ones_like(smooth) if likelihood.observed is None else likelihood.observed
+        x, seen = scene.ravel(), np.maximum(model.spread(seen).ravel(), 0) + np.float32(_UNSEEN)
         growth = np.zeros_like(x)
         for step in range(_START_STEPS):
             slope = model.spread(likelihood.slope(model.apply(scene))).ravel()
@@ -159,6 +165,12 @@ class Objective:
             ),
             self._blocks,
         )
+
+
+def _discount(joined: Joined) -> np.ndarray:
+    """The best weight of N frames is about N^0.6. So one mu suits joined and unjoined places."""
+    frames = np.maximum(ndimage.uniform_filter(joined.pooled(1), 3), 1)
+    return enlarge_blocks(frames ** np.float32(_EXPOSURE_POWER - 1), joined.factors)
 
 
 def _outskirts(model: OpenModel, width: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.surroundings import scene_shape
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
 from napari_rwpsr.core.priors.fluorescence.choice import choose_mu
-from napari_rwpsr.core.priors.fluorescence.haze import HAZE_REACH, find_haze
-from napari_rwpsr.core.priors.fluorescence.objective import Objective
+from napari_rwpsr.core.priors.fluorescence.data import Data
+from napari_rwpsr.core.priors.fluorescence.haze import HAZE_REACH
 from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze, read_blur
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
@@ -29,6 +29,11 @@ _NO_HAZE = (
     "This stack does not have the haze that a widefield blur gives. An automatic μ therefore "
     "restores it as a confocal one, and a fixed μ distorts it. If it is confocal, choose that "
     "mode; if it is already deconvolved, use the raw data; else check the optics."
+)
+_MOST_CORRELATION = 0.25
+_NOT_WHITE_IN_TIME = (
+    "The joined frames differ by more than white noise, so slow changes may be smoothed in time. "
+    "If they were averaged or denoised before, use the raw movie; else do not join the frames."
 )
 
 
@@ -54,19 +59,26 @@ class Fluorescence(Prior[PhotonModel]):
         given = options.noise if isinstance(options.noise, PhotonNoise) else None
         camera = find_camera(seen, given, options.floor, options.noise_std)
         law, excess = read_blur(parts[0])
-        selection, predicted = choose_mu(parts, camera, options, not excess, progress)
+        data = [Data(part, camera, options.remove_haze) for part in parts]
+        selection, predicted = choose_mu(parts, data, camera, options, not excess, progress)
         no_haze = imaging.is_widefield_volume and lacks_haze(parts[0], camera, predicted)
         if no_haze and selection.rule != "fixed" and not imaging.sectioned().is_widefield_volume:
             return self._without_haze(seen, options, progress.part(1, 1))
         noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
         method = f"fluorescence, floor {camera.floor:.4g}, {noise}"
         method += ", with the haze left out" if options.remove_haze else ""
+        warnings = [_NO_HAZE] if no_haze else []
+        if joined := [item.joined for item in data if item.joined is not None]:
+            frames = np.mean([item.pooled(1).mean() for item in joined])
+            correlation = np.mean([item.correlation for item in joined])
+            method += f", {frames:.1f} frames joined (correlation in time {correlation:.2f})"
+            warnings += [_NOT_WHITE_IN_TIME] if correlation > _MOST_CORRELATION else []
         wiener = LinearFilter(Smoothness(law.order), law.mu)
         return replace(
             self.fit_from(selection, method, PhotonModel(camera, wiener)),
             photons=camera.noise,
             excess_detail=excess,
-            warnings=(_NO_HAZE,) if no_haze else (),
+            warnings=tuple(warnings),
         )
 
     def _without_haze(
@@ -80,14 +92,13 @@ class Fluorescence(Prior[PhotonModel]):
     def solve(
         self, problem: Problem, fit: Fit[PhotonModel], options: Options, progress: Progress
     ) -> Solution:
-        camera, imaging = fit.learnt.camera, problem.model.imaging
-        (photons, observed), dark = camera.photons(problem), camera.dark_variance
-        haze = find_haze(photons, dark, imaging) if options.remove_haze else None
-        objective = Objective(photons, observed, dark, imaging, haze=haze)
+        camera = fit.learnt.camera
+        data = Data(problem, camera, options.remove_haze)
+        objective = data.objective()
         objective.minimise(fit.mu, progress)
         image, fitted = (
             item.astype(problem.dtype, copy=False)
-            for item in (objective.scene(), objective.predicted)
+            for item in (objective.scene(), data.predicted(objective))
         )
         for array in (image, fitted):
             array *= camera.gain
@@ -108,13 +119,12 @@ class Fluorescence(Prior[PhotonModel]):
         """Haze from further away is put down to the tile's own unknown surroundings."""
         blur = zip(imaging.blur_reach, imaging.blur_width, strict=True)
         most = 48 if imaging.is_widefield_volume else 24
-        widths = 5 + HAZE_REACH * options.remove_haze
+        widths = 5 + HAZE_REACH * (options.remove_haze or options.joins_frames)
         return tuple(min(reach, most) + math.ceil(widths * width) + 4 for reach, width in blur)
 
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
-        return (14 + 2 * len(imaging.layers)) * math.prod(scene_shape(shape, imaging)) / math.prod(
-            shape
-        ) + 3
+        with_room = math.prod(scene_shape(shape, imaging)) / math.prod(shape)
+        return (14 + 2 * len(imaging.layers)) * with_room + 3 + 12 * options.joins_frames
 
     def check(self, output_shape: tuple[int, ...]) -> None:
         if len(output_shape) not in (2, 3):

@@ -1,0 +1,1 @@
+"""Time-lapses: following the motion, and joining the frames where they agree."""

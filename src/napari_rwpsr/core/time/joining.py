@@ -1,0 +1,182 @@
+"""The photons of neighbouring frames, each put where its sample lay when this frame was taken.
+
+No value is interpolated. Each pixel of a neighbour is added to the nearest place on the output
+grid, so the noise stays white and drift fills the places between this frame's pixels. It counts
+as far as the two frames' difference there looks like noise.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.support.pixels import in_blocks, thinned
+from napari_rwpsr.core.time.motion import Tracker
+from napari_rwpsr.core.whiteness.camera import Camera
+
+REACH = 8  # frames on each side
+_SMOOTHING, _LEAST_SMOOTHING = 0.4, 0.8  # sigma in widths of the blur, and in pixels
+_MOST_GAIN = 4.0  # between two frames: a dimmer one is blank, or another scene
+_SLIP = 0.15  # pixels of misalignment, or as much aliasing, that still count as agreement
+# A difference's energy over that of noise is averaged within each of these windows, in widths of
+# the blur. A neighbour counts fully up to the next figure, and its weight then falls by e for
+# each multiple of the last. The first window sees events, and the second a changing texture.
+_TESTS = ((2.0, 1.6, 0.5), (7.0, 1.1, 0.2))
+
+
+class Joined(NamedTuple):
+    """`photons` and `exposure` have the output's shape. Index f p is the frame's own pixel p."""
+
+    photons: np.ndarray  # the mean of the samples at each place
+    exposure: np.ndarray  # how many frames' worth they are; zero where there is none
+    factors: tuple[int, ...]
+    correlation: float  # between successive frames' departures from the mean; zero if white
+
+    def pooled(self, values: np.ndarray | float) -> np.ndarray:
+        """The sum of exposure times these, over each input pixel."""
+        blocks, within = in_blocks(self.exposure * values, self.factors)
+        return blocks.sum(within)
+
+
+class _Frame(NamedTuple):
+    photons: np.ndarray
+    observed: np.ndarray | None
+    smooth: np.ndarray
+
+
+def join(problem: Problem, camera: Camera) -> Joined:
+    """For a problem that has `neighbours`."""
+    assert problem.neighbours is not None
+    joiner = _Joiner(problem, camera)
+    for side in problem.neighbours():
+        joiner.add(side)
+    return joiner.result()
+
+
+class _Joiner:
+    def __init__(self, problem: Problem, camera: Camera) -> None:
+        imaging = problem.model.imaging
+        self._camera, self._factors, self._width = camera, imaging.factors, imaging.blur_width
+        self._sigma = np.maximum(_SMOOTHING * np.array(self._width), _LEAST_SMOOTHING)
+        self._own = own = self._frame(problem)
+        self._root = self._stabilised(own.smooth)
+        self._tracker = Tracker(self._root, self._width)
+        self._places = np.indices(own.photons.shape, np.int32)
+        self._fine_shape = tuple(np.multiply(own.photons.shape, self._factors))
+        self._sum, self._exposure = np.zeros((2, math.prod(self._fine_shape)), np.float32)
+        self._deposit(own.photons, np.ones_like(own.photons), own.observed, 0 * self._places)
+        self._noise = np.float32(1 / np.prod(2 * math.sqrt(math.pi) * self._sigma))
+        slopes = sum(slope**2 for slope in np.gradient(self._root, axis=(-2, -1)))
+        self._slack = _SLIP**2 * self._local_mean(slopes, 2.0)
+        self._steps = np.zeros(3)  # the weight of pairs of steps in time, their product and energy
+
+    def _frame(self, problem: Problem) -> _Frame:
+        photons, observed = self._camera.photons(problem)
+        return _Frame(photons, observed, ndimage.gaussian_filter(photons, self._sigma, truncate=3))
+
+    def _stabilised(self, photons: np.ndarray) -> np.ndarray:
+        """Anscombe's root, under which photon noise has a variance of 1."""
+        dark = np.float32(self._camera.dark_variance)
+        return 2 * np.sqrt(np.maximum(photons + dark, dark / 4))
+
+    def _local_mean(self, values: np.ndarray, widths: float) -> np.ndarray:
+        sides = [round(widths * width / 2) * 2 + 1 for width in self._width]
+        return ndimage.uniform_filter(values, sides)
+
+    def add(self, side: Iterable[Problem]) -> None:
+        """The frames before this one or those after it, from the nearest outwards."""
+        flow = np.zeros(self._places.shape, np.float32)
+        gain, offset, recent = 1.0, 0.0, [(self._root, np.ones_like(self._root))]
+        for problem in side:
+            if problem.scaling.constant:
+                continue
+            other = self._frame(problem)
+            found = self._tracker.follow(self._stabilised(gain * other.smooth + offset), flow)
+            seen, inside = self._tracker.warped(other.smooth, found), self._tracker.inside(found)
+            level = self._brightness(seen, inside)
+            if level is None:
+                continue
+            root = self._stabilised(level[0] * seen + level[1])
+            weight = self._agreement(root, level[0]) * inside
+            self._sample(other, found, weight / level[0], *level)
+            if weight.mean() > 0.2:  # else its motion is no guide to the next frame's
+                flow, (gain, offset) = found, level
+            recent = [*recent[-2:], (root, weight)]
+            self._note_steps(recent)
+
+    def _brightness(self, seen: np.ndarray, inside: np.ndarray) -> tuple[float, float] | None:
+        """The gain and offset that undo bleaching and flicker. Events are left out as outliers."""
+        own, other, kept = (thinned(item, 96) for item in (self._own.smooth, seen, inside))
+        own, other = own[kept].astype(float), other[kept].astype(float)
+        if len(own) < 16:
+            return None
+        noise = self._noise * (np.maximum(own + other, 0) / 2 + self._camera.dark_variance)
+        weights = 1 / noise
+        for _ in range(4):
+            means = [np.average(item, weights=weights) for item in (own, other)]
+            spreads = [
+                np.average((item - mean) ** 2, weights=weights)
+                for item, mean in zip((own, other), means, strict=True)
+            ]
+            # Noise adds alike to both, so with no contrast the gain stays at 1.
+            gain = math.sqrt((spreads[0] + 1e-12) / (spreads[1] + 1e-12))
+            offset = means[0] - gain * means[1]
+            squares = (own - gain * other - offset) ** 2 / noise
+            weights = 1 / noise / (1 + (squares / (20 * np.median(squares) + 1e-12)) ** 2)
+        return (gain, float(offset)) if 1 / _MOST_GAIN < gain < _MOST_GAIN else None
+
+    def _agreement(self, root: np.ndarray, gain: float) -> np.ndarray:
+        energy = (self._root - root) ** 2 / (self._noise * np.float32(1 + gain) + self._slack)
+        excess = sum(
+            np.maximum(self._local_mean(energy, widths) - allowed, 0) / np.float32(fall)
+            for widths, allowed, fall in _TESTS
+        )
+        return np.exp(-excess)
+
+    def _sample(
+        self, other: _Frame, flow: np.ndarray, weight: np.ndarray, gain: float, offset: float
+    ) -> None:
+        whole = np.round(flow)
+        nearest = np.ravel_multi_index(
+            tuple(self._places + whole.astype(np.int32)), weight.shape, "clip"
+        )
+        observed = None if other.observed is None else other.observed.ravel()[nearest]
+        values = np.float32(gain) * other.photons.ravel()[nearest] + np.float32(offset)
+        self._deposit(values, weight, observed, whole - flow)
+
+    def _deposit(
+        self, values: np.ndarray, weight: np.ndarray, observed: np.ndarray | None, off: np.ndarray
+    ) -> None:
+        """Each value lies this far `off` its pixel, per axis."""
+        places = [
+            f * at + np.round(f * part).astype(np.int32)
+            for at, part, f in zip(self._places, off, self._factors, strict=True)
+        ]
+        for at, n in zip(places, self._fine_shape, strict=True):
+            weight = weight * ((at >= 0) & (at < n))
+        weight = weight if observed is None else weight * observed
+        index = np.ravel_multi_index(tuple(places), self._fine_shape, "clip").ravel()
+        np.add.at(self._sum, index, (weight * values).astype(np.float32).ravel())
+        np.add.at(self._exposure, index, weight.astype(np.float32).ravel())
+
+    def _note_steps(self, frames: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        if len(frames) == 3:
+            (first, second, third), weights = zip(*frames, strict=True)
+            weight = np.prod(weights, 0)
+            near = ((second - first) ** 2 + (third - second) ** 2) / 2
+            self._steps += (
+                weight.sum(),
+                np.vdot(weight, (third - first) ** 2),
+                np.vdot(weight, near),
+            )
+
+    def result(self) -> Joined:
+        exposure = self._exposure.reshape(self._fine_shape)
+        photons = self._sum.reshape(self._fine_shape) / np.maximum(exposure, np.float32(1e-6))
+        # White noise differs as much over two frames as over one. What is left of a change grows.
+        count, far, near = self._steps
+        correlation = 1 - near / far if count > 256 and far > 0 else 0.0
+        return Joined(photons, exposure, self._factors, float(correlation))

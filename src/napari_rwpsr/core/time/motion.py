@@ -1,0 +1,84 @@
+"""Where each pixel of one frame lies in another: a common shift, and then a smooth flow.
+
+The flow is Lucas and Kanade's (IJCAI 1981) along y and x: whole, then in windows. Each step is drawn
+towards the last as far as its noise demands, so that empty ground moves with its surroundings.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+# Each window's side in widths of the blur, and how far the flow may stray there, in those widths.
+_WINDOWS = ((math.inf, 1.0), (12.0, 0.4), (12.0, 0.2))
+_FARTHEST = 0.4  # of a side: a larger shift leaves too little overlap to be sure of
+_TAPER = 0.25
+
+
+class Tracker:
+    """For a smoothed `target` whose noise had a variance of 1, under a blur of this `width`."""
+
+    def __init__(self, target: np.ndarray, width: Sequence[float]) -> None:
+        self._target, self._width = target, np.array(width)
+        self._places = np.indices(target.shape, np.float32)
+        self._slopes = np.gradient(target, axis=(-2, -1))
+        self._taper = reduce(
+            np.multiply.outer, (signal.windows.tukey(n + 2, _TAPER)[1:-1] for n in target.shape)
+        ).astype(np.float32)
+        self._spectrum = self._transformed(target).conj()
+
+    def follow(self, other: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """The flow u, per axis and in pixels, for which other(p + u) = target(p). From a guess."""
+        flow = flow + self._shift(self.warped(other, flow)).reshape(-1, *(1,) * other.ndim)
+        for side, stray in _WINDOWS:
+            flow[-2:] += self._correction(other, flow, side, stray)
+        return flow
+
+    def warped(self, other: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(other, self._places + flow, order=1, mode="nearest")
+
+    def inside(self, flow: np.ndarray) -> np.ndarray:
+        """Marks the pixels that the other frame shows too."""
+        sides = zip(self._places + flow, self._target.shape, strict=True)
+        return reduce(np.logical_and, ((at > -0.5) & (at < n - 0.5) for at, n in sides))
+
+    def _transformed(self, image: np.ndarray) -> np.ndarray:
+        detail = image - ndimage.uniform_filter(image, np.ceil(6 * self._width).astype(int))
+        return fft.rfftn(detail * self._taper)
+
+    def _shift(self, other: np.ndarray) -> np.ndarray:
+        """In whole pixels, at the peak of the cross-correlation."""
+        match = fft.irfftn(self._transformed(other) * self._spectrum, other.shape)
+        lags = [np.arange(-int(_FARTHEST * n), int(_FARTHEST * n) + 1) for n in other.shape]
+        near = match[np.ix_(*lags)]
+        peak = np.unravel_index(near.argmax(), near.shape)
+        is_clear = near[peak] > 5 * near.std()
+        return np.array(
+            [lag[at] * is_clear for lag, at in zip(lags, peak, strict=True)], np.float32
+        )
+
+    def _correction(
+        self, other: np.ndarray, flow: np.ndarray, side: float, stray: float
+    ) -> np.ndarray:
+        seen, inside = self.warped(other, flow), self.inside(flow)
+        change = (self._target - seen) * inside
+        change -= change.mean()
+        own = np.gradient(seen, axis=(-2, -1))
+        y, x = ((a + b) / 2 * inside for a, b in zip(self._slopes, own, strict=True))
+        products = np.stack([y * y, x * x, y * x, y * change, x * change])
+        if math.isinf(side):
+            sums, area = products.mean(tuple(range(1, products.ndim)), keepdims=True), other.size
+        else:
+            sides = np.minimum(np.round(side * self._width / 1.4).astype(int) | 1, other.shape)
+            sums = ndimage.uniform_filter(
+                ndimage.uniform_filter(products, (1, *sides)), (1, *sides)
+            )
+            area = math.prod(1.5 * sides)
+        yy, xx, yx, along_y, along_x = sums
+        pull = np.float32(2 / (area * (stray * self._width[-1]) ** 2))
+        yy, xx = yy + pull, xx + pull
+        step = np.stack([xx * along_y - yx * along_x, yy * along_x - yx * along_y])
+        step /= np.maximum(yy * xx - yx * yx, pull * pull)
+        return np.clip(step, -self._width[-1], self._width[-1])
