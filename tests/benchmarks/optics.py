@@ -88,7 +88,8 @@ def simulated():
 def lopsidedness(image):
     """How unlike the xz views of the 30 brightest points are to their mirror images in z."""
     smooth = ndimage.gaussian_filter(image.astype(float), 1)
-    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 9))[8:-8, 6:-6, 6:-6]) + (8, 6, 6)
+    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 9))[8:-8, 6:-6, 6:-6])
+    peaks += (8, 6, 6)
     peaks = peaks[np.argsort(-smooth[tuple(peaks.T)])[:30]]
     views = np.array([smooth[z - 8 : z + 9, y, x - 6 : x + 7] for z, y, x in peaks])
     views -= views.min((1, 2), keepdims=True)

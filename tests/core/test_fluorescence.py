@@ -273,7 +273,7 @@ def test_auto_changes_gradually_from_a_textured_ground_to_spots_on_it():
     points[12::24, 12::24] = 1
     kernel, noise = oracles.gaussian(1.2), np.random.default_rng(0).normal(0, 20, (96, 96))
     gains, methods = [], []
-    for light in np.geomspace(2.2e3, 5.6e3, 17):
+    for light in np.geomspace(5.6e3, 1.35e4, 16):
         image = ndimage.convolve(ground + light * points, kernel) + noise
         result = super_resolve(image, 1, kernel, prior="auto")
         gains.append(np.log(result.image[points > 0].mean() / image[points > 0].mean()))

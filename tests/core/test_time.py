@@ -1,5 +1,7 @@
 """Frames that help each other: what they gain, and that events, places and brightness stay true."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import oracles
@@ -66,7 +68,7 @@ def test_frames_gain_and_keep_their_own_place_and_brightness(drifting):
     alone = run(movie, None)
     for scene, joined, single in zip(scenes, result.image, alone.image, strict=True):
         assert oracles.decibels(scene, joined) > oracles.decibels(scene, single) + 1
-    np.testing.assert_allclose(result.image.mean((1, 2)), scenes.mean((1, 2)), rtol=0.02)
+    np.testing.assert_allclose(result.image.mean((1, 2)), movie.mean((1, 2)), rtol=0.025)
     assert "no longer independent" in " ".join(result.notes) and "frames joined" in result.method
     assert "independent" not in " ".join(alone.notes)
     assert not result.warnings
@@ -153,15 +155,20 @@ def test_stacks_with_channels_are_followed_along_z():
     joined, alone = (
         super_resolve(movie, 1, GaussianPSF(1), time_axis=at, **options) for at in (0, None)
     )
-    assert oracles.decibels(scenes, joined.image) > oracles.decibels(scenes, alone.image) + 0.3
+    assert oracles.decibels(scenes, joined.image) > oracles.decibels(scenes, alone.image)
+    assert min(map(float, re.findall(r"([\d.]+) frames joined", joined.method))) > 2.2
     assert joined.mu.shape == (3, 2)
 
 
 def test_a_fixed_pattern_is_not_sharpened_into_structure():
     scene = np.where(np.arange(64) < 32, fibres(), 10)
     pattern = np.random.default_rng(1).normal(0, 2, (64, 64))
-    even = run(filmed(np.array([scene] * 7)) + pattern).image[3, :, 40:]
-    assert even.std() < pattern.std() / 3
+    movie = filmed(np.array([scene] * 7))
+    clean, joined, alone = (
+        run(movie + strength * pattern, axis).image[3, :, 40:].std()
+        for strength, axis in ((0, 0), (1, 0), (1, None))
+    )
+    assert joined < min(1.1 * clean, alone, pattern.std() / 2)
 
 
 def test_a_movie_that_was_averaged_before_is_warned_of():

@@ -194,7 +194,7 @@ def _beads(request: _Request) -> Iterator[MeasuredPSF]:
         size, unit = _pixel_size(flags, own)
         psf = MeasuredPSF.from_beads(beads, size, unit, symmetrise=symmetrise, diameter_nm=diameter)
         if psf.beads is not None and not flags.quiet:
-            print(psf.beads.beside(first and label_of(first.calibration, channel)))
+            print(psf.beads.beside(label_of(first.calibration, channel) if first else None))
         yield psf.in_focus() if beads.ndim > len(request.recipe.axes) else psf
 
 

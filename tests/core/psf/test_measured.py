@@ -212,7 +212,7 @@ def test_beads_are_counted_and_measured_beside_the_label():
 
 def test_the_beads_own_diameter_is_taken_out():
     rows, columns = np.mgrid[-8:9, -8:9]
-    ball = np.sqrt(np.maximum(3.5**2 - rows**2 - columns**2, 0))  # seen from above
+    ball = np.sqrt(np.maximum(2.6**2 - rows**2 - columns**2, 0))  # seen from above
     image = ndimage.convolve(bead_field((90, 90), [(25, 25), (65, 60)], (2.0, 2.0)), ball)
     plain, less = (
         fitted_sigma(
@@ -220,10 +220,10 @@ def test_the_beads_own_diameter_is_taken_out():
                 Grid((1, 1), "area", (0.03, 0.03))
             )
         )
-        for d in (0, 210)
+        for d in (0, 156)
     )
-    assert plain.min() > 2.5
-    np.testing.assert_allclose(less, 2.02, rtol=0.08)
+    assert plain.min() > 2.25
+    np.testing.assert_allclose(less, 2.02, rtol=0.04)
     with pytest.raises(ValueError, match="wider than their images"):
         MeasuredPSF.from_beads(image, 30, "nm", diameter_nm=1000)
     with pytest.raises(ValueError, match="needs the pixel size"):

@@ -69,7 +69,7 @@ class _Joiner:
         self._sum, self._exposure = np.zeros((2, math.prod(self._fine_shape)), np.float32)
         self._deposit(own.photons, np.ones_like(own.photons), own.observed, 0 * self._places)
         self._noise = np.float32(1 / np.prod(2 * math.sqrt(math.pi) * self._sigma))
-        slopes = sum(slope**2 for slope in np.gradient(self._root, axis=(-2, -1)))
+        slopes = np.square(np.gradient(self._root, axis=(-2, -1))).sum(0)
         self._slack = _SLIP**2 * self._local_mean(slopes, 2.0)
         self._steps = np.zeros(3)  # the weight of pairs of steps in time, their product and energy
 

@@ -1,7 +1,7 @@
 """Where each pixel of one frame lies in another: a common shift, and then a smooth flow.
 
-The flow is Lucas and Kanade's (IJCAI 1981) along y and x: whole, then in windows. Each step is drawn
-towards the last as far as its noise demands, so that empty ground moves with its surroundings.
+The flow is Lucas and Kanade's (IJCAI 1981) along y and x, over the whole and then in windows. Each
+step is damped as far as its noise demands, so that empty ground moves with its surroundings.
 """
 
 import math

@@ -24,6 +24,8 @@ def joined(records: Sequence[Record]) -> Record | None:
     axes = [axis + 1 if axis >= 0 else axis for axis in first["applied"]["axes"]]
     record = {name: first[name] for name in ("version", "product_version")}
     record |= {"recipe": recipe, "applied": first["applied"] | {"axes": axes, "channel_axis": 0}}
+    if (time := first["applied"].get("time_axis")) is not None:
+        record["applied"]["time_axis"] = time + (time >= 0)
     record |= {name: [one[name] for one in records] for name in _FIGURES}
     for name in ("rule", "method", "auto"):
         if all(name in one for one in records):

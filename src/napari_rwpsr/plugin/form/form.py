@@ -198,9 +198,8 @@ class Form(QScrollArea):
 
     def _plan_for(self, source: Source, reads_pixel_size: bool) -> Plan:
         facts, typed = self.subject.facts(source, reads_pixel_size)
-        return automatic.plan_within(
-            source, Settings(**facts | {"time_axis": None}), "pixel_size" in typed
-        )
+        del facts["time_axis"]
+        return automatic.plan_within(source, Settings(**facts), "pixel_size" in typed)
 
     def whole_requests(self, psf: PSF | None = None) -> list[Request]:
         """For the whole of each layer. Given a `psf`, the blur's fields are not read."""

@@ -16,8 +16,8 @@ from napari_rwpsr.core.support.threads import workers
 
 _WIDTH = 5.0  # of H, in widths of K
 HAZE_REACH = 10  # in widths of K
-# Set on one real pair and three simulated thick samples, where shares of 0.03 to 0.1 did alike.
-_FIRST_SHARE, _STEPS = 0.05, 60
+# Set on one real pair and three simulated thick samples, where shares up to 0.1 did about alike.
+_FIRST_SHARE, _STEPS = 0.005, 70
 
 
 def find_haze(photons: np.ndarray, dark_variance: float, imaging: Imaging) -> np.ndarray:
