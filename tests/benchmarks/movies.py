@@ -73,20 +73,22 @@ def live(data, picture):
     *results, cost = both(movie, 1, MicroscopePSF(1.35, 540), 0.091)
 
     def changes(frames):
-        return np.diff(ndimage.gaussian_filter(frames, (0, 1.5, 1.5)), axis=0)
+        return ndimage.gaussian_filter(frames[-6:].mean(0) - frames[:6].mean(0), 2)
 
     seen = changes(movie)
-    strong = np.abs(seen) > 4 * seen.std()
+    strong = np.abs(seen) > 2.5 * seen.std()
     kept = [
         np.sum((changes(movie + r.residual) * seen)[strong]) / np.sum(seen[strong] ** 2)
         for r in results
     ]
-    print(f"EB3: of the strong changes, {kept[0]:.2f} are kept alone and {kept[1]:.2f} joined")
+    print(
+        f"EB3: of the strongest changes from start to end, {kept[0]:.2f} are kept alone and {kept[1]:.2f} joined"
+    )
     print(f"EB3: {cost:.1f} times as long; {results[1].method}")
     if picture:
         from matplotlib.pyplot import imsave
 
-        rows = np.argsort(-strong.sum((0, 2)).reshape(-1, 8).sum(1))[:3] * 8
+        rows = np.argsort(-strong.sum(1).reshape(-1, 8).sum(1))[:3] * 8
         views = [
             np.vstack([frames[:, row : row + 8].max(1) for row in rows] + [frames[10]])
             for frames in (movie, *(result.image for result in results))

@@ -5,10 +5,12 @@ import operator
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, Literal
+from uuid import uuid4
 
 import dask.array as da
 import numpy as np
 from dask.array.overlap import overlap
+from dask.highlevelgraph import HighLevelGraph
 
 from napari_rwpsr.core.run.image import Neighbours
 from napari_rwpsr.core.run.layout import Index, Layout
@@ -17,7 +19,6 @@ from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.core.support.threads import single_threaded
 from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.core.time.joining import REACH
 
 Content = Literal["image", "residual", "flaws"]
 
@@ -37,8 +38,8 @@ class TileTask:
         self.halo = halo
         self.content = content
 
-    def __call__(self, block: np.ndarray, *others: np.ndarray, block_info: dict) -> np.ndarray:
-        """`others` are as from `_nearby_frames`."""
+    def __call__(self, block: np.ndarray, nearby: Any = (), *, block_info: dict) -> np.ndarray:
+        """`nearby` is a block of `_nearby_frames`."""
         layout, info = self.layout, block_info[None]
         depth, factors = len(layout.stack_shape), layout.settings.factors
         result = np.empty(info["chunk-shape"], info["dtype"])
@@ -58,10 +59,7 @@ class TileTask:
                 alpha = np.ma.getdata(block[local])[tuple(inside)]
                 result[local] = enlarge_blocks(alpha, factors) if self.content == "image" else 0
                 continue
-            neighbours = [
-                [partial(layout.read, other, local) for other in others[way::2][: len(side)]]
-                for way, side in enumerate(layout.neighbours(index))
-            ]
+            neighbours = [[partial(layout.read, one, local) for one in side] for side in nearby]
             with single_threaded():
                 result[local] = self._part(
                     self.solvers[index], layout.read(block, local), neighbours, tuple(inside)
@@ -131,7 +129,7 @@ def lazy_result(
     result = da.map_blocks(
         TileTask(layout, solvers, tiling.halo, content),
         blocks,
-        *_nearby_frames(blocks, layout.time_position),
+        *_nearby_frames(blocks, layout),
         chunks=(*stack_chunks, *tiling.chunks(scale)),
         dtype=dtype,
         meta=np.empty((0,) * arranged.ndim, dtype),
@@ -139,15 +137,26 @@ def lazy_result(
     return tiling.finished(result, scale)
 
 
-def _nearby_frames(blocks: da.Array, axis: int | None) -> list[da.Array]:
-    """Moved by one frame each way, then by two, and so on. The ends hold frames of no meaning."""
-    if axis is None:
+def _nearby_frames(blocks: da.Array, layout: Layout) -> list[da.Array]:
+    """If frames are joined, an array whose every block is a list of its `Layout.neighbours`.
+
+    dask's own overlap would merge the frames into chunks, and so solve many to show one.
+    """
+    if not layout.settings.joins_frames:
         return []
-    moved, lead = [], (slice(None),) * axis
-    for step in range(1, min(REACH + 1, blocks.shape[axis])):
-        for parts in ((slice(step), slice(-step)), (slice(step, None), slice(-step, None))):
-            moved.append(da.concatenate([blocks[(*lead, part)] for part in parts], axis))
-    return moved
+    name, depth = f"nearby-{uuid4().hex}", len(layout.stack_shape)
+    tasks = {
+        (name, *at): (
+            list,
+            [
+                [(blocks.name, *other, *at[depth:]) for other in side]
+                for side in layout.neighbours(at[:depth])
+            ],
+        )
+        for at in np.ndindex(blocks.numblocks)
+    }
+    graph = HighLevelGraph.from_collections(name, tasks, [blocks])
+    return [da.Array(graph, name, blocks.chunks, blocks.dtype)]
 
 
 def tile_lengths(length: int, tile: int, halo: int) -> tuple[int, ...]:

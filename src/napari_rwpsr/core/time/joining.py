@@ -18,13 +18,14 @@ from napari_rwpsr.core.time.motion import Tracker
 from napari_rwpsr.core.whiteness.camera import Camera
 
 REACH = 8  # frames on each side
-_SMOOTHING, _LEAST_SMOOTHING = 0.4, 0.8  # sigma in widths of the blur, and in pixels
+_SMOOTHING, _LEAST_SMOOTHING = 0.3, 0.7  # sigma in widths of the blur, and in pixels
 _MOST_GAIN = 4.0  # between two frames: a dimmer one is blank, or another scene
-_SLIP = 0.15  # pixels of misalignment, or as much aliasing, that still count as agreement
+_SLIP = 0.1  # pixels of misalignment, or as much aliasing, that still count as agreement
 # A difference's energy over that of noise is averaged within each of these windows, in widths of
 # the blur. A neighbour counts fully up to the next figure, and its weight then falls by e for
 # each multiple of the last. The first window sees events, and the second a changing texture.
-_TESTS = ((2.0, 1.6, 0.5), (7.0, 1.1, 0.2))
+# They were set on simulated movies: stricter ones cost still scenes more than they spare others.
+_TESTS = ((2.0, 1.6, 0.5), (7.0, 1.05, 0.15))
 
 
 class Joined(NamedTuple):

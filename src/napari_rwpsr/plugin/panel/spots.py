@@ -8,7 +8,7 @@ from napari_rwpsr.core import Settings
 from napari_rwpsr.plugin.toolkit.plot import Plot
 from napari_rwpsr.plugin.work.request import Request
 
-_FAINTEST = 0.01  # of the peak, that the picture takes in
+_FAINTEST = 0.05  # of the peak, that the picture takes in
 
 
 class Spots(NamedTuple):

@@ -76,7 +76,8 @@ class Objective:
             dark_variance += float(haze.mean())
         width = np.array(blur_width or imaging.blur_width)
         self._spot = spot = float(width.prod())
-        self.knee = np.float32(_KNEE * (math.sqrt(dark_variance / spot) + 1 / spot))
+        knee = _KNEE if joined is None else _KNEE / 2  # several frames leave less noise
+        self.knee = np.float32(knee * (math.sqrt(dark_variance / spot) + 1 / spot))
         self.penalty = Penalty(model.scene_shape, width * imaging.factors)
         self._multilevel = Multilevel(model.scene_shape, imaging, self.penalty.steps)
         self._blocks = row_blocks(math.prod(model.scene_shape), 1, _BLOCK)
