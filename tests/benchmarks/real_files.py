@@ -77,7 +77,12 @@ def main():
     paths = [p for group in found.values() for p in group if not any(s in p.name for s in SKIPPED)]
     pictures, warned, widest = [], 0, 0.0
     for path in paths:
-        pixels, settings = centre_of(path)
+        try:
+            pixels, settings = centre_of(path)
+            restore(pixels, settings)  # a crop may hold no data
+        except ValueError as error:
+            print(f"{path.name[:28]:28} is left out: {error}"[:120])
+            continue
         pictures.append([(path.name[-20:], pixels)])
         for prior in arguments.priors:
             result = restore(pixels, replace(settings, prior=prior))
@@ -93,7 +98,7 @@ def main():
                 flush=True,
             )
             pictures[-1].append((f"{sign} {prior}", result.image))
-    print(f"{warned} of {len(paths) * len(arguments.priors)} warned; widest range {widest:.1f}")
+    print(f"{warned} of {len(pictures) * len(arguments.priors)} warned; widest range {widest:.1f}")
     for start in range(0, len(pictures), 7) if arguments.pictures else ():
         draw(pictures[start : start + 7], arguments.pictures / f"{start // 7:02}.png")
 

@@ -148,3 +148,17 @@ def test_frames_are_joined_on_request_and_a_recipe_remembers_it(capsys):
     assert main(["run", "in/a.ome.tif", *again]) == 1
     assert "needs a time axis" in capsys.readouterr().err
     assert main(["run", "in/a.ome.tif", *again, "--no-time"]) == 0
+
+
+def test_an_automatic_batch_from_before_the_fit_of_the_optics_is_resumed(capsys):
+    line = ["run", "in/a.ome.tif", "-o", "a.ome.tif", "--auto"]
+    assert main([*line, "--no-refine-psf"]) == 0
+    assert main([*line, "--skip-existing"]) == 1
+    made = read_image("a.ome.tif", lazy=False)
+    for key in ("refine_psf", "remove_haze", "time"):
+        del made.record["recipe"][key]
+    made.record["recipe"]["rwpsr_recipe"] = 2
+    write_image("a.ome.tif", made.data, made.calibration, made.record, overwrite=True)
+    capsys.readouterr()
+    assert main([*line, "--skip-existing"]) == 0
+    assert "1 skipped" in capsys.readouterr().out

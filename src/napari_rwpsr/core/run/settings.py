@@ -193,11 +193,9 @@ class Settings:
     @property
     def suits_refining(self) -> bool:
         """Whether some channel has a microscope's blur, and a method that is worth its fit."""
-        channels = range(max(len(self.blurs), len(self.methods)))
-        return any(
-            isinstance(self.blur(at), MicroscopePSF) and self.method(at).removes_haze
-            for at in channels
-        )
+        count = max(len(self.blurs), len(self.methods))
+        pairs = zip(self.blurs * count, self.methods * count, strict=False)
+        return any(isinstance(blur, MicroscopePSF) and prior.removes_haze for blur, prior in pairs)
 
     def moved(self, planes: float) -> "Settings":
         """For a part of a volume, whose middle lies this many planes beyond the volume's."""

@@ -55,10 +55,13 @@ def _applied(settings: Settings) -> dict[str, Any]:
 
 
 def was_made_with(record: Mapping[str, Any], settings: Settings, keep: Collection[str]) -> bool:
+    stored: Any = record.get(ASKED_KEY, record.get("recipe"))
     try:  # read and written again, an older recipe gains today's keys and version
-        recorded = recipe.to_dict(recipe.from_dict(record.get(ASKED_KEY, record.get("recipe"))))
+        recorded = recipe.to_dict(recipe.from_dict(stored))
     except ValueError:
         return False
+    if "auto" in record and "refine_psf" not in stored:  # --auto could not fit the optics then
+        recorded["refine_psf"] = settings.refine_psf
     wanted = recipe.to_dict(recipe.portable(settings, keep)), _applied(settings)
     applied = record.get("applied")
     if isinstance(applied, Mapping):  # an older output is not made again for a newer entry
