@@ -82,7 +82,7 @@ def live(data, picture):
         for r in results
     ]
     print(
-        f"EB3: of the strongest changes from start to end, {kept[0]:.2f} are kept alone and {kept[1]:.2f} joined"
+        f"EB3: of the strongest slow changes, {kept[0]:.2f} are kept alone and {kept[1]:.2f} joined"
     )
     print(f"EB3: {cost:.1f} times as long; {results[1].method}")
     if picture:

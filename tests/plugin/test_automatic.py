@@ -264,7 +264,10 @@ def test_a_time_lapse_gets_a_tick_and_one_frame_of_it_still_has_its_neighbours(n
     assert "--time" in QApplication.clipboard().text()
     before = whole.data
     user.drag(record(whole)["mu"][0] / 5)
-    assert whole.data.max() < before.max() and "frames joined" in record(whole)["method"]
+    assert (
+        np.diff(whole.data).std() < np.diff(before).std()
+        and "frames joined" in record(whole)["method"]
+    )
     user.viewer.layers.selection.active = sample
     user.viewer.dims.set_current_step(0, 2)
     user.subject.slices.value = "plane"

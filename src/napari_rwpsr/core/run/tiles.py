@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 from uuid import uuid4
 
 import dask.array as da
@@ -145,7 +145,7 @@ def _nearby_frames(blocks: da.Array, layout: Layout) -> list[da.Array]:
     if not layout.settings.joins_frames:
         return []
     name, depth = f"nearby-{uuid4().hex}", len(layout.stack_shape)
-    tasks = {
+    tasks: dict[Any, Any] = {
         (name, *at): (
             list,
             [
@@ -155,7 +155,7 @@ def _nearby_frames(blocks: da.Array, layout: Layout) -> list[da.Array]:
         )
         for at in np.ndindex(blocks.numblocks)
     }
-    graph = HighLevelGraph.from_collections(name, tasks, [blocks])
+    graph = HighLevelGraph.from_collections(name, tasks, [cast(Any, blocks)])
     return [da.Array(graph, name, blocks.chunks, blocks.dtype)]
 
 

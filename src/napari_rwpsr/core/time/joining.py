@@ -101,7 +101,7 @@ class _Joiner:
             if level is None:
                 continue
             root = self._stabilised(level[0] * seen + level[1])
-            weight = self._agreement(root, level[0]) * inside
+            weight = self._agreement(root, level[0], inside) * inside
             self._sample(other, found, weight / level[0], *level)
             if weight.mean() > 0.2:  # else its motion is no guide to the next frame's
                 flow, (gain, offset) = found, level
@@ -129,8 +129,9 @@ class _Joiner:
             weights = 1 / noise / (1 + (squares / (20 * np.median(squares) + 1e-12)) ** 2)
         return (gain, float(offset)) if 1 / _MOST_GAIN < gain < _MOST_GAIN else None
 
-    def _agreement(self, root: np.ndarray, gain: float) -> np.ndarray:
+    def _agreement(self, root: np.ndarray, gain: float, inside: np.ndarray) -> np.ndarray:
         energy = (self._root - root) ** 2 / (self._noise * np.float32(1 + gain) + self._slack)
+        energy[~inside] = 1
         excess = sum(
             np.maximum(self._local_mean(energy, widths) - allowed, 0) / np.float32(fall)
             for widths, allowed, fall in _TESTS

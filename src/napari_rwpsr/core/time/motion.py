@@ -14,7 +14,8 @@ from scipy import fft, ndimage, signal
 # Each window's side in widths of the blur, and how far the flow may stray there, in those widths.
 _WINDOWS = ((math.inf, 1.0), (12.0, 0.4), (12.0, 0.2))
 _FARTHEST = 0.4  # of a side: a larger shift leaves too little overlap to be sure of
-_TAPER = 0.25
+_TAPER, _AXIAL_STEPS = 0.25, 3
+_BEYOND_CHANCE = 4  # deviations of the match under noise, by which a shift must beat none
 
 
 class Tracker:
@@ -27,11 +28,15 @@ class Tracker:
         self._taper = reduce(
             np.multiply.outer, (signal.windows.tukey(n + 2, _TAPER)[1:-1] for n in target.shape)
         ).astype(np.float32)
-        self._spectrum = self._transformed(target).conj()
+        detail = self._detail(target)
+        self._spectrum = fft.rfftn(detail).conj()
+        self._chance = _BEYOND_CHANCE * float(np.linalg.norm(detail))
 
     def follow(self, other: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """The flow u, per axis and in pixels, for which other(p + u) = target(p). From a guess."""
         flow = flow + self._shift(self.warped(other, flow)).reshape(-1, *(1,) * other.ndim)
+        for _ in range(_AXIAL_STEPS if other.ndim > 2 and len(other) > 2 else 0):
+            flow[0] += self._axial_step(other, flow)
         for side, stray in _WINDOWS:
             flow[-2:] += self._correction(other, flow, side, stray)
         return flow
@@ -44,20 +49,29 @@ class Tracker:
         sides = zip(self._places + flow, self._target.shape, strict=True)
         return reduce(np.logical_and, ((at > -0.5) & (at < n - 0.5) for at, n in sides))
 
-    def _transformed(self, image: np.ndarray) -> np.ndarray:
+    def _detail(self, image: np.ndarray) -> np.ndarray:
         detail = image - ndimage.uniform_filter(image, np.ceil(6 * self._width).astype(int))
-        return fft.rfftn(detail * self._taper)
+        return detail * self._taper
 
     def _shift(self, other: np.ndarray) -> np.ndarray:
         """In whole pixels, at the peak of the cross-correlation."""
-        match = fft.irfftn(self._transformed(other) * self._spectrum, other.shape)
+        match = fft.irfftn(fft.rfftn(self._detail(other)) * self._spectrum, other.shape)
         lags = [np.arange(-int(_FARTHEST * n), int(_FARTHEST * n) + 1) for n in other.shape]
         near = match[np.ix_(*lags)]
         peak = np.unravel_index(near.argmax(), near.shape)
-        is_clear = near[peak] > 5 * near.std()
+        is_clear = near[peak] > match.flat[0] + self._chance
         return np.array(
             [lag[at] * is_clear for lag, at in zip(lags, peak, strict=True)], np.float32
         )
+
+    def _axial_step(self, other: np.ndarray, flow: np.ndarray) -> float:
+        """For the whole stack. It has too few planes for the cross-correlation to place it well."""
+        seen, inside = self.warped(other, flow), self.inside(flow)
+        slope = np.gradient(seen + self._target, axis=0) / 2 * inside
+        change = self._target - seen
+        change -= change.mean((1, 2), keepdims=True)  # flicker is no motion
+        pull = 2 / self._width[0] ** 2
+        return float(np.vdot(slope, change) / (np.vdot(slope, slope) + pull))
 
     def _correction(
         self, other: np.ndarray, flow: np.ndarray, side: float, stray: float
