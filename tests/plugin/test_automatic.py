@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import MicroscopePSF
 from napari_rwpsr.cli import main
-from napari_rwpsr.core import Settings
+from napari_rwpsr.core import Settings, restore
 from napari_rwpsr.core.analysis.blur import refine
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
@@ -272,3 +272,15 @@ def test_a_time_lapse_gets_a_tick_and_one_frame_of_it_still_has_its_neighbours(n
     user.viewer.dims.set_current_step(0, 2)
     user.subject.slices.value = "plane"
     np.testing.assert_allclose(user.run().data[0], before[2], rtol=0.02)
+
+
+def test_a_long_time_lapse_is_solved_as_it_is_looked_at(newcomer, monkeypatch):
+    monkeypatch.setattr("napari_rwpsr.plugin.work.request._LONGEST_MOVIE", 0)
+    user = newcomer
+    (sample,) = user.viewer.open_sample(PLUGIN, "movie")
+    sample.data = sample.data[:3, :32, :32]
+    user.subject.time.value = True
+    request, result = user.request(), user.run()
+    assert result.multiscale and "no longer independent" in user.notes()
+    expected = restore(sample.data, request.settings).image[1]
+    np.testing.assert_allclose(result.data[0][1], expected, rtol=1e-3)
