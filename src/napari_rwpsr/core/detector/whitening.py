@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from napari_rwpsr.core.detector.spectrum import OMEGA, neighbour_correlation
 from napari_rwpsr.core.psf import convolution
@@ -75,6 +75,8 @@ class Whitening:
 
     def kernel(self, blur: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
         """F K on the output grid, where F's taps lie `factors` apart."""
+        from scipy import signal  # slow to import
+
         spaced = np.zeros([(n - 1) * f + 1 for n, f in zip(self.taps.shape, factors, strict=True)])
         spaced[tuple(slice(None, None, f) for f in factors)] = self.taps
         return signal.convolve(convolution.centred(blur), spaced)

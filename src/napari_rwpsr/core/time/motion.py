@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 # Each window's side in widths of the blur, and how far the flow may stray there, in those widths.
 _WINDOWS = ((math.inf, 1.0), (12.0, 0.4), (12.0, 0.2))
@@ -22,6 +22,8 @@ class Tracker:
     """For a smoothed `target` whose noise had a variance of 1, under a blur of this `width`."""
 
     def __init__(self, target: np.ndarray, width: Sequence[float]) -> None:
+        from scipy import signal  # slow to import
+
         self._target, self._width = target, np.array(width)
         self._places = np.indices(target.shape, np.float32)
         self._slopes = np.gradient(target, axis=(-2, -1))

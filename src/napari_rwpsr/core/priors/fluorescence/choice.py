@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, ndimage
+from scipy import ndimage
 
 from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.model.gaps import dot
@@ -137,6 +137,8 @@ def _selection(
     options: Options,
 ) -> Selection:
     """Each of `sums`, and `correlations`, has one row for each `mu`, which ascends."""
+    from scipy import interpolate  # slow to import
+
     rungs = np.log(mu)
     log_mu = np.linspace(rungs[0], rungs[-1], CURVE_POINTS)
 
