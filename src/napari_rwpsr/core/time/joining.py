@@ -34,7 +34,7 @@ class Joined(NamedTuple):
     photons: np.ndarray  # the mean of the samples at each place
     exposure: np.ndarray  # how many frames' worth they are; zero where there is none
     factors: tuple[int, ...]
-    correlation: float  # between successive frames' departures from the mean; zero if white
+    correlation: float  # in time, of what the aligned frames differ by; zero if that is white
 
     def pooled(self, values: np.ndarray | float) -> np.ndarray:
         """The sum of exposure times these, over each input pixel."""
@@ -72,7 +72,8 @@ class _Joiner:
         self._noise = np.float32(1 / np.prod(2 * math.sqrt(math.pi) * self._sigma))
         slopes = np.square(np.gradient(self._root, axis=(-2, -1))).sum(0)
         self._slack = _SLIP**2 * self._local_mean(slopes, 2.0)
-        self._steps = np.zeros(3)  # the weight of pairs of steps in time, their product and energy
+        # The weight of all runs of three frames, and their squared change over two frames and one.
+        self._steps = np.zeros(3)
 
     def _frame(self, problem: Problem) -> _Frame:
         photons, observed = self._camera.photons(problem)

@@ -110,8 +110,7 @@ def _widened(
 
     That is the lot of finely sampled confocal images, whose blur is nearly Gaussian.
     """
-    is_airy = isinstance(guess, AiryPSF)
-    if is_airy and len(layout.axes) > 2:
+    if isinstance(guess, AiryPSF) and len(layout.axes) > 2:
         return guess
     sigma = np.divide(guess.fwhm, FWHM_PER_SIGMA) if isinstance(guess, AiryPSF) else guess.sigma
 

@@ -36,8 +36,7 @@ _SADDLE = 0.2  # t starts no nearer to zero, where the data exert no pull
 # The fewest and most steps, by number of axes. In a stack, light still moves along z when the
 # objective hardly falls any more, so it always takes the same number.
 _STEPS = {2: (40, 300), 3: (80, 80)}
-# It has settled when this many steps lower f F by less than this per output pixel. Four times as
-# many steps then changed the scores of simulated planes and stacks by under 0.1 dB on average.
+# A plane has settled when this many steps lower f F by less than this per output pixel.
 _RECENT, _SETTLED = 10, 2e-4
 # The room around a plane wraps, and the data do not reach far into it. Beyond this many widths of
 # the blur it keeps its first shape, so that opposite borders do not pull at each other.
