@@ -20,10 +20,10 @@ from napari_rwpsr import (
     SatellitePSF,
 )
 from napari_rwpsr.cli import main
-from napari_rwpsr.io import read_image
+from napari_rwpsr.io import Calibration, read_image, write_image
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = ("091a0de", "c7dab00")  # each has a folder there, and all share `inputs`
+RELEASES = ("091a0de", "c7dab00", "914b676")  # each has a folder there, and all share `inputs`
 VOLUME = (-3, -2, -1)
 
 
@@ -87,6 +87,8 @@ def runs(release, inputs):
 def recipes(release, inputs):
     """Those of `runs`, and the choices whose results may improve."""
     later = {"blind": ("plane", {"psf": "auto", "prior": "fluorescence"})}
+    if release == "914b676":
+        later["fixed"] = ("plane", {"prior": "fluorescence", "mu": 0.3})
     return (
         runs(release, inputs)
         | ({} if release == "091a0de" else later)
@@ -127,6 +129,31 @@ def fluorescence_runs():
     return listed
 
 
+def reference_runs():
+    """By name: an image and the arguments of `super_resolve_file`, whose result is a reference."""
+    runs, listed = fluorescence_runs(), {}
+    for name, run, changes in (
+        ("plane", "plane 600 0.3", {}),
+        ("stack", "stack 40 0.3", {"volume": True}),
+        ("fixed", "plane 40 0.3", {"mu": 0.1}),
+    ):
+        listed[name] = {
+            key: runs[run][key] for key in ("image", "factor", "psf", "prior")
+        } | changes
+    # Bright objects on a lit ground, which "auto" takes to be fluorescence only in part.
+    rng = np.random.default_rng(0)
+    light = 300 * np.exp(4 * ndimage.gaussian_filter(rng.normal(size=(48, 48)), 2.5))
+    listed["blend"] = {"image": rng.normal(light, 5), "psf": GaussianPSF(0.6), "prior": "auto"}
+    return listed
+
+
+def written(image, folder):
+    """The path of a file that holds this plane or stack."""
+    path = folder / "image.ome.tif"
+    write_image(path, image.astype("float32"), Calibration("ZYX"[-image.ndim :]))
+    return path
+
+
 # Each is run in a copy of fixtures/inputs, with `-o out` unless it names its output.
 COMMANDS = [
     "plane.npy",
@@ -156,10 +183,19 @@ LATER_COMMANDS = [
     "stack.npy --axes ZYX --volume --factor 1 --pixel-size 0.3,0.1,0.1 --na 0.8 --wavelength 520 "
     "--immersion water --microscope light-sheet --sheet 2 --mu 20",
 ]
+LATEST_COMMANDS = [
+    "plane.npy --prior fluorescence --remove-haze --no-refine-psf --no-time --memory 4GB --report",
+    "stack.npy --axes TYX --prior auto --time --no-remove-haze --uncertainty",
+    "plane.npy --prior auto --na 1.2 --wavelength 520 --pixel-size 0.1 --refine-psf",
+    "plane.npy --psf-beads beads.npy --bead-diameter 50 --pixel-size 0.1 --psf-pixel-size 0.1",
+    "stack.npy --axes ZYX --volume --factor 1 --pixel-size 0.3,0.1,0.1 --na 1.2 --wavelength 520 "
+    "--immersion oil --sample-index water --depth 2 --depth-slope 0.88 --prior fluorescence",
+]
 
 
 def commands(release):
-    return COMMANDS if release == "091a0de" else COMMANDS + LATER_COMMANDS
+    lists = COMMANDS, LATER_COMMANDS, LATEST_COMMANDS
+    return [line for lines in lists[: RELEASES.index(release) + 1] for line in lines]
 
 
 def run_command(line, folder):

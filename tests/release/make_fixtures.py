@@ -1,6 +1,6 @@
 """Makes the newest release's folder of `fixtures`. Run it with that release's code only.
 
-git worktree add ../released c7dab00
+git worktree add ../released 914b676
 PYTHONPATH=../released/src:tests python -m release.make_fixtures
 """
 
@@ -94,6 +94,14 @@ def make_fluorescence():
     np.savez_compressed(FOLDER / "fluorescence.npz", **results)
 
 
+def make_references():
+    """Results for `--same-as`, whose records hold the decisions of each kind of fluorescence."""
+    for name, given in cases.reference_runs().items():
+        with tempfile.TemporaryDirectory() as scratch:
+            source = cases.written(given.pop("image"), Path(scratch))
+            super_resolve_file(source, FOLDER / "references" / f"{name}.ome.tif", **given)
+
+
 def make_sources():
     """Yields each input of a stored output, that output's name, and the run's arguments."""
     cells = Calibration(
@@ -159,9 +167,10 @@ def make_outputs():
 if __name__ == "__main__":
     uuid.uuid1 = uuid.uuid4  # or each OME-TIFF would hold the address of the network card
     shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir()
+    (FOLDER / "references").mkdir(parents=True)
     make_results_and_recipes(cases.stored_inputs())
     make_fluorescence()
+    make_references()
     make_surface()
     make_commands()
     make_outputs()

@@ -88,6 +88,8 @@ def test_the_commands_below_use_every_flag(release):
     used = {"-o", *" ".join(COMMANDS[release]).split()}
     unused = {flag.split()[-1] for flag in FLAGS[release]} - used
     tested_elsewhere = set() if release == "091a0de" else {"--bands", "--cloud-mask", "--stack"}
+    if release == "914b676":
+        tested_elsewhere |= {"--bbox", "--bbox-crs", "--aoi", "--same-as"}
     assert unused == {"-h", "--help", "--version", "--scheduler", *tested_elsewhere}
 
 
