@@ -24,7 +24,7 @@ from napari_rwpsr.core.guides.resampling import Locate, factor_for_guides, overl
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.base import Fit, Prior
-from napari_rwpsr.core.priors.fluorescence.lbfgs import load_compiler
+from napari_rwpsr.core.priors.fluorescence.engine import load_compiler
 from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.airy import AiryPSF

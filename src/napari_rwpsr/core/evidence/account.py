@@ -69,8 +69,10 @@ def accounts(
 def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
     fit, blur = fits[len(fits) // 2], settings.blur(channel)
     blend = fit.parameters if isinstance(fit.parameters, BlendParameters) else None
+    light = (blend.fluorescence if blend else fit) or fit
     return {
         "prior": fit.prior.name,
+        "iterations": getattr(light.parameters, "iterations", None),
         "blend": blend and blend.describe(),
         "rule": fit.rule,
         "mu": sorted({float(end(one.mu for one in fits)) for end in (min, max)}),

@@ -105,7 +105,11 @@ def _stored(fit: Fit) -> Decisions:
 def _stored_parameters(parameters: Any) -> Decisions:
     if isinstance(parameters, FluorescenceParameters):
         wiener = {"order": _order(parameters.wiener.penalty), "mu": parameters.wiener.mu}
-        return {"camera": asdict(parameters.camera), "wiener": wiener}
+        return {
+            "camera": asdict(parameters.camera),
+            "iterations": parameters.iterations,
+            "wiener": wiener,
+        }
     if isinstance(parameters, QuadraticParameters):
         weighting, bright = parameters.weighting, parameters.bright
         return {
@@ -170,10 +174,8 @@ def _revived_parameters(stored: Decisions, asked: Prior) -> Any:
         return asked.penalty if own else Smoothness(float(order))  # type: ignore
 
     if "camera" in stored:
-        wiener = stored["wiener"]
-        return FluorescenceParameters(
-            Camera(**stored["camera"]), LinearFilter(penalty(wiener["order"]), wiener["mu"])
-        )
+        wiener = LinearFilter(penalty(stored["wiener"]["order"]), stored["wiener"]["mu"])
+        return FluorescenceParameters(Camera(**stored["camera"]), stored["iterations"], wiener)
     weights, bright = stored["weighting"], stored["bright"]
     if weights is not None:
         noise = PhotonNoise(**weights["photons"])

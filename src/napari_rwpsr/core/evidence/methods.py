@@ -9,12 +9,15 @@ _REFERENCES = {
     "Dabov et al. 2007": "IEEE Trans. Image Process. 16, 2080",
     "Gibson and Lanni 1992": "J. Opt. Soc. Am. A 9, 154",
     "Golub et al. 1979": "Technometrics 21, 215",
+    "Good and Gaskins 1971": "Biometrika 58, 255",
+    "Lucy 1974": "Astron. J. 79, 745",
     "Morozov 1966": "Soviet Math. Dokl. 7, 414",
     "Pragliola et al. 2021a": "Residual whiteness principle for automatic parameter selection in "
     "ℓ2-ℓ2 image super-resolution problems, SSVM 2021",
     "Pragliola et al. 2021b": "arXiv:2108.13091",
     "Preza and Conchello 2004": "J. Opt. Soc. Am. A 21, 1593",
     "Richards and Wolf 1959": "Proc. R. Soc. Lond. A 253, 358",
+    "Richardson 1972": "J. Opt. Soc. Am. 62, 55",
     "Snyder et al. 1993": "J. Opt. Soc. Am. A 10, 1014",
     "Zhao et al. 2016": "IEEE Trans. Image Process. 25, 3683",
 }
@@ -27,8 +30,20 @@ _PRIORS = {
     "own kernels": f"least squares with a quadratic penalty of our own, {_CLOSED_FORM}",
     "tv": "total variation of first and second order, by ADMM (Pragliola et al. 2021b)",
     "patch": "plug-and-play ADMM with a block-matching denoiser (after Dabov et al. 2007)",
+    # As release 0.3 ran it. Its records name no iterations, and are described again by channel.
     "fluorescence": "penalised maximum likelihood for photon counts (Snyder et al. 1993), with a "
     "non-negative scene and a penalty on the gradient and the Hessian of its logarithm",
+}
+_LUCY = (
+    "accelerated Richardson-Lucy iterations (Richardson 1972; Lucy 1974) for photon and read noise "
+    "(Snyder et al. 1993)"
+)
+_CONVEX = f"{_LUCY}, with Good's roughness as their penalty (Good and Gaskins 1971)"
+_ITERATIONS = {
+    "plain": f"{_LUCY}, as many as μ says",
+    "convex": _CONVEX,
+    "trained": f"{_CONVEX}, and then further ones whose steps and smoothing were set by a small "
+    "neural network, which was trained on simulated specimens and on no real image",
 }
 _RULES = {
     "whiteness": "chosen by the residual whiteness principle (Pragliola et al. 2021a)",
@@ -104,10 +119,12 @@ def _task(account: Account) -> str:
 
 
 def _method(account: Account) -> str:
+    iterations = _ITERATIONS.get(account.get("iterations", ""))
     if account["blend"] is None:
-        return _PRIORS.get(account["prior"], f"the prior {account['prior']}")
-    words = {"adaptive": "adaptive", "tv": "tv", "patches": "patch", "fluorescence": "fluorescence"}
-    parts = (f"{word}, {_PRIORS[name]}" for word, name in words.items() if word in account["blend"])
+        return iterations or _PRIORS.get(account["prior"], f"the prior {account['prior']}")
+    words = {name: _PRIORS[name] for name in ("adaptive", "tv")}
+    words |= {"patches": _PRIORS["patch"], "fluorescence": iterations or _PRIORS["fluorescence"]}
+    parts = (f"{word}, {text}" for word, text in words.items() if word in account["blend"])
     return f"a blend, {account['blend']} [{'; '.join(parts)}]"
 
 

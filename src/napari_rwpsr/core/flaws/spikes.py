@@ -3,7 +3,7 @@
 Our own test. With m the median of the rim of the 5 × 5 window around a pixel v, that pixel is a
 spike if |v - m| is many times the rim's scatter, and its neighbours rise above m by less than the
 PSF gives a real point (its "shoulders"). Under a narrow PSF only the highest spikes can be told
-apart.
+apart, and under one that is far narrower than a pixel, none.
 """
 
 import numpy as np
@@ -18,6 +18,8 @@ _HEIGHT = 8  # the least |v - m|, in multiples of the rim's scatter
 # A spike shows less than this share of a real point's shoulders. Their height, relative to the
 # peak, is capped so that real points survive under a stated PSF that is far too wide.
 _SHOULDER_SHARE, _HIGHEST_SHOULDER = 0.5, 0.3
+# The faint shoulders of a PSF that is narrower than a pixel prove nothing: real spots may lack them.
+_UNSURE, _SURE = 0.03, _SHOULDER_SHARE * _HIGHEST_SHOULDER
 _SAMPLE = 2**13  # pairs of pixels from which the noise is estimated
 _RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if 2 in (abs(y), abs(x))]).T
 
@@ -54,10 +56,11 @@ def find_spikes(values: np.ndarray, imaging: Imaging) -> tuple[Places, np.ndarra
     height = own - level
     sharp = np.zeros(len(own), bool)
     for pair, allowed in zip((along_y, along_x), shoulders(imaging), strict=True):
+        allowed = float(np.interp(allowed, (_UNSURE, _SURE), (0, _SURE)))
         rises = (pair - level[:, np.newaxis]) * np.sign(height)[:, np.newaxis]
         limit = allowed * np.abs(height) - 2 * scatter
         sharp |= np.abs(rises.mean(1)) < limit
-        if allowed >= _SHOULDER_SHARE * _HIGHEST_SHOULDER:  # then even a clump has none on one side
+        if allowed >= _SURE:  # then even a clump has none on one side
             sharp |= np.abs(rises).min(1) < 0.3 * limit - 2 * scatter
     found = sharp & (np.abs(height) > _HEIGHT * scatter)
     return tuple(index[found] for index in places), level[found]

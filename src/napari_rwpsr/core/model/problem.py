@@ -1,7 +1,7 @@
 """One observed image b, with its missing pixels, its weights and its forward model."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -16,11 +16,16 @@ from napari_rwpsr.core.support.windows import Window
 T = TypeVar("T")
 
 
-class FarLight(NamedTuple):
-    """Holds what a tile needs from the rest of a widefield stack: distant haze, and plane gains."""
+class Surroundings(NamedTuple):
+    """Holds what a widefield stack, or a tile of one, takes from a coarse solve of the whole."""
 
-    photons: np.ndarray  # on the input grid: the light that its own model misses
-    gains: np.ndarray | None  # of each plane
+    scene: np.ndarray  # to start from, in photons and with its margin
+    gains: np.ndarray  # of each plane
+    far_light: np.ndarray | None  # on the input grid: the photons that a tile's own model misses
+
+
+# Gives them, for the imaging that is solved under and the input pixels in its bins.
+FindSurroundings = Callable[[Imaging, Sequence[int]], Surroundings]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +48,7 @@ class Problem:
     noise_covariance: np.ndarray | None = None
     # Reads the frames before this one and those after it, each from the nearest outwards.
     neighbours: Callable[[], Iterable[Iterable["Problem"]]] | None = None
-    far_light: FarLight | None = None
+    surroundings: FindSurroundings | None = None  # of a tile
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

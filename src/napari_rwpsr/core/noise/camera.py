@@ -1,9 +1,13 @@
 """Estimates a camera's gain and floor from the image alone, to convert its values to photons.
 
-The floor is the value where no light falls: the camera's offset plus any even background. The gain
-comes from `poisson_gaussian`. The floor's estimate is our own:
-darkest - h / (1 - h) (mean - darkest), with `darkest` the lowest local mean and h the share of the
-PSF that is haze. It is lowered under thin dark objects, which deconvolution will deepen.
+The floor is the value where no light falls. Our own estimate errs low, since a background that is
+left in the scene does no harm, whereas a stain that is taken for the floor breaks into puncta:
+
+1. The gain is the slope of the noise's variance against the level (see `poisson_gaussian`). A flat
+   image hardly shows that slope, so of those that it allows, the one for a low floor is taken.
+2. The floor is where that line falls to a usual camera's read noise.
+3. It is no higher than the darkest local mean. Nor is it further below that than the deconvolution
+   could reach, so that even noise or a large offset does not bury the scene under a pedestal.
 """
 
 import math
@@ -17,6 +21,8 @@ from scipy import ndimage
 from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.poisson_gaussian import (
+    DARKEST_SHARE,
+    Patches,
     PhotonNoise,
     estimate_photons,
     flat_noise,
@@ -24,15 +30,15 @@ from napari_rwpsr.core.noise.poisson_gaussian import (
     sample_patches,
 )
 
-# Heuristic values with no recorded tuning, unless a reason is given.
 _IMAGES, _PATCHES = 4, 8192  # the most images, and patches in each, to measure the noise in
 _LEAST_DARK_VARIANCE = 0.2  # photons squared: less would let one stray count decide a pixel
 _READ_VARIANCE = 1.5**2  # photons squared: about that of a scientific CMOS camera
-_MOST_PHOTONS = 1e6  # at the peak, for data with no noise at all
+_MOST_PHOTONS = 1e5  # at the peak, for data with no noise at all: the most that the network has met
 _SIDE = 5  # pixels a side of the local means
-# Added to the lowest 5 × 5 and 3 × 3 means, in their standard deviations, since noise lowers them.
-_CHANCE = 1.8
-_BEYOND_NOISE = 4  # noise alone puts one mean in a thousand 3.1 deviations below its level
+_CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those means
+_DOUBT = 1.5  # standard errors by which the gain may depart from the fitted slope
+_MEASURED = 0.15  # the largest relative standard error of a gain that counts as known
+_PATCH_SCATTER = 0.45  # of a patch's variance, relative: 0.31, and half of the patches are not used
 
 
 @dataclass(frozen=True)
@@ -42,25 +48,31 @@ class Camera:
     gain: float
     floor: float
     dark_variance: float
-    photon_like: bool  # False if shot noise is negligible: the gain then only scales the arithmetic
+    photon_like: bool  # False if the image does not show its gain, which then only scales the noise
 
     @property
     def noise(self) -> PhotonNoise:
         return PhotonNoise(self.gain, self.gain * (self.gain * self.dark_variance - self.floor))
 
     def photons(self, problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
-        """Returns the image in photons above the floor, and a mask of the observed pixels.
+        return self.photons_of(problem.values, problem.missing)
 
-        The mask is None if all are observed. The others hold a smooth guess.
+    def photons_of(
+        self, values: np.ndarray, missing: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Returns the image in photons above the floor, and an exposure of 1, or 0 in gaps.
+
+        The exposure is None if there are no gaps. Gaps hold a smooth guess.
         """
-        values, missing = problem.values, problem.missing
         if missing is not None:
             values = np.where(missing, self.floor, values)
         exact = np.result_type(values.dtype, np.float32)
         photons = (np.subtract(values, self.floor, dtype=exact) / self.gain).astype(np.float32)
         # A value far below the floor would dig a hole.
         np.maximum(photons, -4 * math.sqrt(self.dark_variance) - 1, out=photons)
-        return (photons, None) if missing is None else (fill_gaps(photons, ~missing), ~missing)
+        if missing is None:
+            return photons, None
+        return fill_gaps(photons, ~missing), (~missing).astype(np.float32)
 
 
 def find_camera(
@@ -73,18 +85,36 @@ def find_camera(
     samples = [patches_of(problem, _PATCHES) for problem in problems[:_IMAGES]]
     low = min(problem.scaling.low for problem in problems)
     high = max(problem.scaling.high for problem in problems)
-    line = noise or estimate_photons(samples)
     level = noise_std or flat_noise(samples) or _noise_of_small(problems[0])
+    darkest, lowest = min(_darkest_and_lowest(problem, level) for problem in problems)
+    lowest = max(lowest, min(low, 0)) if floor is None else floor
+    line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest)
     if floor is None:
-        floor = max(_floor(problems, line, level), min(low, 0))
-    span = max(high - floor, high - low)
-    gain, variance = 0.0, level * level
-    if line is not None:
-        gain, variance = line.gain, line.gain * floor + line.intercept
+        unlit = _READ_VARIANCE * line.gain - line.intercept / line.gain if line.gain else lowest
+        floor = min(max(unlit, lowest), darkest)
+    span, variance = max(high - floor, high - low), line.gain * floor + line.intercept
     # Steps are sized for noise that grows with the light, so it is taken to grow a little.
-    used = max(gain, variance / span, span / _MOST_PHOTONS)
-    dark_variance = max(variance / used / used, _LEAST_DARK_VARIANCE)
-    return Camera(used, floor, dark_variance, photon_like=used == gain)
+    gain = max(line.gain, variance / span, span / _MOST_PHOTONS)
+    dark_variance = max(variance / gain / gain, _LEAST_DARK_VARIANCE)
+    return Camera(gain, floor, dark_variance, photon_like=is_measured and gain == line.gain)
+
+
+def _noise_line(
+    samples: Sequence[Patches], noise_std: float, lowest: float
+) -> tuple[PhotonNoise, bool]:
+    """Returns the line of variance against level, and whether the image determines its slope."""
+    line, levels = estimate_photons(samples), np.concatenate([item.mean for item in samples])
+    if line is None:
+        return PhotonNoise(0, max(noise_std * noise_std, np.finfo(float).tiny)), False
+    variances = line.gain * levels + line.intercept
+    variances = np.maximum(variances, DARKEST_SHARE * abs(np.median(variances)))
+    weights = (variances.min() / variances) ** 2
+    level = float(np.average(levels, weights=weights))
+    variance = max(line.gain * level + line.intercept, float(variances.min()))
+    error = _PATCH_SCATTER / float(np.linalg.norm((levels - level) / variances))
+    to_lowest = variance / max(level - lowest, noise_std, np.finfo(float).tiny)
+    gain = min(max(to_lowest, line.gain - _DOUBT * error), line.gain + _DOUBT * error)
+    return PhotonNoise(gain, variance - gain * level), error < _MEASURED * line.gain
 
 
 def _noise_of_small(problem: Problem) -> float:
@@ -112,42 +142,20 @@ def fluorescence_cues(problems: Sequence[Problem]) -> FluorescenceCues:
     return FluorescenceCues(skew, float(bright / max(dark, bright / 100)))
 
 
-def _floor(problems: Sequence[Problem], line: PhotonNoise | None, noise_std: float) -> float:
-    """Returns the darkest level in the image's units, less the haze and blur that may lie on it.
-
-    It is not lowered past the level at which the variance falls to a usual camera's read noise.
-    """
-    haze = problems[0].model.imaging.haze
-    darkest, mean = min(_darkest_and_mean(problem, noise_std) for problem in problems)
-    floor = darkest - haze / (1 - haze) * (mean - darkest)
-    darkest = min(darkest, *(_deepest(problem, noise_std) for problem in problems))
-    floor = min(floor, darkest)
-    if line is not None and line.gain > 0:
-        floor = max(floor, min(_READ_VARIANCE * line.gain - line.intercept / line.gain, darkest))
-    return floor
-
-
 def darkest_level(problems: Sequence[Problem]) -> float:
     """Returns the 5th percentile of the 9 × 9 local means, in the image where that is lowest."""
     return min(float(np.quantile(_local_means(problem, 9), 0.05)) for problem in problems)
 
 
-def _deepest(problem: Problem, noise_std: float) -> float:
-    """Returns the value that the darkest narrow valleys may reach once they are deconvolved.
+def _darkest_and_lowest(problem: Problem, noise_std: float) -> tuple[float, float]:
+    """Returns the darkest level, and the lowest that the scene behind it might reach.
 
-    A valley is taken to deepen by as much again as it lies below its surroundings.
+    Blur fills a hole in a stain with some of that stain, and haze lies on everything.
     """
-    narrow, wide = _local_means(problem, 3), _local_means(problem, 7)
-    lowest = narrow <= np.quantile(narrow, 0.002)
-    bottom = float(np.median(narrow[lowest])) + _BEYOND_NOISE * noise_std / 3
-    return bottom - max(float(np.median(wide[lowest])) - bottom, 0)
-
-
-def _darkest_and_mean(problem: Problem, noise_std: float) -> tuple[float, float]:
-    levels = _local_means(problem)
-    lowest, dark = np.quantile(levels, [0.002, 0.3])
-    # Noise alone puts the lowest means below an even background.
-    return float(min(lowest + _CHANCE * noise_std / _SIDE, dark)), float(levels.mean())
+    least, dark, usual, bright = np.quantile(_local_means(problem), [0.002, 0.3, 0.5, 0.995])
+    darkest = float(min(least + _CHANCE * noise_std / _SIDE, dark))
+    depth = max(2 * (usual - darkest), (bright - darkest) / 4) + 3 * noise_std
+    return darkest, darkest - float(depth) / (1 - problem.model.imaging.haze)
 
 
 def _local_means(problem: Problem, side: int = _SIDE) -> np.ndarray:

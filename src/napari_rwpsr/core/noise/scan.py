@@ -11,11 +11,13 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_rwpsr.core.noise.spectrum import Image
+from napari_rwpsr.core.support.windows import central, from_even_row
 
 # Heuristic values, with no recorded tuning.
 _MOST_OFFSET, _LEAST_OFFSET = 8.0, 0.15  # pixels
 _GROUPS, _SIGNIFICANT = 8, 6  # groups of rows; the least offset, in their standard errors
 _SHORTEST, _PIXELS = 32, 2**19  # the least side, and roughly the most pixels read
+_QUICK_SIDE = 192  # pixels: a larger window finds smaller offsets, and slows the closed form
 
 
 def row_offset(images: Sequence[Image]) -> float:
@@ -29,6 +31,16 @@ def row_offset(images: Sequence[Image]) -> float:
     error = 1.86 * np.median(np.abs(np.subtract(each, offset))) / np.sqrt(_GROUPS)
     significant = max(_LEAST_OFFSET, _SIGNIFICANT * error) < abs(offset) < _MOST_OFFSET
     return offset if significant and crossed.any(1).all() else 0.0
+
+
+def scanned_row_offset(values: np.ndarray, missing: np.ndarray | None) -> float:
+    """Returns `row_offset` of an image's middle, which is quick enough for the instant methods."""
+    if values.ndim not in (2, 3):
+        return 0.0
+    window = from_even_row(central(values.shape, _QUICK_SIDE))
+    if values.ndim > 2:
+        window = (slice(len(values) // 2, len(values) // 2 + 1), *window[1:])
+    return row_offset([(values[window], None if missing is None else missing[window])])
 
 
 def moved_rows(values: np.ndarray, missing: np.ndarray | None, offset: float) -> slice:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from napari_rwpsr.core.priors.adaptive import ADAPTIVE
 from napari_rwpsr.core.priors.auto import Auto
 from napari_rwpsr.core.priors.base import Prior
-from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
+from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE, RICHARDSON_LUCY
 from napari_rwpsr.core.priors.kernels import KernelPrior, OwnKernels
 from napari_rwpsr.core.priors.patch.prior import Patch
 from napari_rwpsr.core.priors.quadratic.prior import GRADIENT, IDENTITY, LAPLACIAN, QuadraticPrior
@@ -22,6 +22,7 @@ PRIORS: dict[str, Prior] = {
         TotalVariation(),
         Patch(),
         FLUORESCENCE,
+        RICHARDSON_LUCY,
         Auto(),
     )
 }

@@ -2,7 +2,7 @@
 
 One column fills the memory, so a process solves one at a time, on all its cores. Each reads its own
 window, because dask would hold whole planes until every column that they cross was done.
-Neighbouring columns overlap and are cross-faded. For a widefield stack, `fluorescence/far_light`
+Neighbouring columns overlap and are cross-faded. For a widefield stack, `fluorescence/coarse`
 supplies the haze from beyond each column.
 """
 
@@ -10,14 +10,16 @@ import itertools
 import math
 import threading
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
 
-from napari_rwpsr.core.model.problem import FarLight
-from napari_rwpsr.core.priors.fluorescence.far_light import CoarseStack
+from napari_rwpsr.core.model.problem import FindSurroundings
+from napari_rwpsr.core.priors.fluorescence.coarse import SIDE, CoarseStack
+from napari_rwpsr.core.priors.fluorescence.engine import Counts
 from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
 from napari_rwpsr.core.run.arrays import COLUMN_HALO, COLUMN_STEP
 from napari_rwpsr.core.run.layout import Index, Layout
@@ -100,18 +102,21 @@ class _ColumnTask:
                 part = solution.image if self.content == "image" else solution.residual()
             return np.array(part, block_info[None]["dtype"], ndmin=len(at))
 
-    def _far(self, index: Index, window: Window) -> FarLight | None:
+    def _far(self, index: Index, window: Window) -> FindSurroundings | None:
         solver, shape = self.solvers[index], self.layout.image_shape
         if not _has_far_light(solver) or window == tuple(slice(0, n) for n in shape):
             return None
         if (self.name, index) not in _coarse:
             if len(_coarse) == _COARSE_KEPT:
                 del _coarse[next(iter(_coarse))]
-            sides = (n for n in (4, 8) if math.prod(shape) <= n * n * _COARSE_PIXELS)
-            side, fit = next(sides, COLUMN_STEP), solver.fit
-            given = fit.imaging_for(solver.imaging), fit.parameters.camera, fit.mu, of_this_thread()
-            _coarse[self.name, index] = CoarseStack(self._means(index, side), shape, side, *given)
-        return _coarse[self.name, index].around(window)
+            sides = (n for n in (SIDE, 2 * SIDE) if math.prod(shape) <= n * n * _COARSE_PIXELS)
+            side, camera = next(sides, COLUMN_STEP), solver.fit.parameters.camera
+            means = self._means(index, side)
+            photons, observed = camera.photons_of(means, np.isnan(means))
+            counts = Counts(photons, camera.dark_variance, observed)
+            given = shape, side, solver.fit.optics(solver.imaging), of_this_thread()
+            _coarse[self.name, index] = CoarseStack(counts, *given)
+        return partial(_coarse[self.name, index].around, window)
 
     def _means(self, index: Index, side: int) -> np.ndarray:
         """Returns the mean of each bin's valid pixels, reading blocks as deep as the chunks."""

@@ -65,7 +65,7 @@ class Fitter:
         """Returns the group's Fit, from as many windows as the budget allows. See `choose`."""
         layout, model = self.layout, self.model
         windows = cover(layout.image_shape, model.shape)
-        if layout.settings.measures_detector(self.channel):
+        if layout.settings.measures_detector(self.channel) or layout.settings.mend_flaws:
             windows = [from_even_row(window) for window in windows]
         total = len(windows) * len(self.group)
         cheap = layout.settings.noise == "gaussian" and not model.imaging.extended

@@ -18,6 +18,7 @@ from napari_rwpsr.core.model.forward import ForwardModel, Imaging
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector
+from napari_rwpsr.core.noise.scan import scanned_row_offset
 from napari_rwpsr.core.noise.smoothed import filtered_noise
 from napari_rwpsr.core.priors.base import Fit, Options, Prior, Sample, Solution
 from napari_rwpsr.core.priors.quadratic.prior import GRADIENT, QuadraticParameters
@@ -112,6 +113,8 @@ def choose(
             progress(0.0, "Measuring the noise")
             head, sample = sample.head(min(_DETECTOR_PIXELS, IMAGES * first.values.size))
             detector = detector_of(head, prior, options, settings.mend_flaws)
+        elif is_raw and settings.mend_flaws and settings.is_local:
+            detector = Detector(row_offset=scanned_row_offset(first.values, first.missing))
         sample = Sample(map(detector.for_choice, sample.problems), count)
         fit = _choose_varying(sample, prior, options, progress)
         filtered = (_FILTERED,) if detector.filtered_std else ()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
+from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE, FluorescenceParameters
 
 # The ratios to the reference that draw a warning. Fields of one simulated study differ by up to 1.3
 # in the measured gain, and by 3 in mu.
@@ -47,7 +47,8 @@ def _disagreements(reference: Fit, own: Fit) -> list[str]:
                 "raised to that. Take the darkest image as the reference."
             )
     ratio = own.choices["whiteness"] / reference.choices["whiteness"]
-    if _apart(ratio, _MOST_MU_RATIO):
+    # The fluorescence method's mu is a share of the photons, and so suits dim and bright alike.
+    if _apart(ratio, _MOST_MU_RATIO) and reference.prior is not FLUORESCENCE:
         effect = "smoother than it could be" if ratio > 1 else "noisy, and may show false detail"
         found.append(
             f"By itself it would get {ratio:.2g} times the reference's μ, so its result is "

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from napari_rwpsr.core.model.forward import ForwardModel, Imaging
-from napari_rwpsr.core.model.problem import FarLight
+from napari_rwpsr.core.model.problem import FindSurroundings
 from napari_rwpsr.core.priors.base import Fit, Solution
 from napari_rwpsr.core.run.image import Neighbours, make_problem_with, model_for, solve
 from napari_rwpsr.core.run.lower_bound import BOUND_REACH
@@ -77,12 +77,12 @@ class WindowSolver:
         progress: Progress,
         model: ForwardModel | None = None,
         neighbours: Neighbours = (),
-        far_light: FarLight | None = None,
+        surroundings: FindSurroundings | None = None,
     ) -> Solution:
         """Returns the Solution for an image or window. A `model` of the right shape is reused."""
         shape, settings = image.shape, self.settings
         slow = slow_axes(shape, image.dtype, self.imaging, settings)
-        if any(slow) and not any(neighbours) and far_light is None:
+        if any(slow) and not any(neighbours) and surroundings is None:
             image = _mirror(
                 image,
                 [
@@ -93,7 +93,7 @@ class WindowSolver:
         if model is None or model.shape != image.shape:
             model = model_for(image.shape, image.dtype, self.imaging, self.fit.prior)
         problem = make_problem_with(image, model, settings, 0, neighbours)
-        solution = solve(replace(problem, far_light=far_light), self.fit, settings, progress)
+        solution = solve(replace(problem, surroundings=surroundings), self.fit, settings, progress)
         return crop_solution(solution, tuple(slice(0, n) for n in shape), settings.factors)
 
 

@@ -55,19 +55,18 @@ class _Frame(NamedTuple):
     smooth: np.ndarray
 
 
-def join(problem: Problem, camera: Camera) -> JoinedFrames:
-    """Fuses a frame with its neighbours. `problem.neighbours` must be set."""
+def join(problem: Problem, camera: Camera, factors: tuple[int, ...]) -> JoinedFrames:
+    """Fuses a frame with its `neighbours`, on a grid that is finer by these factors."""
     assert problem.neighbours is not None
-    joiner = _Joiner(problem, camera)
+    joiner = _Joiner(problem, camera, factors)
     for side in problem.neighbours():
         joiner.add(side)
     return joiner.result()
 
 
 class _Joiner:
-    def __init__(self, problem: Problem, camera: Camera) -> None:
-        imaging = problem.model.imaging
-        self._camera, self._factors, self._width = camera, imaging.factors, imaging.blur_width
+    def __init__(self, problem: Problem, camera: Camera, factors: tuple[int, ...]) -> None:
+        self._camera, self._factors, self._width = camera, factors, problem.model.imaging.blur_width
         self._sigma = np.maximum(_SMOOTHING * np.array(self._width), _LEAST_SMOOTHING)
         self._own = own = self._frame(problem)
         self._root = self._anscombe(own.smooth)

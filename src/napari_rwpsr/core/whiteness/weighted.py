@@ -1,75 +1,89 @@
-"""The whiteness of a residual where the image has detail, for a method with no closed form.
+"""The whiteness of a residual where mu acts, for a method with no closed form.
 
-Our own variant of the W in `rules`, which sums the squared autocorrelation over all lags:
+Our own variant of the W in `rules`, which is one plus the relative variance of the residual's power
+over all frequencies. Here the power p is first averaged in bands, which leaves little to chance:
 
-    W = 1 + sum over the lags l != 0 within the PSF's width of (rho(l) - 3/4 rho_far)^2
+    W = 1 + sum of a n (p / mean p - 1)^2 / sum of a n
 
-rho is the autocorrelation of the residual, standardised and weighted by the local detail. Empty
-background is white at almost any mu, and longer lags add only chance. rho_far is the mean of rho
-just beyond that width: it comes from haze and shading, which no mu removes. In a z-stack the lags
-fill an ellipsoid, with the PSF's width along each axis.
+n counts a band's frequencies. The residual is standardised, and weighted by the local detail, since
+empty background is white at almost any mu. Power that even the closest fit leaves is the model's
+error and not mu's, so such a band gets a small a. In a stack, each band of axial frequency has its
+own mean, because a camera's fixed pattern adds to the lowest alone.
 """
-
-import math
-from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.threads import workers
 
-# Heuristics, with no tuning on record.
-_FAR = 1.6  # the longest lag of rho_far, in widths of the PSF
-_SLOW_SHARE = 0.75  # of rho_far is subtracted: the rest still shows large objects that are lost
-_NARROWEST = 1.5  # the least width in pixels, so that the diagonal neighbours count
+# The bands' edges in cycles per FWHM of the PSF, whose cut-off lies at about 1.
+_LATERAL, _AXIAL = np.array([0.07, 0.14, 0.22, 0.32, 0.44, 0.58, 0.75, 1.0]), np.array([0.15, 0.4])
+# The lateral bands that never count, without haze and with it. Shading fills the first. In the
+# others, haze that is slightly wrong left real stacks up to 100 times the noise's power at any mu.
+_LEFT_OUT = {False: 1, True: 4}
+_LARGEST = 2.5  # FWHM: the sigma of what is taken out, so that the weights do not spread it
+_NARROWEST = 1.5  # the least FWHM in pixels, so that an undersampled image has several bands
+_DISTRUST = 4  # a falls as this power of what the closest fit leaves
 
 
 class WeightedResidual:
-    """The weights and lags for one image in photons. `width` is the PSF's, in pixels per axis."""
+    """The weights and bands for one image in photons, of which only `judged` pixels count."""
 
     def __init__(
         self,
         photons: np.ndarray,
         judged: np.ndarray,
         dark_variance: float,
-        width: Sequence[float],
+        imaging: Imaging,
+        noise_covariance: np.ndarray | None,
     ) -> None:
-        """`photons` hold a smooth guess where they are missing. Only `judged` pixels count."""
-        widths = np.maximum(width, _NARROWEST)
+        """`noise_covariance` is that of Problem. If given, the noise's colour is allowed for."""
+        widths = np.maximum(imaging.blur_width, _NARROWEST)
         light = np.maximum(ndimage.gaussian_filter(photons, widths / 2.35, truncate=3), 0)
         detail = (light - ndimage.gaussian_filter(light, widths, truncate=3)) ** 2
-        detail = ndimage.gaussian_filter(
-            detail / (light + np.float32(dark_variance)), widths, truncate=3
-        )
-        self._weights = np.sqrt(detail) * judged
-        reach = [min(int(_FAR * w), n - 1) for w, n in zip(widths, photons.shape, strict=True)]
-        self._lags = [np.arange(-n, n + 1) for n in reach]
-        self._padded = [
-            fft.next_fast_len(n + r, True) for n, r in zip(photons.shape, reach, strict=True)
-        ]
-        squares = ((lags / w) ** 2 for lags, w in zip(self._lags, widths, strict=True))
-        self._distance = np.sqrt(reduce(np.add.outer, squares))
+        detail /= light + np.float32(dark_variance)
+        self._weights = ndimage.gaussian_filter(detail, 2 * widths, truncate=3) ** 0.25 * judged
+        self._sigma = _LARGEST * widths[-2:]
 
-    def covariance(self, standardised: np.ndarray) -> np.ndarray:
-        """Returns the weighted residual's sums of products at each lag, which add over images."""
-        spectrum = fft.rfftn(standardised * self._weights, self._padded, workers=workers())
-        products = fft.irfftn(np.abs(spectrum) ** 2, self._padded, workers=workers())
-        return products[np.ix_(*self._lags)].astype(float)
-
-    def correlation(
-        self, covariance: np.ndarray, noise_covariance: np.ndarray | None
-    ) -> np.ndarray:
-        """Returns rho - 3/4 rho_far at each lag that counts: W is 1 plus its sum of squares.
-
-        `noise_covariance` is that of Problem. If given, the noise's own correlation is subtracted.
-        """
-        distance = self._distance
-        rho = covariance / (covariance[distance == 0].item() or math.inf)
+        cycles = fft.fftfreq(photons.shape[-2]), fft.rfftfreq(photons.shape[-1])
+        radius = np.hypot.outer(cycles[0] * widths[-2], cycles[1] * widths[-1])
+        expected = np.expm1(-2 * (np.pi * _LARGEST * radius) ** 2) ** 2  # of noise alone
         if noise_covariance is not None:
-            own = np.pad(noise_covariance, (0, max(map(len, self._lags))))
-            rho[distance.shape[0] // 2 if rho.ndim > 2 else ...] -= (
-                own[np.ix_(*map(np.abs, self._lags[-2:]))] / own[0, 0]
-            )
-        far = rho[(distance > 1) & (distance < _FAR)]
-        return rho[(distance > 0) & (distance <= 1)] - (_SLOW_SHARE * far.mean() if far.size else 0)
+            lags = np.pad(noise_covariance, [(n - 1, 0) for n in noise_covariance.shape], "reflect")
+            omega = [2 * np.pi * k for k in cycles]
+            expected *= np.maximum(convolution.response(lags, omega, symmetric=True), 0)
+        along_z = np.abs(fft.fftfreq(len(photons))) * widths[0] if photons.ndim > 2 else [0]
+        rows = np.digitize(along_z, _AXIAL) * (len(_LATERAL) + 1)
+        lateral = np.digitize(radius, _LATERAL)
+        lateral[0] = lateral[:, 0] = 0  # where the offsets of a camera's rows and columns lie
+        self._bands = np.add.outer(rows, lateral).ravel()
+        self._counts = self._sums(np.tile(expected.ravel(), len(rows)))
+        self._shares = self._counts.copy()
+        self._shares[:, : _LEFT_OUT[imaging.is_widefield_volume]] = 0
+        # Beyond the cut-off there is only noise. It sets the level, but must not dilute the rest.
+        self._shares[:, -1] = np.minimum(self._shares[:, -1], self._shares[:, :-1].sum(1))
+        self._shares += 1e-9
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """Returns the sum in each band, as (axial, lateral)."""
+        shape = len(_AXIAL) + 1, len(_LATERAL) + 1
+        return np.bincount(self._bands, values, shape[0] * shape[1]).reshape(shape)
+
+    def power(self, standardised: np.ndarray) -> np.ndarray:
+        """Returns the weighted residual's mean power in each band. Those of like images add."""
+        detail = standardised - ndimage.gaussian_filter(standardised, self._sigma, axes=(-2, -1))
+        spectrum = fft.rfftn(detail * self._weights, workers=workers())
+        sums = self._sums(np.abs(spectrum).ravel() ** 2)
+        return sums / np.maximum(self._counts, 1e-3) + 1e-30
+
+    def whiteness(self, power: np.ndarray) -> np.ndarray:
+        """Returns W for the `power` at each mu, which runs along the first axis."""
+
+        def mean(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+            return (values * shares).sum(2, keepdims=True) / shares.sum(1, keepdims=True)
+
+        left = (power / np.exp(mean(np.log(power), self._shares))).min(0)
+        shares = self._shares / np.maximum(left, 1) ** _DISTRUST
+        return 1 + ((power / mean(power, shares) - 1) ** 2 * shares).sum((1, 2)) / shares.sum()

@@ -15,9 +15,10 @@ from typing import Any
 from napari_rwpsr.core import Settings, checks
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import values
+from napari_rwpsr.io.stored.upgrades import upgraded_recipe
 from napari_rwpsr.io.support.atomic import atomic_output
 
-VERSION = 3  # each version only adds keys and kinds to the last
+VERSION = 4  # each adds keys and kinds to the last, and 4 has another fluorescence μ
 VERSION_KEY = "rwpsr_recipe"
 SPATIAL = {"planes": (-2, -1), "volume": (-3, -2, -1)}
 # Settings that each image supplies, and those in which a recipe may override the image.
@@ -137,6 +138,7 @@ def from_dict(stored: object) -> Settings:
         raise ValueError(f'It is not a recipe: it lacks the entry "{VERSION_KEY}": {VERSION}.')
     values.check_version("recipe", stored[VERSION_KEY], VERSION)
     values.check_keys("a recipe", stored, (VERSION_KEY, "spatial", *STORED, TIME_KEY))
+    stored = upgraded_recipe(stored) if stored[VERSION_KEY] < 4 else stored
     spatial = checks.choice("spatial", stored.get("spatial", "planes"), list(SPATIAL))
     given = {
         name: values.decode(name, stored[name]) for name in (*STORED, TIME_KEY) if name in stored

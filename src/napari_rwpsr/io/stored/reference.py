@@ -12,6 +12,7 @@ from napari_rwpsr.core import Layout, Settings, fits_from
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.record import DECISIONS_VERSION, recipe_of
+from napari_rwpsr.io.stored.upgrades import upgraded_decisions
 
 SAME_AS_KEY = "same_as"
 
@@ -62,6 +63,8 @@ class Reference:
         if None in channels[: layout.channel_count - layout.settings.alpha] and not is_own:
             raise ValueError(f"A channel of {self.name} is empty. Choose another reference.")
         try:
+            if self.record["decisions"]["version"] == 1:
+                channels = [upgraded_decisions(one, len(layout.axes)) for one in channels]
             return fits_from(channels, layout, as_reference=not is_own)
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"The record in {self.name} is damaged. Make it again.") from error

@@ -191,7 +191,7 @@ class OptionFields:
         chosen = [(one, at) for one in settings for at in range(len(one.methods))]
         measures = any(one.method(at).measures_detector for one, at in chosen)
         counts_photons = bool(chosen) and all(
-            one.method(at).name == "fluorescence"
+            one.method(at).name in ("fluorescence", "richardson-lucy")
             or (one.method(at).name == "auto" and one.options(at).is_fluorescence)
             for one, at in chosen
         )

@@ -19,7 +19,11 @@ from numpy.typing import ArrayLike
 from napari_rwpsr.core.analysis.blur import lateral
 from napari_rwpsr.core.analysis.blur.axial import AxialSpectrum
 from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
-from napari_rwpsr.core.analysis.blur.scene import looks_like_fluorescence, width_trusted
+from napari_rwpsr.core.analysis.blur.scene import (
+    has_bright_detail,
+    looks_like_fluorescence,
+    width_trusted,
+)
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.whitening import Whitening
 from napari_rwpsr.core.priors.base import Options
@@ -37,7 +41,8 @@ from napari_rwpsr.core.whiteness.trial_blurs import off_axis
 
 # No tuning of these constants is on record. tests/benchmarks/blur_width.py and blind.py score them.
 # A log-normal prior on the FWHM in pixels: microscopes are built to sample near Nyquist's rate.
-_WIDTH_PRIOR = -0.5 * (np.log(lateral.WIDTHS / 2.3) / 0.6) ** 2
+_USUAL_WIDTH = 2.3
+_WIDTH_PRIOR = -0.5 * (np.log(lateral.WIDTHS / _USUAL_WIDTH) / 0.6) ** 2
 _BARE_NOISE = 0.9  # noise's least share of the finest detail, for an image to count as raw
 
 _CAUTIOUS_QUANTILE = 0.3  # of the width's likelihood, for images that are not fluorescence
@@ -109,7 +114,12 @@ class _Estimator:
         self.planes = planes = [plane for window in sample for plane in _planes(window)]
         self.spectrum = _ring_spectrum(planes, progress.part(0, 0.6), whitening)
         progress(0.6, "Fitting the blur")
-        self.seems_fluorescent = looks_like_fluorescence(planes)
+        # A crop from within a tissue has no dark ground, but its spots and its haze still tell.
+        self.seems_fluorescent = looks_like_fluorescence(planes) or (
+            self.ndim == 3
+            and has_bright_detail(planes)
+            and AxialSpectrum(sample, 0, _USUAL_WIDTH).is_widefield
+        )
         self.as_airy = self.spectrum.likelihood(lateral.airy, self.seems_fluorescent)
         progress(0.8, "Fitting the blur")
         # Unless the finest detail is noise, it may grow with brightness for other reasons.

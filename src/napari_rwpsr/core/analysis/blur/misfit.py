@@ -3,7 +3,7 @@
     misfit = mean of 2 (c log(c / m) - c + m)
 
 c is the data and m the blurred solution, both in photons plus the camera's dark variance. Our own.
-The solution is the fluorescence method's at a fixed mu. It cannot be negative, so it cannot make up
+The solution is the convex iterations' at a fixed mu. It cannot be negative, so it cannot make up
 for a wrong PSF.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_rwpsr.core.noise.camera import find_camera
-from napari_rwpsr.core.priors.fluorescence.objective import Objective
+from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
 from napari_rwpsr.core.priors.fluorescence.selection import judged_pixels
 from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze
@@ -35,7 +35,7 @@ _PIXELS, _MOST_PLANES, _SHORTEST_SIDE = {2: 192**2, 3: 32 * 48**2}, 40, 24
 _WINDOWS = 9  # that are searched for the crop, each twice as wide as it
 _FINEST_WIDTH = 2.2  # pixels: binning leaves the FWHM at least this wide, near Nyquist's rate
 # Of each deconvolution. With half the iterations, simulated aberrations came out a third too small.
-_MU, _STEPS = 1.0, 30
+_MU, _STEPS = 8.0, 70
 
 
 class Crop(NamedTuple):
@@ -153,12 +153,9 @@ class Misfit:
     def _fit(self, psf: PSF) -> np.ndarray:
         """Deconvolves the crop with `psf`, and returns the solution blurred again, in photons."""
         imaging = replace(self._settings, psf=psf).imaging(0, self._photons.shape)
-        objective = Objective(
-            self._photons,
-            self._observed,
-            self._camera.dark_variance,
-            self._detector.imaging(imaging),
-            self._width,
-        )
-        objective.minimise(_MU, SILENT, _STEPS)
-        return objective.predicted
+        counts = Counts(self._photons, self._camera.dark_variance, self._observed)
+        flickers = imaging.is_widefield_volume
+        solver = Deconvolution(counts, self._detector.imaging(imaging), flickers, self._width)
+        solver.start(solver.smoothed())
+        solver.convex(_MU, SILENT, _STEPS)
+        return solver.predicted() * solver.gains

@@ -11,6 +11,7 @@ _FINEST = np.array([1.0, -4, 6, -4, 1])  # the fourth difference, which passes l
 # No tuning of these two is on record.
 _DARK = 0.4  # the median's greatest place in the range
 _NOISIER = 1.4  # how many times the dark parts' variance the bright parts must have
+_BRIGHT_SKEW = 0.3  # of the detail: noise, and texture as dark as it is bright, give about 0
 
 # Fixed on simulated planes, by the score of the fluorescence prior.
 _BY_SOLIDITY = (0.55, 0.75), (0.98, 0.78)  # from solidity to the factor on the width
@@ -35,6 +36,21 @@ def looks_like_fluorescence(planes: list[np.ndarray]) -> bool:
     low, dark, middle, bright, high = np.percentile(level, [1, 30, 50, 97, 99.5])
     noisier = (np.median(detail[level >= bright]) / np.median(detail[level <= dark])) ** 2
     return bool(middle - low < _DARK * (high - low) and noisier > _NOISIER)
+
+
+def has_bright_detail(planes: list[np.ndarray]) -> bool:
+    """Returns whether small objects are brighter than their ground, as in no absorbing specimen."""
+    detail = np.concatenate(
+        [
+            (ndimage.gaussian_filter(plane, 1) - ndimage.gaussian_filter(plane, 3)).ravel()
+            for plane in map(np.float64, planes)
+        ]
+    )
+    detail = detail[np.isfinite(detail)]
+    detail /= np.abs(detail).max(initial=0) or 1.0
+    return bool(
+        np.sum(detail**3) > _BRIGHT_SKEW * np.sum(detail**2) ** 1.5 / math.sqrt(len(detail) or 1)
+    )
 
 
 def width_trusted(planes: list[np.ndarray], width: float) -> float:

@@ -3,7 +3,7 @@
     b = K x + H u,        x >= 0 and u >= 0
 
 Our own model. b is the image, K the PSF and H a Gaussian five times as wide. Both layers are fitted
-by Richardson-Lucy iterations (see `objective`), which begin with nearly all the light in u. So
+by Richardson-Lucy iterations (see `engine`), which begin with nearly all the light in u. So
 whatever either could explain stays in the haze, and that includes any wide, even object.
 """
 

@@ -1,45 +1,110 @@
 """What the fluorescence method fits for one image: its photons, any haze, and any other frames."""
 
+import math
+from functools import partial
+
 import numpy as np
 
-from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.problem import FindSurroundings, Problem
 from napari_rwpsr.core.noise.camera import Camera
+from napari_rwpsr.core.priors.fluorescence.coarse import CoarseStack
+from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.haze import find_haze
-from napari_rwpsr.core.priors.fluorescence.objective import Objective
+from napari_rwpsr.core.priors.fluorescence.resampling import binned, enlarged, working_grid
+from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks
+from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.core.time.joining import JoinedFrames, join
 
 
-class Observation:
-    """The data in photons above the floor: the image's own, and the `mean` of any joined frames."""
+def surroundings(
+    problem: Problem, camera: Camera, window: Window, progress: Progress
+) -> FindSurroundings:
+    """Returns those of a window of a widefield stack. One coarse solve serves all its windows."""
 
-    def __init__(self, problem: Problem, camera: Camera, remove_haze: bool) -> None:
-        self._imaging, self._dark = problem.model.imaging, camera.dark_variance
-        self.photons, self._observed = camera.photons(problem)
-        self.mean, self._far = self.photons, problem.far_light
+    def solved() -> CoarseStack:
+        photons, exposure = camera.photons(problem)
+        counts = Counts(photons, camera.dark_variance, exposure)
+        return CoarseStack.of(counts, problem.model.imaging, progress)
+
+    return partial(problem.remember(camera, solved).around, window)
+
+
+class Observation:
+    """One image on the grid that it is solved on, and the way back to its own grids.
+
+    `photons` are the image's own, above the floor. `counts` are what is fitted: with any joined
+    frames, corrected for each plane's gain, and in `bins` if the PSF is very wide.
+    """
+
+    def __init__(
+        self, problem: Problem, camera: Camera, remove_haze: bool, progress: Progress
+    ) -> None:
+        self._given = given = problem.model.imaging
+        self.imaging, self.bins = working_grid(given)
+        self.photons, exposure = camera.photons(problem)
+        own = counts = Counts(self.photons, camera.dark_variance, exposure)
         self.joined: JoinedFrames | None = None
         if problem.neighbours is not None:
-            self.joined = joined = join(problem, camera)
-            self.mean = (joined.pooled(joined.photons) + 0.01 * self.photons) / (
-                joined.pooled(1) + 0.01
-            )
-        self._haze = find_haze(self.mean, self._dark, self._imaging) if remove_haze else None
+            self.joined = joined = join(problem, camera, self.imaging.factors)
+            counts = Counts(joined.photons, camera.dark_variance, joined.exposure, dense=True)
+            frames = joined.pooled(1)
+            mean = (joined.pooled(joined.photons) + 0.01 * self.photons) / (frames + 0.01)
+            own = Counts(mean, camera.dark_variance, frames)
+        self._start: np.ndarray | None = None
+        self._gains: np.ndarray | float = 1.0
+        background = find_haze(own.photons, own.dark_variance, given) if remove_haze else None
+        if given.is_widefield_volume:
+            whole = tuple(slice(0, n) for n in self.photons.shape)
+            find = problem.surroundings
+            if self.joined is not None:
+                find = partial(CoarseStack.of(own, given, progress).around, whole)
+            elif find is None:
+                find = surroundings(problem, camera, whole, progress)
+            self._start, self._gains, background = find(self.imaging, self.bins)
+            planes = len(counts.photons) // len(self.photons)
+            counts = counts._replace(photons=counts.photons / self._gains.repeat(planes, 0))
+        self._cell = self.imaging.factors if counts.dense else (1,) * len(self.bins)
+        if background is not None:
+            counts = counts._replace(background=enlarge_blocks(background, self._cell))
+        self._per_bin = math.prod(self.bins)
+        self.counts = (
+            binned(counts, self.bins).times(self._per_bin) if self._per_bin > 1 else counts
+        )
 
-    def objective(self, disturbance: np.ndarray | None = None) -> Objective:
-        """Returns a new Objective, with any `disturbance` in photons added to the data."""
-        photons = self.mean if disturbance is None else self.mean + disturbance
-        given = self._observed, self._dark, self._imaging
-        return Objective(photons, *given, haze=self._haze, joined=self.joined, far=self._far)
+    def solver(self, disturbance: np.ndarray | None = None) -> Deconvolution:
+        """Returns a solver, with any `disturbance` added to the counts. It needs a start."""
+        counts = self.counts
+        if disturbance is not None:
+            counts = counts._replace(photons=counts.photons + disturbance)
+        return Deconvolution(counts, self.imaging)
 
-    def predicted(self, objective: Objective) -> np.ndarray:
-        """Returns A x in photons at the image's own pixels, also when frames are joined."""
-        if self.joined is None:
-            return objective.predicted
-        return objective.predicted[tuple(slice(None, None, f) for f in self.joined.factors)].copy()
+    def start(self, solver: Deconvolution, mu: float) -> np.ndarray:
+        """Returns the scene from which the regularised iterations begin."""
+        return solver.smoothed(mu) if self._start is None else self._start * self._per_bin
 
-    def standardised(self, objective: Objective) -> np.ndarray:
-        """Returns the residual over its standard deviation, pooled onto the input grid."""
-        residual = objective.predicted - objective.likelihood.photons
-        variance = objective.likelihood.variance(objective.predicted)
-        if self.joined is None:
+    def image(self, solver: Deconvolution) -> np.ndarray:
+        """Returns the solver's scene in photons on the output grid."""
+        steps = np.multiply(self._given.factors, self.bins) // self.imaging.factors
+        shape = np.multiply(self.photons.shape, self._given.factors)
+        image = enlarged(solver.scene() / self._per_bin, steps)[tuple(map(slice, shape))]
+        return np.ascontiguousarray(image)
+
+    def fitted(self, predicted: np.ndarray) -> np.ndarray:
+        """Returns a solver's `predicted` photons at the image's own pixels."""
+        own = predicted[tuple(slice(None, None, f) for f in self._cell)] / self._per_bin
+        return enlarged(own, self.bins)[tuple(map(slice, self.photons.shape))] * self._gains
+
+    def standardised(self, predicted: np.ndarray) -> np.ndarray:
+        """Returns the residual of the counts over its standard deviation, one for each bin."""
+        photons, dark, exposure, *_ = self.counts
+        residual, variance = predicted - photons, np.maximum(predicted, 0) + np.float32(dark)
+        if exposure is None:
             return residual / np.sqrt(variance)
-        return self.joined.pooled(residual) / np.sqrt(self.joined.pooled(variance) + 1e-6)
+        residual, variance = (self.pooled(item * exposure) for item in (residual, variance))
+        return residual / np.sqrt(variance + np.float32(1e-6))
+
+    def pooled(self, values: np.ndarray) -> np.ndarray:
+        """Returns the sum within each bin, of values at the samples of `counts`."""
+        blocks, within = in_blocks(values, self._cell)
+        return blocks.sum(within)

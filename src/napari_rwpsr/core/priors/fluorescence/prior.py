@@ -1,20 +1,22 @@
-"""The fluorescence prior: Poisson deconvolution with a non-negative scene and open borders.
+"""The fluorescence priors: Poisson deconvolution with a non-negative scene and open borders.
 
 `choose` measures the camera's gain and floor (its value for no light), crops the busiest parts of
-the images, tests the PSF (`wrong_blur`), and chooses mu on those parts (`selection`). `solve`
-minimises `objective` on the whole image. The borders never wrap, whatever `boundary` says.
+the images, tests the PSF (`wrong_blur`), and chooses mu on those parts (`selection`). `solve` runs
+the `engine` on the whole image. The borders never wrap, whatever `boundary` says.
 
-The method is not linear: a faint object is sharpened less than a bright one, and one near the noise
-level may vanish. In a widefield stack, light returns from planes beyond the stack too, so the
-result's sum exceeds the input's.
+"fluorescence" takes the trained iterations, or the convex ones where the network has met nothing
+like the image. "richardson-lucy" takes the plain ones, and its mu is their number.
+
+Neither is linear: a faint object is sharpened less than a bright one. In a widefield stack, light
+returns from planes beyond the stack too, so the result's sum exceeds the input's.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import fft
 
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.open_boundary import scene_shape
@@ -23,22 +25,40 @@ from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.noise.camera import Camera, darkest_level, find_camera
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
+from napari_rwpsr.core.priors.fluorescence.coarse import SIDE
+from napari_rwpsr.core.priors.fluorescence.engine import Deconvolution
 from napari_rwpsr.core.priors.fluorescence.haze import HAZE_REACH
-from napari_rwpsr.core.priors.fluorescence.observation import Observation
-from napari_rwpsr.core.priors.fluorescence.selection import choose_mu
-from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze, read_blur
+from napari_rwpsr.core.priors.fluorescence.network import refine, was_trained_for
+from napari_rwpsr.core.priors.fluorescence.observation import Observation, surroundings
+from napari_rwpsr.core.priors.fluorescence.resampling import working_grid
+from napari_rwpsr.core.priors.fluorescence.selection import Ladder, choose_mu
+from napari_rwpsr.core.priors.fluorescence.wrong_blur import has_one_focus, lacks_haze, read_blur
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
+from napari_rwpsr.core.whiteness.selection import Selection
 
 CAMERA_PIXELS = 2**24  # that are read to find the darkest image or tile
 IMAGES = 4  # the most images that mu is chosen on
-_TRIAL_PIXELS = {2: 2**18, 3: 2**19}  # of output, over those images, by number of axes
-_FEWEST_TRIAL_PIXELS = 2**13  # of input
+# That are solved at each rung, over those images, by number of axes. More cost time, and fewer let
+# chance move mu.
+_TRIAL_PIXELS = {2: 2**16, 3: 2**17}
+# The usual mu, and the best one over the whitest, on simulated and real images alike. The fit
+# absorbs some noise, so the best residual is a little past white. But haze slows the iterations,
+# and the signal that they leave in the residual is whitened only by a mu that adds grain.
+_REGULARISED = {"plane": (0.8, 2.0), "stack": (0.7, 2.0), "hazy": (0.9, 0.4)}
+_PLAIN = {"plane": (15.0, 1.5), "stack": (8.0, 1.0), "hazy": (30.0, 1.0)}
+_CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
+_FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
 _NO_HAZE = (
     "This stack does not have the haze that a widefield blur gives, {}. If it is confocal, choose "
     "that mode; if it is already deconvolved, use the raw data; else check the optics."
 )
 _AS_CONFOCAL, _DISTORTED = "so the run restores it as a confocal one", "so that blur distorts it"
+_ONE_FOCUS = (
+    "All the planes of this stack show the same focus, as when the stage did not move or the axis "
+    "is time, so there is no depth to restore. Process them as planes (--no-volume)."
+)
+_HELD_DOWN = "μ is held low, because the blur is too wide for this image."
 _MOST_CORRELATION = 0.25  # in time, of joined frames' differences; no tuning is on record
 _NOT_WHITE_IN_TIME = (
     "The joined frames differ by more than white noise, so slow changes may be smoothed in time. "
@@ -46,9 +66,35 @@ _NOT_WHITE_IN_TIME = (
 )
 
 
+def _plain(data: Observation, solver: Deconvolution, mu: float, progress: Progress) -> None:
+    solver.plain(mu, progress)
+
+
+def _regularised(
+    data: Observation, solver: Deconvolution, mu: float, progress: Progress, trained: bool = False
+) -> None:
+    solver.start(data.start(solver, mu))
+    solver.convex(mu, progress.part(0, 0.35 if trained else 1))
+    if trained and was_trained_for(data.imaging):  # a stored reference may ask under any PSF
+        refine(solver, mu, progress.part(0.35, 1))
+    solver.keep_light(mu)
+
+
+def ladder_for(iterations: str, imaging: Imaging) -> Ladder:
+    """Returns the ladder of the "plain", "convex" or "trained" iterations."""
+    kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
+    # Under haze, W does not see the largest scales, so a flat W does not mean that nothing is there.
+    spread = 1.3 if kind == "hazy" else math.inf
+    if iterations == "plain":
+        return Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], spread, _plain)
+    solve = partial(_regularised, trained=iterations == "trained")
+    return Ladder((4.0 ** np.arange(-5, 4)).tolist(), *_REGULARISED[kind], spread, solve)
+
+
 @dataclass(frozen=True)
 class FluorescenceParameters:
     camera: Camera
+    iterations: str  # "plain", "convex" or "trained"
     wiener: LinearFilter  # of the scene's spectrum: the closed form most like the automatic mu
     darkest: float = math.inf  # the lowest level in the images that it was chosen on
 
@@ -66,22 +112,28 @@ class Fluorescence(Prior[FluorescenceParameters]):
         self, sample: Sample, options: Options, progress: Progress
     ) -> Fit[FluorescenceParameters]:
         seen = sample.head(CAMERA_PIXELS)[0]
-        parts, imaging = _trial_parts(seen[:IMAGES]), seen[0].model.imaging
         progress(0.0, "Measuring the camera's gain and floor")
         given = options.noise if isinstance(options.noise, PhotonNoise) else None
         camera = find_camera(seen, given, options.floor, options.noise_std)
+        imaging, before = seen[0].model.imaging, progress.part(0, 0)
+        parts = _trial_parts(seen[:IMAGES], camera, before)
         law, excess = read_blur(parts[0])
-        data = [Observation(part, camera, options.remove_haze) for part in parts]
-        selection, predicted = choose_mu(
-            parts, data, camera, options, blur_fits=not excess, progress=progress
+        data = [Observation(part, camera, options.remove_haze, before) for part in parts]
+        one_focus = has_one_focus(parts[0])
+        no_haze = imaging.is_widefield_volume and (
+            one_focus or _lacks_haze(parts[0], data[0], camera, progress)
         )
-        no_haze = imaging.is_widefield_volume and lacks_haze(parts[0], camera, predicted)
         if no_haze and not options.keeps_blur and not imaging.sectioned().is_widefield_volume:
-            return self._without_haze(seen, options, progress.part(1, 1))
+            return self._without_haze(seen, options, progress, one_focus)
+        iterations = self._iterations(data[0], excess, options)
+        ladder = ladder_for(iterations, imaging)
+        selection = choose_mu(parts, data, camera, ladder, options, progress)
+        if excess:  # a closer fit would be whiter, but only by thinning the objects
+            selection = _held_down(selection, ladder.usual / 2)
         noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
-        method = f"fluorescence, floor {camera.floor:.4g}, {noise}"
+        method = f"{self.name}, {iterations} iterations, floor {camera.floor:.4g}, {noise}"
         method += ", with the haze left out" if options.remove_haze else ""
-        warnings = [_NO_HAZE.format(_DISTORTED)] if no_haze else []
+        warnings = [_ONE_FOCUS] if one_focus else [_NO_HAZE.format(_DISTORTED)] * no_haze
         if joined := [item.joined for item in data if item.joined is not None]:
             frames = np.mean([item.pooled(1).mean() for item in joined])
             correlation = np.mean([item.correlation for item in joined])
@@ -89,21 +141,28 @@ class Fluorescence(Prior[FluorescenceParameters]):
             warnings += [_NOT_WHITE_IN_TIME] if correlation > _MOST_CORRELATION else []
         wiener = LinearFilter(Smoothness(law.order), law.mu)
         darkest = darkest_level(seen) if options.reference else math.inf
+        parameters = FluorescenceParameters(camera, iterations, wiener, darkest)
         return replace(
-            self.fit_from(selection, method, FluorescenceParameters(camera, wiener, darkest)),
+            self.fit_from(selection, method, parameters),
             photons=camera.noise,
             excess_detail=excess,
             warnings=(*warnings, *selection.warnings),
         )
 
+    def _iterations(self, data: Observation, excess_detail: float, options: Options) -> str:
+        """Returns the kind of iterations. A reference's is kept, so that mu compares."""
+        if options.reference and isinstance(options.reference.parameters, FluorescenceParameters):
+            return options.reference.parameters.iterations
+        return "trained" if was_trained_for(data.imaging) and not excess_detail else "convex"
+
     def _without_haze(
-        self, problems: list[Problem], options: Options, progress: Progress
+        self, problems: list[Problem], options: Options, progress: Progress, one_focus: bool
     ) -> Fit[FluorescenceParameters]:
         """Chooses again under the confocal counterpart of the widefield PSF, with a warning."""
         core = problems[0].model.imaging.sectioned()
         sample = Sample((problem.under(core) for problem in problems), len(problems))
         fit = self.choose(sample, options, progress)
-        warnings = (_NO_HAZE.format(_AS_CONFOCAL), *fit.warnings)
+        warnings = fit.warnings if one_focus else (_NO_HAZE.format(_AS_CONFOCAL), *fit.warnings)
         return replace(fit, imaging=core, excess_detail=0.0, warnings=warnings)
 
     def solve(
@@ -114,12 +173,13 @@ class Fluorescence(Prior[FluorescenceParameters]):
         progress: Progress,
     ) -> Solution:
         camera = fit.parameters.camera
-        data = Observation(problem, camera, options.remove_haze)
-        objective = data.objective()
-        objective.minimise(fit.mu, progress)
+        data = Observation(problem, camera, options.remove_haze, progress.part(0, 0.1))
+        solver = data.solver()
+        ladder = ladder_for(fit.parameters.iterations, problem.model.imaging)
+        ladder.solve(data, solver, fit.mu, progress.part(0.1, 1))
         image, fitted = (
             item.astype(problem.dtype, copy=False)
-            for item in (objective.scene(), data.predicted(objective))
+            for item in (data.image(solver), data.fitted(solver.predicted()))
         )
         for array in (image, fitted):
             array *= camera.gain
@@ -150,8 +210,8 @@ class Fluorescence(Prior[FluorescenceParameters]):
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
         with_margin = math.prod(scene_shape(shape, imaging)) / math.prod(shape)
         return (
-            (14 + 2 * len(imaging.layers)) * with_margin
-            + 3
+            (12 + 2 * len(imaging.layers)) * with_margin
+            + 26
             + 12 * options.joins_frames
             + options.has_gaps
         )
@@ -164,20 +224,50 @@ class Fluorescence(Prior[FluorescenceParameters]):
             )
 
 
-def _trial_parts(problems: Sequence[Problem]) -> list[Problem]:
+class RichardsonLucy(Fluorescence):
+    name = "richardson-lucy"
+    label = "Richardson-Lucy"
+    advice = "The classic, to compare with. Its μ is the number of iterations."
+
+    def _iterations(self, data: Observation, excess_detail: float, options: Options) -> str:
+        return "plain"
+
+
+def _held_down(selection: Selection, most: float) -> Selection:
+    if selection.choices["whiteness"] <= most:
+        return selection
+    mu = most if selection.rule == "whiteness" else selection.mu
+    choices = {**selection.choices, "whiteness": most}
+    return replace(selection, mu=mu, choices=choices, departure=_HELD_DOWN)
+
+
+def _lacks_haze(part: Problem, data: Observation, camera: Camera, progress: Progress) -> bool:
+    solver = data.solver()
+    _regularised(data, solver, _CLOSEST_MU, progress.part(0, 0))
+    return lacks_haze(part, camera, data.fitted(solver.predicted()))
+
+
+def _trial_parts(problems: Sequence[Problem], camera: Camera, progress: Progress) -> list[Problem]:
     """Returns the images that mu is chosen on, cut to their busiest parts to fit the budget."""
-    model = problems[0].model
-    budget = _TRIAL_PIXELS[len(model.shape)] // math.prod(model.imaging.factors)
-    if len(model.shape) > 2:  # else the choice would cost a small stack more than its result
-        budget = min(budget, max(problems[0].values.size * len(problems) // 2, budget // 4))
+    whole, given = problems[0].model.shape, problems[0].model.imaging
+    imaging, bins = working_grid(given)
+    budget = _TRIAL_PIXELS[len(whole)] * math.prod(bins) // math.prod(imaging.factors)
     budget = max(budget, _FEWEST_TRIAL_PIXELS)
-    shape = window_shape(model.shape, max(budget // len(problems), budget // 2))
-    shape = tuple(
-        n if n == whole else fft.prev_fast_len(n)
-        for n, whole in zip(shape, model.shape, strict=True)
-    )
-    chosen = problems[: max(1, budget // math.prod(shape))]
-    return [item.cropped(busiest(item.values, item.missing, shape)) for item in chosen]
+    each = max(budget // len(problems), budget // 2)
+    # Haze ties all planes together, so a widefield stack is cut only sideways, like a tile.
+    planes = whole[:1] if given.is_widefield_volume else ()
+    cut = window_shape(whole[len(planes) :], max(each // math.prod(planes), _NARROWEST_TRIAL**2))
+    shape = (*planes, *cut)
+    parts = []
+    for problem in problems[: max(1, budget // math.prod(shape))]:
+        window = busiest(problem.values, problem.missing, shape)
+        if not planes:
+            parts.append(problem.cropped(window))
+            continue
+        window = tuple(slice(at.start - at.start % SIDE, at.stop) for at in window)
+        around = surroundings(problem, camera, window, progress)
+        parts.append(replace(problem.cropped(window), surroundings=around))
+    return parts
 
 
-FLUORESCENCE = Fluorescence()
+FLUORESCENCE, RICHARDSON_LUCY = Fluorescence(), RichardsonLucy()

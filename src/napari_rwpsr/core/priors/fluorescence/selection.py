@@ -1,24 +1,22 @@
-"""Chooses the fluorescence method's mu by residual whiteness, for a plane or a z-stack.
+"""Chooses mu by residual whiteness for the Richardson-Lucy engine, in a plane or a z-stack.
 
-Our own adaptation of the principle (see `whiteness/rules`) to an objective with no closed form:
+Our own adaptation of the principle (see `whiteness/rules`) to a method with no closed form:
 
-0. Take the busiest crop of up to four images, of at most half a stack (`prior._trial_parts`).
-1. Minimise the objective at each mu of a descending ladder: 8 values from 8 to 1/80 for a plane,
-   5 from 8 to 1/32 for a stack. Stop early once W is well past its minimum.
-2. At each mu, take the residual's autocorrelation (`whiteness/weighted`). Interpolate it in
-   log mu, which gives the curve W(mu).
-3. The whitest mu is a weighted mean of log mu over the plateau around W's minimum.
-4. Choose 2.5 times that mu for a plane, and twice for a stack, but stop where W has risen 0.025
-   above its minimum, or at the ladder's top. If the PSF is too wide, the factor is 1. A widefield
-   stack is not tested for that. If it lacks its haze, `prior` repeats all under a confocal PSF.
+1. Solve the busiest crop of up to four images at each mu of a ladder. While W's minimum or the
+   choice lies at an end of it, add a rung there.
+2. At each mu, take the residual's power in bands of frequency (`whiteness/weighted`). Interpolate
+   it in log mu, which gives the curve W(mu).
+3. The whitest mu is a weighted mean of log mu over the valley around W's minimum. Where W is
+   flat it says little, and the weights then favour the usual mu.
+4. The choice is a fixed multiple of that (see `prior`).
 
 The discrepancy rule reads the same solves. GCV needs the trace of the influence matrix, which a
 second solve with a random probe estimates (Ramani, Blu and Unser, IEEE Trans. Image Process. 17,
-2008). Dictionaries of constants are keyed by the number of axes.
+2008).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,29 +27,31 @@ from napari_rwpsr.core.model.gaps import dot
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.camera import Camera
 from napari_rwpsr.core.priors.base import Options
+from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.observation import Observation
+from napari_rwpsr.core.priors.fluorescence.resampling import binned
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.rules import CURVE_POINTS
 from napari_rwpsr.core.whiteness.selection import UNREACHABLE, Curve, Selection
 from napari_rwpsr.core.whiteness.weighted import WeightedResidual
 
-# The objective has no unit, so one ladder serves all images: the best mu of 40 simulated and real
-# ones lay between 0.02 and 8. Each solve starts from the last. The ladder descends because noise is
-# smoothed away much sooner than a lost spot grows back.
-_LADDERS = {2: np.geomspace(8, 1 / 80, 8), 3: np.geomspace(8, 1 / 32, 5)}
-# No tuning is on record for the constants below, except _OVER_WHITEST.
-_FIRST_STEPS, _LATER_STEPS = 12, {2: 20, 3: 16}  # L-BFGS iterations at each mu
 # W is often so flat that chance would place its minimum. In step 3, the weights fall by e for each
-# share * (least W - 1) + offset that W rises. They also fall as mu^-_TILT, which prefers the
-# smoother of two equally white results.
-_PLATEAU_SHARE, _PLATEAU_OFFSET = 0.15, 0.0003
-_TILT = 2.0
-# The fit absorbs part of the noise, so the least error comes with a residual that is not quite
-# white. The best mu lay about this many times the whitest, on simulated and real images alike.
-_OVER_WHITEST = {2: 2.5, 3: 2.0}
-_MOST_RISE = 0.025  # of W above its minimum: in dim images it climbs steeply as noise is fitted
-_SIGNAL_LEFT = 0.02  # the ladder stops when W - 1 exceeds twice its least value by this
-_PROBE_SIZE = 0.3  # of the noise: a smaller probe would drown in the solver's own error
+# share * (least W - 1) + offset that W rises.
+_VALLEY_SHARE, _VALLEY_OFFSET = 0.3, 0.002
+_SPREAD_ABOVE = (
+    0.45  # the standard deviation of log mu above the usual one, where errors add detail
+)
+_PROBE_SIZE = 0.3  # of the noise: a larger probe would measure a noisier image's trace
+
+
+class Ladder(NamedTuple):
+    """The values of mu that are tried for a method, and how it is solved at one of them."""
+
+    rungs: Sequence[float]  # in ascending order
+    usual: float  # the choice for a typical image. The four rungs around it are always tried.
+    over_whitest: float  # the choice, over the whitest mu
+    spread_below: float  # the standard deviation of log mu below the usual one
+    solve: Callable[[Observation, Deconvolution, float, Progress], None]
 
 
 class _Sums(NamedTuple):
@@ -60,45 +60,51 @@ class _Sums(NamedTuple):
     pixels: float
     energy: float  # of the residual, in photons
     variance: float  # that the camera predicts
-    standardised: float  # the energy, with each squared residual divided by its variance
+    bins: float  # that were fitted, and are judged
+    standardised: float  # their energy, with each squared residual divided by its variance
     trace: float  # of the influence matrix: the fit's degrees of freedom. Zero unless for GCV.
 
 
 class _Trial:
     """One image's solver along the ladder. For GCV it also solves the data plus a probe."""
 
-    def __init__(
-        self, problem: Problem, data: Observation, dark_variance: float, gcv: bool
-    ) -> None:
-        self.data, self.objective = data, data.objective()
-        self._observed, width = judged_pixels(problem), problem.model.imaging.blur_width
-        self.residual = WeightedResidual(data.mean, self._observed, dark_variance, width)
+    def __init__(self, problem: Problem, data: Observation, camera: Camera, gcv: bool) -> None:
+        self.data, self.solver, self._dark = data, data.solver(), camera.dark_variance
+        self._judged = judged_pixels(problem)
+        light, _, share, *_ = binned(Counts(data.photons, 0, np.float32(self._judged)), data.bins)
+        self._whole_bins = share == 1
+        colour = problem.noise_covariance if max(data.bins) == 1 else None
+        self.residual = WeightedResidual(light, self._whole_bins, self._dark, data.imaging, colour)
         self._disturbed = None
         if gcv:
-            signs = np.random.default_rng(0).integers(0, 2, data.photons.shape, np.int8) * 2 - 1
-            self._probe = signs * np.sqrt(self.objective.likelihood.variance(data.photons))
-            self._disturbed = data.objective(np.float32(_PROBE_SIZE) * self._probe)
+            photons, dark, *_ = data.counts
+            signs = np.random.default_rng(0).integers(0, 2, photons.shape, np.int8) * 2 - 1
+            self._probe = signs * np.sqrt(np.maximum(photons, 0) + np.float32(dark))
+            self._disturbed = data.solver(np.float32(_PROBE_SIZE) * self._probe)
 
-    def at(self, mu: float, steps: int, progress: Progress) -> tuple[_Sums, np.ndarray]:
-        """Iterates at this mu, and returns the sums and the residual's autocovariance."""
-        objective, trace = self.objective, 0.0
-        objective.minimise(mu, progress, steps)
+    def at(self, mu: float, ladder: Ladder, progress: Progress) -> tuple[_Sums, np.ndarray]:
+        """Solves at this mu, and returns the sums and the residual's power in each band."""
+        data, trace = self.data, 0.0
+        ladder.solve(data, self.solver, mu, progress)
+        predicted = self.solver.predicted()
         if self._disturbed is not None:
-            self._disturbed.minimise(mu, progress.part(1, 1), steps)
-            moved = self._disturbed.predicted - objective.predicted
-            trace = dot(moved, self._observed / self._probe) / _PROBE_SIZE
-        predicted = self.data.predicted(objective)
-        residual = (predicted - self.data.photons) * self._observed
-        variance = objective.likelihood.variance(predicted)
-        standardised = self.data.standardised(objective) * self._observed
+            ladder.solve(data, self._disturbed, mu, progress.part(1, 1))
+            moved = self._disturbed.predicted() - predicted
+            trace = dot(moved, self._whole_bins / self._probe) / _PROBE_SIZE
+        fitted = data.fitted(predicted)
+        residual = (fitted - data.photons) * self._judged
+        standardised = data.standardised(predicted) * self._whole_bins
         sums = _Sums(
-            pixels=float(self._observed.sum()),
+            pixels=float(self._judged.sum()),
             energy=dot(residual, residual),
-            variance=float(variance.sum(where=self._observed, dtype=float)),
+            variance=float(
+                (np.maximum(fitted, 0) + self._dark).sum(where=self._judged, dtype=float)
+            ),
+            bins=float(self._whole_bins.sum()),
             standardised=dot(standardised, standardised),
             trace=trace,
         )
-        return sums, self.residual.covariance(standardised)
+        return sums, self.residual.power(standardised)
 
 
 def judged_pixels(problem: Problem) -> np.ndarray:
@@ -115,80 +121,86 @@ def choose_mu(
     problems: Sequence[Problem],
     data: Sequence[Observation],
     camera: Camera,
+    ladder: Ladder,
     options: Options,
-    blur_fits: bool,
     progress: Progress,
-) -> tuple[Selection, np.ndarray]:
-    """Returns the selection for same-shaped images, and the first's A x at the highest mu.
-
-    `blur_fits` is False if the PSF is too wide. A closer fit would then only thin the objects.
-    """
+) -> Selection:
+    """Returns the selection for same-shaped images."""
     pairs = zip(problems, data, strict=True)
-    trials = [_Trial(*pair, camera.dark_variance, options.rule == "gcv") for pair in pairs]
-    ndim = problems[0].values.ndim
-    rungs, correlations = list[_Sums](), list[np.ndarray]()
-    for number, mu in enumerate(_LADDERS[ndim]):
-        steps, rung = (
-            _LATER_STEPS[ndim] if number else _FIRST_STEPS,
-            progress.item(number, len(_LADDERS[ndim])),
-        )
-        found = [trial.at(mu, steps, rung.item(at, len(trials))) for at, trial in enumerate(trials)]
-        rungs.insert(0, _Sums(*np.sum([sums for sums, _ in found], 0)))
-        covariance = np.sum([products for _, products in found], 0)
-        correlations.insert(
-            0, trials[0].residual.correlation(covariance, problems[0].noise_covariance)
-        )
-        excess = np.square(correlations).sum(1)
-        if not number:
-            closest = data[0].predicted(trials[0].objective)
-        if number >= 2 and excess[0] > 2 * excess.min() + _SIGNAL_LEFT:
-            break
-    sums, tried = _Sums(*np.transpose(rungs)), _LADDERS[ndim][len(rungs) - 1 :: -1]
-    over_whitest = _OVER_WHITEST[ndim] if blur_fits else 1.0
-    return _selection(tried, sums, np.array(correlations), over_whitest, camera, options), closest
+    trials = [_Trial(*pair, camera, options.rule == "gcv") for pair in pairs]
+    progress, found = progress.named("Choosing μ"), dict[int, tuple[np.ndarray, np.ndarray]]()
+    rungs = np.array(ladder.rungs)
+    middle = int(np.searchsorted(rungs, ladder.usual / ladder.over_whitest))
+    waiting = list(range(max(middle - 2, 0), middle + 2))
+    expected = (len(waiting) + 1) * len(trials)
+    while waiting:
+        for rung in waiting:
+            done = len(found) * len(trials)
+            each = [
+                trial.at(rungs[rung], ladder, progress.item(min(done + at, expected), expected))
+                for at, trial in enumerate(trials)
+            ]
+            found[rung] = np.sum([sums for sums, _ in each], 0), np.sum([p for _, p in each], 0)
+        tried = sorted(found)
+        sums, power = (np.array([found[at][part] for at in tried]) for part in (0, 1))
+        given = _Sums(*sums.T), power, trials[0].residual, ladder, camera, options
+        selection = _selection(rungs[tried], *given)
+        curve = selection.curve
+        marks = np.array([selection.choices["whiteness"], curve.mu[curve.whiteness.argmin()]])
+        marks = np.append(marks, selection.mu) if isinstance(options.rule, str) else marks
+        below, above = marks.min() < 1.2 * curve.mu[0], marks.max() > curve.mu[-1] / 1.2
+        below |= math.isinf(ladder.spread_below) and _risen(curve.whiteness)[0] < 1
+        ends = [tried[0] - 1] * int(below) + [tried[-1] + 1] * int(above)
+        waiting = [rung for rung in ends if 0 <= rung < len(rungs)]
+    return selection
+
+
+def _risen(whiteness: np.ndarray) -> np.ndarray:
+    """Returns how far W lies above its minimum, in depths of the valley."""
+    least = whiteness.min()
+    return (whiteness - least) / (_VALLEY_SHARE * (least - 1) + _VALLEY_OFFSET)
 
 
 def _selection(
     mu: np.ndarray,
     sums: _Sums,
-    correlations: np.ndarray,
-    over_whitest: float,
+    power: np.ndarray,
+    residual: WeightedResidual,
+    ladder: Ladder,
     camera: Camera,
     options: Options,
 ) -> Selection:
-    """Does steps 2 to 4. `sums` and `correlations` have one row for each `mu`, which ascends."""
+    """Does steps 2 and 3. `sums` and `power` have one row for each `mu`, which ascends."""
     from scipy import interpolate  # slow to import
 
     rungs = np.log(mu)
     log_mu = np.linspace(rungs[0], rungs[-1], CURVE_POINTS)
 
     def smooth(values: np.ndarray) -> np.ndarray:
-        return np.exp(
-            interpolate.CubicSpline(rungs, np.log(values + 1e-30), bc_type="natural")(log_mu)
-        )
+        return np.exp(interpolate.PchipInterpolator(rungs, np.log(values + 1e-30))(log_mu))
 
-    # The correlations change smoothly with mu, whereas W has a sharp dip where they cross zero.
-    excess = np.square(interpolate.PchipInterpolator(rungs, correlations)(log_mu)).sum(1)
-    least = excess.min()
-    weights = np.exp((least - excess) / (_PLATEAU_SHARE * least + _PLATEAU_OFFSET) - _TILT * log_mu)
-    whitest = math.exp(np.average(log_mu, weights=weights))
+    # The power changes smoothly with mu, whereas W has a sharp dip where the bands cross.
+    whiteness = residual.whiteness(smooth(power))
+    unusual = log_mu - math.log(ladder.usual / ladder.over_whitest)
+    unusual /= np.where(unusual < 0, ladder.spread_below, _SPREAD_ABOVE)
+    whitest = math.exp(np.average(log_mu, weights=np.exp(-_risen(whiteness) - unusual**2 / 2)))
     residual_std = camera.gain * smooth(np.sqrt(sums.energy / sums.pixels))
     noise_std = options.noise_std or camera.gain * math.sqrt(np.mean(sums.variance / sums.pixels))
-    right = np.s_[np.argmin(excess) :]
-    risen = np.interp(least + _MOST_RISE, np.maximum.accumulate(excess[right]), log_mu[right])
-    choices = {"whiteness": min(over_whitest * whitest, math.exp(risen))}
+    choices = {
+        "whiteness": float(np.clip(ladder.over_whitest * whitest, *np.take(ladder.rungs, [0, -1])))
+    }
     falling = np.minimum.accumulate(residual_std)
     is_reached = falling[-1] < options.tau * noise_std
     if options.rule == "discrepancy" or is_reached:
         choices["discrepancy"] = math.exp(np.interp(-options.tau * noise_std, -falling, log_mu))
     if options.rule == "gcv":
-        kept = 1 - np.clip(sums.trace / sums.pixels, 0, 0.99)
+        kept = 1 - np.clip(sums.trace / np.maximum(sums.bins, 1), 0, 0.99)
         choices["gcv"] = math.exp(log_mu[np.argmin(smooth(sums.standardised / kept**2))])
     return Selection(
         mu=choices["whiteness"],
         rule="whiteness",
         noise_std=noise_std,
-        curve=Curve(np.exp(log_mu), 1 + excess, residual_std),
+        curve=Curve(np.exp(log_mu), whiteness, residual_std),
         choices=choices,
         warnings=(UNREACHABLE,) if options.rule == "discrepancy" and not is_reached else (),
         whitest=whitest,

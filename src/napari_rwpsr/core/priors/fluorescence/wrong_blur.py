@@ -1,7 +1,9 @@
-"""Our own tests of whether the stated PSF is too wide, or has haze that the stack lacks.
+"""Our own tests of whether the stated PSF is too wide, or spreads as the stack does not.
 
 A non-negative result hides both: where a linear filter would ring, it draws thin lines and points.
 """
+
+import math
 
 import numpy as np
 from scipy import ndimage
@@ -10,9 +12,10 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.noise.camera import Camera
+from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import PLAINLY, excess_detail
+from napari_rwpsr.core.whiteness.too_wide import excess_detail
 
 # The smoothing that brings structure out of the noise, in pixels along z, y and x.
 _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25
@@ -21,6 +24,10 @@ _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25
 _UNEXPLAINED = 0.03
 # A deconvolved stack leaves less, but its residual's rms is over _CLEAN times its noise.
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
+# The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors.
+_TOO_WIDE = 0.05
+# At this many axial FWHM, a widefield spot keeps under a third of its detail, and a still focus all.
+_OUT_OF_FOCUS, _SHARED = 3.0, 0.9
 
 
 def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
@@ -31,7 +38,7 @@ def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
     if imaging.is_widefield_volume:  # its spectrum shows its borders more than its blur
         return law, 0.0
     excess = excess_detail(cells, law, imaging.kernel, imaging.grid)
-    return law, excess if excess > PLAINLY else 0.0
+    return law, excess if excess > _TOO_WIDE else 0.0
 
 
 def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
@@ -44,6 +51,20 @@ def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
     clean = np.mean(residual**2 / (np.maximum(predicted, 0) + camera.dark_variance)) > _CLEAN**2
     allowed = _UNEXPLAINED_IF_CLEAN if clean else _UNEXPLAINED
     return bool(_axial_covariance(left) - chance > allowed * max(_axial_covariance(whole), 0))
+
+
+def has_one_focus(problem: Problem) -> bool:
+    """Whether planes far apart in a stack share their fine detail, as if the focus never moved."""
+    width, values = problem.model.imaging.blur_width, problem.values
+    lag = math.ceil(_OUT_OF_FOCUS * width[0])
+    if values.ndim < 3 or len(values) <= lag:
+        return False
+    image = problem.data[problem.model.crop]
+    sigma = np.maximum(np.divide(width[1:], FWHM_PER_SIGMA), 0.7)
+    fine, coarse = (ndimage.gaussian_filter(image, k * sigma, axes=(1, 2)) for k in (1, 2))
+    detail = fine - coarse
+    own, near, far = (np.mean(detail[k:] * detail[: len(detail) - k]) for k in (0, 1, lag))
+    return bool(near > own / 2 and far > _SHARED * near)
 
 
 def _axial_covariance(stack: np.ndarray) -> float:

@@ -2,13 +2,14 @@
 
 Each plane's OTF is the Hankel transform H(f) = sum over rings of light(r) J0(2 pi f r), and the
 kernel is the inverse transform of H up to the grid's Nyquist frequency. Samples of the PSF would
-alias where the grid is coarser than the optics; this kernel has small negative values there
-instead.
+alias where the grid is coarser than the optics. H then ends with a kink, which would draw a
+checkerboard along both axes, so it is cross-faded with its mirror image about that frequency.
 
 If the grid has a `shape`, a hazy kernel spans the whole stack. Otherwise it fades out after a few
 axial periods, because solvers with reflecting borders would see haze from mirror images, and ring.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,6 +25,8 @@ from napari_rwpsr.core.psf.optics.spot import Spot, cone_radius, core_depth, in_
 from napari_rwpsr.core.support.limits import check_psf_shape
 
 _FEWEST_TAPS = 6  # on each side, which an OTF that is still high at Nyquist needs
+_FADE = 0.5  # of Nyquist's frequency: a shorter fade rings further, and a longer one blurs
+_UNDERSHOOT = 1e-3  # of the peak: a deeper one is cut off, since no light is negative
 _HAZE_SAMPLES = 2**25  # voxels: bounds the memory of a kernel that spans the stack
 
 
@@ -36,6 +39,10 @@ def draw(mode: Mode, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
     if not mirrored:
         widths[0] = (0, 0)
     kernel = np.pad(corner, widths, "reflect")
+    if kernel.min() < -_UNDERSHOOT * kernel.max():
+        light = np.maximum(kernel.sum((1, 2), keepdims=True), 0)
+        kernel = np.maximum(kernel, 0)
+        kernel *= light / np.maximum(kernel.sum((1, 2), keepdims=True), 1e-300)
     kernel /= kernel.sum()
     return kernel if grid.ndim == 3 else kernel[0]
 
@@ -62,7 +69,8 @@ def _corner(mode: Mode, grid: Grid, pixel: tuple[float, ...]) -> tuple[np.ndarra
         kept, *half = _taps((spot.z[-1], spot.r[-1], spot.r[-1]), pixel)
         drawn = kept
     first = drawn if spot.mirrored else drawn - kept
-    light = _onto_planes(spot, drawn, pixel[0], grid)[first : drawn + kept + 1] @ spot.light
+    resampling = _onto_planes(spot, drawn, pixel[0], mode.axial_cutoff, grid)
+    light = resampling[first : drawn + kept + 1] @ spot.light
     level = mode.keeps_all_light and grid.shape is not None
     return _planes(spot, light, half, pixel[1:], level), spot.mirrored
 
@@ -86,14 +94,26 @@ def _haze_reach(
     return depth, max(radius, min(wanted, math.sqrt(volume / depth)))
 
 
-def _onto_planes(spot: Spot, half: int, step: float, grid: Grid) -> np.ndarray:
+def _cross_faded(frequency: np.ndarray, cutoff: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Returns frequencies up to Nyquist's, and any aliases, each with its share of the OTF there."""
+    nyquist = frequency[-1]
+    if cutoff <= nyquist:
+        return [(frequency, np.ones_like(frequency))]
+    span = min(cutoff - nyquist, _FADE * nyquist)
+    share = (1 - np.sin(np.pi / 2 * np.minimum((nyquist - frequency) / span, 1))) / 2
+    return [(frequency, 1 - share), (frequency - 2 * nyquist, share)]
+
+
+def _onto_planes(spot: Spot, half: int, step: float, cutoff: float, grid: Grid) -> np.ndarray:
     """Returns the matrix that resamples the spot along z to 2 half + 1 planes, without aliasing."""
     frequency = np.linspace(0, 0.5 / step, half + 1)
-    waves = np.exp(-2j * np.pi * np.outer(frequency, spot.z))
+    drawn = 0.5 / (spot.z[1] - spot.z[0]) if len(spot.z) > 1 else math.inf  # Nyquist's frequency
+    waves = sum(
+        (share * (np.abs(alias) <= drawn))[:, None] * np.exp(-2j * np.pi * np.outer(alias, spot.z))
+        for alias, share in _cross_faded(frequency, cutoff)
+    )
     if spot.mirrored:
         waves = waves.real
-    if len(spot.z) > 1:
-        waves[frequency * (spot.z[1] - spot.z[0]) > 0.5] = 0
     if grid.sampling == "area":
         # A stack's planes have no thickness, so the variance of the model's average is taken out.
         f = grid.factor[0]
@@ -117,13 +137,21 @@ def _planes(
     top = spot.cutoff + 2 / spot.r[-1]  # fading the tails widens the band a little
     radial = np.linspace(0, top, math.ceil(16 * top * spot.r[-1]))
     along_y, along_x = (np.linspace(0, 0.5 / p, n + 1) for n, p in zip(half, pixel, strict=True))
-    lateral = np.hypot.outer(along_y, along_x)
-    passed = lateral < top
-    needed = radial[: max(np.searchsorted(radial, lateral.max()) + 32, 4)]
+    terms = []
+    for (y, of_y), (x, of_x) in itertools.product(
+        *(_cross_faded(along, spot.cutoff) for along in (along_y, along_x))
+    ):
+        lateral, shares = np.hypot.outer(y, x), np.outer(of_y, of_x)
+        passed = (lateral < top) & (shares > 0)
+        terms.append((passed, lateral[passed], shares[passed]))
+    highest = max(lateral.max(initial=0) for _, lateral, _ in terms)
+    needed = radial[: max(np.searchsorted(radial, highest) + 32, 4)]
     profiles = light @ bessel(spot.r, needed)
-    planes = np.zeros((len(light), *lateral.shape))
+    planes = np.zeros((len(light), len(along_y), len(along_x)))
     for plane, profile in zip(planes, profiles, strict=True):
-        plane[passed] = CubicSpline(needed, profile)(lateral[passed])
+        spline = CubicSpline(needed, profile)
+        for passed, lateral, shares in terms:
+            plane[passed] += shares * spline(lateral)
     if level:
         planes[:, 0, 0] = planes[:, 0, 0].max()
     planes = fft.idctn(planes, type=1, axes=(1, 2), overwrite_x=True)
