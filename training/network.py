@@ -49,7 +49,7 @@ def _limited(move: Tensor) -> Tensor:
 
 
 class _Filtered(torch.autograd.Function):
-    """Filters each channel. Being symmetric, that is its own adjoint, which torch is slow to find."""
+    """Filters each channel. Being symmetric, that is its own adjoint, which torch is slow at."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, filters: Tensor, spacing: int) -> Tensor:
@@ -257,7 +257,7 @@ def unrolled(network: Steering, solver: Deconvolution, context: Context) -> Tens
     box, passes = context.box, PASSES[network.ndim]
     fields, optics = torch.from_numpy(context.fields), torch.from_numpy(context.optics)
     memory = torch.zeros(len(fields), MEMORY, *fields.shape[2:], requires_grad=True) * 1
-    ends = [n for part, full in zip(box, t.shape) for n in (full - part.stop, part.start)][::-1]
+    ends = [n for part, full in zip(box, t.shape, strict=True) for n in (full - part.stop, part.start)][::-1]
 
     def widened(values: Tensor) -> Tensor:
         return (

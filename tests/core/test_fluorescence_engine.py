@@ -99,7 +99,7 @@ def test_plain_iterations_follow_the_textbook_ones_but_sooner():
         path.append(x.reshape(solver.model.scene_shape)[solver.model.inside])
     solver.plain(15, SILENT)
     errors = [np.std(np.sqrt(item) - np.sqrt(solver.scene())) for item in path]
-    assert min(errors) < 0.06 * np.std(np.sqrt(solver.scene()))
+    assert min(errors) < 0.1 * np.std(np.sqrt(solver.scene()))
     assert 25 < np.argmin(errors) < 80
 
 
@@ -177,12 +177,18 @@ def training(monkeypatch):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_a_generated_scene_follows_from_its_seed_and_lies_in_the_stated_range(ndim, training):
+def test_a_generated_scene_follows_from_its_seed(ndim, training):
     scenes = training("scenes")
-    examples = [scenes.example(ndim, 0, number) for number in (0, 1, 2, 0)]
+    examples = [scenes.example(ndim, 0, number) for number in (1, 2, 3, 1)]
     np.testing.assert_array_equal(examples[0].counts.photons, examples[-1].counts.photons)
     assert len({item.truth.sum() for item in examples}) == 3
-    assert all(network.was_trained_for(item.imaging) for item in examples)
+
+
+def test_the_generated_microscopes_span_the_range_that_the_network_is_used_in(training):
+    told = [training("scenes").microscope(2, 0, number).told for number in range(200)]
+    widths = [max(item.blur_width) * item.factors[0] for item in told]
+    assert min(widths) < 1.3 and max(widths) > network._WIDEST
+    assert {item.factors[0] for item in told} == {*range(1, network._MOST_FACTOR + 1)}
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -34,6 +34,7 @@ _IMAGES, _PATCHES = 4, 8192  # the most images, and patches in each, to measure 
 _LEAST_DARK_VARIANCE = 0.2  # photons squared: less would let one stray count decide a pixel
 _READ_VARIANCE = 1.5**2  # photons squared: about that of a scientific CMOS camera
 _MOST_PHOTONS = 1e5  # at the peak, for data with no noise at all: the most that the network has met
+_SHARP = 1.15  # pixels in the `blur_width` of a PSF that passes the finest detail almost whole
 _SIDE = 5  # pixels a side of the local means
 _CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those means
 _DOUBT = 1.5  # standard errors by which the gain may depart from the fitted slope
@@ -89,6 +90,10 @@ def find_camera(
     darkest, lowest = min(_darkest_and_lowest(problem, level) for problem in problems)
     lowest = max(lowest, min(low, 0)) if floor is None else floor
     line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest)
+    most = level / math.sqrt(_LEAST_DARK_VARIANCE)
+    if not noise and line.gain > most and problems[0].model.imaging.blur_width[-1] < _SHARP:
+        # Spots that are narrower than a pixel pass for noise, so only the flat parts are trusted.
+        line, is_measured = PhotonNoise(most, level * level - most * darkest), False
     if floor is None:
         unlit = _READ_VARIANCE * line.gain - line.intercept / line.gain if line.gain else lowest
         floor = min(max(unlit, lowest), darkest)

@@ -83,7 +83,7 @@ def _regularised(
 def ladder_for(iterations: str, imaging: Imaging) -> Ladder:
     """Returns the ladder of the "plain", "convex" or "trained" iterations."""
     kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
-    # Under haze, W does not see the largest scales, so a flat W does not mean that nothing is there.
+    # Under haze, W does not see the largest scales, so a flat W does not show an empty image.
     spread = 1.3 if kind == "hazy" else math.inf
     if iterations == "plain":
         return Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], spread, _plain)

@@ -95,7 +95,7 @@ def enlarged(light: np.ndarray, steps: Sequence[int] | np.ndarray) -> np.ndarray
     steps = tuple(map(int, steps))
     taps, light = [_cubic(step) for step in steps], np.maximum(light, np.float32(1e-12))
     wanted = root = np.sqrt(light)
-    for _ in range(2):
+    for _ in range(3):
         blocks, within = in_blocks(np.square(filtered(root, taps, False)), steps)
         root = root * wanted / np.sqrt(blocks.mean(within) + np.float32(1e-12))
     return np.square(filtered(root, taps, False))

@@ -39,7 +39,7 @@ def convex_step(
     """Descends Good's roughness of `root`, with a `weight` per voxel and `scales` per axis."""
     planes, rows, columns = move.shape
     along_z, along_y, along_x = scales
-    stiffness, one = _f(4) * (along_z + along_y + along_x), _u(1)
+    stiffness = _f(4) * (along_z + along_y + along_x)
     for index in range(first, stop):
         z, y = divmod(index, rows)
         above, below = max(z - 1, 0), min(z + 1, planes - 1)
@@ -47,17 +47,17 @@ def convex_step(
         v, w, m, u, s = root[z, y], weight[z, y], move[z, y], drive[z, y], seen[z, y]
         v0, v1, v2, v3 = root[above, y], root[below, y], root[z, before], root[z, after]
         w0, w1, w2, w3 = weight[above, y], weight[below, y], weight[z, before], weight[z, after]
-        for x in range(one, _u(columns - 1)):
-            own, here, left, right = v[x], w[x], x - one, x + one
-            pull = (
-                along_z * ((here + w0[x]) * (v0[x] - own) + (here + w1[x]) * (v1[x] - own))
-                + along_y * ((here + w2[x]) * (v2[x] - own) + (here + w3[x]) * (v3[x] - own))
-                + along_x
-                * ((here + w[left]) * (v[left] - own) + (here + w[right]) * (v[right] - own))
-            )
-            m[x] = _limited((u[x] + pull / own) / (s[x] + stiffness * here) + momentum * m[x])
-        for x in (0, columns - 1):  # the margin's ends, which need no smoothing
-            m[x] = _limited(u[x] / (s[x] + stiffness * w[x]) + momentum * m[x])
+        for part in range(3):  # the two ends apart, so that the long loop has no branch
+            begin, end = (1, 0, columns - 1)[part], (columns - 1, 1, columns)[part]
+            back, ahead = _u(part != 1), _u(part != 2)
+            for x in range(_u(begin), _u(end)):
+                own, here, a, b = v[x], w[x], x - back, x + ahead
+                pull = (
+                    along_z * ((here + w0[x]) * (v0[x] - own) + (here + w1[x]) * (v1[x] - own))
+                    + along_y * ((here + w2[x]) * (v2[x] - own) + (here + w3[x]) * (v3[x] - own))
+                    + along_x * ((here + w[a]) * (v[a] - own) + (here + w[b]) * (v[b] - own))
+                )
+                m[x] = _limited((u[x] + pull / own) / (s[x] + stiffness * here) + momentum * m[x])
 
 
 @compiled

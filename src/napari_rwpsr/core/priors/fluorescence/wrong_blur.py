@@ -26,7 +26,7 @@ _UNEXPLAINED = 0.03
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
 # The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors.
 _TOO_WIDE = 0.05
-# At this many axial FWHM, a widefield spot keeps under a third of its detail, and a still focus all.
+# At this many axial FWHM, a widefield spot keeps little of its detail, and a still focus all.
 _OUT_OF_FOCUS, _SHARED = 3.0, 0.9
 
 

@@ -95,7 +95,7 @@ def _haze_reach(
 
 
 def _cross_faded(frequency: np.ndarray, cutoff: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Returns frequencies up to Nyquist's, and any aliases, each with its share of the OTF there."""
+    """Returns frequencies up to Nyquist's, and any aliases, each with its share of the OTF."""
     nyquist = frequency[-1]
     if cutoff <= nyquist:
         return [(frequency, np.ones_like(frequency))]
