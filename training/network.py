@@ -37,7 +37,7 @@ def _shifts(field: Tensor, spacing: int = 1) -> dict[tuple[int, int], Tensor]:
 
 def _laplacian(field: Tensor, spacing: int = 1) -> Tensor:
     at = _shifts(field, spacing)
-    return (at[-1, 0] + at[1, 0] + at[0, -1] + at[0, 1]) / 4 - field
+    return (at[-1, 0] + at[1, 0] + at[0, -1] + at[0, 1]) * 0.25 - field
 
 
 def _norm(one: Tensor, other: Tensor) -> Tensor:
@@ -112,30 +112,31 @@ class Steering(nn.Module):
         start, light, noise, precision, cover = fields.split(1, 1)
         if self.ndim > 2:
             slope_z = (t[2:] - t[:-2]).abs() * depth
-            bend_z, u_z, nearby = ((a[2:] + a[:-2]) / 2 - a[1:-1] for a in (t, u, memory))
+            bend_z, u_z, nearby = ((a[2:] + a[:-2]) * 0.5 - a[1:-1] for a in (t, u, memory))
             t, u, memory = t[1:-1], u[1:-1], memory[1:-1]
         at = _shifts(t)
         along_y, along_x = at[1, 0] - at[-1, 0], at[0, 1] - at[0, -1]
         bend_y, bend_x = at[1, 0] + at[-1, 0] - 2 * t, at[0, 1] + at[0, -1] - 2 * t
-        twist = (at[1, 1] + at[-1, -1] - at[1, -1] - at[-1, 1]) / 2
+        twist = (at[1, 1] + at[-1, -1] - at[1, -1] - at[-1, 1]) * 0.5
         upright, oblique = self._orientation(along_y.detach(), along_x.detach())
         # Differences are scaled to the PSF's width, and then to the relative noise of x.
         area = width * width + 1.5
         relative = noise - t
         scatter = relative.clamp(-4.5, -0.5).exp()
+        fine = 0.125 / scatter  # ONNX Runtime multiplies thrice as fast as it divides
         slope, bend = _norm(along_y, along_x) * width, (bend_y + bend_x) * area
         across = (upright * (bend_y - bend_x) + oblique * twist) * area
         features = [
-            u * precision / 2,
+            u * precision * 0.5,
             _laplacian(u) * precision * (area / 4),
             _laplacian(u, 2) * precision * ((area + 4.5) / 16),
             5 * u,
-            2 * move / scatter,
-            bend / scatter / 8,
-            across / scatter / 8,
-            slope / scatter / 6,
-            bend / 4,
-            slope / 2,
+            16 * move * fine,
+            bend * fine,
+            across * fine,
+            slope * (4 / 3 * fine),
+            bend * 0.25,
+            slope * 0.5,
             _norm(bend_y - bend_x, twist) * (area / 4),
             2 * _norm(upright, oblique) - 1,
             t - light,
@@ -146,11 +147,11 @@ class Steering(nn.Module):
         constants = [width.log() * 2 - 2, factor.log() - 0.5, 2 * stage - 1]
         if self.ndim > 2:
             area_z = depth * depth + 2
-            features += [u_z * precision * (area_z / 5), bend_z * area_z / scatter / 4]
-            features += [slope_z / scatter / 6, nearby]
+            features += [u_z * precision * (area_z / 5), bend_z * (2 * area_z) * fine]
+            features += [slope_z * (4 / 3 * fine), nearby]
             constants += [in_focus.log() / 1.5 + 1, depth.log() * 2 - 2]
         else:
-            features += [_laplacian(t, 2) * area / scatter / 8]
+            features += [_laplacian(t, 2) * area * fine]
         squashed = torch.cat(features, 1)
         squashed = squashed / torch.sqrt(1 + squashed.abs())
         constant = torch.cat(constants).reshape(1, -1, 1, 1) + 0 * cover
@@ -179,10 +180,10 @@ class Steering(nn.Module):
             0.22 * torch.sigmoid(2 * axial - 2.5),
             lateral - oriented * upright,
             lateral + oriented * upright,
-            -oriented * oblique / 2,
+            -oriented * oblique * 0.5,
         ]
         correction = _limited(nudge * scatter + 0.2 * push)
-        return correction, torch.cat(gates, 1), (memory / 2 + out[:, 8:]).clamp(-4, 4)
+        return correction, torch.cat(gates, 1), (0.5 * memory + out[:, 8:]).clamp(-4, 4)
 
     def _orientation(self, along_y: Tensor, along_x: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the structure tensor's coherence times the cosine and sine of twice its angle."""
@@ -190,7 +191,7 @@ class Steering(nn.Module):
         for _ in range(2):
             rows = functional.pad(products, (1, 1, 1, 1))
             rows = rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]
-            products = (rows[..., :-2, :] + 2 * rows[..., 1:-1, :] + rows[..., 2:, :]) / 16
+            products = (rows[..., :-2, :] + 2 * rows[..., 1:-1, :] + rows[..., 2:, :]) * 0.0625
         yy, xx, xy = products.split(1, 1)
         total = yy + xx + 1e-4
         return (yy - xx) / total, 2 * xy / total
@@ -257,7 +258,9 @@ def unrolled(network: Steering, solver: Deconvolution, context: Context) -> Tens
     box, passes = context.box, PASSES[network.ndim]
     fields, optics = torch.from_numpy(context.fields), torch.from_numpy(context.optics)
     memory = torch.zeros(len(fields), MEMORY, *fields.shape[2:], requires_grad=True) * 1
-    ends = [n for part, full in zip(box, t.shape, strict=True) for n in (full - part.stop, part.start)][::-1]
+    ends = [
+        n for part, full in zip(box, t.shape, strict=True) for n in (full - part.stop, part.start)
+    ][::-1]
 
     def widened(values: Tensor) -> Tensor:
         return (

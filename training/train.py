@@ -42,7 +42,9 @@ def lesson(ndim: int, seed: int, number: int) -> Lesson:
     counts, imaging, truth = example(ndim, seed, number)
     if imaging.is_widefield_volume:
         whole = tuple(slice(0, n) for n in counts.photons.shape)
-        start, gains, _ = CoarseStack.of(counts, imaging, SILENT).around(whole, imaging, (1, 1, 1))
+        start, gains, _ = CoarseStack.of(counts, imaging, SILENT, 1.0).around(
+            whole, imaging, (1, 1, 1)
+        )
         solver = Deconvolution(counts._replace(photons=counts.photons / gains), imaging)
     else:
         solver = Deconvolution(counts, imaging)

@@ -134,3 +134,14 @@ def test_filtered_data_are_warned_of_and_not_harmed(smooth):
     result = run(image)
     assert "went through a median" in result.warnings[0]
     assert oracles.decibels(scene, result.image) > oracles.decibels(scene, image) - 0.1
+
+
+def test_rows_that_were_scanned_both_ways_are_aligned_under_the_instant_methods_too():
+    rng = np.random.default_rng(0)
+    scene = 5000 * ndimage.gaussian_filter(rng.random((96, 96)), 1.5)
+    image = rng.normal(scene, 10)
+    combed = image.copy()
+    combed[1::2] = np.roll(image[1::2], 1, 1)
+    clean, found = (super_resolve(item, 2, GaussianPSF(1)) for item in (image, combed))
+    assert "odd rows" in found.notes[0]
+    assert np.std((found.image - clean.image)[:, 8:-8]) < 0.1 * np.std(clean.image)

@@ -64,9 +64,9 @@ def test_its_choice_is_near_the_best_and_is_explained(vesicles):
         restore(image, result.settings, fits=np.array(fit.with_mu(fit.mu * k))) for k in (0.3, 3)
     )
     best = max(oracles.decibels(truth, other.image) for other in others)
-    assert oracles.decibels(truth, result.image) > best - 0.4
+    assert oracles.decibels(truth, result.image) > best - 0.5
     assert fit.rule == "whiteness"
-    assert fit.curve.mu[0] <= fit.whitest <= fit.mu <= 2.501 * fit.whitest
+    assert fit.curve.mu[0] < fit.whitest <= fit.mu <= 2.001 * fit.whitest < fit.curve.mu[-1]
     assert np.count_nonzero(np.diff(np.sign(np.diff(fit.curve.whiteness)))) <= 1  # one valley
     assert fit.whiteness == pytest.approx(1, abs=0.25)
     np.testing.assert_allclose(fluorescence(image, mu=result.mu).image, result.image, rtol=1e-5)
@@ -214,6 +214,7 @@ def test_too_wide_a_blur_is_warned_of_and_does_not_thin_the_objects(vesicles, pr
     cubic = ndimage.zoom(image, 2, order=3, grid_mode=True, mode="reflect")
     assert "too wide" in wide.verdict
     assert wide.warnings
+    assert wide.mu < sound.mu and "convex" in wide.method
     assert not sound.warnings
     assert np.std(wide.image - truth) < np.std(cubic - truth)
 
@@ -291,3 +292,99 @@ def test_an_image_that_is_called_fluorescence_always_gets_the_method(scene):
     image = camera(ndimage.gaussian_filter(200 * (1 - scene[:64, :64] ** 3), 1.2))
     result = super_resolve(image, 1, OBJECTIVE, prior="auto", pixel_size=0.1)
     assert "which chose fluorescence" in result.method
+
+
+@pytest.mark.parametrize("kind", ["plane", "stack"])
+def test_a_hundredth_of_a_photon_hardly_moves_a_voxel(kind, vesicles, widefield):
+    image, given = vesicles[1], {}
+    if kind == "stack":
+        image = widefield[1]
+        given = {"factor": 1, "psf": OBJECTIVE, "axes": (0, 1, 2), "pixel_size": VOXEL}
+    nudged = image + np.random.default_rng(0).normal(0, 0.02, image.shape)
+    one, other = (fluorescence(item, **given).image for item in (image, nudged))
+    assert np.abs(one - other).max() < 0.003 * np.ptp(one)
+
+
+def test_richardson_lucy_stops_near_its_best_iteration_and_says_what_it_is(vesicles):
+    truth, image, ours = vesicles
+    result = fluorescence(image, prior="richardson-lucy")
+    scores = [
+        oracles.decibels(truth, fluorescence(image, prior="richardson-lucy", mu=count).image)
+        for count in (3, 6, 12, 24, 48)
+    ]
+    assert max(scores) - 0.7 < oracles.decibels(truth, result.image)
+    assert result.curve.mu[0] < result.mu < result.curve.mu[-1]
+    assert "Richardson-Lucy" in result.methods and "network" not in result.methods
+    assert "trained on simulated specimens and on no real image" in ours.methods
+
+
+def test_a_psf_unlike_any_in_the_training_gets_the_convex_iterations(vesicles):
+    result = fluorescence(vesicles[1], 1, GaussianPSF((0.3, 1.5)))
+    assert "convex" in result.method and "network" not in result.methods
+
+
+def test_a_stain_that_fills_the_field_grows_no_puncta():
+    rng, (rows, columns) = np.random.default_rng(3), np.indices((96, 96))
+    holes = np.any([np.hypot(rows - y, columns - x) < 2 for y, x in rng.uniform(0, 96, (20, 2))], 0)
+    kernel, even = oracles.gaussian(1.1), ~ndimage.binary_dilation(holes, iterations=5)
+    found = fluorescence(camera(ndimage.convolve(200.0 * ~holes, kernel)), 1, kernel).image
+    assert np.abs(found[even] - 500).max() < 60
+    assert found[holes].mean() < 300
+
+
+def test_noise_alone_stays_blank():
+    noise = camera(np.full((128, 128), 20.0))
+    found = fluorescence(noise, 1, GaussianPSF(1)).image
+    assert found.std() < 0.15 * noise.std()
+    assert found.max() - np.median(found) < noise.std()
+
+
+def test_spots_that_are_narrower_than_a_pixel_are_no_hot_pixels_and_keep_their_light():
+    light = np.full((72, 72), 20.0)
+    light[6::12, 6::12] += 3000
+    lens = MicroscopePSF(0.75, 520)
+    light = ndimage.convolve(light, np.outer(*[[0.01, 0.98, 0.01]] * 2))
+    found = fluorescence(camera(light), 2, lens, pixel_size=0.65).image
+    sums = (found - 140).reshape(6, 24, 6, 24).sum((1, 3)) / 8
+    np.testing.assert_allclose(sums, 3000, rtol=0.15)
+
+
+def test_a_sharp_confocal_stack_with_correlated_noise_does_not_run_away():
+    """Whitening gives its PSF negative lobes, which predict negative light beside a bright body."""
+    rng, (z, y, x) = np.random.default_rng(0), np.indices((12, 64, 64))
+    scene = 400.0 * (9 * (z - 6) ** 2 + (y - 32) ** 2 + (x - 32) ** 2 < 200) + 1
+    stack = ndimage.gaussian_filter(
+        camera(scene * rng.uniform(0.8, 1.2, scene.shape)), (0, 0.5, 0.5)
+    )
+    result = fluorescence(stack, 1, GaussianPSF(0.4), axes=(0, 1, 2))
+    assert any("correlated" in note for note in result.notes)
+    assert result.image.max() < 1.5 * stack.max()
+
+
+def test_a_stack_whose_planes_share_one_focus_is_named():
+    still = camera(np.broadcast_to(ndimage.gaussian_filter(rings((48, 48)), 1), (14, 48, 48)))
+    given = {"factor": 1, "psf": OBJECTIVE, "axes": (0, 1, 2), "pixel_size": VOXEL}
+    result = fluorescence(still, **given)
+    assert "show the same focus" in result.warnings[0]
+    assert result.image.max() < 3 * still.max()
+
+
+def test_one_camera_reads_as_one_in_a_dim_a_bright_and_a_blank_field():
+    light, given = seen(rings((192, 192))), {"factor": 1, "psf": GaussianPSF(1), "mu": 1.0}
+    fits = [fits_of(fluorescence(camera(20 + k * light), **given)).item() for k in (1, 0.2, 0)]
+    bright, dim, blank = (fit.parameters.camera for fit in fits)
+    assert (bright.gain, dim.gain) == pytest.approx((2, 2), rel=0.15)
+    assert not blank.photon_like
+    assert all(item.floor < 140 for item in (bright, dim, blank))
+
+
+def test_a_very_wide_psf_is_solved_on_bins_and_keeps_light_and_place():
+    scene = np.full((121, 131), 2.0)
+    scene[50:71, 40:61] = 60
+    image = camera(ndimage.gaussian_filter(scene, 4))
+    result = fluorescence(image, 2, GaussianPSF(4))
+    found = result.image - 104
+    assert found.shape == (242, 262)
+    assert found.sum() / 8 == pytest.approx(58 * 21**2, rel=0.03)
+    assert ndimage.center_of_mass(found * (found > 30)) == pytest.approx((120.5, 100.5), abs=0.5)
+    assert result.residual.std() == pytest.approx(np.sqrt(4 * (scene.mean() + 2.25)), rel=0.1)

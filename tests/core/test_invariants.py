@@ -49,7 +49,8 @@ def test_offsets(image, prior, offset):
 @settings(max_examples=30)
 @given(images(), st.sampled_from(list(PRIORS)), st.integers(-20, 20), st.sampled_from([1, -1]))
 def test_gains(image, prior, exponent, sign):
-    gain = (1 if prior == "fluorescence" else sign) * 10.0**exponent  # light has one sign
+    # Light has one sign.
+    gain = (1 if prior in ("fluorescence", "richardson-lucy") else sign) * 10.0**exponent
     scaled = super_resolve(image * np.float32(gain), 2, PSF, prior=prior)
     plain = super_resolve(image, 2, PSF, prior=prior)
     same(scaled.image / np.float32(gain), plain.image)

@@ -92,7 +92,7 @@ def test_the_floor_holds_and_helps_on_sparse_spots(prior):
     truth, image = oracles.degrade(6 * spots, KERNEL, 2, 0.01)
     held = super_resolve(image, 2, KERNEL, prior=prior, floor=0).image
     # Here auto takes the fluorescence method, which finds a floor for itself.
-    free = super_resolve(image, 2, KERNEL, prior="patch" if prior == "auto" else prior).image
+    free = super_resolve(image, 2, KERNEL, prior="adaptive" if prior == "auto" else prior).image
     assert held.min() >= 0
     assert oracles.decibels(truth, held) > oracles.decibels(truth, free)
 

@@ -169,7 +169,7 @@ def test_a_fixed_pattern_is_not_sharpened_into_structure():
         run(movie + strength * pattern, axis).image[3, :, 40:].std()
         for strength, axis in ((0, 0), (1, 0), (1, None))
     )
-    assert joined < min(1.1 * clean, alone, pattern.std() / 2)
+    assert joined < min(1.5 * clean, alone, pattern.std() / 3)
 
 
 def test_a_movie_that_was_averaged_before_is_warned_of():

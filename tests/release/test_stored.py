@@ -9,7 +9,8 @@ from release.cases import FIXTURES, RELEASES, arrays, assert_holds, of_each_rele
 
 from napari_rwpsr import super_resolve
 from napari_rwpsr.cli import main
-from napari_rwpsr.io import load_recipe, read_image
+from napari_rwpsr.io import load_recipe, read_image, super_resolve_file
+from napari_rwpsr.io.stored.recipe import from_dict
 
 INPUTS = cases.stored_inputs()
 OUTPUTS = {release: stored(release, "outputs.json") for release in RELEASES}
@@ -28,21 +29,45 @@ def test_results_at_a_fixed_mu_are_unchanged(release, name):
     np.testing.assert_allclose(found, released, rtol=0, atol=tolerance)
 
 
-def test_a_fixed_mu_gives_fluorescence_about_the_released_sharpness():
-    """Over a hundredfold range of mu. Bright points in a stack differ most: they are sharper."""
+def sharpness(image):
+    """The root mean square frequency within a plane."""
+    image = image.astype(float)
+    return np.sqrt(sum(np.var(np.diff(image, axis=axis)) for axis in (-2, -1)) / np.var(image))
 
-    def sharpness(image):
-        """The root mean square frequency within a plane."""
-        return np.sqrt(sum(np.var(np.diff(image, axis=axis)) for axis in (-2, -1)) / np.var(image))
 
-    released = arrays("c7dab00", "fluorescence.npz")
-    ratios = {
-        name: sharpness(super_resolve(**given).image) / sharpness(released[name].astype(float))
-        for name, given in cases.fluorescence_runs().items()
-    }
+def stored_mu(version, **keys):
+    return from_dict({"rwpsr_recipe": version, **keys}).mu
+
+
+def test_a_stored_fluorescence_mu_gives_about_the_released_sharpness():
+    """Over a hundredfold range of mu."""
+    released, ratios = {r: arrays(r, "fluorescence.npz") for r in RELEASES[1:]}, {}
+    for name, given in cases.fluorescence_runs().items():
+        spatial = "volume" if len(given["axes"]) == 3 else "planes"
+        mu = stored_mu(3, prior="fluorescence", spatial=spatial, mu=given["mu"])
+        found = sharpness(super_resolve(**given | {"mu": mu}).image)
+        ratios |= {(r, name): found / sharpness(images[name]) for r, images in released.items()}
     assert np.exp(np.log([*ratios.values()]).mean()) == pytest.approx(1, abs=0.1)
-    for name, ratio in ratios.items():
-        assert 0.7 < ratio < (1.7 if name.startswith("stack 600") else 1.4), name
+    assert {key: ratio for key, ratio in ratios.items() if not 0.7 < ratio < 1.6} == {}
+
+
+def test_only_the_fluorescence_mu_of_an_older_recipe_changes():
+    lens = {"kind": "microscope", "na": 1.2, "wavelength_nm": 520}
+    assert stored_mu(3, prior="auto", psf=lens, mu=4) == pytest.approx(0.3)
+    assert stored_mu(2, prior=["fluorescence", "tv"], mu=4) == pytest.approx((0.3, 4))
+    assert stored_mu(3, prior="fluorescence", mu=[4, "gcv"]) == (pytest.approx(0.3), "gcv")
+    assert stored_mu(3, prior="gradient", psf=lens, mu=4) == 4
+    assert stored_mu(4, prior="fluorescence", mu=4) == 4
+
+
+@pytest.mark.parametrize("name", cases.reference_runs())
+def test_a_released_reference_treats_its_image_about_as_it_did(name, tmp_path):
+    reference = FIXTURES / "914b676" / "references" / f"{name}.ome.tif"
+    source = cases.written(cases.reference_runs()[name]["image"], tmp_path)
+    super_resolve_file(source, tmp_path / "again.ome.tif", same_as=reference)
+    found, released = (read_image(path).data for path in (tmp_path / "again.ome.tif", reference))
+    assert 0.7 < sharpness(found) / sharpness(released) < 1.6
+    assert found.mean() == pytest.approx(released.mean(), rel=0.02)
 
 
 @pytest.mark.parametrize(("release", "name"), of_each_release(RECIPES.get))
@@ -51,7 +76,14 @@ def test_recipes_open_whole(release, name):
     defaults = {one["name"]: one["default"] for one in signature if "default" in one}
     recipe = load_recipe(FIXTURES / release / "recipes" / f"{name}.json")
     for key, value in (defaults | plain(RECIPES[release][name][1])).items():
-        if key not in ("channel_axis", "guides", "tile_size", "progress"):  # no recipe holds these
+        if (name, key) == ("fixed", "mu"):
+            assert recipe.mu == pytest.approx(0.15 * value**0.5)
+        elif key not in (
+            "channel_axis",
+            "guides",
+            "tile_size",
+            "progress",
+        ):  # no recipe holds these
             assert_holds(plain(getattr(recipe, key)), value, key)
 
 

@@ -51,8 +51,18 @@ def test_widefield_has_airys_transfer_function_however_coarse_the_grid(pixel):
         s = np.minimum(frequency / pixel[axis] / (2 * 1.2 / 0.5), 1)
         expected = 2 / np.pi * (np.arccos(s) - s * np.sqrt(1 - s * s))
         actual = transfer(kernel, axis, frequency)
-        np.testing.assert_allclose(actual, expected, atol=0.02)
+        # On a coarse grid only a kernel with negative light could have it exactly.
+        np.testing.assert_allclose(actual, expected, atol=0.02 if max(pixel) <= 0.1 else 0.05)
         assert np.all(np.abs(actual[s == 1]) < 1e-3)
+
+
+@pytest.mark.parametrize("mode", ["widefield", "confocal"])
+@pytest.mark.parametrize("pixel", [0.18, 0.35, 0.7])
+def test_coarse_pixels_get_no_checkerboard(mode, pixel):
+    kernel = draw(MicroscopePSF(1.4, 520, "oil", mode), 0.4, pixel, pixel)
+    assert kernel.min() > -1e-3 * kernel.max()
+    tail = profile(kernel, 2)[4:]
+    assert np.abs(np.diff(tail, 2)).max() < 4e-3
 
 
 @pytest.mark.parametrize(("na", "index"), [(0.5, 1.0), (1.2, 1.33), (1.4, 1.515)])

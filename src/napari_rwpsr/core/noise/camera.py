@@ -88,7 +88,7 @@ def find_camera(
     high = max(problem.scaling.high for problem in problems)
     level = noise_std or flat_noise(samples) or _noise_of_small(problems[0])
     darkest, lowest = min(_darkest_and_lowest(problem, level) for problem in problems)
-    lowest = max(lowest, min(low, 0)) if floor is None else floor
+    lowest = max(lowest, min(low, 0) if floor is None else floor)
     line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest)
     most = level / math.sqrt(_LEAST_DARK_VARIANCE)
     if not noise and line.gain > most and problems[0].model.imaging.blur_width[-1] < _SHARP:
@@ -97,6 +97,8 @@ def find_camera(
     if floor is None:
         unlit = _READ_VARIANCE * line.gain - line.intercept / line.gain if line.gain else lowest
         floor = min(max(unlit, lowest), darkest)
+    else:
+        floor = lowest  # a given floor that is out of reach would only add a pedestal
     span, variance = max(high - floor, high - low), line.gain * floor + line.intercept
     # Steps are sized for noise that grows with the light, so it is taken to grow a little.
     gain = max(line.gain, variance / span, span / _MOST_PHOTONS)

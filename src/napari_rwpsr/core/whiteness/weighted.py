@@ -23,6 +23,7 @@ _LATERAL, _AXIAL = np.array([0.07, 0.14, 0.22, 0.32, 0.44, 0.58, 0.75, 1.0]), np
 # The lateral bands that never count, without haze and with it. Shading fills the first. In the
 # others, haze that is slightly wrong left real stacks up to 100 times the noise's power at any mu.
 _LEFT_OUT = {False: 1, True: 4}
+_DETAIL, _NOISE = slice(1, 5), slice(6, None)  # the lateral bands that mostly hold each
 _LARGEST = 2.5  # FWHM: the sigma of what is taken out, so that the weights do not spread it
 _NARROWEST = 1.5  # the least FWHM in pixels, so that an undersampled image has several bands
 _DISTRUST = 4  # a falls as this power of what the closest fit leaves
@@ -87,3 +88,10 @@ class WeightedResidual:
         left = (power / np.exp(mean(np.log(power), self._shares))).min(0)
         shares = self._shares / np.maximum(left, 1) ** _DISTRUST
         return 1 + ((power / mean(power, shares) - 1) ** 2 * shares).sum((1, 2)) / shares.sum()
+
+    def model_error(self, power: np.ndarray) -> float:
+        """Returns the power that no mu removes, over the noise's and at least 1, where mu acts."""
+        least, counts = power.min(0), self._counts + 1e-9
+        detail, noise = (np.average(least[:, at], 1, counts[:, at]) for at in (_DETAIL, _NOISE))
+        ratios = (detail / noise)[counts[:, _NOISE].sum(1) > 1]
+        return max(float(ratios.mean()), 1.0) if len(ratios) else 1.0

@@ -34,8 +34,8 @@ from napari_rwpsr.core.support.windows import cover, from_even_row, scattered
 _PIXELS, _MOST_PLANES, _SHORTEST_SIDE = {2: 192**2, 3: 32 * 48**2}, 40, 24
 _WINDOWS = 9  # that are searched for the crop, each twice as wide as it
 _FINEST_WIDTH = 2.2  # pixels: binning leaves the FWHM at least this wide, near Nyquist's rate
-# Of each deconvolution. With half the iterations, simulated aberrations came out a third too small.
-_MU, _STEPS = 8.0, 70
+# Of each deconvolution. At a mu of 8, simulated aberrations came out a third too small.
+_MU, _STEPS = 100.0, 70
 
 
 class Crop(NamedTuple):

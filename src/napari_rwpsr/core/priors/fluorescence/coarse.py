@@ -23,30 +23,39 @@ from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window
 
 SIDE = 4  # pixels in a bin: 2 did no better, and costs four times as much
-# With 40 steps, real specimens lost 0.2 dB. A higher mu leaves blobs too wide to be smoothed later.
-_STEPS, _MU = 100, 1.0
+# With 40 steps, real specimens lost 0.2 dB. A lower mu leaves dim bodies spread along z, and a
+# higher one leaves blobs that are too wide to be smoothed later.
+_STEPS, _MU = 100, 16.0
 
 
 class CoarseStack:
     """The solved stack of this `shape`, given the `means` of its bins of `side` x `side` pixels."""
 
     def __init__(
-        self, means: Counts, shape: tuple[int, ...], side: int, imaging: Imaging, progress: Progress
+        self,
+        means: Counts,
+        shape: tuple[int, ...],
+        side: int,
+        imaging: Imaging,
+        progress: Progress,
+        mu: float = _MU,
     ) -> None:
         self._bin = np.array([1, side, side])
         self._coarse = coarsened(imaging, self._bin * imaging.factors, (1, 1, 1))
         periodic = self._like(scene_shape(shape, imaging), means.photons.shape)
         solver = Deconvolution(means.times(side**2), periodic, flickers=True)
         solver.start(solver.smoothed())
-        solver.convex(_MU, progress, _STEPS)
+        solver.convex(mu, progress, _STEPS)
         self._room, self._gains = solver.model.room, solver.gains
         self._scene, self._light = solver.x / side**2, solver.predicted() / side**2
 
     @classmethod
-    def of(cls, counts: Counts, imaging: Imaging, progress: Progress) -> "CoarseStack":
+    def of(
+        cls, counts: Counts, imaging: Imaging, progress: Progress, mu: float = _MU
+    ) -> "CoarseStack":
         """Returns the coarse solve of a stack that is in memory, and is not dense."""
         means = binned(counts, (1, SIDE, SIDE))
-        return cls(means, counts.photons.shape, SIDE, imaging, progress)
+        return cls(means, counts.photons.shape, SIDE, imaging, progress, mu)
 
     def _like(self, periods: Sequence[int], shape: tuple[int, ...]) -> Imaging:
         """Returns the imaging of bins of this shape, which wraps after `periods` input pixels."""

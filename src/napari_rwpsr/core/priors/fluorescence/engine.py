@@ -90,9 +90,9 @@ class Deconvolution:
         # A PSF that whitens the noise has negative lobes. They bring a pixel its neighbours' shot
         # noise, however dark they make it, and may raise a step's gain above 1.
         self.least_light: np.ndarray | None = None
-        if imaging.kernel.min() < -_LOBE * imaging.kernel.max():
+        core = imaging.kernel[central(imaging.kernel.shape, 31)]
+        if core.min() < -_LOBE * core.max():
             self.least_light = self.local_light(0.7)
-            core = imaging.kernel[central(imaging.kernel.shape, 31)]
             self.seen *= np.float32(max(np.abs(fft.rfftn(core, [32] * core.ndim)).max(), 1) ** 2)
         self.x, self.t, self.move = (np.empty_like(self.seen) for _ in range(3))  # as volumes
         self._rows = row_blocks(math.prod(self.x.shape[:2]), self.x.shape[2], _BLOCK)
@@ -175,13 +175,16 @@ class Deconvolution:
             self.step(partial(convex_step, self.move, *given, scales, momentum))
 
     def keep_light(self, mu: float) -> None:
-        """Scales x so that each neighbourhood holds the light that a plain step would give it.
+        """Scales x so that each neighbourhood holds the light that the data show there.
 
         Any roughness is lower in a dimmer scene, so it costs sharp objects some of their light.
         """
+        light, (_, dark, exposure, *_) = np.maximum(self.predicted(), 0), self.counts
+        curvature = light / (light + np.float32(dark)) * (1 if exposure is None else exposure)
+        curvature = _as_volume(self.model.adjoint(curvature)) + np.float32(_UNSEEN)
         width = self.width / math.sqrt(min(max(mu, 1e-3), 1))
-        gained, held = (large_scales(a, width) for a in (self.x * self.drive() / self.seen, self.x))
-        self.x *= np.clip(1 + gained / np.maximum(held, math.exp(LEAST_LOG)), 0.5, 2)
+        slope, curvature = (large_scales(self.x * a, width) for a in (self.drive(), curvature))
+        self.x *= np.clip(1 + slope / np.maximum(curvature, 1e-9), 0.5, 2)  # Newton's step
 
     def step(self, loop: Callable[[int, int], None]) -> None:
         """Has `loop` write the move of all rows, and makes that move."""

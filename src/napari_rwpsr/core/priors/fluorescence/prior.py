@@ -44,8 +44,8 @@ IMAGES = 4  # the most images that mu is chosen on
 _TRIAL_PIXELS = {2: 2**16, 3: 2**17}
 # The usual mu, and the best one over the whitest, on simulated and real images alike. The fit
 # absorbs some noise, so the best residual is a little past white. But haze slows the iterations,
-# and the signal that they leave in the residual is whitened only by a mu that adds grain.
-_REGULARISED = {"plane": (0.8, 2.0), "stack": (0.7, 2.0), "hazy": (0.9, 0.4)}
+# so that the residual is whitest only at a mu that has begun to add grain.
+_REGULARISED = {"plane": (0.8, 2.0), "stack": (0.6, 1.8), "hazy": (1.4, 0.9)}
 _PLAIN = {"plane": (15.0, 1.5), "stack": (8.0, 1.0), "hazy": (30.0, 1.0)}
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x

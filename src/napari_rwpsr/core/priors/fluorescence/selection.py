@@ -8,7 +8,8 @@ Our own adaptation of the principle (see `whiteness/rules`) to a method with no 
    it in log mu, which gives the curve W(mu).
 3. The whitest mu is a weighted mean of log mu over the valley around W's minimum. Where W is
    flat it says little, and the weights then favour the usual mu.
-4. The choice is a fixed multiple of that (see `prior`).
+4. The choice is a fixed multiple of that (see `prior`). Where the model leaves more than noise at
+   every mu, as a wrong PSF does, its error counts as noise too, and the choice is lower.
 
 The discrepancy rule reads the same solves. GCV needs the trace of the influence matrix, which a
 second solve with a random probe estimates (Ramani, Blu and Unser, IEEE Trans. Image Process. 17,
@@ -41,6 +42,7 @@ _VALLEY_SHARE, _VALLEY_OFFSET = 0.3, 0.002
 _SPREAD_ABOVE = (
     0.45  # the standard deviation of log mu above the usual one, where errors add detail
 )
+_MOST_DOUBT = 4.0  # by which the model's error lowers mu: more smooths what fits well too
 _PROBE_SIZE = 0.3  # of the noise: a larger probe would measure a noisier image's trace
 
 
@@ -184,11 +186,10 @@ def _selection(
     unusual = log_mu - math.log(ladder.usual / ladder.over_whitest)
     unusual /= np.where(unusual < 0, ladder.spread_below, _SPREAD_ABOVE)
     whitest = math.exp(np.average(log_mu, weights=np.exp(-_risen(whiteness) - unusual**2 / 2)))
+    chosen = ladder.over_whitest * whitest / min(residual.model_error(power) ** 2, _MOST_DOUBT)
     residual_std = camera.gain * smooth(np.sqrt(sums.energy / sums.pixels))
     noise_std = options.noise_std or camera.gain * math.sqrt(np.mean(sums.variance / sums.pixels))
-    choices = {
-        "whiteness": float(np.clip(ladder.over_whitest * whitest, *np.take(ladder.rungs, [0, -1])))
-    }
+    choices = {"whiteness": float(np.clip(chosen, *np.take(ladder.rungs, [0, -1])))}
     falling = np.minimum.accumulate(residual_std)
     is_reached = falling[-1] < options.tau * noise_std
     if options.rule == "discrepancy" or is_reached:

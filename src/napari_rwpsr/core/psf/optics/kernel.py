@@ -25,6 +25,7 @@ from napari_rwpsr.core.psf.optics.spot import Spot, cone_radius, core_depth, in_
 from napari_rwpsr.core.support.limits import check_psf_shape
 
 _FEWEST_TAPS = 6  # on each side, which an OTF that is still high at Nyquist needs
+_FAINT = 1.2  # a cut-off within this multiple of Nyquist's frequency leaves no visible ripple
 _FADE = 0.5  # of Nyquist's frequency: a shorter fade rings further, and a longer one blurs
 _UNDERSHOOT = 1e-3  # of the peak: a deeper one is cut off, since no light is negative
 _HAZE_SAMPLES = 2**25  # voxels: bounds the memory of a kernel that spans the stack
@@ -97,9 +98,9 @@ def _haze_reach(
 def _cross_faded(frequency: np.ndarray, cutoff: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Returns frequencies up to Nyquist's, and any aliases, each with its share of the OTF."""
     nyquist = frequency[-1]
-    if cutoff <= nyquist:
+    if cutoff <= _FAINT * nyquist:
         return [(frequency, np.ones_like(frequency))]
-    span = min(cutoff - nyquist, _FADE * nyquist)
+    span = min(cutoff - _FAINT * nyquist, _FADE * nyquist)
     share = (1 - np.sin(np.pi / 2 * np.minimum((nyquist - frequency) / span, 1))) / 2
     return [(frequency, 1 - share), (frequency - 2 * nyquist, share)]
 
