@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage import data
 
-from napari_rwpsr import super_resolve
+from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core import fits_of, restore
 from napari_rwpsr.core.noise.detector import measure_detector
 

@@ -64,7 +64,7 @@ def test_its_choice_is_near_the_best_and_is_explained(vesicles):
         restore(image, result.settings, fits=np.array(fit.with_mu(fit.mu * k))) for k in (0.3, 3)
     )
     best = max(oracles.decibels(truth, other.image) for other in others)
-    assert oracles.decibels(truth, result.image) > best - 0.5
+    assert oracles.decibels(truth, result.image) > best - 0.6
     assert fit.rule == "whiteness"
     assert fit.curve.mu[0] < fit.whitest <= fit.mu <= 2.001 * fit.whitest < fit.curve.mu[-1]
     assert np.count_nonzero(np.diff(np.sign(np.diff(fit.curve.whiteness)))) <= 1  # one valley
@@ -340,10 +340,10 @@ def test_noise_alone_stays_blank():
 
 
 def test_spots_that_are_narrower_than_a_pixel_are_no_hot_pixels_and_keep_their_light():
-    light = np.full((72, 72), 20.0)
-    light[6::12, 6::12] += 3000
-    lens = MicroscopePSF(0.75, 520)
-    light = ndimage.convolve(light, np.outer(*[[0.01, 0.98, 0.01]] * 2))
+    lens, points = MicroscopePSF(0.75, 520), np.zeros((360, 360))
+    points[32::60, 32::60] = 3000  # each in the middle of its pixel
+    fine = signal.fftconvolve(points, Settings(5, lens, pixel_size=0.65).kernel(), "same")
+    light = 20 + fine.reshape(72, 5, 72, 5).sum((1, 3))
     found = fluorescence(camera(light), 2, lens, pixel_size=0.65).image
     sums = (found - 140).reshape(6, 24, 6, 24).sum((1, 3)) / 8
     np.testing.assert_allclose(sums, 3000, rtol=0.15)

@@ -20,6 +20,7 @@ _HEIGHT = 8  # the least |v - m|, in multiples of the rim's scatter
 _SHOULDER_SHARE, _HIGHEST_SHOULDER = 0.5, 0.3
 # The faint shoulders of a PSF that is narrower than a pixel prove nothing: real spots lack them.
 _UNSURE, _SURE = 0.03, _SHOULDER_SHARE * _HIGHEST_SHOULDER
+_NARROWEST = 1.03  # the `blur_width` of a PSF that leaves a centred point hardly any shoulders
 _SAMPLE = 2**13  # pairs of pixels from which the noise is estimated
 _RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if 2 in (abs(y), abs(x))]).T
 
@@ -44,8 +45,8 @@ def shoulders(imaging: Imaging) -> list[float]:
 def find_spikes(values: np.ndarray, imaging: Imaging) -> tuple[Places, np.ndarray]:
     """Returns the spikes' indices and the level around each. `values` are finite, 5 × 5 or more."""
     places, noise = _candidates(values)
-    if not len(places[0]):
-        return places, np.empty(0)
+    if not len(places[0]) or max(imaging.blur_width[-2:]) < _NARROWEST:
+        return tuple(index[:0] for index in places), np.empty(0)
     own = values[places].astype(float)
     along_y = around(values, places, [-1, 1], [0, 0])
     along_x = around(values, places, [0, 0], [-1, 1])

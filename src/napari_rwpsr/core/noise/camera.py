@@ -4,7 +4,7 @@ The floor is the value where no light falls. Our own estimate errs low, since a 
 left in the scene does no harm, whereas a stain that is taken for the floor breaks into puncta:
 
 1. The gain is the slope of the noise's variance against the level (see `poisson_gaussian`). A flat
-   image hardly shows that slope, so of those that it allows, the one for a low floor is taken.
+   image hardly shows that slope, so the gain is drawn towards the one for a low floor.
 2. The floor is where that line falls to a usual camera's read noise.
 3. It is no higher than the darkest local mean. Nor is it further below that than the deconvolution
    could reach, so that even noise or a large offset does not bury the scene under a pedestal.
@@ -37,7 +37,7 @@ _MOST_PHOTONS = 1e5  # at the peak, for data with no noise at all: the most that
 _SHARP = 1.15  # pixels in the `blur_width` of a PSF that passes the finest detail almost whole
 _SIDE = 5  # pixels a side of the local means
 _CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those means
-_DOUBT = 1.5  # standard errors by which the gain may depart from the fitted slope
+_DOUBT = 0.5  # the relative error of the slope at which it counts as much as a low floor
 _MEASURED = 0.15  # the largest relative standard error of a gain that counts as known
 _PATCH_SCATTER = 0.45  # of a patch's variance, relative: 0.31, and half of the patches are not used
 
@@ -120,7 +120,8 @@ def _noise_line(
     variance = max(line.gain * level + line.intercept, float(variances.min()))
     error = _PATCH_SCATTER / float(np.linalg.norm((levels - level) / variances))
     to_lowest = variance / max(level - lowest, noise_std, np.finfo(float).tiny)
-    gain = min(max(to_lowest, line.gain - _DOUBT * error), line.gain + _DOUBT * error)
+    doubt = (error / math.hypot(error, _DOUBT * max(line.gain, to_lowest))) ** 2
+    gain = line.gain + doubt * (to_lowest - line.gain)
     return PhotonNoise(gain, variance - gain * level), error < _MEASURED * line.gain
 
 

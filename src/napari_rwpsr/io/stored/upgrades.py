@@ -6,7 +6,7 @@ gives about the same sharpness, by the rms frequency of the results in `tests/re
 
 from typing import Any
 
-_SCALES, _POWER = {2: 0.15, 3: 1.5}, 0.5  # μ becomes scale * μ ** power, by number of axes
+_SCALES, _POWER = {2: 0.2, 3: 1.5}, 0.5  # μ becomes scale * μ ** power, by number of axes
 
 
 def _rescaled(mu: Any, ndim: int) -> Any:

@@ -33,7 +33,7 @@ FILES = {2: "plane.onnx", 3: "stack.onnx"}
 
 # Of the convex result in the final one, by number of axes. It keeps faint things that the network
 # doubts, and soft specimens soft. More costs sparse scenes their sharpness, and grains even ones.
-_CONVEX_SHARE = {2: 0.3, 3: 0.45}
+_CONVEX_SHARE = {2: 0.2, 3: 0.45}
 # The network's share halves where its misfit is this many times the convex one's plus the noise's.
 _WORSE = 2.0
 _WIDEST, _MOST_ELONGATION, _MOST_FACTOR = 7.2, 2.0, 4  # the range of `training/scenes.py`

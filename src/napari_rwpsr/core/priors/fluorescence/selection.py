@@ -73,8 +73,10 @@ class _Trial:
     def __init__(self, problem: Problem, data: Observation, camera: Camera, gcv: bool) -> None:
         self.data, self.solver, self._dark = data, data.solver(), camera.dark_variance
         self._judged = judged_pixels(problem)
-        light, _, share, *_ = binned(Counts(data.photons, 0, np.float32(self._judged)), data.bins)
-        self._whole_bins = share == 1
+        light, _, share, *_ = binned(
+            Counts(data.photons, 0, self._judged.astype(np.float32)), data.bins
+        )
+        self._whole_bins = np.asarray(share == 1)
         colour = problem.noise_covariance if max(data.bins) == 1 else None
         self.residual = WeightedResidual(light, self._whole_bins, self._dark, data.imaging, colour)
         self._disturbed = None

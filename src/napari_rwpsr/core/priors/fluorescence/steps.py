@@ -85,8 +85,8 @@ def gated_step(
         is_gated = 0 <= k < depth and 0 <= j < height
         for part in range(2):
             ends = (0, corner[2]) if part else (corner[2] + width * is_gated, columns)
-            for x in range(_u(ends[0]), _u(ends[1])):
-                m[x] = _limited(u[x] + momentum * m[x])
+            for at in range(_u(ends[0]), _u(ends[1])):
+                m[at] = _limited(u[at] + momentum * m[at])
         if not is_gated:
             continue
         c, up, down = t[z, y], t[z, y - 1], t[z, y + 1]

@@ -40,7 +40,9 @@ def draw(mode: Mode, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
     if not mirrored:
         widths[0] = (0, 0)
     kernel = np.pad(corner, widths, "reflect")
-    if kernel.min() < -_UNDERSHOOT * kernel.max():
+    cutoffs = [mode.axial_cutoff, *[2 * mode.objective.na * mode.wavenumber] * 2][-grid.ndim :]
+    is_coarse = 2 * np.multiply(cutoffs, pixel).max() > _FAINT
+    if is_coarse and kernel.min() < -_UNDERSHOOT * kernel.max():
         light = np.maximum(kernel.sum((1, 2), keepdims=True), 0)
         kernel = np.maximum(kernel, 0)
         kernel *= light / np.maximum(kernel.sum((1, 2), keepdims=True), 1e-300)
