@@ -22,7 +22,7 @@ Parameters = TypeVar("Parameters")
 
 REFERENCE = "reference"  # the rule of a Fit that another image decided
 _LINEAR_MARGIN, _NONLINEAR_MARGIN = 2, 24  # input pixels, added to the filter's reach for a halo
-_CLOSED_FORM_PACE, _HAZE_PACE = 0.02, 9  # see Prior.pace
+_CLOSED_FORM_PACE, _HAZE_PACE = 0.02, 6  # see Prior.pace
 _MASKED_COPIES = 21  # arrays of the input's size that the masked solver holds
 _CHOICE_PIXELS = 2**18  # of output: about as many as any prior chooses on
 

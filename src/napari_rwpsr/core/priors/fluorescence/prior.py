@@ -47,6 +47,7 @@ _TRIAL_PIXELS = {2: 2**16, 3: 2**17}
 # so that the residual is whitest only at a mu that has begun to add grain.
 _REGULARISED = {"plane": (0.8, 2.0), "stack": (0.6, 1.8), "hazy": (1.4, 0.9)}
 _PLAIN = {"plane": (15.0, 1.5), "stack": (8.0, 1.0), "hazy": (30.0, 1.0)}
+_ALIASED = 1.4  # pixels in the FWHM, below which a point's spectrum is nearly flat
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
 _NO_HAZE = (
@@ -83,8 +84,9 @@ def _regularised(
 def ladder_for(iterations: str, imaging: Imaging) -> Ladder:
     """Returns the ladder of the "plain", "convex" or "trained" iterations."""
     kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
-    # Under haze, W does not see the largest scales, so a flat W does not show an empty image.
-    spread = 1.3 if kind == "hazy" else math.inf
+    # A flat W shows an empty image, and so allows any lower mu. But under haze it does not see the
+    # largest scales, and spots that are narrower than a pixel are as white as noise.
+    spread = 1.3 if kind == "hazy" else 0.7 if imaging.blur_width[-1] < _ALIASED else math.inf
     if iterations == "plain":
         return Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], spread, _plain)
     solve = partial(_regularised, trained=iterations == "trained")
@@ -103,7 +105,7 @@ class Fluorescence(Prior[FluorescenceParameters]):
     name = "fluorescence"
     label = "Fluorescence"
     advice = "For light on a dark background, above all z-stacks: it removes haze."
-    pace = 2.2
+    pace = 3.0
     runs_fluorescence = True
     measures_detector = True
     undershoots = False
