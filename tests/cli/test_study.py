@@ -214,3 +214,12 @@ def test_a_blur_that_the_reference_replaced_is_the_one_that_the_others_get():
     first, second = read_image("first.tif"), read_image("second.tif")
     assert "in-focus part" in first.record["methods"] and first.record["recipe"]["psf"]["na"] == 1.4
     np.testing.assert_allclose(second.data, first.data, rtol=1e-3)
+
+
+def test_a_dropped_frame_is_neither_pictured_nor_judged(tmp_path):
+    movie = exposures(40, 32, 5)
+    movie[2] = 0
+    save("movie.tif", movie, axes="TYX")
+    assert run("movie.tif", "-o", "out.tif", "--report") == 0
+    before = [text for text in Page(tmp_path / "out_report.html").captions() if "Before" in text]
+    assert before and before != ["Before, xy (0 to 0)"]

@@ -166,3 +166,22 @@ def test_real_detail_and_chance_ties_are_not_taken_for_enlargement():
     save("dark.tif", seen(2) / 300 + noise / 4, 2)
     for name in (f"{TILE}_B12.tif", "dark.tif"):
         assert not enlargement_of(*bands_of(Path(name)))
+
+
+def test_polygons_beyond_the_scene_are_left_out_and_an_area_needs_a_pixel(capsys):
+    def square(east, south):
+        corners = ((0, 0), (100, 0), (100, 100), (0, 100), (0, 0))
+        return [in_degrees(*((east + x, south + y) for x, y in corners))]
+
+    def cut_to(name, *polygons):
+        Path("a.json").write_text(json.dumps({"type": "MultiPolygon", "coordinates": polygons}))
+        return run(f"band.tif -o {name}.tif --aoi a.json")
+
+    save("band.tif", seen(4), 4)
+    far = [[[103, 1], [104, 1], [104, 2], [103, 1]]]
+    assert cut_to("alone", square(200, 200)) == cut_to("both", square(200, 200), far) == 0
+    np.testing.assert_array_equal(read_image("both.tif").data, read_image("alone.tif").data)
+    around = [*square(-500, -500)[0][:1], *in_degrees((1500, -500), (1500, -400), (-400, -400))]
+    corner = [[*around, *in_degrees((-400, 1500), (-500, 1500))]]
+    assert cut_to("none", square(-500, 200), square(2000, 200)) == cut_to("none", corner) == 1
+    assert capsys.readouterr().err.count("holds no pixel") == 2

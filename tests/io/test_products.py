@@ -261,3 +261,9 @@ def test_real_layouts(data_dir, pattern, count, last):
     bands = [band for band in product.bands if not band.is_auxiliary]
     assert len(bands) == count and all(map(scaling, bands)) and product.cloud_mask
     assert scaling(bands[-1]) == last
+
+
+def test_an_oversized_metadata_file_is_refused_unread():
+    (landsat() / f"{SCENE}_MTL.txt").write_bytes(b"\n" * 5_000_000)
+    with pytest.raises(ValueError, match="has 5 MB, and the limit for such a file is 4 MB"):
+        opened("scene")

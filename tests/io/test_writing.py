@@ -9,7 +9,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from sample_files import TRANSFORM, UTM, scene
+from sample_files import TRANSFORM, UTM, geotiff, scene
 
 from napari_rwpsr import Cancelled
 from napari_rwpsr.io import Calibration, read_image, write_image
@@ -196,3 +196,13 @@ def test_an_ordinary_folder_is_never_replaced(tmp_path):
 def test_what_a_format_cannot_hold_is_refused(name, calibration, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         write_image(tmp_path / name, scene(2, 2, 8, 8), calibration)
+
+
+def test_a_geotiff_that_cannot_be_written_names_the_cause(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise rasterio.errors.RasterioIOError("See previous exception.") from OSError("No space")
+
+    image = read_image(geotiff(tmp_path / "in.tif", scene(8, 8)))
+    monkeypatch.setattr("napari_rwpsr.io.formats.geotiff._write_draft", full)
+    with pytest.raises(OSError, match=r"free space.*No space"):
+        write_image(tmp_path / "out.tif", image.data, image.calibration)

@@ -240,3 +240,12 @@ def test_a_second_save_does_not_stop_the_first(user, tmp_path, monkeypatch):
     gate.set()
     user.settle()
     assert [path.name for path in tmp_path.iterdir()] == ["first.tif"]
+
+
+def test_the_reader_declines_addresses_and_folders_that_it_cannot_read(tmp_path):
+    (tmp_path / "notes.txt").write_text("no image")
+    for path in ("http://127.0.0.1/a.ome.zarr", "s3://bucket/a.tif", str(tmp_path)):
+        assert get_reader(path) is None
+    for name in ("z0.tif", "z1.tif"):
+        tifffile.imwrite(tmp_path / name, scene(8, 8))
+    assert get_reader(str(tmp_path))(str(tmp_path))[0][0].shape == (2, 8, 8)

@@ -67,13 +67,18 @@ from napari_rwpsr.core.support.limits import (
     describe_shape,
     memory_limit,
 )
-from napari_rwpsr.core.support.pixels import enlarge_blocks, find_missing, with_nan, working_dtype
+from napari_rwpsr.core.support.pixels import (
+    enlarge_blocks,
+    find_missing,
+    in_memory,
+    with_nan,
+    working_dtype,
+)
 from napari_rwpsr.core.support.progress import (
     SILENT,
     Cancelled,
     Progress,
     ProgressCallback,
-    report_from_this_thread,
 )
 from napari_rwpsr.core.support.threads import core_count
 from napari_rwpsr.core.time.joining import REACH
@@ -151,6 +156,7 @@ __all__ = [
     "fits_of",
     "goes_by_columns",
     "guide_shift",
+    "in_memory",
     "is_lazy",
     "isnr",
     "load_compiler",
@@ -162,7 +168,6 @@ __all__ = [
     "optics_in_words",
     "overlap_share",
     "psnr",
-    "report_from_this_thread",
     "rerun_of",
     "resampled",
     "resolution_of_one",

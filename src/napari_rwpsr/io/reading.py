@@ -10,7 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rwpsr.core import Cancelled, TooLargeError, available_memory, working_dtype
+from napari_rwpsr.core import (
+    SILENT,
+    Cancelled,
+    Progress,
+    TooLargeError,
+    available_memory,
+    in_memory,
+    working_dtype,
+)
 from napari_rwpsr.io.formats import gdal, stack
 from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.ome_sets import one_of_each_set
@@ -196,7 +204,7 @@ def with_nan(data: Pixels, nodata: float | None) -> Pixels:
     return np.where((data >= kind(low)) & (data <= kind(high)), kind(np.nan), data)
 
 
-def loaded(data: Pixels, path: str | PathLike[str]) -> np.ndarray:
-    """Returns the data as a NumPy array, read by this process even while a cluster is open."""
+def loaded(data: Pixels, path: str | PathLike[str], progress: Progress = SILENT) -> np.ndarray:
+    """Returns the data as a NumPy array. An error in decoding them names `path`."""
     with _errors_naming(path):
-        return data if isinstance(data, np.ndarray) else data.compute(scheduler="threads")
+        return in_memory(data, progress)

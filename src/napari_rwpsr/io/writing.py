@@ -16,6 +16,7 @@ from napari_rwpsr.core import (
     ProgressCallback,
     checks,
     describe_bytes,
+    in_memory,
     is_lazy,
     working_dtype,
 )
@@ -124,7 +125,7 @@ def lossless_dtype(data: Sliceable) -> np.dtype:
         return np.dtype(data.dtype.name)
     if data.dtype.kind in "iu":
         lazy = _as_pixels(data, None)[0]
-        low, high = (int(np.asarray(end)) for end in (lazy.min(), lazy.max()))
+        low, high = (int(in_memory(end)) for end in (lazy.min(), lazy.max()))
         fitting = (
             n for n in ("int32", "uint32") if np.iinfo(n).min <= low <= high <= np.iinfo(n).max
         )
@@ -144,4 +145,4 @@ def _dtype(dtype: DTypeLike | None) -> np.dtype:
 def _png_dtype(data: Pixels) -> np.dtype:
     # Sharpening overshoots, so values somewhat over 255 still come from an 8-bit picture.
     limit = 1.5 * 255 if data.dtype.kind == "f" else 255
-    return np.dtype(np.uint16 if (data > limit).any() else np.uint8)
+    return np.dtype(np.uint16 if in_memory((data > limit).any()) else np.uint8)

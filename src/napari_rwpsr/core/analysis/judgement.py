@@ -23,14 +23,16 @@ def verdict_of(warnings: Sequence[str], diagnosis: Diagnosis | None) -> str:
 
 
 def judge(request: Request, result: Result) -> str:
-    """Returns the message on a result. Of several images, the first channel's middle one counts."""
+    """Returns the message on a result. Of several images, the first channel's typical one does."""
     if result.warnings:
         return verdict_of(result.warnings, None)
     image, layout, fits = request.image, request.layout, fits_of(result)
     if is_lazy(result.image):
         image = as_lazy(image, result.settings)
-    solved = [item for item in np.ndenumerate(fits) if not math.isnan(item[1].mu)]
-    solved = [item for item in solved if layout.channel(item[0]) == layout.channel(solved[0][0])]
-    index, fit = solved[len(solved) // 2]
+    solved = [index for index, fit in np.ndenumerate(fits) if not math.isnan(fit.mu)]
+    solved = [index for index in solved if layout.channel(index) == layout.channel(solved[0])]
+    frames = image if isinstance(image, np.ndarray) else as_lazy(image, result.settings)
+    index = layout.typical(frames.transpose(layout.order), solved)
+    fit = fits[index]
     one, residual = (layout.view(array, index) for array in (image, result.residual))
     return verdict_of((), diagnose(one, residual, fit, result.settings, layout.channel(index)))

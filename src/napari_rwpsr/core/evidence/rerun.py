@@ -70,12 +70,12 @@ class Rerun:
         return pipeline.run(self.request, progress, self.fits)
 
     def typical_images(self) -> dict[int, Index]:
-        """Returns, by channel, the index of the middle one of its solved images."""
+        """Returns, by channel, the index of a solved image near the middle that is not blank."""
         solved: dict[int, list[Index]] = {}
         for index, fit in np.ndenumerate(self.fits):
             if not math.isnan(fit.mu):
                 solved.setdefault(self.layout.channel(index), []).append(index)
-        return {channel: indices[len(indices) // 2] for channel, indices in solved.items()}
+        return {at: self.layout.typical(self.image, indices) for at, indices in solved.items()}
 
     def busiest_window(self, index: Index, output_pixels: int) -> Window:
         """Returns the window of one image, on the input grid, that holds the most structure."""

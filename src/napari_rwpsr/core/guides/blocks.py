@@ -11,7 +11,7 @@ from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.run.window_solver import WindowSolver
-from napari_rwpsr.core.support.pixels import working_dtype
+from napari_rwpsr.core.support.pixels import in_memory, working_dtype
 from napari_rwpsr.core.support.threads import single_threaded
 
 # Takes a block in `Layout.order`, the fits of its images, the guides over it if any, and whether
@@ -42,7 +42,7 @@ class _Task:
         pairs = zip(info["array-location"][depth:], inside[depth:], self.scale, strict=True)
         starts = [(ends[0] - kept.start) // scale for ends, kept, scale in pairs]
         window = tuple(slice(at, at + n) for at, n in zip(starts, block.shape[depth:], strict=True))
-        guides += tuple(np.asanyarray(one[finer(window, self.factors)]) for one in self.in_files)
+        guides += tuple(in_memory(one[finer(window, self.factors)]) for one in self.in_files)
         with single_threaded():
             solved = self.solve(block, self.fits[images], guides, self.residual)
         return solved[tuple(inside)].copy()

@@ -14,6 +14,7 @@ from napari_rwpsr.core.time.joining import REACH
 
 Index = tuple[int, ...]
 _PER_CHANNEL = ("psf", "prior", "mu", "zero")
+_TRIED_FRAMES = 16  # more would outlast a longer dropout, but read more of a dark movie
 
 
 class Layout:
@@ -152,6 +153,17 @@ class Layout:
         if alpha is None or alpha == index:
             return image
         return np.ma.masked_where(in_memory(arranged[(*alpha, *window)]) == 0, image, copy=True)
+
+    def typical(self, arranged: Any, indices: list[Index]) -> Index:
+        """Returns the middle one of `indices`, or its nearest neighbour if it is a blank frame."""
+        middle = len(indices) // 2
+        nearest = sorted(range(len(indices)), key=lambda at: abs(at - middle))[:_TRIED_FRAMES]
+        centre = tuple(slice(max(n // 2 - 128, 0), n // 2 + 128) for n in self.image_shape)
+        for at in nearest if len(indices) > 1 else ():
+            values = self.read_with_nan(arranged, indices[at], centre)
+            if np.fmax.reduce(values, None) > np.fmin.reduce(values, None):
+                return indices[at]
+        return indices[middle]
 
     def read_with_nan(
         self, arranged: Any, index: Index, window: tuple[slice, ...] = ()

@@ -1,7 +1,15 @@
 """Helpers for an image's values: their working type, missing pixels, blocks and padding."""
 
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+
+from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress, report_from_this_thread
+from napari_rwpsr.core.support.threads import core_count
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -35,8 +43,37 @@ def with_nan(image: ArrayLike, nodata: float | None = None) -> np.ndarray:
     return values
 
 
-def in_memory(array: ArrayLike) -> np.ndarray:
-    return np.asanyarray(array.compute() if hasattr(array, "compute") else array)
+def in_memory(array: Any, progress: Progress = SILENT, step: str = "Reading") -> np.ndarray:
+    """Returns any array as a NumPy one. `progress` can cancel the computing of a dask array.
+
+    That is done by this process even while a Client is open, unless the array lies on the cluster.
+    """
+    if not hasattr(array, "compute"):
+        return np.asanyarray(array)
+    futures_of = getattr(sys.modules.get("distributed"), "futures_of", None)
+    if futures_of and futures_of(array):
+        return np.asanyarray(array.compute())
+    reached, ended = 0.0, threading.Event()
+
+    def after_task(key: Any, result: Any, graph: Any, state: dict, worker: Any) -> None:
+        nonlocal reached
+        done, left = len(state["finished"]), ("ready", "waiting", "running")
+        reached = done / (done + sum(len(state[name]) for name in left))
+        progress(reached, step)
+
+    def within_task(_: float, own_step: str) -> None:
+        if ended.is_set():
+            raise Cancelled
+        progress(reached, own_step)
+
+    # Our own pool: dask's does not survive a fork, and would go on working after an error.
+    reporter = (Progress(within_task),)
+    with ThreadPoolExecutor(core_count(), "", report_from_this_thread, reporter) as pool:
+        try:
+            callbacks = [(None, None, None, after_task, None)]
+            return np.asanyarray(array.compute(scheduler="threads", pool=pool, callbacks=callbacks))
+        finally:
+            ended.set()
 
 
 def thinned(array: np.ndarray, side: int) -> np.ndarray:

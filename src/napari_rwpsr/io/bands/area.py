@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_rwpsr.core import in_memory
 from napari_rwpsr.io.bands.alignment import MapGrid, Window, reprojected
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels
+from napari_rwpsr.io.support.text import metadata_bytes
 
 AREA_KEY = "area"  # in a record
 # The halo in input pixels: the 16 over which the data affect injected detail, and the reach of a
@@ -58,8 +60,9 @@ class Area:
     @classmethod
     def from_geojson(cls, path: Path) -> "Area":
         """Returns all of a file's polygons, in longitude and latitude unless it names a `crs`."""
+        text = metadata_bytes(path)
         try:
-            content = json.loads(path.read_bytes())
+            content = json.loads(text)
             polygons = [[_ring(ring) for ring in rings] for rings in _polygons(content) if rings]
             named = content["crs"]["properties"]["name"] if content.get("crs") else None
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -89,6 +92,13 @@ class Area:
         """Returns the slices that bound the area on `grid`. Raises ValueError if it is outside."""
         return self._window(grid, 0, 0)
 
+    def check_on(self, grid: MapGrid) -> None:
+        """Raises ValueError unless the area holds the centre of some pixel of `grid`."""
+        part = grid.cropped(self.window_on(grid))
+        blocks: Any = self._inside(part).blocks.ravel() if self.masks else None
+        if blocks is not None and not any(in_memory(block).any() for block in blocks):
+            raise ValueError(_outside(grid))
+
     def context_on(self, grid: MapGrid) -> Window:
         """Returns the slices of the area with its halo, on an input's grid."""
         return self._window(grid, _MARGIN, _LEAST_SIDE)
@@ -111,7 +121,7 @@ class Area:
         grid, own = MapGrid.of(image), image.calibration
         if grid is None:
             raise ValueError("It has no place on a map, so leave out --bbox and --aoi.")
-        self.window_on(grid)  # refuses one that lies outside
+        self.check_on(grid)
         window = self.context_on(grid)
         index = tuple(dict(zip("YX", window, strict=True)).get(c, slice(None)) for c in own.axes)
         calibration = own.placed(grid.cropped(window).geo)
@@ -126,22 +136,22 @@ class Area:
         grid = grid.cropped((window[axes[0]], window[axes[1]]))
         data = data[tuple(window.get(axis, slice(None)) for axis in range(data.ndim))]
         if self.masks:
-            inside = self._inside(grid, isinstance(data, np.ndarray))
+            inside = self._inside(grid)
+            inside = in_memory(inside) if isinstance(data, np.ndarray) else inside
             inside = inside if axes[0] < axes[1] else inside.T
             spread = tuple(slice(None) if axis in axes else None for axis in range(data.ndim))
             data = np.where(inside[spread], data, data.dtype.type(np.nan))
         return data, calibration.placed(grid.geo)
 
-    def _inside(self, grid: MapGrid, in_memory: bool) -> Pixels:
+    def _inside(self, grid: MapGrid) -> Any:
         import dask.array as da
 
         chunks = da.core.normalize_chunks(1024, grid.shape)
         meta, burn = np.empty((0, 0), bool), _Outline(self._in_pixels(grid))
-        inside = da.map_blocks(burn, chunks=chunks, dtype=bool, meta=meta)
-        return inside.compute(scheduler="synchronous") if in_memory else inside
+        return da.map_blocks(burn, chunks=chunks, dtype=bool, meta=meta)
 
     def _in_pixels(self, grid: MapGrid) -> list[list[np.ndarray]]:
-        """Returns each polygon's rings as (n, 2) arrays of (row, column). Centres are integers."""
+        """Returns the rings of the polygons near `grid`, as (n, 2) arrays of (row, column)."""
         assert grid.geo.matrix is not None
         if self.crs is not None and grid.geo.crs is None:
             raise ValueError("The image names no CRS. Give a --bbox in its own coordinates.")
@@ -150,11 +160,18 @@ class Area:
         def located(ring: np.ndarray) -> np.ndarray:
             if self.crs not in (None, grid.geo.crs):
                 ring = reprojected((self.crs, grid.geo.crs), *_subdivided(ring).T).T
-            if not np.isfinite(ring).all():
-                raise ValueError(_outside(grid))
-            return (ring[:, ::-1] * (-1, 1)) @ back[:2, :2].T + back[:2, 2]
+            with np.errstate(invalid="ignore"):
+                return (ring[:, ::-1] * (-1, 1)) @ back[:2, :2].T + back[:2, 2]
 
-        return [[located(ring) for ring in rings] for rings in self.polygons]
+        def reaches(outline: np.ndarray) -> bool:
+            """Whether its box meets the grid. One that the CRS cannot express lies far away."""
+            meets = (outline.max(0) > -0.5) & (outline.min(0) < np.subtract(grid.shape, 0.5))
+            return bool(np.isfinite(outline).all() and meets.all())
+
+        polygons = ([located(ring) for ring in rings] for rings in self.polygons)
+        if not (near := [rings for rings in polygons if reaches(rings[0])]):
+            raise ValueError(_outside(grid))
+        return near
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,7 +124,7 @@ class ProductPlan:
         """Returns the area with its halo, in whole coarsest pixels so that all grids end alike."""
         if area is None:
             return None
-        area.window_on(scene)  # refuses one that lies outside
+        area.check_on(scene)
         coarsest = self._native[self._solved[-1]].grid
         return Area.covering(coarsest.cropped(area.context_on(coarsest)))
 

@@ -10,11 +10,13 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 from napari_rwpsr.io.bands.names import plain
+from napari_rwpsr.io.support.text import PRODUCT_LIMIT, decoded, metadata_bytes
 
 # Not the twin ._NAME that macOS leaves. A scene's files all begin as its MTL does.
 METADATA = re.compile(r"MTD_MSIL\w+\.xml|(?P<scene>[^.].*_)MTL\.(txt|xml|json)", re.IGNORECASE)
@@ -44,7 +46,7 @@ def scales_in(source: Path) -> dict[str, tuple[float, float]]:
     path = metadata_in(source) if source.is_dir() else source
     if path is None:
         return {}
-    return _read(path, _sentinel if _is_sentinel(path) else _landsat)
+    return _read(path, _sentinel if _is_sentinel(path) else partial(_landsat, path.suffix.lower()))
 
 
 def wavelengths_in(path: Path) -> dict[str, float]:
@@ -56,17 +58,12 @@ def _is_sentinel(path: Path) -> bool:
     return path.name.upper().startswith("MTD_MSIL")
 
 
-def _read(path: Path, parse: Callable[[Path], _Found]) -> _Found:
+def _read(path: Path, parse: Callable[[str], _Found]) -> _Found:
+    text = decoded(metadata_bytes(path, PRODUCT_LIMIT))
     try:
-        return parse(path)
+        return parse(text)
     except (SyntaxError, ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as e:
         raise ValueError(f"{path} is damaged ({e}). Download it again, or remove it.") from e
-
-
-def _text(path: Path) -> str:
-    """Returns the file's text. Windows may have saved it as UTF-16, which `json` can detect."""
-    content = path.read_bytes()
-    return content.decode(json.detect_encoding(content), "replace")
 
 
 def _number(text: Any) -> float:
@@ -75,14 +72,14 @@ def _number(text: Any) -> float:
     return number
 
 
-def _elements(path: Path) -> Iterator[tuple[str, ElementTree.Element]]:
-    for element in ElementTree.fromstring(_text(path).strip()).iter():
+def _elements(text: str) -> Iterator[tuple[str, ElementTree.Element]]:
+    for element in ElementTree.fromstring(text.strip()).iter():
         yield element.tag.rpartition("}")[2], element
 
 
-def _sentinel(path: Path) -> dict[str, tuple[float, float]]:
+def _sentinel(text: str) -> dict[str, tuple[float, float]]:
     divisor, offsets = None, {}
-    for tag, element in _elements(path):
+    for tag, element in _elements(text):
         if tag.removeprefix("L2A_") in ("QUANTIFICATION_VALUE", "BOA_QUANTIFICATION_VALUE"):
             divisor = _number(element.text)
         elif tag in ("RADIO_ADD_OFFSET", "BOA_ADD_OFFSET"):
@@ -92,19 +89,19 @@ def _sentinel(path: Path) -> dict[str, tuple[float, float]]:
     return {band: (1 / divisor, offsets.get(band, 0.0) / divisor) for band in _SENTINEL_BANDS}
 
 
-def _sentinel_wavelengths(path: Path) -> dict[str, float]:
+def _sentinel_wavelengths(text: str) -> dict[str, float]:
     return {
         plain(element.attrib["physicalBand"]): _number(centre) / 1000
-        for tag, element in _elements(path)
+        for tag, element in _elements(text)
         if tag == "Spectral_Information" and (centre := element.findtext(".//{*}CENTRAL"))
     }
 
 
-def _landsat(path: Path) -> dict[str, tuple[float, float]]:
-    parse = {".xml": _xml_entries, ".json": _json_entries}.get(path.suffix.lower(), _odl_entries)
+def _landsat(suffix: str, text: str) -> dict[str, tuple[float, float]]:
+    parse = {".xml": _xml_entries, ".json": _json_entries}.get(suffix, _odl_entries)
     found: dict[tuple[str, str, str], float] = {}
     # A level-2 file also holds level 1's figures, under the same keys.
-    for _, key, value in sorted(parse(path), key=lambda entry: "LEVEL2" not in entry[0]):
+    for _, key, value in sorted(parse(text), key=lambda entry: "LEVEL2" not in entry[0]):
         if (match := _LANDSAT.fullmatch(key)) and value != "NULL":  # for a band that was off
             kind, part, band = match.groups()
             found.setdefault((kind, part, plain(f"B{band}")), _number(value))
@@ -116,9 +113,9 @@ def _landsat(path: Path) -> dict[str, tuple[float, float]]:
     }
 
 
-def _odl_entries(path: Path) -> Iterator[_Entry]:
+def _odl_entries(text: str) -> Iterator[_Entry]:
     """Yields the entries of an MTL in Object Description Language, with `KEY = value` lines."""
-    lines = [line.strip("\0").strip() for line in _text(path).splitlines()]
+    lines = [line.strip("\0").strip() for line in text.splitlines()]
     pairs = [[part.strip().strip('"') for part in line.split("=", 1)] for line in lines]
     keys = [pair[0] for pair in pairs if len(pair) == 2]
     if not keys or ("GROUP" in keys and ["END"] not in pairs):
@@ -129,11 +126,11 @@ def _odl_entries(path: Path) -> Iterator[_Entry]:
         yield group, key, value
 
 
-def _xml_entries(path: Path) -> Iterator[_Entry]:
-    for group, element in _elements(path):
+def _xml_entries(text: str) -> Iterator[_Entry]:
+    for group, element in _elements(text):
         yield from ((group, child.tag, child.text) for child in element)
 
 
-def _json_entries(path: Path) -> Iterator[_Entry]:
-    for group, entries in dict(json.loads(_text(path))["LANDSAT_METADATA_FILE"]).items():
+def _json_entries(text: str) -> Iterator[_Entry]:
+    for group, entries in dict(json.loads(text)["LANDSAT_METADATA_FILE"]).items():
         yield from ((group, key, value) for key, value in dict(entries).items())

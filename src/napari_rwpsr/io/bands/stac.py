@@ -17,8 +17,8 @@ from napari_rwpsr.io.bands import names
 from napari_rwpsr.io.bands.band import BandMetadata
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.metadata import sensors
+from napari_rwpsr.io.support.text import PRODUCT_LIMIT, metadata_bytes
 
-_LARGEST = 2**24  # bytes; an item has some tens of thousands
 _PICTURES = {"thumbnail", "overview", "visual", "metadata"}  # roles of assets that are no bands
 
 
@@ -30,15 +30,17 @@ class Item:
 
 def is_item(path: Path) -> bool:
     """Returns whether the file claims to be STAC. Only `read_item` checks that it is valid."""
-    if path.suffix.lower() != ".json" or not path.is_file() or path.stat().st_size > _LARGEST:
+    if path.suffix.lower() != ".json" or not path.is_file():
         return False
-    return b"stac_version" in path.read_bytes().replace(b"\0", b"")  # also in UTF-16
+    with path.open("rb") as file:
+        return b"stac_version" in file.read(PRODUCT_LIMIT).replace(b"\0", b"")  # also in UTF-16
 
 
 def read_item(path: Path) -> Item:
     """Returns the item's rasters. A remote one counts if a file of its name is beside `path`."""
+    text = metadata_bytes(path, PRODUCT_LIMIT)
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(text)
         is_single = content.get("type") not in ("Catalog", "Collection", "FeatureCollection")
         item = _parsed(content, path.parent) if is_single else None
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

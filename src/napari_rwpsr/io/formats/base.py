@@ -9,6 +9,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.output.encoding import EncodingCounts
 from napari_rwpsr.io.output.streaming import Output
+from napari_rwpsr.io.support.text import metadata_bytes
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Source:
         if any(path.with_name(name).is_file() for name in names if name != path.name):
             return True
         notes, marks = path.with_name(path.name + ".aux.xml"), (b"<GeoTransform", b"<GCPList")
-        return notes.is_file() and any(mark in notes.read_bytes() for mark in marks)
+        return notes.is_file() and any(mark in metadata_bytes(notes) for mark in marks)
 
     def has_suffix(self, *suffixes: str) -> bool:
         return self.path.suffix.lower() in suffixes and self.path.is_file()

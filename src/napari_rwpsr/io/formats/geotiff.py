@@ -30,6 +30,7 @@ from napari_rwpsr.io.support.extras import require
 
 _TILE = 256
 _CACHE_BYTES = 2**26  # caps GDAL's block cache while writing
+_NOT_WRITTEN = "The file could not be written in full. Check the free space on the disk."
 
 
 def check(lengths: dict[str, int], calibration: Calibration) -> None:
@@ -61,7 +62,10 @@ def write(path: Path, output: Output) -> EncodingCounts:
     ):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         drafting = replace(output, progress=output.progress.part(0, 0.7))
-        tally = _write_draft(scratch / "draft", drafting, layout if roomy else layout | packing)
+        try:
+            tally = _write_draft(scratch / "draft", drafting, layout if roomy else layout | packing)
+        except rasterio.errors.RasterioIOError as error:  # its own text names no cause
+            raise OSError(f"{_NOT_WRITTEN} GDAL says: {error.__cause__ or error}") from error
         _check_complete(scratch / "draft")
         output.progress(0.7, "Compressing")
         acquisition = output.calibration.acquisition
@@ -178,7 +182,7 @@ def _check_complete(path: Path) -> None:
                 return
     except ValueError:
         pass
-    raise OSError("The file could not be written in full. Check the free space on the disk.")
+    raise OSError(_NOT_WRITTEN)
 
 
 WRITER = Writer("geotiff", ".tif", (".tif", ".tiff", ".btf"), check, write, holds_crs=True)

@@ -15,7 +15,7 @@ import tifffile
 
 from napari_rwpsr.io.formats.tiff_pixels import complaints_collected
 from napari_rwpsr.io.metadata.ome_xml import images_in
-from napari_rwpsr.io.support.text import decoded
+from napari_rwpsr.io.support.text import decoded, metadata_bytes
 
 COMPANION_SUFFIX = ".ome"
 
@@ -88,7 +88,7 @@ def _own_xml(path: Path) -> str | bytes | None:
     if not path.is_file():
         return None
     if not path.name.lower().endswith((".tif", ".tiff", ".btf", ".tf2", ".tf8")):
-        return path.read_bytes()
+        return metadata_bytes(path)
     with tifffile.TiffFile(path) as tif:
         return tif.ome_metadata
 
@@ -98,7 +98,7 @@ def members(path: Path) -> frozenset[Path]:
     with complaints_collected(), suppress(Exception):  # a fault is reported when it is read
         whole_set = path.suffix.lower() == COMPANION_SUFFIX
         if whole_set:
-            found = describe(path, path.read_bytes())
+            found = describe(path, metadata_bytes(path))
         else:
             with tifffile.TiffFile(path) as tif:
                 found, whole_set = describe(path, tif.ome_metadata), tif.is_mmstack

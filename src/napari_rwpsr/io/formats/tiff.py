@@ -21,6 +21,7 @@ from napari_rwpsr.io.formats.vendors import metamorph, scanimage
 from napari_rwpsr.io.metadata.calibration import name_unknown_axes, note_on_axes
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.stored import embedded
+from napari_rwpsr.io.support.text import metadata_bytes
 
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -49,7 +50,7 @@ def read(source: Source) -> Image:
 
 
 def _read_companion(source: Source) -> Image:
-    ome = ome_sets.describe(source.path, source.path.read_bytes())
+    ome = ome_sets.describe(source.path, metadata_bytes(source.path))
     if ome is None:
         raise ValueError("It is not the companion file of an OME-TIFF set.")
     return _read_ome(source, ome)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_rwpsr.io.support.extras import require
+from napari_rwpsr.io.support.text import metadata_bytes
 
 _KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
 
@@ -14,9 +15,9 @@ def attributes(path: Path) -> dict[str, Any]:
     """Returns a group's OME attributes, or raises ValueError for an unknown version."""
     found: dict[str, Any] = {}
     if (path / "zarr.json").is_file():
-        found = json.loads((path / "zarr.json").read_bytes()).get("attributes", {})
+        found = json.loads(metadata_bytes(path / "zarr.json")).get("attributes", {})
     elif (path / ".zattrs").is_file():
-        found = json.loads((path / ".zattrs").read_bytes())
+        found = json.loads(metadata_bytes(path / ".zattrs"))
     ome = found.get("ome", found)
     holders = [*ome.get("multiscales", ()), ome.get("plate", {}), ome.get("well", {})]
     for holder in [ome] if "ome" in found else holders:

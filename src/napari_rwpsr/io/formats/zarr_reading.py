@@ -32,6 +32,7 @@ from napari_rwpsr.io.stored import embedded
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import as_dask, check_claim, chunks_for
+from napari_rwpsr.io.support.text import metadata_bytes
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -165,7 +166,7 @@ def _channel(shown: dict[str, Any], as_written: dict[str, Any]) -> Channel:
 def _with_ome_xml(image: Image, path: Path, series: int, count: int) -> Image:
     """Completes the image from the OME-XML that bioformats2raw keeps beside a store's images."""
     notes = path / "OME" / "METADATA.ome.xml"
-    ome = ome_sets.describe(notes, notes.read_bytes()) if notes.is_file() else None
+    ome = ome_sets.describe(notes, metadata_bytes(notes)) if notes.is_file() else None
     if ome is None or len(ome.images) != count:
         return image
     own, described = image.calibration, ome.images[series]

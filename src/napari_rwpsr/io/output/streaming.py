@@ -1,16 +1,14 @@
 """Writing an array block by block, here or on a cluster's workers."""
 
 import sys
-import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import numpy as np
 
-from napari_rwpsr.core import Cancelled, Progress, core_count, report_from_this_thread
+from napari_rwpsr.core import Progress, in_memory
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.output.encoding import Encoding, EncodingCounts
 from napari_rwpsr.io.stored import embedded
@@ -102,29 +100,7 @@ def _stream_lazy(
     if client is not None:
         return _run_on_cluster(client, tallies, progress)
 
-    reached, ended = 0.0, threading.Event()
-
-    def report(key: Any, result: Any, graph: Any, state: dict, worker: Any) -> None:
-        nonlocal reached
-        done, left = len(state["finished"]), ("ready", "waiting", "running")
-        reached = done / (done + sum(len(state[name]) for name in left))
-        progress(reached, _STEP)
-
-    def within_task(_: float, step: str) -> None:
-        if ended.is_set():
-            raise Cancelled
-        progress(reached, step)
-
-    # Our own pool, so that after an error no task is still writing when the file is removed.
-    with ThreadPoolExecutor(
-        core_count(), "", report_from_this_thread, (Progress(within_task),)
-    ) as pool:
-        try:
-            callbacks = [(None, None, None, report, None)]
-            done = tallies.compute(scheduler="threads", pool=pool, callbacks=callbacks)
-        finally:
-            ended.set()
-    return sum(done.flat, EncodingCounts())
+    return sum(in_memory(tallies, progress, _STEP).flat, EncodingCounts())
 
 
 def active_client() -> Any:

@@ -1,8 +1,8 @@
 """The command and the Python call that repeat a run, and the text form of a flag's value."""
 
 import os
+import re
 import shlex
-import subprocess
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from os import PathLike
@@ -15,6 +15,7 @@ from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.recipe import spatial_name
 
 RECIPE_FILE = "recipe.json"
+_EXPANDED_IN_QUOTES = re.compile(r'%.*%|\$[^\\/]|[`"“”„\r\n]')
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -47,7 +48,18 @@ def command_line(
     else:
         words += ["--volume"] if spatial_name(recipe) == "volume" else []
         words += _flags(_changed(recipe))
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    return for_windows(words) if os.name == "nt" else shlex.join(words)
+
+
+def for_windows(words: Sequence[str]) -> str:
+    """Returns a line that cmd and PowerShell both split into `words`, and run nothing else from."""
+    line = " ".join(word if re.fullmatch(r"[\w\\/:.=-]+", word) else f'"{word}"' for word in words)
+    if found := _EXPANDED_IN_QUOTES.search("".join(words)):
+        raise ValueError(
+            f"A Windows shell would rewrite “{found[0]}” in a file's name. Rename the file, or "
+            "save the recipe and give the command its folder."
+        )
+    return line
 
 
 def _flags_over(recipe: Settings, planned: Settings) -> list[str]:

@@ -1,13 +1,28 @@
-"""Decodes text files whose encoding is not known."""
+"""Reads metadata files of a bounded size, and decodes text whose encoding is not known."""
 
 import codecs
+from pathlib import Path
 
+from napari_rwpsr.core import describe_bytes
+
+# Bytes. A product's description has some tens of thousands, and a large plate's many millions.
+PRODUCT_LIMIT, METADATA_LIMIT = 4 * 10**6, 256 * 10**6
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def metadata_bytes(path: Path, limit: int = METADATA_LIMIT) -> bytes:
+    """Returns the file's content. Raises ValueError, without reading it, if it is over `limit`."""
+    if (size := path.stat().st_size) > limit:
+        raise ValueError(
+            f"{path.name} has {describe_bytes(size)}, and the limit for such a file is "
+            f"{describe_bytes(limit)}. Check that it is the right file, or download it again."
+        )
+    return path.read_bytes()
 
 
 def decoded(content: bytes) -> str:

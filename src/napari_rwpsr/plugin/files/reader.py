@@ -21,6 +21,7 @@ from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stack
 from napari_rwpsr.io.stored.record import RECORD_KEY
+from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.files import bands, colours, records
 from napari_rwpsr.plugin.inputs.calibrated import (
@@ -44,9 +45,24 @@ _SCENE_REMEDY = "Choose another under Scene, in the form of RWP super-resolution
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
-    """Returns our reader, or None for an archive or text file that is not a satellite product."""
-    may_be_other = isinstance(path, str) and path.lower().endswith(_ENDINGS_OF_PRODUCTS)
-    return None if may_be_other and not is_product(Path(str(path))) else _read_for_napari
+    """Returns our reader, or None for what it cannot read, so that napari tries another."""
+    paths = [path] if isinstance(path, str) else path
+    return _read_for_napari if all(map(_may_read, paths)) else None
+
+
+def _may_read(name: str) -> bool:
+    """Whether it is local and, if a folder, an archive or a text file, holds what we read."""
+    if "://" in name:
+        return False
+    path = Path(name)
+    if not path.is_dir():
+        return not name.lower().endswith(_ENDINGS_OF_PRODUCTS) or is_product(path)
+    try:
+        return is_product(path) or bool(read_image(path, lazy=True))
+    except MissingExtraError:  # reading it will say what to install
+        return True
+    except (ValueError, OSError):
+        return False
 
 
 def _read_for_napari(path: str | list[str]) -> list[Any]:

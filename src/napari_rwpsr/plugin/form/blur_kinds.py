@@ -19,6 +19,7 @@ from napari_rwpsr.core import (
     SatellitePSF,
     check_psf_shape,
     describe_shape,
+    in_memory,
 )
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.toolkit.fields import (
@@ -226,7 +227,7 @@ class Measured(BlurKind):
         size = source.placement.pixel_size(spatial) or (None, "um")
         key = (self.image.value, id(source.data), size, self.symmetrise.value)
         if key != self._cache[0]:  # each PSF keeps its resampled kernel
-            spots = np.asarray(source.data)
+            spots = in_memory(source.data)
             made: list[Blur] = [
                 MeasuredPSF(spot, size[0], size[1], symmetrise=self.symmetrise.value)
                 for spot in (spots if stacked else [spots])
