@@ -39,9 +39,9 @@ def drag(user):
     output, mu, loop = np.array(result.data), record(result)["mu"], QEventLoop()
     arrivals, update = [], layers.update_result
 
-    def arrived(layer, outcome):
+    def arrived(viewer, layer, outcome):
         arrivals.append(time.perf_counter())
-        update(layer, outcome)
+        update(viewer, layer, outcome)
         loop.quit()
 
     layers.update_result = arrived

@@ -167,6 +167,7 @@ def test_an_automatic_batch_from_before_the_fit_of_the_optics_is_resumed(capsys)
     for key in ("refine_psf", "remove_haze", "time"):
         del made.record["recipe"][key]
     made.record["recipe"]["rwpsr_recipe"] = 2
+    del made.record["fingerprint"]
     write_image("a.ome.tif", made.data, made.calibration, made.record, overwrite=True)
     capsys.readouterr()
     assert main([*line, "--skip-existing"]) == 0

@@ -7,7 +7,8 @@ from sample_files import scene
 from scipy import ndimage
 
 from napari_rwpsr import GaussianPSF, MicroscopePSF, SatellitePSF
-from napari_rwpsr.batch.options import recipe_from, run_parser
+from napari_rwpsr.cli.options import run_parser
+from napari_rwpsr.cli.run import choices_from
 from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel
 from napari_rwpsr.core.run.settings import Settings
@@ -21,7 +22,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 def recipe(line=""):
-    return recipe_from(run_parser().parse_args(f"a.npy -o out {line}".split()), Path("a.npy"))
+    flags = run_parser().parse_args(f"a.npy -o out {line}".split())
+    return choices_from(flags, Path("a.npy")).as_recipe
 
 
 def test_every_setting_has_a_flag_and_the_defaults_are_the_functions():

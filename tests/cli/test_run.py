@@ -99,7 +99,7 @@ def test_a_termination_keeps_finished_work_and_leaves_no_half_file(monkeypatch):
             geotiff_format, "_check_complete", lambda _: signal.raise_signal(signal.SIGTERM)
         )
         assert run("in -o out") == 130
-    assert {path.name for path in Path("out").iterdir()} == {"a_rwpsr.ome.tif", "rwpsr_summary.csv"}
+    assert set(os.listdir("out")) == {"a_rwpsr.ome.tif", "rwpsr_summary.csv", ".rwpsr-lock"}  # noqa: PTH208
     assert run("in -o out --skip-existing") == 0
 
 

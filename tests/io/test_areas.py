@@ -59,7 +59,7 @@ def test_a_box_reads_little_of_a_large_scene(monkeypatch):
 
     monkeypatch.setattr(gdal._Bands, "__getitem__", counted)
     assert run(f"scene -o part.tif {AUTO} --bbox {BOX}") == 0
-    assert 0 < sum(sizes) < 0.1 * 2304**2
+    assert 0 < sum(sizes) < 0.15 * 2304**2  # the fingerprint reads the box once more
 
 
 def in_degrees(*points):

@@ -89,6 +89,7 @@ def test_a_sentinel_product_becomes_one_stack(tail):
             archive.write(path)
     assert run(f"{tail} -o out --auto --prior gradient") == 0
     assert sorted(path.name for path in Path("out").iterdir()) == [
+        ".rwpsr-lock",
         "S2_rwpsr.tif",
         "rwpsr_summary.csv",
     ]

@@ -12,7 +12,7 @@ from sample_files import geotiff, scene
 
 from napari_rwpsr import super_resolve
 from napari_rwpsr.cli import main
-from napari_rwpsr.io import processing, read_image, super_resolve_file, write_image
+from napari_rwpsr.io import read_image, super_resolve_file, write_image
 from napari_rwpsr.io.output import streaming
 
 
@@ -31,7 +31,7 @@ def test_tiles_from_file_to_file_equal_the_whole(name, source, tmp_path):
 
 
 def test_a_large_run_streams_in_less_memory_than_its_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(processing, "_WHOLE_BYTES", 2**20)
+    monkeypatch.setattr("napari_rwpsr.job.job._WHOLE_BYTES", 2**20)
     monkeypatch.setattr("napari_rwpsr.core.support.pixels.core_count", lambda: 1)
     source = geotiff(tmp_path / "in.tif", np.tile(scene(256, 256), (6, 6)), tiled=True)
     super_resolve(scene(32, 32))  # so that all imports are done

@@ -17,7 +17,8 @@ from napari_rwpsr import (
     SatellitePSF,
     super_resolve,
 )
-from napari_rwpsr.batch.options import recipe_from, run_parser
+from napari_rwpsr.cli.options import run_parser
+from napari_rwpsr.cli.run import choices_from
 from napari_rwpsr.core import PSF, PSF_KINDS
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel
 from napari_rwpsr.core.run.result import fits_of
@@ -31,7 +32,14 @@ from napari_rwpsr.io import (
     write_image,
 )
 from napari_rwpsr.io.stored import snippets
-from napari_rwpsr.io.stored.recipe import VERSION, from_dict, portable, settings_for, to_dict
+from napari_rwpsr.io.stored.recipe import (
+    STORED,
+    VERSION,
+    from_dict,
+    portable,
+    settings_for,
+    to_dict,
+)
 from napari_rwpsr.io.stored.record import make_record, recipe_of, settings_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -66,10 +74,16 @@ def test_a_recipe_survives_a_file_the_command_and_python(recipe, tmp_path, monke
     save_recipe("recipe.json", recipe)
     assert to_dict(load_recipe("recipe.json")) == to_dict(recipe)
 
-    words = shlex.split(snippets.command_line(recipe, "my image.tif"))
+    given = {name: getattr(recipe, name) for name in STORED}
+    given = {name: value for name, value in given.items() if value is not None}
+    given = given | {"volume": len(recipe.axes) > 2}
+    if recipe.pixel_size is None:
+        del given["unit"]
+    given = {"recipe": snippets.RECIPE_FILE} if snippets.needs_recipe_file(given) else given
+    words = shlex.split(snippets.command_line(given, "my image.tif"))
     arguments = run_parser().parse_args(words[2:])
     assert arguments.inputs == ["my image.tif"]
-    assert to_dict(recipe_from(arguments, Path())) == to_dict(recipe)
+    assert to_dict(choices_from(arguments, Path()).as_recipe) == to_dict(recipe)
 
     monkeypatch.setattr("napari_rwpsr.super_resolve", lambda image, **given: Settings(**given))
     namespace = {"image": None}

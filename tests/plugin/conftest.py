@@ -42,8 +42,6 @@ def viewer(window, qtbot, monkeypatch, request):
             top.setUpdatesEnabled("painted" in request.fixturenames)
     gc.freeze()  # napari collects at each removal of a layer, and would walk all that is loaded
     yield window
-    # Under PySide6, napari's slicing thread can deadlock with a restyling on the GUI thread.
-    window._layer_slicer.wait_until_idle(60)
     for canvas in QApplication.allWidgets():
         if canvas.inherits("QOpenGLWidget"):
             canvas.makeCurrent()  # see DockedWidget

@@ -43,7 +43,7 @@ def test_an_untouched_run_gives_what_the_command_gives(newcomer, tmp_path):
     assert main(["run", str(path), "-o", str(tmp_path / "out.ome.tif"), "--auto"]) == 0
     expected = read_image(tmp_path / "out.ome.tif").data
     np.testing.assert_allclose([result.data for result in results], expected, rtol=1e-4)
-    assert record(results[0])["auto"] == "Widefield, NA 1.4, 450 nm, from the file"
+    assert record(results[0])["auto"] == line
 
 
 def test_one_click_puts_the_files_optics_into_the_fields(newcomer, tmp_path):
@@ -79,6 +79,27 @@ def test_an_edited_blur_gives_way_to_another_files_optics_and_comes_back(newcome
     assert (user.request().settings.psf.na, user.request().settings.factors) == (1.1, (2, 2))
 
 
+def test_typed_optics_do_not_pass_to_an_unrelated_file(newcomer, tmp_path):
+    user = newcomer
+    for name in ("a.tif", "b.tif"):
+        write_image(tmp_path / name, scene(24, 24))
+    (first,) = user.viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    click(user.widget, "Edit")
+    user.blur.kind.value = "widefield"
+    for field, text in (("na", "1.1"), ("emission", "520"), ("immersion", "oil")):
+        type_into(getattr(user.blur.microscope, field), text)
+    type_into(user.subject.pixel_size, "0.1")
+    user.viewer.open(tmp_path / "b.tif", plugin=PLUGIN)
+    assert (user.request().settings.psf, user.subject.pixel_size.value) == ("auto", "")
+    user.viewer.layers.selection.active = first
+    assert user.blur.psf().na == 1.1
+
+    recipe = Settings(psf=MicroscopePSF(1.2, 520), pixel_size=0.1)  # which is meant for any file
+    user.form.show_recipe(recipe)
+    user.viewer.layers.selection.active = user.viewer.layers[1]
+    assert (user.request().settings.psf, user.request().settings.pixel_size) == (recipe.psf, 0.1)
+
+
 def test_a_z_stack_is_a_volume_whatever_the_view(newcomer, tmp_path):
     user = newcomer
     user.viewer.open(write(tmp_path / "z.ome.tif", DYES[:1], planes=8), plugin=PLUGIN)
@@ -90,9 +111,7 @@ def test_a_z_stack_is_a_volume_whatever_the_view(newcomer, tmp_path):
         user.subject.slices.value = "planes"
     user.options.method.value = "gradient"
     choose(user.widget, "Copy as a command")
-    assert (
-        QApplication.clipboard().text().endswith("--auto --factor 2,2 --prior gradient --no-volume")
-    )
+    assert QApplication.clipboard().text().endswith("--auto --prior gradient --no-volume")
 
 
 def test_another_readers_layer_brings_its_optics_and_asks_for_a_pixel_size(newcomer, tmp_path):
@@ -114,6 +133,8 @@ def test_a_typed_pixel_size_is_saved_and_an_assumption_is_no_warning(newcomer, t
     source = user.viewer.add_image(scene(24, 24))
     click(user.widget, "Edit")
     user.blur.kind.value = "widefield"
+    for field, text in (("na", "1.4"), ("emission", "520")):
+        type_into(getattr(user.blur.microscope, field), text)
     type_into(user.subject.pixel_size, "0.15")
     result = user.run()
     np.testing.assert_allclose(result.extent.step * 2, source.extent.step)

@@ -95,7 +95,7 @@ def test_finer_results_guide_coarser_bands_as_in_the_copied_command(
     choose(user.widget, "Copy as a command")
     words = shlex.split(QApplication.clipboard().text())
     coarsest, *middle = user.run_all()
-    assert record(coarsest)["guides"] == ["B02", "B05 RWP ×2", "B06 RWP ×2"]
+    assert record(coarsest)["guides"] == ["B02", "B05", "B06"]
     assert record(middle[0])["guides"] == ["B02"] and record(coarsest)["explained"] > 0.5
 
     monkeypatch.chdir(tmp_path)
@@ -106,7 +106,11 @@ def test_finer_results_guide_coarser_bands_as_in_the_copied_command(
 
     user.viewer.layers.selection = set(middle)
     user.viewer.layers.save(str(tmp_path / "both.tif"), selected=True, plugin=PLUGIN)
-    assert read_image(tmp_path / "both.tif").record["guides"] == ["B02"]
+    bands = read_image(tmp_path / "both.tif").record["bands"]
+    assert [(band["name"], band["guides"]) for band in bands] == [
+        ("B05", ["B02"]),
+        ("B06", ["B02"]),
+    ]
 
 
 def test_a_zipped_product_opens_and_another_zip_is_declined(viewer, product, tmp_path):

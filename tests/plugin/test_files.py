@@ -9,6 +9,7 @@ import tifffile
 from napari.settings import get_settings
 from plugin.driver import choose, click, record, scene, type_into, wait
 from qtpy.QtWidgets import QFileDialog
+from scipy import ndimage
 
 from napari_rwpsr import MeasuredPSF, super_resolve
 from napari_rwpsr.core.run import window_solver as windows
@@ -16,8 +17,13 @@ from napari_rwpsr.io.reading import read_image
 from napari_rwpsr.plugin.files.reader import get_reader
 from napari_rwpsr.plugin.files.writer import save_layers
 from napari_rwpsr.plugin.launch import PLUGIN, open_file
+from napari_rwpsr.plugin.results import tuning
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.work import request
+
+
+def drawn(layer):
+    return np.asarray(layer._slice.image.raw)
 
 
 @pytest.mark.parametrize("turn", [0, 12])
@@ -106,7 +112,8 @@ def test_a_large_scene_shows_its_size_first(user):
 
 
 def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted):
-    monkeypatch.setattr(request, "fits_in_memory", lambda *_: False)
+    monkeypatch.setattr("napari_rwpsr.job.job.fits_in_memory", lambda *_: False)
+    monkeypatch.setattr("napari_rwpsr.core.evidence.on_demand.judge", lambda *_: "")
     solved, solve = [], windows.WindowSolver.solve
 
     def counted(self, image, *rest):
@@ -121,7 +128,7 @@ def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted)
     assert result.multiscale and result.data_level > 0 and not solved
     user.viewer.scene.camera.center, user.viewer.scene.camera.zoom = (300, 300), 8
     user.viewer.screenshot(flash=False)
-    wait(lambda: result.loaded and solved)
+    wait(lambda: solved and np.isfinite(drawn(result)).all())
     assert result.data_level == 0
     assert 0 < sum(solved) < image.size / 4
     expected = super_resolve(image[:400, :400], mu=record(result)["mu"]).image[:600, :600]
@@ -129,11 +136,7 @@ def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted)
 
 
 @pytest.mark.parametrize("form_closed", [False, True])
-@pytest.mark.parametrize("preferred", [False, True])
-def test_the_window_does_not_wait_for_a_lazy_results_tiles(
-    user, monkeypatch, painted, preferred, form_closed
-):
-    monkeypatch.setattr(get_settings().experimental, "async_", preferred)
+def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, painted, form_closed):
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
     monkeypatch.setattr("napari_rwpsr.plugin.panel.remarks.diagnosis_of", lambda *_: None)
     _, result = user.sharpen(scene(600, 600))
@@ -149,11 +152,38 @@ def test_the_window_does_not_wait_for_a_lazy_results_tiles(
     monkeypatch.setattr(windows.WindowSolver, "solve", held)
     user.viewer.scene.camera.center, user.viewer.scene.camera.zoom = (100, 100), 8
     wait(reached.is_set)
-    assert not result.loaded
+    assert result.data_level == 0 and np.isnan(drawn(result)).all()
     gate.set()
-    wait(lambda: result.loaded)
+    wait(lambda: np.isfinite(drawn(result)).all())
+    in_view = tuple(map(slice, result.corner_pixels[0], result.corner_pixels[1] + 1))
+    np.testing.assert_array_equal(drawn(result), result.data[0][in_view])
+    assert not get_settings().experimental.async_
+
+
+def test_a_lazy_result_shows_no_raw_pixels_in_3d(user, monkeypatch, painted):
+    monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
+    told = []
+    monkeypatch.setattr("napari_rwpsr.plugin.results.lazy.show_info", told.append)
+    _, result = user.sharpen(scene(4, 48, 48))
+    user.viewer.dims.ndisplay = 3
+    assert drawn(result).ndim == 3 and np.isnan(drawn(result)).all()
+    assert "3D view cannot show it" in wait(lambda: told)[0] and "3D" in user.message
+    user.viewer.dims.ndisplay = 2
+    wait(lambda: np.isfinite(drawn(result)).all())
+
+
+def test_a_lazy_result_is_scrolled_restyled_and_removed_in_mid_solve(user, monkeypatch, painted):
+    monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
+    source, result = user.sharpen(scene(6, 48, 48))
+    for frame in range(6):
+        user.viewer.dims.set_current_step(0, frame)
+        result.colormap, user.viewer.dims.ndisplay = ("magma", "gray")[frame % 2], 2 + (frame == 2)
+        user.viewer.screenshot(flash=False)
+    wait(lambda: np.isfinite(drawn(result)).all())
+    np.testing.assert_array_equal(drawn(result), result.data[0][5])
+    user.viewer.dims.set_current_step(0, 2)
     user.viewer.layers.remove(result)
-    assert get_settings().experimental.async_ == preferred
+    assert list(user.viewer.layers) == [source]
 
 
 def test_a_lazy_result_can_be_tuned_and_inspected(user, monkeypatch):
@@ -249,3 +279,32 @@ def test_the_reader_declines_addresses_and_folders_that_it_cannot_read(tmp_path)
     for name in ("z0.tif", "z1.tif"):
         tifffile.imwrite(tmp_path / name, scene(8, 8))
     assert get_reader(str(tmp_path))(str(tmp_path))[0][0].shape == (2, 8, 8)
+
+
+def test_a_save_applies_the_dragged_mu_and_outlives_its_dock(user, tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "LIVE_PIXELS", 32 * 32)
+    told, path = [], tmp_path / "saved.ome.tif"
+    monkeypatch.setattr("napari_rwpsr.plugin.panel.exports.show_info", told.append)
+    monkeypatch.setattr(parts, "ask_save_path", lambda *_: path)
+    source, result = user.sharpen(scene(3, 32, 32))
+    user.panel.set_mu(wanted := 100 * record(result)["mu"][0])
+    user.settle()
+    assert user.panel.tuner.is_pending
+    click(user.panel, "Save…")
+    user.dock.destroyOnClose()
+    assert wait(lambda: told) == ["Saved saved.ome.tif."]
+    saved = read_image(path)
+    assert saved.record["mu"] == record(result)["mu"] == [wanted] * 3
+    np.testing.assert_allclose(saved.data, super_resolve(source.data, mu=wanted).image, atol=1e-2)
+    np.testing.assert_array_equal(saved.data, result.data)
+
+
+@pytest.mark.parametrize("flip", [{"scale": (-2, 3)}, {"affine": np.diag([1.0, -1, 1])}])
+def test_a_flipped_layer_is_saved_in_place(user, tmp_path, flip):
+    image = np.zeros((16, 20), np.float32)
+    image[3, 5] = 100
+    for layer in user.sharpen(image, translate=(7, -4), units="um", **flip):
+        layer.save(str(tmp_path / "a.ome.tif"), plugin=PLUGIN)
+        (again,) = user.viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+        places = [one.data_to_world(ndimage.center_of_mass(one.data)) for one in (layer, again)]
+        np.testing.assert_allclose(*places, atol=1e-3)

@@ -53,10 +53,14 @@ def test_a_volume_skips_the_channel_axis_and_takes_its_voxel_from_the_layer(user
     assert record(result)["applied"]["pixel_size"] == pytest.approx([0.4, 0.1, 0.1])
 
 
-def test_the_displayed_axes_are_the_spatial_ones(user):
+def test_what_the_viewer_shows_never_changes_the_job(user):
     user.viewer.add_image(scene(8, 16, 20))
-    user.viewer.dims.order = (1, 0, 2)
-    assert user.request().settings.axes == (0, 2)
+    for order, shown in (((1, 0, 2), 2), ((2, 1, 0), 3), ((0, 1, 2), 2)):
+        user.viewer.dims.order, user.viewer.dims.ndisplay = order, shown
+        user.form.refresh()
+        assert user.request().settings.axes == (1, 2)
+    user.viewer.add_image(scene(8, 16, 20), axis_labels=("y", "x", "z"))
+    assert user.request().settings.axes == (0, 1)
 
 
 def test_a_rectangle_in_other_units_selects_its_pixels(user):
@@ -100,6 +104,16 @@ def test_a_physical_blur_asks_for_an_unknown_pixel_size(user):
     assert user.request().settings.pixel_size == (0.2, 0.2)
 
 
+def test_an_error_points_out_its_field(user):
+    user.viewer.add_image(scene(16, 16))
+    user.form.fold.collapse()
+    type_into(user.options.plain["noise_std"], "-1")
+    user.press("Run")
+    assert "⚠ Noise level must be" in user.message and user.form.fold.isExpanded()
+    assert user.widget.focusWidget() is user.options.plain["noise_std"].native
+    user.form.fold.collapse()
+
+
 def test_a_width_may_be_a_fwhm_in_a_length(user):
     user.viewer.add_image(scene(24, 24), scale=(0.1, 0.1), units="um")
     user.blur.gaussian.measure.value, user.blur.gaussian.unit.value = "fwhm", "nm"
@@ -131,6 +145,7 @@ def test_a_satellites_band_is_read_from_the_layers_name(user):
     user.blur.kind.value = "satellite"
     assert user.blur.psf() == SatellitePSF.from_sensor("Sentinel-2", "B4")
     user.viewer.add_image(scene(2, 16, 16), axis_labels=("band", "y", "x"))
+    user.blur.kind.value = "satellite"
     type_into(user.blur.satellite.bands, "B11; B12")
     assert [psf.mtf for psf in user.request().settings.psf] == [0.21, 0.19]
 
@@ -196,7 +211,7 @@ def test_a_prior_needs_only_its_entry_in_the_table_to_be_offered(qapp, monkeypat
     for name, text in (("listed", "A new method"), ("folded", "Folded prior")):
         fields.method.value = name
         assert fields.method.current_choice == text
-        assert fields.values(volume=False)["prior"] == name
+        assert fields.given(volume=False)["prior"] == name
 
 
 def test_the_form_gives_back_any_recipe_unchanged(user):
@@ -260,5 +275,5 @@ def test_entries_that_read_the_same_stay_apart(user):
 def test_a_tau_of_zero_is_refused_and_not_replaced(user):
     user.viewer.add_image(scene(16, 16))
     user.options.rule.value = "discrepancy"
-    type_into(user.options.tau, "0")
+    type_into(user.options.plain["tau"], "0")
     wait(lambda: "⚠ τ" in user.message)

@@ -157,3 +157,13 @@ def test_an_unexpected_error_is_reported_and_the_runner_goes_on(qtbot):
     wait(lambda: answers == [1])
     assert raised[0][0] is KeyError
     assert "KeyError" in messages[0]
+
+
+def test_a_result_lies_on_a_source_that_was_moved_during_the_run(user):
+    source = user.viewer.add_image(scene(32, 32))
+    click(user.widget, "Run")
+    source.scale, source.translate = (2, 2), (5, 0)
+    wait(lambda: not user.widget.runs.busy)
+    result = user.viewer.layers[-1]
+    assert result.data_to_world((-0.5, -0.5)) == source.data_to_world((-0.5, -0.5))
+    assert tuple(result.scale) == (1, 1) and "moved during the run" in user.message

@@ -183,13 +183,14 @@ def test_the_diagnosis_is_shown_in_words_and_plots(user, painted):
 
 @pytest.mark.parametrize("name", [r"5$ \x_{ $ <b>", "=1+1", "細胞"])
 def test_a_layers_name_stays_text_in_the_plot_the_labels_and_the_exports(
-    user, name, tmp_path, monkeypatch, recwarn
+    user, name, tmp_path, monkeypatch, recwarn, capsys
 ):
     _, result = user.sharpen(scene(24, 24), name=name)
     for suffix in (".png", ".svg", ".csv"):
         path = tmp_path / f"curve{suffix}"
         monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_, path=path: (str(path), ""))
         choose(user.panel, "Export")
+    assert "Traceback" not in capsys.readouterr().err
     assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
     assert to_hex(user.panel.plot.colours.chosen) in (tmp_path / "curve.svg").read_text("utf-8")
     with (tmp_path / "curve.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -247,7 +248,7 @@ def test_flaws_are_noted_without_a_warning_and_can_be_shown_or_left_alone(user):
     assert np.argwhere(flaws.data).tolist() == [[20, 30]]
     assert flaws.data_to_world((20, 30)) == source.data_to_world((20, 30))
     assert "hot" in flaws.features.set_index("index").flaw[flaws.data[20, 30]]
-    user.options.mend_flaws.value = False
+    user.options.plain["mend_flaws"].value = False
     assert user.run().data.max() > 2 * image[image < 5000].max() > result.data.max()
 
 

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication, QProgressDialog
 from scipy import ndimage
 
 from napari_rwpsr.io import read_image
-from napari_rwpsr.io.bands import archives, cascade
+from napari_rwpsr.io.bands import archives
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.main import preview
@@ -60,12 +60,12 @@ def assert_as_written(results, line):
 
 
 def test_a_large_product_gets_the_commands_grid_and_pixels(newcomer, landsat, monkeypatch):
-    monkeypatch.setattr(cascade, "_IN_MEMORY", 0)
+    monkeypatch.setattr("napari_rwpsr.job.execute._IN_MEMORY", 0)
     newcomer.viewer.open(f"{landsat}/{SCENE}_MTL.txt", plugin=PLUGIN)
     results = newcomer.run_all()
     assert [layer.name for layer in results] == ["B4 RWP ×2", "B10 RWP ×6"]
     assert results[0].multiscale
-    assert record(results[1])["guides"] == ["B8", "B4 RWP ×2"]
+    assert record(results[1])["guides"] == ["B8", "B4"]
     assert "under the clouds" in " ".join(record(results[0])["notes"])
     assert_as_written(results, "scene")
 

@@ -88,7 +88,7 @@ def test_the_first_screen_is_short_and_every_field_has_a_tooltip(newcomer):
 def test_a_spot_keeps_its_place_in_the_world(user, factor, size, sampling):
     y, x = np.indices((size, size + 3))
     spot = np.exp(-((y - 14.3) ** 2 + (x - 17.6) ** 2) / 8)
-    user.options.factor.value, user.options.sampling.value = factor, sampling
+    user.options.factor.value, user.options.plain["sampling"].value = factor, sampling
     source, result = user.sharpen(spot, scale=(2, 3), translate=(5, -7), rotate=25, shear=[0.3])
     found = source.world_to_data(result.data_to_world(ndimage.center_of_mass(result.data)))
     np.testing.assert_allclose(found, (14.3, 17.6), atol=0.01)

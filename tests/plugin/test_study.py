@@ -5,18 +5,19 @@ import threading
 import numpy as np
 import pytest
 from exposures import exposures
-from plugin.driver import LEFT, choose, click, flush, record, wait
+from plugin.driver import LEFT, choose, click, flush, job_threads, record, wait
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QFileDialog
 from scipy import ndimage
 
 from napari_rwpsr import GaussianPSF, MicroscopePSF, super_resolve
 from napari_rwpsr.batch import run as batch
+from napari_rwpsr.batch.study import REPORT
 from napari_rwpsr.core import Settings, restore
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.results import tuning
-from napari_rwpsr.plugin.work import request, to_file
+from napari_rwpsr.plugin.work import to_file
 
 
 @pytest.fixture
@@ -68,6 +69,20 @@ def test_one_click_adds_the_uncertainty_and_another_dims_the_noise(user):
     assert "rwpsr" not in user.viewer.layers[-1].metadata
 
 
+def test_the_uncertainty_is_withdrawn_when_mu_changes(user):
+    source, result = user.sharpen(exposures(100, 32, 1)[0])
+    click(user.panel, "Uncertainty")
+    user.settle()
+    user.panel.set_mu(mu := 100 * record(result)["mu"])
+    assert list(user.viewer.layers) == [source, result]
+    assert "uncertainty was for the last μ" in user.panel.status.message.text()
+    user.settle()
+    click(user.panel, "Uncertainty")
+    user.settle()
+    expected = super_resolve(source.data, mu=mu).uncertainty
+    np.testing.assert_allclose(user.viewer.layers[-1].data, expected, rtol=1e-2)
+
+
 def test_save_report_and_methods_cover_all_channels_under_the_sources_name(
     user, study, monkeypatch
 ):
@@ -110,11 +125,11 @@ def test_more_options_say_what_the_run_will_use(newcomer):
     user.viewer.add_image(exposures(30, 32, 1)[0], scale=(0.08, 0.08), units="um")
     user.form.show_recipe(Settings(psf=MicroscopePSF(1.4, 520), prior="auto"))
     wait(lambda: "measures" in options.noise.native.currentText())
-    assert options.boundary.native.currentText() == "unknown"
-    assert options.floor.native.placeholderText() == "measured"
+    assert options.plain["boundary"].native.currentText() == "unknown"
+    assert options.plain["floor"].native.placeholderText() == "measured"
     options.method.value = "laplacian"
     wait(lambda: options.noise.native.currentText() == "the same everywhere")
-    assert options.floor.native.placeholderText() == "no limit"
+    assert options.plain["floor"].native.placeholderText() == "no limit"
     assert user.request().settings.prior == "laplacian"
 
 
@@ -152,15 +167,15 @@ def test_a_batch_treats_all_as_the_result_survives_a_bad_file_and_opens_one(user
 
 
 def test_a_batch_is_cancelled_and_resumed(user, widget, study, monkeypatch):
-    held, gate, process = threading.Event(), threading.Event(), batch.process
+    held, gate, deliver = threading.Event(), threading.Event(), batch.deliver
 
-    def second_waits(image, source, *arguments, **keywords):
-        if source.name.startswith("b"):
+    def second_waits(job, *arguments):
+        if job.name.startswith("b"):
             held.set()
             assert gate.wait(30)
-        return process(image, source, *arguments, **keywords)
+        return deliver(job, *arguments)
 
-    monkeypatch.setattr(batch, "process", second_waits)
+    monkeypatch.setattr(batch, "deliver", second_waits)
     widget.set_inputs([study / "a.ome.tif", study / "b <i>&.ome.tif"])
     click(widget, "Run")
     wait(lambda: held.is_set() and widget.table.finished)
@@ -171,11 +186,55 @@ def test_a_batch_is_cancelled_and_resumed(user, widget, study, monkeypatch):
     wait(lambda: not widget.runs.busy)
     assert "1 done, 1 kept, 0 failed" in widget.status.message.text()
     assert "auto" in read_image(study / "rwpsr_results/a_rwpsr.ome.tif").record
-    assert len(list((study / "rwpsr_results").iterdir())) == 3
+    assert len(list((study / "rwpsr_results").glob("[!.]*"))) == 3
+
+
+def run_batch(widget, *inputs):
+    widget.set_inputs(inputs)
+    click(widget, "Run")
+    wait(lambda: not widget.runs.busy)
+    return list(widget.table.finished.values())
+
+
+def test_a_folder_with_like_names_never_gets_the_other_ones_results(widget, tmp_path):
+    for seed, name in enumerate(("control", "treated")):
+        write_image(tmp_path / name / "cell.ome.tif", exposures(40, 24, 1, seed)[0])
+    (left := tmp_path / "control/rwpsr_results/.rwpsr-partial-0000").mkdir(parents=True)
+    (control,) = run_batch(widget, tmp_path / "control")
+    assert f"{left} is unfinished work" in widget.status.message.text()
+    (treated,) = run_batch(widget, tmp_path / "treated")
+    assert (treated.status, treated.output.parents[1].name) == ("done", "treated")
+
+    widget.output.value = str(control.output.parent) + "/"  # the user's own choice lasts
+    (refused,) = run_batch(widget, tmp_path / "treated")
+    assert refused.status == "failed" and "was not made from this cell.ome.tif" in refused.verdict
+
+
+def test_a_cancelled_second_run_leaves_the_whole_report(widget, study, monkeypatch):
+    inputs, report = (study / "a.ome.tif", study / "d.ome.tif"), study / "rwpsr_results" / REPORT
+    widget.report.value = True
+    run_batch(widget, *inputs)
+    before, deliver = report.read_text("utf-8"), batch.deliver
+    held, gate = threading.Event(), threading.Event()
+
+    def second_waits(job, target, outputs, progress, say):
+        if job.name.startswith("d"):
+            held.set()
+            assert gate.wait(30)
+            progress(0, "")
+        return deliver(job, target, outputs, progress, say)
+
+    monkeypatch.setattr(batch, "deliver", second_waits)
+    click(widget, "Run")
+    wait(held.is_set)
+    click(widget, "Cancel")
+    gate.set()
+    wait(lambda: not job_threads())
+    assert report.read_text("utf-8") == before and before.count('alt="After, xy') == 4
 
 
 def test_a_stack_too_large_for_the_memory_is_run_to_a_file(user, tmp_path, monkeypatch):
-    monkeypatch.setattr(request, "fits_in_memory", lambda *_: False)
+    monkeypatch.setattr("napari_rwpsr.job.job.fits_in_memory", lambda *_: False)
     monkeypatch.setattr(to_file, "_LONGEST_LOOK", 0)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "big"), ""))
     stack, settings = (

@@ -9,8 +9,8 @@ from release import cases
 from release.cases import FIXTURES, RELEASES, assert_holds, of_each_release, parameters, stored
 
 import napari_rwpsr as rwpsr
-from napari_rwpsr.batch.options import run_parser, viewer_parser
 from napari_rwpsr.cli import main
+from napari_rwpsr.cli.options import run_parser, viewer_parser
 from napari_rwpsr.io import Calibration, Image, load_recipe, read_image, save_recipe, write_image
 from napari_rwpsr.io.stored.recipe import VERSION
 

@@ -1,1 +1,1 @@
-"""`rwpsr run`, which the command line and the batch widget share."""
+"""One set of choices on many files, which the command and the batch widget share."""

@@ -33,6 +33,10 @@ class Console:
     def complain(self, text: str) -> None:
         tqdm.write(text, sys.stderr)
 
+    def warn(self, text: str) -> None:
+        """Tells what concerns the whole batch, and no one image."""
+        self.complain(text)
+
     def listed(self, inputs: list[Path]) -> None:
         """Receives the inputs before the first is read. Subclasses may show them."""
 

@@ -3,51 +3,34 @@
 import glob
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 from napari_rwpsr.io.bands.archives import is_archive
-from napari_rwpsr.io.bands.product import name_of
+from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.formats.ome_sets import one_of_each_set
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.support.atomic import is_zarr_store
-
-RESULT_MARK, CURVE_MARK, UNCERTAINTY_MARK = "_rwpsr", "_curve", "_uncertainty"
-
-
-def stem_of(path: Path) -> str:
-    """Returns the product's name, or the file's without endings such as .ome.tif or .SAFE."""
-    path = Path(os.path.abspath(path))  # noqa: PTH100  (".." has a name too, and links keep theirs)
-    if product := name_of(path):
-        return product
-    stem = path.name if path.is_dir() and not is_zarr_store(path) else path.stem
-    return (
-        stem[:-4]
-        if stem.lower().endswith(".ome")
-        else stem.removesuffix(".companion").removesuffix(".SAFE")
-    )
-
-
-def is_packaged(path: Path) -> bool:
-    """Returns whether `path` is named as a SAFE folder or an archive, as products are."""
-    return path.suffix.lower() == ".safe" or is_archive(path)
+from napari_rwpsr.job.beside import CURVE_MARK, RESULT_MARK, UNCERTAINTY_MARK, is_packaged, stem_of
 
 
 def find_inputs(
-    words: list[str], recursive: bool, stacks: bool, output: Path, is_whole: Callable[[Path], bool]
+    words: Sequence[str], recursive: bool, stacks: bool, products: bool
 ) -> dict[Path, Path]:
     """Returns a map from each input to its output's path within a folder, less the ending.
 
-    With `stacks` the inputs are folders. `is_whole` tells a folder or an archive that is one input.
-    A name that matches nothing stays in the list, to be reported as a failure.
+    With `stacks` the inputs are folders. With `products`, the folder or archive of one is an input.
+    Our own results are left out, unless they are named. A name that matches nothing stays in the
+    list, to be reported as a failure.
     """
     found: dict[Path, tuple[Path, Path]] = {}
+    is_whole = cache(is_product) if products else lambda path: False
     for word in words:
         path = Path(word).expanduser()
-        candidates = (
-            _folders(path, recursive, output) if stacks else _files(path, recursive, is_whole)
-        )
-        matches = [(m, at) for m, at in candidates if m == path or not _is_result(m, output)]
+        matches = _folders(path, recursive) if stacks else _files(path, recursive, is_whole)
+        if path.exists() or RESULT_MARK not in path.name:
+            matches = [(one, at) for one, at in matches if one == path or not _is_result(one)]
         for path, folder in matches or [(Path(word), Path())]:
             found.setdefault(path.resolve(), (path, folder / stem_of(path)))
     names = dict(found.values())
@@ -70,12 +53,12 @@ def _files(
     ]
 
 
-def _folders(path: Path, recursive: bool, output: Path) -> list[tuple[Path, Path]]:
+def _folders(path: Path, recursive: bool) -> list[tuple[Path, Path]]:
     found = []
     for top in [path] if path.exists() else _matches(path):
         if not top.is_dir() or is_zarr_store(top):
             raise ValueError(f"--stack takes folders of planes, and {top} is not one.")
-        planes = (p for p in _walk(top, recursive) if p.is_file() and not _is_result(p, output))
+        planes = (p for p in _walk(top, recursive) if p.is_file() and not _is_result(p))
         for folder in dict.fromkeys(plane.parent for plane in planes):
             found.append((folder, folder.relative_to(top).parent))
     return found
@@ -91,11 +74,9 @@ def _matches(pattern: Path) -> list[Path]:
     return []
 
 
-def _is_result(path: Path, output: Path) -> bool:
-    ours = (
-        stem_of(path).removesuffix(CURVE_MARK).removesuffix(UNCERTAINTY_MARK).endswith(RESULT_MARK)
-    )
-    return ours and path.resolve().is_relative_to(output.resolve())
+def _is_result(path: Path) -> bool:
+    stem = stem_of(path).removesuffix(CURVE_MARK).removesuffix(UNCERTAINTY_MARK)
+    return stem.endswith(RESULT_MARK)
 
 
 def _walk(

@@ -7,9 +7,8 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from napari_rwpsr.batch import options
-from napari_rwpsr.batch.run import run
-from napari_rwpsr.cli import typed_numbers, viewer
+from napari_rwpsr.cli import options, typed_numbers, viewer
+from napari_rwpsr.cli import run as command
 from napari_rwpsr.io.support.extras import MissingExtraError
 
 USAGE_ERROR, INTERRUPTED = 2, 130
@@ -24,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] != ["run"]:
             return viewer.start(options.viewer_parser().parse_args(words).files)
         with _terminating_cleanly():
-            return run(_parsed(words[1:]))
+            return command.run(_parsed(words[1:]))
     except (ValueError, OSError, MissingExtraError) as error:
         print(f"rwpsr: {error}", file=sys.stderr)
         return USAGE_ERROR

@@ -6,8 +6,8 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from napari_rwpsr.batch import options
-from napari_rwpsr.batch.run import run
+from napari_rwpsr.cli import options
+from napari_rwpsr.cli.run import run
 from napari_rwpsr.io import Calibration, save_recipe, write_image
 from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.io.support.extras import MissingExtraError, pip_command

@@ -4,7 +4,6 @@ The rest of the package uses only the names below. They are not public: docs/api
 """
 
 from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
-from napari_rwpsr.core.analysis.blur.refine import optics_in_words
 from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, degrade, run_experiment, score
 from napari_rwpsr.core.analysis.judgement import verdict_of
@@ -29,7 +28,6 @@ from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.airy import AiryPSF
 from napari_rwpsr.core.psf.base import PSF
-from napari_rwpsr.core.psf.beads import BeadReport
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.psf.measured import MeasuredPSF
@@ -44,14 +42,16 @@ from napari_rwpsr.core.run.arrays import (
 )
 from napari_rwpsr.core.run.image import blank_fit, make_problem, solve
 from napari_rwpsr.core.run.layout import Index, Layout
-from napari_rwpsr.core.run.result import Result, fits_of, rerun_of
+from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.run.settings import (
     AUTO_PSF,
     BOUNDARIES,
     DEFAULT_PSF,
     NOISES,
-    SAMPLINGS,
+    PER_CHANNEL,
+    USER_SETTINGS,
     Settings,
+    model_of,
 )
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.lengths import micrometres_per
@@ -66,7 +66,9 @@ from napari_rwpsr.core.support.limits import (
     describe_bytes,
     describe_shape,
     memory_limit,
+    memory_share,
 )
+from napari_rwpsr.core.support.models import Checked, about, field_of
 from napari_rwpsr.core.support.pixels import (
     enlarge_blocks,
     find_missing,
@@ -81,8 +83,8 @@ from napari_rwpsr.core.support.progress import (
     ProgressCallback,
 )
 from napari_rwpsr.core.support.threads import core_count
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.core.time.joining import REACH
-from napari_rwpsr.core.whiteness.selection import RULES
 
 __all__ = [
     "AUTO_PSF",
@@ -96,18 +98,18 @@ __all__ = [
     "MODELS",
     "MODES",
     "NOISES",
+    "PER_CHANNEL",
     "PRIORS",
     "PSF",
     "PSF_KINDS",
     "REACH",
-    "RULES",
-    "SAMPLINGS",
     "SENSORS",
     "SILENT",
+    "USER_SETTINGS",
     "AiryPSF",
-    "BeadReport",
     "Cancelled",
     "Check",
+    "Checked",
     "Diagnosis",
     "Experiment",
     "Fit",
@@ -130,6 +132,8 @@ __all__ = [
     "Score",
     "Settings",
     "TooLargeError",
+    "Window",
+    "about",
     "accounts",
     "as_lazy",
     "as_run",
@@ -150,6 +154,7 @@ __all__ = [
     "estimate_psf",
     "explained_by_guides",
     "factor_for_guides",
+    "field_of",
     "find_missing",
     "fits_from",
     "fits_in_memory",
@@ -163,12 +168,12 @@ __all__ = [
     "make_problem",
     "memory_limit",
     "memory_needed",
+    "memory_share",
     "methods_paragraph",
     "micrometres_per",
-    "optics_in_words",
+    "model_of",
     "overlap_share",
     "psnr",
-    "rerun_of",
     "resampled",
     "resolution_of_one",
     "resolve_blur",

@@ -90,7 +90,7 @@ def _for_layer(
     index = _channel_named(parts, names) if count == 1 else None
     if index is None or index >= total:
         return replace(acquisition.without_channels(), ome_xml=None), ()
-    return acquisition.channel(index), names[index : index + 1]
+    return acquisition.of_channels(slice(index, index + 1)), names[index : index + 1]
 
 
 def _channel_named(parts: list[str], names: Sequence[str]) -> int | None:

@@ -1,5 +1,6 @@
 """Reads any supported file as an `Image`. The content picks the reader where it has a signature."""
 
+import json
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from napari_rwpsr.core import (
     SILENT,
     Cancelled,
     Progress,
+    Settings,
     TooLargeError,
     available_memory,
     in_memory,
@@ -25,9 +27,13 @@ from napari_rwpsr.io.formats.ome_sets import one_of_each_set
 from napari_rwpsr.io.formats.table import READER_OF_SUFFIX, is_image, reader_for
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
 from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.stored import recipe as recipes
+from napari_rwpsr.io.stored.record import recipe_of
+from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.io.support.lazy import Pixels
+from napari_rwpsr.io.support.text import metadata_bytes
 
 _IN_MEMORY = 2**28  # bytes; a larger image stays lazy by default
 _NODATA_TOLERANCE = 4 * float(np.finfo(np.float32).eps)  # relative; as in GDAL's ARE_REAL_EQUAL
@@ -201,10 +207,36 @@ def with_nan(data: Pixels, nodata: float | None) -> Pixels:
         return data
     low, high = sorted(math.copysign(end, nodata) for end in (low, min(high, largest)))
     kind = data.dtype.type
-    return np.where((data >= kind(low)) & (data <= kind(high)), kind(np.nan), data)
+    # A product, because np.where alone would drop the mask of a masked array.
+    return data * np.where((data >= kind(low)) & (data <= kind(high)), kind(np.nan), kind(1))
 
 
 def loaded(data: Pixels, path: str | PathLike[str], progress: Progress = SILENT) -> np.ndarray:
     """Returns the data as a NumPy array. An error in decoding them names `path`."""
     with _errors_naming(path):
         return in_memory(data, progress)
+
+
+def load_recipe(path: str | PathLike[str]) -> Settings:
+    """Returns the settings in a recipe file, or those that made an output. It runs no code."""
+    if Path(path).suffix.lower() not in READER_OF_SUFFIX:
+        return recipes.load_json(path)
+    record = read_image(path, lazy=True).record
+    if record is None:
+        raise ValueError(f"{path} holds no recipe: it is not an output of napari-rwpsr.")
+    return recipe_of(record)
+
+
+def load_reference(path: str | PathLike[str]) -> Reference:
+    """Returns the reference for `--same-as`, from an output or from its record as JSON."""
+    path = Path(path)
+    if path.suffix.lower() in READER_OF_SUFFIX:
+        record = read_image(path, lazy=True).record
+    else:
+        try:
+            record = json.loads(metadata_bytes(path))
+        except (ValueError, RecursionError):
+            record = None
+    if not isinstance(record, dict) or "recipe" not in record:
+        raise ValueError(f"{path} is not a result of napari-rwpsr. For a recipe, use --recipe.")
+    return Reference.of(record, path.name)

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
 from napari_rwpsr.core.support.limits import check_output_shape, describe_shape
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
 from napari_rwpsr.core.time.joining import REACH
 
 Index = tuple[int, ...]
-_PER_CHANNEL = ("psf", "prior", "mu", "zero")
 _TRIED_FRAMES = 16  # more would outlast a longer dropout, but read more of a dark movie
 
 
@@ -84,7 +83,7 @@ class Layout:
                     "For channels stored last, pass axes=(-3, -2)."
                 )
             return self.stack_axes.index(axis)
-        listed = any(isinstance(getattr(settings, name), tuple) for name in _PER_CHANNEL)
+        listed = any(isinstance(getattr(settings, name), tuple) for name in PER_CHANNEL)
         stored_last = len(self.shape) - 1 in self.stack_axes
         others = [at for at in range(len(self.stack_axes)) if at != self.time_position]
         stored_last = stored_last and len(self.stack_axes) - 1 in others
@@ -96,7 +95,7 @@ class Layout:
         if self.settings.alpha and self.channel_count < 2:
             raise ValueError("alpha=True needs a channel_axis whose last channel is the alpha.")
         solved = self.channel_count - self.settings.alpha
-        for name in _PER_CHANNEL:
+        for name in PER_CHANNEL:
             value = getattr(self.settings, name)
             if isinstance(value, tuple) and len(value) not in (solved, self.channel_count):
                 raise ValueError(

@@ -1,124 +1,233 @@
 """The one validated settings object behind the function, the form, the command and recipes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field, create_model
 
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.base import Options, Prior
 from napari_rwpsr.core.priors.kernels import KernelPrior
-from napari_rwpsr.core.priors.table import checked_prior, prior_for
+from napari_rwpsr.core.priors.table import PRIORS, checked_prior, prior_for
 from napari_rwpsr.core.psf.base import PSF, Grid, as_kernel
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.lengths import micrometres_per
 from napari_rwpsr.core.support.limits import MAX_FACTOR, TooLargeError
+from napari_rwpsr.core.support.models import Checked, Model, about
 from napari_rwpsr.core.whiteness.selection import RULES
 
-NOISES = ("gaussian", "poisson", "measured")
-BOUNDARIES = ("reflect", "periodic")
-SAMPLINGS = ("area", "point")
+NOISES = {"gaussian": "the same everywhere", "poisson": "photon noise", "measured": "measured"}
+BOUNDARIES = {"reflect": "mirror", "periodic": "wrap around"}
+SAMPLINGS = {"area": "an average over its area", "point": "a point sample"}
 DEFAULT_PSF = GaussianPSF(0.3)
 AUTO_PSF = "auto"  # the api replaces it with an estimate; until then it counts as the default
+PER_CHANNEL = ("psf", "prior", "mu", "zero")  # the settings that may have a value for each
+
+
+def _each(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    """Returns a check of one value, or of each in a sequence."""
+    return lambda name, value: (
+        tuple(check(name, item) for item in value)
+        if checks.is_sequence(value)
+        else check(name, value)
+    )
+
+
+def _factor(name: str, value: Any) -> int:
+    factor = checks.integer(name, value)
+    if factor < 1:
+        raise ValueError(f"factor must be at least 1, not {factor}. Use 1 to deconvolve only.")
+    if factor > MAX_FACTOR:
+        raise TooLargeError(f"factor must be at most {MAX_FACTOR}, not {factor}. Try 2 to 4.")
+    return factor
+
+
+def _mu(name: str, value: Any) -> str | float:
+    if isinstance(value, str):
+        return checks.choice(name, value, RULES, " or a positive number")
+    return checks.number(name, value, above=0)
+
+
+def _noise(name: str, value: Any) -> str | PhotonNoise:
+    is_model = isinstance(value, PhotonNoise)
+    return value if is_model else checks.choice(name, value, list(NOISES), " or a PhotonNoise")
+
+
+def _axes(name: str, value: Any) -> tuple[int, ...]:
+    axes = value if checks.is_sequence(value) else (value,)
+    if not len(axes):
+        raise ValueError("axes is empty. Name the spatial axes, such as axes=(-2, -1).")
+    return tuple(checks.integer("Each of axes", axis) for axis in axes)
+
+
+def _unit(name: str, value: Any) -> str:
+    micrometres_per(value)
+    return value
+
+
+def _nodata(name: str, value: Any) -> float | None:
+    always_missing = isinstance(value, float | np.floating) and not np.isfinite(value)
+    return None if always_missing else checks.number(name, value)
+
+
+def _shown(title: str, description: str) -> Any:
+    """Gives a setting its label in the form, and the text of its tooltip and its flag's help."""
+    return Field(title=title, description=description)
+
+
+_positive = partial(checks.number, above=0)
+_Flag = Annotated[bool, Checked(checks.flag)]
+_Axis = Annotated[int | None, Checked.optional(checks.integer)]
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """Every choice that shapes a result. `super_resolve` documents the fields.
+    """Every choice that shapes a result. `super_resolve` documents the fields for Python.
 
     Sequences become tuples. A tuple in `psf`, `prior`, `mu` or `zero` has one entry per channel.
+    A field with a title is the user's to set: recipes hold it, and it has a flag. The image
+    supplies the others.
     """
 
-    factor: int | tuple[int, ...] = 2
-    psf: PSF | np.ndarray | str | tuple[PSF | np.ndarray | str, ...] = DEFAULT_PSF
-    prior: str | KernelPrior | tuple[str, ...] = "gradient"
-    mu: str | float | tuple[str | float, ...] = "whiteness"
-    noise: str | PhotonNoise = "gaussian"
-    boundary: str = "reflect"
-    sampling: str = "area"
-    axes: tuple[int, ...] = (-2, -1)
-    channel_axis: int | None = None
-    alpha: bool = False
-    share_mu: bool = True
-    pixel_size: float | tuple[float, ...] | None = None
-    unit: str = "um"
-    nodata: float | None = None
-    floor: float | None = None
-    noise_std: float | None = None
-    tau: float = 1.0
-    colours: bool = False
-    mend_flaws: bool = True
-    refine_psf: bool = False
-    remove_haze: bool = False
-    time_axis: int | None = None
-    zero: float | tuple[float | None, ...] | None = None
+    factor: Annotated[
+        int | tuple[int, ...],
+        Checked(_each(_factor)),
+        _shown("Factor", "How many times finer the result's pixels are. 1 only deblurs."),
+    ] = 2
+    psf: Annotated[
+        PSF | np.ndarray | str | tuple[PSF | np.ndarray | str, ...],
+        Checked(),  # in __post_init__, since a nested list can only be read with the axes
+        _shown("blur", "How the instrument blurs one point."),
+    ] = DEFAULT_PSF
+    prior: Annotated[
+        str | KernelPrior | tuple[str, ...],
+        Checked(lambda _, value: checked_prior(value), PRIORS),
+        _shown("Method", "Each one tunes itself."),
+    ] = "gradient"
+    mu: Annotated[
+        str | float | tuple[str | float, ...],
+        Checked(_each(_mu)),
+        _shown("μ", f"A rule ({', '.join(RULES)}) or a number; or one for each channel."),
+    ] = "whiteness"
+    noise: Annotated[
+        str | PhotonNoise,
+        Checked(_noise),
+        _shown("Noise", f"One of {', '.join(NOISES)}, or photons:gain=X:intercept=X."),
+    ] = "gaussian"
+    boundary: Annotated[
+        str,
+        Checked.among(BOUNDARIES),
+        _shown("Borders", "What lies beyond the edges. Wrap around only if the image repeats."),
+    ] = "reflect"
+    sampling: Annotated[
+        str,
+        Checked.among(SAMPLINGS),
+        _shown("A pixel is", "Cameras average over each pixel's area. Point samples are rare."),
+    ] = "area"
+    axes: Annotated[tuple[int, ...], Checked(_axes)] = (-2, -1)
+    channel_axis: _Axis = None
+    alpha: _Flag = False
+    share_mu: Annotated[
+        _Flag, _shown("One μ for all slices of a channel", "Keeps a series from flickering.")
+    ] = True
+    pixel_size: Annotated[
+        float | tuple[float, ...] | None,
+        Checked.optional(partial(checks.numbers, above=0)),
+        _shown(
+            "Pixel size", "Of an input pixel, in place of the image's own. A volume's is z, y, x."
+        ),
+    ] = None
+    unit: Annotated[str, Checked(_unit), _shown("Unit", "The unit of that pixel size.")] = "um"
+    nodata: Annotated[
+        float | None,
+        Checked.optional(_nodata),
+        _shown("No data", "The value of missing pixels, in place of the image's own."),
+    ] = None
+    floor: Annotated[
+        float | None,
+        Checked.optional(checks.number),
+        _shown("Lowest value", "The result stays above this, such as 0 or the camera's offset."),
+    ] = None
+    noise_std: Annotated[
+        float | None,
+        Checked.optional(_positive),
+        _shown("Noise level", "The noise's standard deviation in grey levels, if it is known."),
+    ] = None
+    tau: Annotated[
+        float,
+        Checked(_positive),
+        _shown("τ", "What the discrepancy rule leaves behind, as a multiple of the noise level."),
+    ] = 1.0
+    colours: _Flag = False
+    mend_flaws: Annotated[
+        _Flag,
+        _shown(
+            "Mend pixels that are not image",
+            "Keeps hot, dead, saturated and filled-in pixels, cosmic rays and stuck lines from "
+            "spoiling the result.",
+        ),
+    ] = True
+    refine_psf: Annotated[
+        _Flag,
+        _shown(
+            "Fit the optics to the image",
+            "Finds the aberrations that a stack really has, or measures a band's blur against "
+            "its guides. The automatic blur always does.",
+        ),
+    ] = False
+    remove_haze: Annotated[
+        _Flag,
+        _shown(
+            "Leave out the haze",
+            "For single widefield planes: out-of-focus light is left out. So is most of any "
+            "object that is over five times as wide as the blur.",
+        ),
+    ] = False
+    time_axis: _Axis = None
+    zero: Annotated[
+        float | tuple[float | None, ...] | None,
+        Checked(_each(Checked.optional(checks.number).check)),
+    ] = None
 
     def __post_init__(self) -> None:
-        for name, value in self._checked().items():
-            object.__setattr__(self, name, value)
-        micrometres_per(self.unit)
-        self.grid  # noqa: B018  (checks the per-axis lengths)
+        own = vars(self)
+        own |= vars(_Validated(**own))
+        try:
+            several = _is_per_channel(self.psf, len(self.axes))
+            own["psf"] = tuple(map(_psf, own["psf"])) if several else _psf(self.psf)
+        except ValueError as error:
+            raise about("psf", error) from None
+        self._check_together()
+
+    def _check_together(self) -> None:
+        for name in ("factor", "pixel_size"):
+            try:
+                checks.per_axis(name, getattr(self, name), len(self.axes))
+            except ValueError as error:
+                raise about(name, error) from None
         if self.remove_haze and len(self.axes) != 2:
-            raise ValueError(
+            problem = (
                 "remove_haze is for single planes. In a volume the fluorescence method returns "
                 "the haze to its source unasked, so turn remove_haze off."
             )
+            raise about("remove_haze", ValueError(problem))
         for name, asked in (("remove_haze", self.remove_haze), ("time_axis", self.joins_frames)):
             if asked and not any(method.runs_fluorescence for method in self.methods):
-                raise ValueError(f'{name} needs the prior "fluorescence" or "auto". Choose one.')
+                problem = f'{name} needs the prior "fluorescence" or "auto". Choose one.'
+                raise about(name, ValueError(problem))
         if self.joins_frames and "gcv" in (self.mu if isinstance(self.mu, tuple) else (self.mu,)):
-            raise ValueError(
-                "GCV cannot choose mu for joined frames. Use whiteness, or no time_axis."
-            )
+            problem = "GCV cannot choose mu for joined frames. Use whiteness, or no time_axis."
+            raise about("mu", ValueError(problem))
 
     @property
     def joins_frames(self) -> bool:
         return self.time_axis is not None
-
-    def _checked(self) -> dict[str, Any]:
-        axes = self.axes if checks.is_sequence(self.axes) else (self.axes,)
-        if not len(axes):
-            raise ValueError("axes is empty. Name the spatial axes, such as axes=(-2, -1).")
-        fields: dict[str, Any] = {
-            "axes": tuple(checks.integer("Each of axes", axis) for axis in axes),
-            "factor": _each(_factor, self.factor, checks.is_sequence(self.factor)),
-            "psf": _each(_psf, self.psf, _is_per_channel(self.psf, len(axes))),
-            "prior": checked_prior(self.prior),
-            "mu": _each(_mu, self.mu, checks.is_sequence(self.mu)),
-            "boundary": checks.choice("boundary", self.boundary, BOUNDARIES),
-            "sampling": checks.choice("sampling", self.sampling, SAMPLINGS),
-            "alpha": checks.flag("alpha", self.alpha),
-            "colours": checks.flag("colours", self.colours),
-            "share_mu": checks.flag("share_mu", self.share_mu),
-            "mend_flaws": checks.flag("mend_flaws", self.mend_flaws),
-            "refine_psf": checks.flag("refine_psf", self.refine_psf),
-            "remove_haze": checks.flag("remove_haze", self.remove_haze),
-            "tau": checks.number("tau", self.tau, above=0),
-        }
-        if not isinstance(self.noise, PhotonNoise):
-            checks.choice("noise", self.noise, NOISES, " or a PhotonNoise")
-        if self.channel_axis is not None:
-            fields["channel_axis"] = checks.integer("channel_axis", self.channel_axis)
-        if self.time_axis is not None:
-            fields["time_axis"] = checks.integer("time_axis", self.time_axis)
-        if self.pixel_size is not None:
-            fields["pixel_size"] = checks.numbers("pixel_size", self.pixel_size, above=0)
-        if self.zero is not None:
-            fields["zero"] = _each(_zero, self.zero, checks.is_sequence(self.zero))
-        if self.floor is not None:
-            fields["floor"] = checks.number("floor", self.floor)
-        if self.noise_std is not None:
-            fields["noise_std"] = checks.number("noise_std", self.noise_std, above=0)
-        if isinstance(self.nodata, float | np.floating) and not np.isfinite(self.nodata):
-            fields["nodata"] = None  # NaN and infinities are always missing
-        elif self.nodata is not None:
-            fields["nodata"] = checks.number("nodata", self.nodata)
-        return fields
 
     @property
     def factors(self) -> tuple[int, ...]:
@@ -172,6 +281,15 @@ class Settings:
             share_mu=True,
             nodata=None,
         )
+
+    def of_channels(self, kept: int | slice) -> "Settings":
+        """Returns the settings for some of the channels, less what none of their priors can do."""
+        own = {name: getattr(self, name) for name in PER_CHANNEL}
+        own = {name: each[kept] for name, each in own.items() if isinstance(each, tuple)}
+        for name, each in own.items():
+            own[name] = each[0] if isinstance(each, tuple) and len(each) == 1 else each
+        plain = replace(self, remove_haze=False, time_axis=None, **own)
+        return replace(self, **own) if any(m.runs_fluorescence for m in plain.methods) else plain
 
     def options(self, channel: int = 0) -> Options:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
@@ -255,17 +373,14 @@ class Settings:
         return kernel / kernel.sum()
 
 
-def _each(check: Any, value: Any, several: bool) -> Any:
-    return tuple(check(item) for item in value) if several else check(value)
+def model_of(names: Collection[str]) -> Any:
+    """Returns a pydantic model of these settings, with their checks, defaults and descriptions."""
+    declared: Any = {one.name: (one.type, one.default) for one in fields(Settings)}
+    return create_model("Settings", __base__=Model, **{name: declared[name] for name in names})
 
 
-def _factor(value: Any) -> int:
-    factor = checks.integer("factor", value)
-    if factor < 1:
-        raise ValueError(f"factor must be at least 1, not {factor}. Use 1 to deconvolve only.")
-    if factor > MAX_FACTOR:
-        raise TooLargeError(f"factor must be at most {MAX_FACTOR}, not {factor}. Try 2 to 4.")
-    return factor
+_Validated = model_of(Settings.__dataclass_fields__)
+USER_SETTINGS = tuple(name for name, field in _Validated.model_fields.items() if field.title)
 
 
 def _psf(value: Any) -> PSF | np.ndarray | str:
@@ -281,13 +396,3 @@ def _is_per_channel(psf: Any, ndim: int) -> bool:
     return isinstance(psf, Sequence) and any(
         isinstance(item, PSF | str) or getattr(item, "ndim", None) == ndim for item in psf
     )
-
-
-def _zero(value: Any) -> float | None:
-    return None if value is None else checks.number("zero", value)
-
-
-def _mu(value: Any) -> str | float:
-    if isinstance(value, str):
-        return checks.choice("mu", value, RULES, " or a positive number")
-    return checks.number("mu", value, above=0)

@@ -13,6 +13,7 @@ MAX_PSF_SAMPLES = 2**27
 MAX_OUTPUT_PIXELS = 2**42
 _LEAST_LIMIT = 10**9  # bytes; the libraries alone take nearly half of it
 _limit: ContextVar[int | None] = ContextVar("memory_limit", default=None)
+_share = ContextVar("memory_share", default=1.0)
 
 
 class TooLargeError(ValueError):
@@ -57,6 +58,16 @@ def memory_limit(limit: int | None) -> Iterator[None]:
         _limit.reset(token)
 
 
+@contextmanager
+def memory_share(share: float) -> Iterator[None]:
+    """Makes the runs begun in this context plan with only this share of the free memory."""
+    token = _share.set(share)
+    try:
+        yield
+    finally:
+        _share.reset(token)
+
+
 def bytes_of(size: str | float) -> int:
     """Returns the bytes in a size given as a number, or as text such as "4GB" or "2GiB"."""
     found = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", str(size), re.IGNORECASE)
@@ -84,4 +95,4 @@ def available_memory() -> int:
         cap = process.rlimit(psutil.RLIMIT_AS)[0]
         if cap != psutil.RLIM_INFINITY:
             room.append(cap - process.memory_info().vms)
-    return max(0, min(room))
+    return max(0, int(_share.get() * min(room)))

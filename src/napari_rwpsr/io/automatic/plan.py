@@ -117,6 +117,21 @@ def label_of(calibration: Calibration, channel: int = 0) -> MicroscopePSF | None
     return microscopes.microscope_of(acquisition, acquisition.of_channel(channel), {}).psf
 
 
+def prior_under(calibration: Calibration, count: int, given: Settings) -> Any:
+    """Returns the automatic prior of `count` channels, one or one each, under a given PSF.
+
+    A microscope's PSF that is meant for one channel says that it is a dye, whatever the file says.
+    """
+    is_own = count == len(given.blurs)
+    priors = [
+        "auto"
+        if is_own and isinstance(blur, MicroscopePSF)
+        else _prior(calibration.acquisition, index, blur if isinstance(blur, PSF) else None)
+        for index, blur in enumerate((given.blurs * count)[:count])
+    ]
+    return _one_or_each(priors)
+
+
 def _prior(acquisition: Acquisition, index: int, blur: PSF | None) -> str:
     """Returns the name of a channel's prior.
 

@@ -31,14 +31,20 @@ class MapGrid:
     @classmethod
     def of(cls, image: Image) -> "MapGrid | None":
         """Returns the image's grid, or None if it has no affine transform."""
+        geo = image.calibration.geo
+        return None if geo is None or geo.transform is None else cls.under(image)
+
+    @classmethod
+    def under(cls, image: Image) -> "MapGrid":
+        """Returns the image's grid, or else one whose map is the image's own pixels."""
         geo, axes = image.calibration.geo, image.calibration.axes
         if geo is None or geo.transform is None:
-            return None
+            geo = Georeference().with_matrix(np.eye(3))
         return cls(geo, (image.data.shape[axes.index("Y")], image.data.shape[axes.index("X")]))
 
     def refined(self, settings: Settings) -> "MapGrid":
         """Returns the output grid of a run with these settings."""
-        (down, across), (top, left) = settings.factors, settings.origin_shift
+        (down, across), (top, left) = settings.factors[-2:], settings.origin_shift[-2:]
         shape = self.shape[0] * down, self.shape[1] * across
         return MapGrid(self.geo.refined((top, left), (down, across)), shape)
 

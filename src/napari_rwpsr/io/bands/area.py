@@ -7,7 +7,7 @@ part, so the result differs somewhat from the same part of a run on the whole sc
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ import numpy as np
 from napari_rwpsr.core import in_memory
 from napari_rwpsr.io.bands.alignment import MapGrid, Window, reprojected
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels
 from napari_rwpsr.io.support.text import metadata_bytes
@@ -39,6 +38,19 @@ class Area:
     polygons: Sequence[Polygon]
     crs: str | None = None  # WKT, or None for the scene's own
     masks: bool = True  # False for a box, which keeps the whole rectangle of pixels around it
+
+    @classmethod
+    def given(
+        cls, bbox: Sequence[float] | None, crs: str | None, aoi: Path | None
+    ) -> "Area | None":
+        """Returns the area that the user gave, as a box with its CRS or as a file, or None."""
+        if bbox is not None and aoi is not None:
+            raise ValueError("--bbox and --aoi each give the area. Keep one.")
+        if bbox is not None:
+            return cls.box(bbox, crs)
+        if crs is not None:
+            raise ValueError("--bbox-crs belongs to --bbox. A GeoJSON file brings its own CRS.")
+        return None if aoi is None else cls.from_geojson(aoi)
 
     @classmethod
     def box(cls, bounds: Sequence[float], crs: str | None = None) -> "Area":
@@ -115,17 +127,6 @@ class Area:
             for low, high, n in zip(first, last, grid.shape, strict=True)
         )
         return rows, columns
-
-    def around(self, image: Image) -> Image:
-        """Returns the image, still unread, cropped to the area with its halo."""
-        grid, own = MapGrid.of(image), image.calibration
-        if grid is None:
-            raise ValueError("It has no place on a map, so leave out --bbox and --aoi.")
-        self.check_on(grid)
-        window = self.context_on(grid)
-        index = tuple(dict(zip("YX", window, strict=True)).get(c, slice(None)) for c in own.axes)
-        calibration = own.placed(grid.cropped(window).geo)
-        return replace(image, data=image.data[index], levels=(), calibration=calibration)
 
     def cut(self, data: Pixels, calibration: Calibration) -> tuple[Pixels, Calibration]:
         """Returns float `data` cropped to the area and NaN outside it, and the new calibration."""

@@ -181,7 +181,7 @@ def _one_scene(files: dict[Path, list[Band]]) -> list[Band]:
         others.append(band)
     bands = [min(found, key=_distance_from_native) for found in copies.values()]
     bands.sort(key=lambda band: names.spectral_order(band.name))
-    return bands if all(_same_ground(bands[0].grid, band.grid) for band in bands) else []
+    return bands if all(same_ground(bands[0].grid, band.grid) for band in bands) else []
 
 
 def _distance_from_native(band: Band) -> float:
@@ -192,7 +192,7 @@ def _distance_from_native(band: Band) -> float:
     return abs(math.log(math.sqrt(math.prod(metres)) / known.metres))
 
 
-def _same_ground(one: MapGrid, other: MapGrid) -> bool:
+def same_ground(one: MapGrid, other: MapGrid) -> bool:
     corners = one.locator(other)(np.array([(0, 0), one.shape]).T - 0.5) + 0.5
     off = np.abs(corners - np.array([(0, 0), other.shape]).T) / np.reshape(other.shape, (2, 1))
     return bool(off.max() < _SAME_GROUND)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,16 +33,14 @@ class _Blocks:
 
 
 def staged(
-    bands: Pixels, folder: Path, on_cluster: bool, progress: Progress, keeper: object = None
+    bands: Any, folder: Path, on_cluster: bool, progress: Progress, keeper: object = None
 ) -> Pixels:
     """Computes `bands` (band, row, column) into `folder`, and returns a dask array that reads it.
 
-    An array in memory is only wrapped. The result keeps `keeper`, the folder's owner, alive.
+    The result keeps `keeper`, the folder's owner, alive.
     """
     import dask.array as da
 
-    if isinstance(bands, np.ndarray):
-        return da.from_array(bands, (1, -1, -1), name=False)
     folder.mkdir()
     blocks, regular = _Blocks(folder.absolute(), keeper), bands.rechunk(bands.chunksize)
     solving = Progress(lambda fraction, _: progress(fraction, "Sharpening"))

@@ -76,10 +76,8 @@ class Acquisition:
     def of_channel(self, index: int) -> Channel:
         return self.channels[index] if index < len(self.channels) else Channel()
 
-    def channel(self, index: int) -> "Acquisition":
-        """Returns the acquisition of one channel alone."""
-        one = slice(index, index + 1)
-        return replace(self, channels=self.channels[one], ome_channels=self.ome_channels[one])
+    def of_channels(self, kept: slice) -> "Acquisition":
+        return replace(self, channels=self.channels[kept], ome_channels=self.ome_channels[kept])
 
     def without_channels(self) -> "Acquisition":
         return replace(self, channels=(), ome_channels=())

@@ -150,6 +150,13 @@ class Calibration:
         y, x = self.axes.index("Y"), self.axes.index("X")
         return finer.placed(self.geo.refined((first[y], first[x]), (factors[y], factors[x])))
 
+    def of_uncertainty(self) -> "Calibration":
+        """Returns the calibration for a standard deviation: no value offset or display range."""
+        channels = tuple(replace(channel, window=None) for channel in self.acquisition.channels)
+        acquisition = replace(self.acquisition, channels=channels)
+        offsets = (0.0,) * len(self.value_offsets)
+        return replace(self, value_offsets=offsets, acquisition=acquisition, nodata=None)
+
     def placed(self, geo: Georeference) -> "Calibration":
         """Returns a copy with this georeference, and the Y and X scale and origin it implies."""
         scale, units, origin = list(self.scale), list(self.units), list(self.origin)
@@ -177,9 +184,13 @@ class Calibration:
         """Returns the calibration of one channel, without the channel axis."""
         if self.channel_axis is None:
             return self
-        own: Any = {name: getattr(self, name)[index : index + 1] for name in _PER_CHANNEL}
-        own["acquisition"] = self.acquisition.channel(index)
+        one = self.of_channels(slice(index, index + 1))
+        own: Any = {name: getattr(one, name) for name in (*_PER_CHANNEL, "acquisition")}
         return replace(self.without_axes([self.channel_axis]), **own)
+
+    def of_channels(self, kept: slice) -> "Calibration":
+        own: Any = {name: getattr(self, name)[kept] for name in _PER_CHANNEL}
+        return replace(self, acquisition=self.acquisition.of_channels(kept), **own)
 
     @classmethod
     def joined(cls, channels: Sequence["Calibration"], axis: int = 0) -> "Calibration":

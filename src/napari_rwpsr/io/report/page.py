@@ -1,17 +1,20 @@
 """Writing the HTML report. Jinja2 escapes every value, and the page may load and run nothing."""
 
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from html.parser import HTMLParser
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from napari_rwpsr._version import __version__
 from napari_rwpsr.io.report.outliers import Figures, outliers
-from napari_rwpsr.io.report.pictures import figure
+from napari_rwpsr.io.report.pictures import Picture, figure
 from napari_rwpsr.io.report.views import ChannelView
 from napari_rwpsr.io.support.atomic import atomic_output
 
+_SHOWN = ("ran", "warnings", "verdict", "notes", "methods", "fingerprint")  # of a record
 _MOST_PICTURED = 20  # files that are no outliers; each channel adds about half a megabyte
 
 
@@ -23,6 +26,15 @@ class Entry:
     record: Mapping[str, Any] = field(default_factory=dict)
     views: Sequence[ChannelView] = ()
     error: str = ""
+    output: str = ""  # the result's path, from the folder of its batch
+
+    def as_json(self) -> str:
+        """Returns what `entries_in` needs, but for the pictures, which the page holds anyway."""
+        views = [asdict(view) for view in self.views]
+        for picture in (one for view in views for row in view["rows"] for one in row):
+            del picture["source"]
+        record = {key: self.record[key] for key in _SHOWN if key in self.record}
+        return json.dumps(vars(self) | {"record": record, "views": views})
 
     @property
     def accounts(self) -> list[dict[str, Any]]:
@@ -38,15 +50,48 @@ class Entry:
             found[at, "μ"], found[at, "noise"] = account["mu"][-1], account["noise_std"]
             found[at, "W"] = account["whiteness"]
         for at, view in enumerate(self.views):
-            found[at, "width of a point"] = float(view.resolution.after[-1])
+            found[at, "width of a point"] = view.width
         return found
 
 
-def write_report(path: Path, entries: Sequence[Entry], overwrite: bool = True) -> None:
+class _Reader(HTMLParser):
+    """Collects each entry's description, and the pictures that follow it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: list[tuple[dict[str, Any], list[str]]] = []
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, Any]]) -> None:
+        if tag == "section":
+            self.found.append((json.loads(dict(attrs)["data-entry"]), []))
+        elif tag == "img":
+            self.found[-1][1].append(dict(attrs)["src"])
+
+
+def entries_in(path: Path) -> list[Entry]:
+    """Returns the entries of a report, or none if there is no file or it is not such a report."""
+    reader, entries = _Reader(), []
+    try:
+        reader.feed(path.read_text("utf-8"))
+        for entry, sources in reader.found:
+            for view in entry["views"]:
+                view["rows"] = [[Picture(sources.pop(0), **p) for p in row] for row in view["rows"]]
+            entry["views"] = [ChannelView(**view) for view in entry["views"]]
+            entries.append(Entry(**entry))
+    except (FileNotFoundError, ValueError, LookupError, TypeError):
+        return []
+    return entries
+
+
+def write_report(path: Path, entries: Sequence[Entry]) -> None:
+    """Writes the page, replacing any file at `path`."""
     import jinja2
 
     odd = outliers([entry.figures for entry in entries])
     usual = [at for at, entry in enumerate(entries) if entry.views and not odd[at]]
+    entries = list(entries)
+    for at in usual[_MOST_PICTURED:]:
+        entries[at] = replace(entries[at], views=[replace(v, rows=[]) for v in entries[at].views])
     text = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -54,8 +99,8 @@ def write_report(path: Path, entries: Sequence[Entry], overwrite: bool = True) -
     environment.filters["figure"] = figure
     page = environment.from_string(text).render(
         entries=list(zip(entries, odd, strict=True)),
-        unpictured=set(usual[_MOST_PICTURED:]),
+        unpictured=len(usual) > _MOST_PICTURED,
         version=__version__,
     )
-    with atomic_output(path, overwrite) as partial:
+    with atomic_output(path, overwrite=True) as partial:
         partial.write_text(page, "utf-8", errors="backslashreplace")

@@ -12,7 +12,6 @@ from napari_rwpsr.core import (
     Index,
     Progress,
     Rerun,
-    Resolution,
     resolution_of_one,
     uncertainty_of_one,
     with_nan,
@@ -27,7 +26,9 @@ _OVERVIEW_SIDE, _OVERVIEW_PIXELS = 512, 2**26  # a larger plane is not read for 
 class ChannelView:
     name: str
     rows: list[list[Picture]]
-    resolution: Resolution
+    resolution: str
+    widths: str  # of a point, before and after
+    width: float  # after, along x
     ground_std: float  # the median uncertainty of the darker half
     object_std: float  # the median uncertainty of the brightest hundredth
 
@@ -100,7 +101,8 @@ def _view(
         last.append(picture_of(whole, "After, whole field", _pair(sizes / factors * step), unit))
     dim, bright = np.nanquantile(solved, [0.5, 0.99])
     typical = (float(np.nanmedian(std[where])) for where in (solved <= dim, solved >= bright))
-    return ChannelView(name, [*rows, last], resolution, *typical)
+    sharpness = str(resolution), resolution.widths_in_words(), float(resolution.after[-1])
+    return ChannelView(name, [*rows, last], *sharpness, *typical)
 
 
 def _pair(sizes: np.ndarray, rows: int = -2) -> tuple[float, float]:

@@ -12,21 +12,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from napari_rwpsr.core import Settings, checks
+from napari_rwpsr.core import USER_SETTINGS, Settings, checks
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.support.atomic import atomic_output
+from napari_rwpsr.io.support.text import metadata_bytes
 
 VERSION = 3  # each version only adds keys and kinds to the last
 VERSION_KEY = "rwpsr_recipe"
 SPATIAL = {"planes": (-2, -1), "volume": (-3, -2, -1)}
+STORED = USER_SETTINGS
 # Settings that each image supplies, and those in which a recipe may override the image.
-STRUCTURE = ("axes", "channel_axis", "alpha", "colours", "time_axis", "zero")
+STRUCTURE = tuple(field.name for field in fields(Settings) if field.name not in STORED)
 OVERRIDES = ("pixel_size", "unit", "nodata")
-STORED = tuple(field.name for field in fields(Settings) if field.name not in STRUCTURE)
 TIME_KEY = "time"  # whether frames are joined; each image says along which axis
 _ANY_TIME_AXIS = 0
-_MAX_BYTES = 2**28
 
 
 def portable(settings: Settings, keep: Collection[str] = ()) -> Settings:
@@ -160,9 +160,7 @@ def load_json(path: str | PathLike[str]) -> Settings:
     """Reads a recipe in UTF-8, UTF-16 or UTF-32. It is only ever data: nothing in it is run."""
     path = Path(path)
     try:
-        if path.stat().st_size > _MAX_BYTES:
-            raise ValueError("It is too large to be a recipe.")
-        return from_dict(json.loads(path.read_bytes(), object_pairs_hook=_without_repeats))
+        return from_dict(json.loads(metadata_bytes(path), object_pairs_hook=_without_repeats))
     except json.JSONDecodeError as error:
         problem = (
             f"It is not valid JSON at line {error.lineno}, column {error.colno} ({error.msg}). "

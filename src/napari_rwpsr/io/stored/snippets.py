@@ -3,51 +3,43 @@
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from napari_rwpsr.core import GaussianPSF, Settings, checks
 from napari_rwpsr.io.stored import values
-from napari_rwpsr.io.stored.recipe import spatial_name
 
 RECIPE_FILE = "recipe.json"
 _EXPANDED_IN_QUOTES = re.compile(r'%.*%|\$[^\\/]|[`"“”„\r\n]')
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def needs_recipe_file(recipe: Settings) -> bool:
-    """Returns whether the recipe holds an array, which the snippets read from `RECIPE_FILE`."""
-    return any(map(_holds_array, _changed(recipe).values()))
+def needs_recipe_file(settings: Mapping[str, Any]) -> bool:
+    """Returns whether no flag can hold one of these settings, which then go in `RECIPE_FILE`."""
+    is_named = isinstance(settings.get("prior", ""), str)  # --prior takes nothing else
+    return not is_named or any(map(_holds_array, settings.values()))
 
 
-def command_line(
-    recipe: Settings,
-    path: str | PathLike[str] | None = None,
-    series: int | None = None,
-    planned: Settings | None = None,
-    guides: Sequence[str] = (),
-) -> str:
-    """Returns the `rwpsr run` command for a recipe, quoted for this platform's shell.
+def command_line(given: Mapping[str, Any], path: str = "INPUT") -> str:
+    """Returns the `rwpsr run` command that sets `given`, quoted for this platform's shell.
 
-    Pass the automatic recipe as `planned` if its PSF was kept, to get --auto and the changes.
+    Its keys name the flags. A list repeats its flag, as does a tuple of PSFs.
     """
-    words = ["rwpsr", "run", "INPUT" if path is None else os.fspath(path), "-o", "results"]
-    words += [] if series is None else ["--series", str(series)]
-    words += [word for guide in guides for word in ("--guide", guide)]
-    if guides and planned is None and recipe.prior == Settings.prior:
-        words += ["--prior", str(recipe.prior)]  # or a lone guide could be copied as it is
-    is_named = isinstance(recipe.prior, str)  # --prior takes nothing else
-    if planned is not None and (is_named or recipe.prior == planned.prior):
-        words += ["--auto", *_flags_over(recipe, planned)]
-    elif needs_recipe_file(recipe) or not is_named:
-        words += ["--recipe", RECIPE_FILE]
-    else:
-        words += ["--volume"] if spatial_name(recipe) == "volume" else []
-        words += _flags(_changed(recipe))
+    words = ["rwpsr", "run", path, "-o", "results"]
+    for name, value in given.items():
+        flag = "--" + name.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(flag if value else "--no" + flag[1:])
+        elif isinstance(value, GaussianPSF):
+            words += ["--psf-sigma", to_text(value.sigma)]
+            words += ["--psf-unit", value.unit] if value.unit else []
+        else:
+            is_repeated = isinstance(value, list) or (name == "psf" and isinstance(value, tuple))
+            for text in map(to_text, value if is_repeated else [value]):
+                words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
     return for_windows(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -60,40 +52,6 @@ def for_windows(words: Sequence[str]) -> str:
             "save the recipe and give the command its folder."
         )
     return line
-
-
-def _flags_over(recipe: Settings, planned: Settings) -> list[str]:
-    """Returns the flags that turn the automatic recipe `planned` into `recipe`."""
-    changes = _changed(recipe) | {"factor": recipe.factors, "prior": recipe.prior}
-    del changes["psf"]
-    changes.pop("refine_psf", None)  # the form and --auto decide it alike
-    if recipe.factors == planned.factors:
-        del changes["factor"]
-    if recipe.prior == planned.prior:
-        del changes["prior"]
-    if spatial_name(recipe) != spatial_name(planned):
-        changes["volume"] = spatial_name(recipe) == "volume"
-    return _flags(changes)
-
-
-def _flags(changes: dict[str, Any]) -> list[str]:
-    words = []
-    for name, value in changes.items():
-        flag = "--" + name.replace("_", "-")
-        if name == "axes":
-            continue
-        if name == "time_axis":
-            words.append("--time")
-        elif isinstance(value, bool):
-            words.append(flag if value else "--no" + flag[1:])
-        elif isinstance(value, GaussianPSF):
-            words += ["--psf-sigma", to_text(value.sigma)]
-            words += ["--psf-unit", value.unit] if value.unit else []
-        else:
-            for item in value if name == "psf" and isinstance(value, tuple) else [value]:
-                text = to_text(item)
-                words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-    return words
 
 
 def python_call(settings: Settings, guided: bool = False) -> str:

@@ -3,8 +3,8 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
 PARTIAL_PREFIX = ".rwpsr-partial-"
@@ -22,6 +22,23 @@ def check_replaceable(path: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
     if not (path.is_file() or is_zarr_store(path)):
         raise FileExistsError(f"{path} is neither a file nor a Zarr store, so it is not replaced.")
+
+
+def check_spares(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuses an output that is an input under any name, lies inside one, or holds one."""
+    target = output.resolve()
+    for source in inputs:
+        real = source.resolve()
+        same = target.exists() and real.exists() and target.samefile(real)
+        if same or target.is_relative_to(real) or real.is_relative_to(target):
+            raise ValueError(f"{output} would overwrite the input {source}. Choose another output.")
+
+
+def lock_beside(path: Path) -> AbstractContextManager[object]:
+    """Returns the lock for a file that several runs add to. It ends with a killed process."""
+    from filelock import FileLock
+
+    return FileLock(path.with_name(".rwpsr-lock"))
 
 
 @contextmanager

@@ -6,9 +6,17 @@ import numpy as np
 from magicgui.widgets import CheckBox
 from qtpy.QtWidgets import QWidget
 
-from napari_rwpsr.core import Progress, ProgressCallback, Score, describe_shape, score
+from napari_rwpsr.core import (
+    Progress,
+    ProgressCallback,
+    Score,
+    Window,
+    describe_shape,
+    score,
+    with_nan,
+)
+from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.experiment.tables import ScoreTable, figure, score_cells
-from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit import parts
@@ -57,13 +65,13 @@ class ScorePage(QWidget):
             raise ValueError("Choose two different layers.")
         result, reference = Source.of(self.result.layer), Source.of(self.reference.layer)
         own, theirs, note = common_windows(result, reference)
-        if np.prod(selection.shape_of(own), dtype=float) > _MOST_PIXELS:
+        if np.prod([part.stop - part.start for part in own], dtype=float) > _MOST_PIXELS:
             raise ValueError(
                 f"Scoring takes at most {_MOST_PIXELS:,} pixels. Run on a region, and score that."
             )
         outcome = layers.outcomes.get(self.result.layer)
         known = outcome is not None and outcome.image.size <= 4 * _MOST_PIXELS
-        made_by = outcome.request if outcome is not None and known else None
+        made_by = outcome.job if outcome is not None and known else None
         pair = LayerRequest.plain(result, own), LayerRequest.plain(reference, theirs)
         self.status.say(note)
         self.runner.submit(partial(_work, *pair, made_by, self.fit_gain.value), self._show)
@@ -74,7 +82,7 @@ class ScorePage(QWidget):
         )
 
 
-def common_windows(one: Source, other: Source) -> tuple[selection.Window, selection.Window, str]:
+def common_windows(one: Source, other: Source) -> tuple[Window, Window, str]:
     """Returns each layer's window of their overlap, and a note for the user, or "".
 
     Layers that do not overlap on one grid are compared whole, with a note, if their shapes agree.
@@ -99,7 +107,7 @@ def common_windows(one: Source, other: Source) -> tuple[selection.Window, select
             "their pixels do not coincide. Choose a reference on the result's grid."
         )
     note = "The layers do not lie on each other in the viewer, so they are compared pixel by pixel."
-    return selection.whole(one.shape), selection.whole(other.shape), note
+    return whole(one.shape), whole(other.shape), note
 
 
 def _work(
@@ -111,7 +119,10 @@ def _work(
 ) -> dict[str, Score]:
     """Scores the result, and also the cubic enlargement if the request `made_by` is known."""
     report = Progress(progress)
-    images = [request.pixels_with_nan(report.part(0, 0.1)) for request in (result, reference)]
+    images = [
+        with_nan(one.pixels(report.part(0, 0.1)), one.settings.nodata)
+        for one in (result, reference)
+    ]
     if made_by is not None:
         images.append(cubic(made_by, report.part(0.1, 0.5))[result.window])
     if result.source.rgb:

@@ -11,7 +11,7 @@ The noise is white and the PSF exact, so the scores are optimistic for real data
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import napari
 import numpy as np
@@ -25,8 +25,10 @@ from napari_rwpsr.core import (
     ProgressCallback,
     Settings,
     run_experiment,
+    with_nan,
 )
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
+from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.experiment.tables import ScoreTable, figure, score_cells
 from napari_rwpsr.plugin.form.blur import BlurChooser
 from napari_rwpsr.plugin.form.options import RULE_NAMES, factor_box, method_choice
@@ -154,7 +156,9 @@ class TrialPage(QWidget):
             ("degraded", found.observed, coarse, {}),
             ("restored", found.restored, fine, record),
         ):
-            keywords = source.style | placement.keywords() | {"rgb": False, "metadata": metadata}
+            keywords: dict[str, Any] = (
+                source.style | placement.keywords() | {"rgb": False, "metadata": metadata}
+            )
             data = np.expand_dims(image, others)
             layers.add_layer(self._viewer, source, data, name=f"{source.name} {title}", **keywords)
 
@@ -163,7 +167,7 @@ def slice_request(viewer: napari.Viewer, source: Source, most_pixels: int) -> La
     """Returns a request at factor 1 for the displayed plane, cut to `most_pixels` if larger."""
     axes = selection.displayed_axes(viewer, source.ndim)[-2:]
     index = selection.current_index(viewer, source.placement, source.shape)
-    window = selection.at_slice(selection.whole(source.shape), index, axes)
+    window = selection.at_slice(whole(source.shape), index, axes)
     if selection.central(window, axes, most_pixels) != window:
         window = selection.in_view(viewer, source.placement, window)
     return LayerRequest.plain(source, selection.central(window, axes, most_pixels), axes)
@@ -172,7 +176,7 @@ def slice_request(viewer: napari.Viewer, source: Source, most_pixels: int) -> La
 def _work(
     request: LayerRequest, settings: Settings, noise: float, seed: int, progress: ProgressCallback
 ) -> Experiment:
-    pixels = request.pixels_with_nan(Progress(progress).part(0, 0))
+    pixels = with_nan(request.pixels(Progress(progress).part(0, 0)), request.settings.nodata)
     grey = pixels[..., :3].mean(-1) if request.source.rgb else pixels
     found = run_experiment(
         grey.reshape(request.layout.image_shape), settings, noise, seed, progress

@@ -23,9 +23,11 @@ from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stac
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.plugin import samples
-from napari_rwpsr.plugin.files import bands, colours, records
+from napari_rwpsr.plugin.files import bands, colours
 from napari_rwpsr.plugin.inputs.calibrated import (
+    CHANNEL_AXIS_KEY,
     CLOUD_MASK_KEY,
+    NOTES_KEY,
     PATH_KEY,
     PRODUCT_KEY,
     RANGE_KEY,
@@ -35,6 +37,7 @@ from napari_rwpsr.plugin.inputs.calibrated import (
 )
 from napari_rwpsr.plugin.work.contrast import stretch_of
 from napari_rwpsr.plugin.work.pyramid import sample_values, span, thinned_levels
+from napari_rwpsr.plugin.work.records import channel_metadata
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -122,7 +125,7 @@ def _product_layers(
             undo.callback(shutil.rmtree, scratch, ignore_errors=True)
         product = read_product(path, scratch, report.part(0, 0.4))
         found, spectral = [], chosen(product.bands, None)
-        about: dict[str, Any] = {PRODUCT_KEY: str(path)}
+        about: dict[str, Any] = {PRODUCT_KEY: str(path), NOTES_KEY: list(product.notes)}
         if product.cloud_mask is not None:
             about[CLOUD_MASK_KEY] = str(product.cloud_mask.path.absolute()), product.cloud_mask.kind
         for number, band in enumerate(spectral):
@@ -159,24 +162,27 @@ def _layers(image: Image, name: str) -> list[LayerData]:
     if calibration.rgb or calibration.alpha or are_bands or count > _MOST_CHANNEL_LAYERS:
         return [_layer(image, name)]
     if count == 1:
-        return [_layer(_channel(image, 0), name, **colours.alone(calibration))]
+        return [_channel_layer(image, 0, name, **colours.alone(calibration))]
     names = calibration.channel_names
     if len(set(names)) < count or not all(names):
         names = tuple(f"{own or 'channel'} {at}" for at, own in enumerate(names or [""] * count))
     return [
-        _layer(_channel(image, index), f"{name} {names[index]}", **look)
+        _channel_layer(image, index, f"{name} {names[index]}", **look)
         for index, look in enumerate(colours.together(calibration, count))
     ]
 
 
-def _channel(image: Image, index: int) -> Image:
+def _channel_layer(image: Image, index: int, name: str, **look: object) -> LayerData:
     axis = image.calibration.channel_axis
     if axis is None:
-        return image
+        return _layer(image, name, **look)
     pick: Any = (*[slice(None)] * axis, index)
     one = image.mapped(lambda data: data[pick], image.calibration.channel(index))
-    record = None if image.record is None else records.of_channel(image.record, index)
-    return Image(one.data, one.calibration, one.levels, record)
+    found = _layer(one, name, **look)
+    found[1]["metadata"][CHANNEL_AXIS_KEY] = axis
+    if image.record is not None:
+        found[1]["metadata"] |= channel_metadata(image.record, index)
+    return found
 
 
 def _layer(image: Image, name: str, **look: object) -> LayerData:

@@ -6,19 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.utils.notifications import show_warning
 
 from napari_rwpsr.core import ProgressCallback, Settings, as_lazy, describe_shape
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.writing import lossless_dtype, write_image
-from napari_rwpsr.plugin.files import colours, records
+from napari_rwpsr.plugin.files import colours
 from napari_rwpsr.plugin.files.reader import LayerData
 from napari_rwpsr.plugin.inputs.calibrated import calibration_of
 from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.related_layers import path_of
 from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.work.records import record_of_layers
 
 SAVE_FILTERS = {
     "GeoTIFF or OME-TIFF, as suits the layer (*.tif)": ".tif",
@@ -26,13 +27,12 @@ SAVE_FILTERS = {
     "PNG picture (*.png)": ".png",
 }
 STACK_FILTERS = {"OME-TIFF (*.ome.tif)": ".ome.tif", "OME-Zarr (*.zarr)": ".zarr"}
-_NO_RECORD = "These layers were not made with the same settings, so the file holds no recipe."
+_NO_RECORD = "These layers are not the channels of one result, so the file holds no recipe."
 
 
 def proposed_stem(source: Source) -> Path:
     """Returns the source's path without its suffix, or else a file name made from its layer's."""
-    layer = source.layer()
-    if layer is not None and (path := path_of(layer)):
+    if path := source.path:
         return Path(path).with_name(Path(path).stem.removesuffix(".ome") or "result")
     return Path(re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", source.name).strip(". ") or "result")
 
@@ -59,19 +59,22 @@ def save_layers(
     An existing file is replaced, because the save dialog has already asked.
     """
     images = [_image(data, attributes, len(layers) > 1) for data, attributes, _ in layers]
-    image = as_one(images)
+    metadata = [attributes.get("metadata", {}) for _, attributes, _ in layers]
+    record = record_of_layers(metadata)
+    image = images[0] if len(images) == 1 else _as_channels(images, record)
     # Any layer may be saved with this writer, and only our results have a type of our choosing.
-    keep_type = image.record is None and not path.lower().endswith(".png")
+    keep_type = record is None and not path.lower().endswith(".png")
     notices = write_image(
         path,
         image.data,
         image.calibration,
-        record=image.record,
+        record=record,
         dtype=lossless_dtype(image.data) if keep_type else None,
         overwrite=True,
         progress=progress,
     )
-    return *image.notes, *notices
+    is_lost = record is None and any(RECORD_KEY in one for one in metadata)
+    return (_NO_RECORD, *notices) if is_lost else notices
 
 
 def _image(data: Any, attributes: dict[str, Any], is_channel: bool) -> Image:
@@ -83,7 +86,22 @@ def _image(data: Any, attributes: dict[str, Any], is_channel: bool) -> Image:
         calibration = replace(calibration, channel_names=(name,))
     if calibration.channel_axis is None and calibration.geo is None:
         calibration = _with_look(calibration, attributes)
-    return Image(finest, calibration, record=metadata.get(RECORD_KEY))
+    return _unflipped(Image(finest, calibration), placement)
+
+
+def _unflipped(image: Image, placement: Placement) -> Image:
+    """Reverses each axis that the layer mirrors, since only a map's format has negative steps."""
+    own = image.calibration
+    flipped = np.flatnonzero(np.diag(placement.matrix)[:-1] < 0).tolist()
+    flipped = [axis for axis in flipped if own.geo is None or own.axes[axis] not in "YX"]
+    if not flipped:
+        return image
+    origin, matrix = np.array(own.origin), placement.matrix[:-1, :-1]
+    for axis in flipped:
+        direction = matrix[:, axis] / np.linalg.norm(matrix[:, axis])
+        origin[: len(direction)] += direction * own.scale[axis] * (image.data.shape[axis] - 1)
+    data = np.flip(as_lazy(image.data, Settings(factor=1)), tuple(flipped))
+    return Image(data, replace(own, origin=tuple(origin)))
 
 
 def _with_look(calibration: Calibration, attributes: dict[str, Any]) -> Calibration:
@@ -94,12 +112,8 @@ def _with_look(calibration: Calibration, attributes: dict[str, Any]) -> Calibrat
     return replace(calibration, acquisition=replace(calibration.acquisition, channels=(shown,)))
 
 
-def as_one(images: Sequence[Image]) -> Image:
-    """Stacks several images lazily as channels on a new first axis. One is returned unchanged."""
-    if len(images) == 1:
-        return images[0]
-    import dask.array as da
-
+def _as_channels(images: Sequence[Image], record: Record | None) -> Image:
+    """Stacks the images lazily as channels, on their record's channel axis or else the first."""
     shapes = dict.fromkeys(describe_shape(image.data.shape) for image in images)
     if len(shapes) > 1:
         raise ValueError(
@@ -108,10 +122,7 @@ def as_one(images: Sequence[Image]) -> Image:
         )
     if len({str(image.calibration.nodata) for image in images}) > 1:
         raise ValueError("These layers mark missing pixels differently. Save each one by itself.")
-    calibration = Calibration.joined([image.calibration for image in images])
-    data = da.stack([as_lazy(image.data, Settings(factor=1)) for image in images])
-    made = [image.record for image in images if image.record is not None]
-    record = records.joined(made) if len(made) == len(images) else None
-    return Image(
-        data, calibration, record=record, notes=(_NO_RECORD,) if made and not record else ()
-    )
+    axis = min(record["applied"]["channel_axis"] or 0, images[0].data.ndim) if record else 0
+    calibration = Calibration.joined([image.calibration for image in images], axis)
+    data = np.stack([as_lazy(image.data, Settings(factor=1)) for image in images], axis)
+    return Image(data, calibration)

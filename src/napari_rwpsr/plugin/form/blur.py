@@ -117,8 +117,7 @@ class AutomaticBlurChooser(BlurChooser):
         self._line_row = row("Blur", self.line, self.edit, stretch=self.line)
         self._kind_row = row("Blur", self.kind, self.picture, stretch=self.kind)
         self.rows = [self._line_row, self._kind_row, *self._fields]
-        self._optics: object = None
-        self._set_aside: tuple[object, str] | None = None  # an edited PSF's file optics, and kind
+        self._subject: object = None  # the files of the chosen layers, and their own optics
         self.make_automatic()
 
     @property
@@ -126,27 +125,32 @@ class AutomaticBlurChooser(BlurChooser):
         return self.kind.value == _AUTOMATIC
 
     def make_automatic(self) -> None:
-        self._set_aside = None
         self.kind.offer(self._labels(_AUTOMATIC), _AUTOMATIC)
+        self._set_aside: tuple[object, str] | None = None  # a subject, and its edited PSF's kind
+        self.is_typed = False  # for this subject, whereas a recipe's is meant for any
 
     def arrange(self, ndim: int) -> None:
         super().arrange(ndim)
         self._line_row.visible, self._kind_row.visible = self.is_automatic, not self.is_automatic
 
-    def follow(self, optics: object, same_layers: bool) -> None:
-        """Goes back to Automatic for another file's `optics`, and to the edited PSF for its own."""
-        if optics == self._optics:
+    def follow(self, subject: object, has_optics: bool, same_layers: bool) -> None:
+        """Goes back to Automatic for another subject, and to the edited PSF for its own.
+
+        A recipe's PSF and a measured one give way only to a file's own optics.
+        """
+        before, self._subject = self._subject, subject
+        if subject == before or same_layers:
             return
-        before, self._optics = self._optics, optics
-        if optics is None:  # an edited blur stays, since this may be the layer of its beads
-            self._optics = None if self.is_automatic else before
-        elif same_layers:  # only their scale has changed
-            return
-        elif not self.is_automatic:
+        is_foreign = self.is_typed and before is not None and self.kind.value != "measured"
+        if not self.is_automatic and (has_optics or is_foreign):
             self._set_aside, self.kind.value = (before, self.kind.value), _AUTOMATIC
-        elif self._set_aside is not None and self._set_aside[0] == optics:
+        elif self.is_automatic and self._set_aside is not None and self._set_aside[0] == subject:
             self.kind.pick(self._set_aside[1])
             self._set_aside = None
+
+    def note_typed(self, has_subject: bool) -> None:
+        """Ties the PSF to the present subject or, if no layer is open, to the next."""
+        self.is_typed, self._subject = True, self._subject if has_subject else None
 
 
 class _Automatic(blur_kinds.Estimated):

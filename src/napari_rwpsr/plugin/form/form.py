@@ -1,4 +1,4 @@
-"""The form, which turns its fields into a `LayerRequest` for each chosen layer."""
+"""The form, which turns its fields into the `Choices` for each chosen image."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,23 +11,24 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
-from napari_rwpsr.core import PSF, MicroscopePSF, Settings
-from napari_rwpsr.io.automatic.plan import TRANSMITTED_PRIOR, Plan
-from napari_rwpsr.io.automatic.wording import FROM_IMAGE
+from napari_rwpsr.core import AUTO_PSF, PER_CHANNEL, PSF, MicroscopePSF, Settings, about
+from napari_rwpsr.io.automatic.plan import Plan, plan_for
+from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.recipe import portable
-from napari_rwpsr.plugin.form import automatic
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.job import Job
 from napari_rwpsr.plugin.form.blur import AutomaticBlurChooser
-from napari_rwpsr.plugin.form.guides import GuideChoice, with_guides
-from napari_rwpsr.plugin.form.input_fields import InputFields
-from napari_rwpsr.plugin.form.maps import with_area, with_order
+from napari_rwpsr.plugin.form.guides import GuideChoice
+from napari_rwpsr.plugin.form.input_fields import InputFields, depth_of
 from napari_rwpsr.plugin.form.options import OptionFields
-from napari_rwpsr.plugin.inputs import selection
-from napari_rwpsr.plugin.inputs.related_layers import path_of
+from napari_rwpsr.plugin.form.wording import in_form_words
+from napari_rwpsr.plugin.inputs.guides import as_guide
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.fields import column, wrapped
 from napari_rwpsr.plugin.toolkit.parts import plain_label
-from napari_rwpsr.plugin.work.request import PER_CHANNEL, LayerRequest
+from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.task import Task, are_one_product, band_name, images_among
 
 _FOLD = "More options"
 
@@ -39,6 +40,7 @@ class Form(QScrollArea):
         self._changed = changed
         self._arranging = False
         self._followed: tuple[object, ...] = ()
+        self._files: set[object] = set()  # of the last layers that were chosen
         self._planned_stack: tuple[object, ...] = ()
         self.subject = subject = InputFields(viewer)
         self.blur = AutomaticBlurChooser(viewer)
@@ -72,9 +74,25 @@ class Form(QScrollArea):
         self.fold.layout().setContentsMargins(0, 0, 0, 0)
         self.fold.addWidget(self.rest.native)
         self._lay_out()
+        blur_fields: list[Any] = [*self.blur.rows, *self.blur.folded]
+        for field in blur_fields:
+            field.changed.connect(self._blur_edited)
         self.first.changed.connect(self.refresh)
         self.rest.changed.connect(self.refresh)
         self.fold.toggled.connect(self._unfolded)
+
+    def _blur_edited(self) -> None:
+        if not self._arranging:
+            self.blur.note_typed(bool(self.subject.layer.layers))
+
+    def point_out(self, name: str | None) -> None:
+        """Shows the field of the setting that an error is about, and puts the cursor in it."""
+        subject, options = self.subject, self.options
+        own = {"pixel_size": subject.pixel_size, "nodata": subject.nodata, "mu": options.mu}
+        if (field := (own | options.plain).get(name or "")) is not None:
+            if field in self.rest:
+                self.fold.expand()
+            field.native.setFocus()
 
     def _unfolded(self, expanded: bool) -> None:
         self.refresh()
@@ -121,31 +139,36 @@ class Form(QScrollArea):
 
     def _arrange(self) -> None:
         subject, images = self.subject, self.subject.layer.layers
+        followed, self._followed = self._followed, tuple(image.unique_id for image in images)
         sources = [Source.of(image) for image in images]
         self.guides.arrange(sources)
-        sources, guides = self.guides.split(sources)
-        followed, self._followed = self._followed, tuple(image.unique_id for image in images)
-        optics = automatic.optics_of(sources)
-        self.blur.follow(optics and (path_of(images[0]), optics), followed == self._followed)
-        plan = automatic.plan_together(sources) if sources else None
-        if plan is not None:
-            if followed != self._followed:
-                subject.follow(sources[0])
-                self.blur.satellite.guess_bands(sources)
-            self._suggest_slices(sources[0], plan)
+        guides: list[Source] = []
+        if images:
+            self._follow(self.guides.split(sources)[0], followed == self._followed)
+            sources, guides = self.guides.split(subject.sources())
+            suggested = _file_plan(images_among(sources)[0])
+            self._suggest_slices(sources[0], suggested)
+            self.options.suggest_factor(suggested.settings.factors[-1])
+            self.blur.satellite.channels = sum(map(_channel_count, sources))
         subject.arrange(sources[0] if sources else None)
-        if plan is not None:
-            self.options.suggest_factor(plan.settings.factors[-1])
-            self.blur.satellite.channels = subject.channel_count(sources)
         self.blur.arrange(3 if subject.is_volume else 2)
         subject.pixel_row.visible = self._reads_pixel_size(sources)
         self.options.arrange(subject.is_volume, self.blur.may_have_optics)
         self.options.factor_row.visible = not guides
         self.estimate.visible = self.blur.kind.value == "gaussian"
-        self._describe(sources, plan)
-        if guides and self.blur.is_automatic:
-            self._describe_guided()
+        self._describe()
         self._title_fold()
+
+    def _follow(self, sources: Sequence[Source], same_layers: bool) -> None:
+        """Takes back what was typed for other layers, unless it is meant for these too."""
+        files: set[object] = {one.product or one.path or one.layer for one in sources}
+        optics = [_own_psf(source) for source in sources]
+        self.blur.follow((files, optics), any(psf != AUTO_PSF for psf in optics), same_layers)
+        if not same_layers:
+            self.subject.follow(sources[0], bool(self._files) and not files & self._files)
+            self.blur.satellite.guess_bands(sources)
+        self._files = files
+        self.subject.offer_channels()
 
     def _suggest_slices(self, source: Source, plan: Plan) -> None:
         """Suggests planes or a volume, only for a new kind of stack, so the user's choice lasts."""
@@ -158,38 +181,21 @@ class Form(QScrollArea):
 
     def _reads_pixel_size(self, sources: Sequence[Source]) -> bool:
         if self.blur.is_automatic:
-            return any(one.typed_size or automatic.lacks_pixel_size(one) for one in sources)
+            return any(one.typed_size or _lacks_pixel_size(one) for one in sources)
         return self.blur.needs_pixel_size
 
-    def _describe(self, sources: Sequence[Source], plan: Plan | None) -> None:
-        """Shows the plan's summary and, while the PSF is automatic, its warnings and notes."""
-        lines: list[str] = []
-        summary = "From the file, or else from the image"
-        if plan is not None:
-            if plan.is_volume != self.subject.is_volume:
-                plan = automatic.plan_together(sources, self.subject.is_volume)
-            summary, cautions = plan.summary, plan.cautions
-            try:
-                own = [
-                    self._plan_for(source, self._reads_pixel_size(sources)) for source in sources
-                ]
-            except ValueError:
-                own = []  # the forecast names the field
-            if own and (len(own) == 1 or self.subject.pixel_size.value.strip()):
-                summary = "; ".join(dict.fromkeys(one.summary for one in own))
-                cautions = tuple(dict.fromkeys(text for one in own for text in one.cautions))
-            elif own and all(one.summary == FROM_IMAGE for one in own):
-                summary = FROM_IMAGE
-            if self.blur.is_automatic:
-                lines = [*(f"⚠ {text}" for text in cautions), *plan.notes, *plan.advice]
-        self.blur.line.value = summary
-        self.notes.setText("\n".join(lines))
+    def _describe(self) -> None:
+        """Shows where the automatic PSF comes from, with the plan's warnings and notes."""
+        jobs: list[Job] = []
+        if self.blur.is_automatic:
+            with suppress(ValueError):  # the forecast names the field
+                jobs = [job for task in self.tasks(whole=True) for job in task.jobs]
+        summaries = dict.fromkeys(job.summary for job in jobs)
+        self.blur.line.value = "; ".join(summaries) or "From the file, or else from the image"
+        lines = [f"⚠ {text}" for job in jobs for text in job.cautions]
+        lines += [text for job in jobs for text in (*job.notes, *job.advice)]
+        self.notes.setText("\n".join(dict.fromkeys(map(in_form_words, lines))))
         self.notes.setVisible(bool(lines))
-
-    def _describe_guided(self) -> None:
-        with suppress(ValueError):  # the forecast names the field
-            summaries = (request.summary for request in self.whole_requests())
-            self.blur.line.value = "; ".join(dict.fromkeys(filter(None, summaries)))
 
     def say_what_runs(self, requests: Sequence[LayerRequest]) -> None:
         self.options.say_what_runs([one.settings for one in requests], self.blur.is_automatic)
@@ -200,90 +206,82 @@ class Form(QScrollArea):
         arrow = "▾" if self.fold.isExpanded() else "▸"  # superqt's icons ignore the theme
         self.fold.setText(f"{arrow} {_FOLD} ({count} changed)" if count else f"{arrow} {_FOLD}")
 
-    def _plan_for(self, source: Source, reads_pixel_size: bool) -> Plan:
-        facts, typed = self.subject.facts(source, reads_pixel_size)
-        del facts["time_axis"]
-        return automatic.plan_within(source, Settings(**facts), "pixel_size" in typed)
+    def tasks(self, whole: bool = False, psf: PSF | None = None) -> list[Task]:
+        """Returns a task for each chosen image or product. Raises ValueError for a bad field.
 
-    def whole_requests(self, psf: PSF | None = None) -> list[LayerRequest]:
-        """Returns a request for the whole of each layer. A given `psf` replaces the form's."""
+        With `whole` the fields Region and Slices select no part. A `psf` replaces the form's.
+        """
         sources, guides = self.guides.split(self.subject.sources())
-        reads_size = psf is None and self._reads_pixel_size(sources)
-        requests = []
-        for number, source in enumerate(sources):
-            facts, typed = self.subject.facts(source, reads_size)
-            if reads_size and self.blur.needs_pixel_size and facts["pixel_size"] is None:
-                raise ValueError(
-                    f"This blur needs the pixel size, and {source.name} has none. Type it."
+        is_product = self.guides.is_automatic and are_one_product(sources, guides)
+        tasks = []
+        for own in [sources] if is_product else images_among(sources):
+            given = self._given(own, bool(guides), psf)
+            lists = {name: one for name in PER_CHANNEL if isinstance(one := given.get(name), tuple)}
+            if len(sources) > 1 and own[0].calibration.channel_axis is None:
+                given |= {name: _of_layers(each, own, sources) for name, each in lists.items()}
+            if is_product and lists:
+                given["bands"] = list(map(band_name, own))
+            if guides and not is_product:
+                given["guides"] = [as_guide(own[0], guide) for guide in guides]
+                given["cloud_mask"] = next(
+                    (one.cloud_mask for one in guides if one.cloud_mask), True
                 )
-            plan = self._plan_for(source, reads_size)
-            planned = psf is None and self.blur.is_automatic
-            chosen = self.options.values(len(facts["axes"]) > 2)
-            chosen["psf"] = None if planned else psf or self.blur.psf()
-            own_blur = len(sources) == 1 or isinstance(chosen["psf"], tuple)
-            if len(sources) > 1 and facts["channel_axis"] is None:
-                chosen |= {
-                    name: _of_layer(chosen[name], number, len(sources)) for name in PER_CHANNEL
-                }
-            is_dye = own_blur and isinstance(chosen["psf"], MicroscopePSF)
-            if is_dye and plan.settings.prior == TRANSMITTED_PRIOR:  # a typed PSF means a dye
-                chosen["prior"] = chosen["prior"] or "auto"
-            own_prior = chosen["prior"] is not None
-            for name in ("psf", "prior"):
-                if chosen[name] is None:
-                    chosen[name] = getattr(plan.settings, name)
-            if chosen["prior"] == plan.settings.prior == TRANSMITTED_PRIOR and not own_prior:
-                facts["time_axis"] = None  # transmitted light is solved frame by frame
-            settings = self._refining(Settings(**facts, **chosen), planned)
-            request = LayerRequest(source, selection.whole(source.shape), settings, typed)
-            if planned:
-                # Several layers must keep one grid.
-                is_open = len(sources) == 1 and not (guides or self.options.factor_is_chosen)
-                request = replace(
-                    request,
-                    summary=plan.summary,
-                    cautions=plan.cautions,
-                    notes=plan.notes,
-                    open_factor=plan.open_factor and is_open,
-                )
-            if guides:
-                request = with_guides(request, guides, len(sources), not planned, own_prior)
-                request = replace(request, cascades=self.guides.is_automatic and source.is_band)
-            own = {"psf": not planned, "prior": own_prior}
-            own["factor"] = self.options.factor_is_chosen and not guides
-            request = with_order(request, [name for name in own if own[name]])
-            requests.append(self.guides.with_clouds(request))
-        return requests
+            if self.guides.ignores_clouds:
+                given["cloud_mask"] = False
+            part = {} if whole else self.subject.part(own[0])
+            tasks.append(Task(own, guides, Choices(**given, **part), is_product))
+        return tasks
 
-    def _refining(self, settings: Settings, planned: bool) -> Settings:
-        has_optics = any(isinstance(blur, MicroscopePSF) for blur in settings.blurs)
-        ticked = has_optics and self.options.refine_psf.value
-        return replace(settings, refine_psf=settings.suits_refining if planned else ticked)
+    def _given(self, image: Sequence[Source], is_guided: bool, psf: PSF | None) -> dict[str, Any]:
+        """Returns what the user has set for the layers of one image, as fields of `Choices`."""
+        source, planned = image[0], psf is None and self.blur.is_automatic
+        volume, reads_size = self.subject.takes_as_volume(source), self._reads_pixel_size(image)
+        given = self.options.given(volume) | self.subject.given(source, psf is None and reads_size)
+        refines = given.pop("refine_psf", False)
+        if not planned:
+            given["psf"] = psf or self.blur.psf()
+            blurs = given["psf"] if isinstance(given["psf"], tuple) else [given["psf"]]
+            if any(isinstance(blur, MicroscopePSF) for blur in blurs):
+                given["refine_psf"] = refines
+        is_sized = "pixel_size" in given or source.placement.pixel_size(self.subject.axes(source))
+        if psf is None and self.blur.needs_pixel_size and not is_sized:
+            problem = f"This blur needs the pixel size, and {source.name} has none. Type it."
+            raise about("pixel_size", ValueError(problem))
+        # What the form shows must hold, wherever the plan could come to another choice.
+        is_sure = planned and "pixel_size" not in given
+        if depth_of(source) and not (is_sure and volume == _file_plan(image).is_volume):
+            given["volume"] = volume
+        if (self.options.factor_is_chosen or not planned) and not is_guided:
+            factors = self.options.factors(volume)
+            is_one = len(set(factors)) == 1 and given.get("volume", False) == volume
+            given["factor"] = factors[0] if is_one else factors
+        return given | ({"auto": True} if planned or "prior" not in given else {})
 
     def requests(self) -> list[LayerRequest]:
-        """Returns a request for each layer's chosen region. Raises ValueError for a bad field."""
-        parts = (whole.narrowed(self.subject.part(whole.source)) for whole in self.whole_requests())
-        return [with_area(part, self.subject.region.layer) for part in parts]
+        """Returns each layer's share of the tasks."""
+        return [request for task in self.tasks() for request in task.requests]
 
     def recipe(self) -> Settings:
         """Returns the form as portable settings, in which several layers count as channels."""
-        first, *others = self.whole_requests()
-        each: dict[str, Any] = {}
-        for name in PER_CHANNEL:
-            values = [getattr(request.settings, name) for request in (first, *others)]
+        tasks = self.tasks(whole=True)
+        if len(tasks) == 1 and isinstance(job := tasks[0].glance, Job):
+            return portable(job.settings, job.overrides)
+        requests = [request for task in tasks for request in task.requests]
+        each: dict[str, Any] = {"refine_psf": any(one.settings.refine_psf for one in requests)}
+        for name in ("psf", "prior", "mu"):
+            values = [getattr(request.settings, name) for request in requests]
             differ = any(value is not values[0] and value != values[0] for value in values)
             if differ and any(isinstance(value, tuple) for value in values):
                 raise ValueError("These layers have channels of their own. Select one of them.")
             each[name] = tuple(values) if differ else values[0]
-        each["refine_psf"] = any(request.settings.refine_psf for request in (first, *others))
-        return portable(replace(first.settings, **each), first.overrides)
+        return portable(replace(requests[0].settings, **each), requests[0].overrides)
 
     def edit_blur(self) -> None:
         """Puts the automatic blur into the fields."""
         if self.subject.layer.layers:
             recipe = self.recipe()
             self.blur.show(recipe.psf)
-            self.options.refine_psf.value = recipe.refine_psf
+            self.options.plain["refine_psf"].value = recipe.refine_psf
         else:
             self.blur.show(Settings.psf)
         self.refresh()
@@ -303,18 +301,41 @@ class Form(QScrollArea):
             self.subject.show(recipe)
             self.options.show(recipe)
             self.blur.show(recipe.psf)
+            self.blur.is_typed = False
         finally:
             self._arranging = False
         self.refresh()
 
 
-def _of_layer(value: object, number: int, count: int) -> object:
-    """Returns the value for layer `number` of `count`, from one shared value or a tuple of them."""
-    if not isinstance(value, tuple):
-        return value
-    if len(value) != count:
+def _file_plan(image: Sequence[Source]) -> Plan:
+    """Returns what the metadata of one image's layers suggest, before anything is set."""
+    if len(image) == 1:
+        return plan_for(image[0].shape, image[0].calibration)
+    together = Calibration.joined([source.calibration for source in image])
+    return plan_for((len(image), *image[0].shape), together)
+
+
+def _own_psf(source: Source) -> object:
+    return plan_for(source.shape, source.calibration, volume=False).settings.psf
+
+
+def _lacks_pixel_size(source: Source) -> bool:
+    """Whether the file states an NA and a wavelength but gives no PSF, as without a pixel size."""
+    own = source.calibration.acquisition
+    is_lit = any(one.emission_nm and not one.transmitted for one in own.channels)
+    return bool(own.na and is_lit and not own.deconvolved) and _own_psf(source) == AUTO_PSF
+
+
+def _channel_count(source: Source) -> int:
+    return source.calibration.channel_count(source.shape) - source.calibration.alpha
+
+
+def _of_layers(values: tuple[Any, ...], own: list[Source], chosen: list[Source]) -> Any:
+    """Returns the values of the layers `own`, from one for each of the `chosen`."""
+    if len(values) != len(chosen):
         raise ValueError(
-            f"{count} layers are chosen, but a field has {len(value)} values. Give one, or one "
-            "for each layer from the bottom of the list up."
+            f"{len(chosen)} layers are chosen, but a field has {len(values)} values. Give one, or "
+            "one for each layer from the bottom of the list up."
         )
-    return value[number]
+    found = tuple(values[chosen.index(source)] for source in own)
+    return found if len(found) > 1 else found[0]

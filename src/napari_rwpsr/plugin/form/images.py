@@ -55,6 +55,6 @@ def _id(layer: Layer) -> str:
 def _origins(selected: Collection[Layer], images: list[Image]) -> list[Image]:
     found = [layers.made_from[one]() if one in layers.made_from else one for one in selected]
     # So that the next run is guided like the last, though it selected only its results.
-    runs = (layers.outcomes[one].request for one in selected if one in layers.outcomes)
-    found += [guide.layer() for run in runs for guide in run.guides if guide.is_band]
+    runs = (layers.outcomes[one].job for one in selected if one in layers.outcomes)
+    found += [guide.layer() for run in runs for guide in run.guided_by if guide.is_band]
     return [layer for layer in images if layer in found]

@@ -1,13 +1,22 @@
 """The fields that say how to process: the factor and the method, and the rest folded away."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
 from magicgui.widgets import CheckBox, Label, SpinBox, Widget
 from qtpy.QtWidgets import QLineEdit
 
-from napari_rwpsr.core import MAX_FACTOR, PRIORS, PhotonNoise, Settings
+from napari_rwpsr.core import (
+    BOUNDARIES,
+    MAX_FACTOR,
+    NOISES,
+    PRIORS,
+    USER_SETTINGS,
+    PhotonNoise,
+    Settings,
+)
+from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.plugin.toolkit.fields import Choice, Numbers, row, wrapped
 
 RULE_NAMES = {"whiteness": "whiteness", "discrepancy": "discrepancy", "gcv": "GCV"}
@@ -15,10 +24,24 @@ _RULES = RULE_NAMES | {"fixed": "a fixed value"}
 _STORED = "as in the recipe"
 _AUTOMATIC = "automatic"
 _AUTOMATIC_PRIOR = {_AUTOMATIC: "Automatic"}
-_NOISES = {"gaussian": "the same everywhere", "poisson": "photon noise", "measured": "measured"}
-_BORDERS = {"reflect": "mirror", "periodic": "wrap around"}
 _SAME = 0
 _FACTOR = Settings().factors[0]
+
+
+# Each other setting gets the field that its declaration calls for, under More options.
+_WITH_OWN_FIELDS = ("factor", "psf", "prior", "mu", "noise", "pixel_size", "unit", "nodata")
+_PLAIN = [name for name in reversed(USER_SETTINGS) if name not in _WITH_OWN_FIELDS]
+
+
+def field_for(name: str) -> Any:
+    """Returns a tick, a list or a field of numbers for one of `Choices`, as it is declared."""
+    field, options = Choices.model_fields[name], Choices.options_of(name)
+    title, tooltip = field.title or name, escape(field.description or "")
+    if field.annotation is bool:
+        return CheckBox(text=title, tooltip=wrapped(tooltip))
+    return (
+        Choice(title, tooltip, options) if isinstance(options, Mapping) else Numbers(title, tooltip)
+    )
 
 
 def factor_box(label: str, tooltip: str, value: int = _FACTOR) -> SpinBox:
@@ -50,23 +73,22 @@ def method_choice() -> Choice:
 
 class OptionFields:
     def __init__(self) -> None:
-        self.factor = factor_box(
-            "Factor",
-            "How many times finer the result's pixels are. 1 keeps the pixels and only deblurs.",
-        )
+        self.factor = factor_box("Factor", Choices.model_fields["factor"].description or "")
         self.z_factor = factor_box("Factor in z", "How many result slices each slice becomes.", 1)
-        self._in_z = Label(value="in z")
-        self._in_z.native.setStyleSheet("min-width: 0")
-        self.factor_row = row("Factor", self.factor, self._in_z, self.z_factor)
-        for box in (self.factor, self.z_factor):
-            self.factor_row.native.layout().setStretchFactor(box.native, 1)
         self.factor_is_chosen = False  # by the user or a recipe, and so no longer suggested
-        self.factor.changed.connect(self._factor_chosen)
         self.x_factor = Choice(
             "Factor in x",
             "For pixels that are not square.",
             {_SAME: "as in y"} | {factor: str(factor) for factor in range(1, MAX_FACTOR + 1)},
         )
+        # Connected before the row is, whose signal has the form suggest a factor again.
+        for field in (self.factor, self.z_factor, self.x_factor):
+            field.changed.connect(self._factor_chosen)
+        self._in_z = Label(value="in z")
+        self._in_z.native.setStyleSheet("min-width: 0")
+        self.factor_row = row("Factor", self.factor, self._in_z, self.z_factor)
+        for box in (self.factor, self.z_factor):
+            self.factor_row.native.layout().setStretchFactor(box.native, 1)
         opening = "Each one tunes itself. Automatic takes the best for this kind of image."
         self.method = Choice("Method", _with_advice(opening, _all_methods()), _all_methods())
         self.rule = Choice(
@@ -76,83 +98,29 @@ class OptionFields:
             _RULES,
         )
         self.mu = Numbers("μ", "The fixed μ. For one per channel, put semicolons between them.")
-        self.tau = Numbers("τ", "What is left behind, as a multiple of the noise level.")
         self.noise = Choice(
             "Noise",
             "In dim fluorescence images bright parts are noisier than dark ones. Allowing for "
             "that is slower. It helps where dim areas hold detail, but smooths isolated spots. "
             "Measured also allows for noise that neighbouring pixels share. The automatic and "
             "fluorescence methods always measure it.",
-            _NOISES,
-        )
-        self.noise_std = Numbers(
-            "Noise level", "The noise's standard deviation in grey levels.", blank="estimated"
+            NOISES,
         )
         self.photons = Numbers(
             "Variance",
             "“gain, intercept”, if you know that variance = gain × value + intercept.",
             blank="estimated",
         )
-        self.floor = Numbers(
-            "Lowest value",
-            "The result never goes below this, such as 0 or the camera's offset. It is slower.",
-            blank="no limit",
+        self.plain = {name: field_for(name) for name in _PLAIN}
+        self.plain["noise_std"].hint("estimated")
+        self.refines_anyway = CheckBox(
+            text=self.plain["refine_psf"].text, value=True, enabled=False
         )
-        self.boundary = Choice(
-            "Borders",
-            "What lies beyond the edges. Wrap around only if the image truly repeats.",
-            _BORDERS,
-        )
-        self.sampling = Choice(
-            "A pixel is",
-            "Cameras and satellites average over each pixel's area. Point samples are rare "
-            "outside simulations.",
-            {"area": "an average over its area", "point": "a point sample"},
-        )
-        self.share_mu = CheckBox(
-            text="One μ for all slices of a channel",
-            tooltip=wrapped("Keeps a time series or a z-stack from flickering."),
-        )
-        self.mend_flaws = CheckBox(
-            text="Mend pixels that are not image",
-            tooltip=wrapped(
-                "Keeps hot, dead, saturated and filled-in pixels, cosmic rays and stuck lines from "
-                "spoiling the result. The panel says what was found."
-            ),
-        )
-        self.refine_psf = CheckBox(
-            text="Fit the optics to the image",
-            tooltip=wrapped(
-                "Finds the depth, spherical aberration and astigmatism that a stack really has. "
-                "What you typed is kept. The automatic blur always does this."
-            ),
-        )
-        self.refines_anyway = CheckBox(text=self.refine_psf.text, value=True, enabled=False)
         self.refines_anyway.tooltip = wrapped("The automatic blur does. Press Edit to change that.")
-        self.remove_haze = CheckBox(
-            text="Leave out the haze",
-            tooltip=wrapped(
-                "For single widefield planes of a thick sample: out-of-focus light is left out. "
-                "So is most of any object that is over five times as wide as the blur."
-            ),
-        )
-        self.folded: list[Widget] = [
-            self.refine_psf,
-            self.refines_anyway,
-            self.remove_haze,
-            self.mend_flaws,
-            self.rule,
-            self.mu,
-            self.tau,
-            self.noise,
-            self.photons,
-            self.noise_std,
-            self.floor,
-            self.x_factor,
-            self.boundary,
-            self.sampling,
-            self.share_mu,
-        ]
+        ticks = [field for field in self.plain.values() if isinstance(field, CheckBox)]
+        others = [field for field in self.plain.values() if not isinstance(field, CheckBox)]
+        own = self.noise, self.photons, self.rule, self.mu
+        self.folded: list[Widget] = [self.refines_anyway, *ticks, *own, *others, self.x_factor]
         self._stored = Settings()
         self.show(self._stored)
         self.make_automatic()
@@ -174,17 +142,12 @@ class OptionFields:
         return not volume and (prior is None or prior.runs_fluorescence)
 
     def arrange(self, volume: bool, has_optics: bool = False) -> None:
-        conditional = {
-            "refine_psf": has_optics,
-            "remove_haze": self._can_remove_haze(volume),
-            "_in_z": volume,
-            "z_factor": volume,
-            "mu": self.rule.value == "fixed",
-            "tau": self.rule.value in ("discrepancy", _STORED),
-            "photons": self.noise.value == "poisson",
-        }
-        for name, shown in conditional.items():
-            getattr(self, name).visible = shown
+        self.plain["refine_psf"].visible = has_optics
+        self.plain["remove_haze"].visible = self._can_remove_haze(volume)
+        self.plain["tau"].visible = self.rule.value in ("discrepancy", _STORED)
+        self._in_z.visible = self.z_factor.visible = volume
+        self.mu.visible = self.rule.value == "fixed"
+        self.photons.visible = self.noise.value == "poisson"
 
     def say_what_runs(self, settings: Sequence[Settings], blur_is_automatic: bool) -> None:
         """Relabels the noise, border and floor fields where the method overrides their defaults."""
@@ -195,37 +158,33 @@ class OptionFields:
             or (one.method(at).name == "auto" and one.options(at).is_fluorescence)
             for one, at in chosen
         )
-        self.noise.offer(_NOISES | ({"gaussian": "as this method measures it"} if measures else {}))
-        self.boundary.offer(_BORDERS | ({"reflect": "unknown"} if counts_photons else {}))
+        self.noise.offer(NOISES | ({"gaussian": "as this method measures it"} if measures else {}))
+        self.plain["boundary"].offer(
+            BOUNDARIES | ({"reflect": "unknown"} if counts_photons else {})
+        )
         measured = "measured" if counts_photons else "measured, if fluorescence"
-        self.floor.hint(measured if measures else "no limit")
+        self.plain["floor"].hint(measured if measures else "no limit")
         self.refines_anyway.visible = blur_is_automatic and any(s.refine_psf for s in settings)
 
-    def values(self, volume: bool) -> dict[str, Any]:
-        """Returns keywords for `Settings`, with None for a prior left to the automatic plan."""
-        factor, tau = self.factor.value, self.tau.optional()
-        factors: tuple[int, ...] = (factor, self.x_factor.value or factor)
-        if volume:
-            factors = (self.z_factor.value, *factors)
-        return {
-            "factor": factor if len(set(factors)) == 1 else factors,
-            "prior": self._prior(),
-            "mu": self._mu(),
-            "tau": Settings.tau if tau is None else tau,
-            "noise": self._noise(),
-            "noise_std": self.noise_std.optional(),
-            "floor": self.floor.optional(),
-            "boundary": self.boundary.value,
-            "sampling": self.sampling.value,
-            "share_mu": self.share_mu.value,
-            "mend_flaws": self.mend_flaws.value,
-            "remove_haze": self.remove_haze.value and self._can_remove_haze(volume),
-        }
+    def factors(self, volume: bool) -> tuple[int, ...]:
+        down, across = self.factor.value, self.x_factor.value or self.factor.value
+        return (self.z_factor.value, down, across) if volume else (down, across)
 
-    def _prior(self) -> Any:
-        if self.method.value == _AUTOMATIC:
-            return None
-        return self._stored.prior if self.method.value == _STORED else self.method.value
+    def given(self, volume: bool) -> dict[str, Any]:
+        """Returns the settings that are not at their defaults, and the method if one is chosen."""
+        values = {"mu": self._mu(), "noise": self._noise()} | {
+            name: field.optional() if isinstance(field, Numbers) else field.value
+            for name, field in self.plain.items()
+        }
+        values["remove_haze"] = values["remove_haze"] and self._can_remove_haze(volume)
+        given = {
+            name: one for name, one in values.items() if one not in (None, getattr(Settings, name))
+        }
+        if self.method.value != _AUTOMATIC:
+            given["prior"] = (
+                self._stored.prior if self.method.value == _STORED else self.method.value
+            )
+        return given
 
     def _mu(self) -> Any:
         if self.rule.value != "fixed":
@@ -258,10 +217,11 @@ class OptionFields:
         known = recipe.noise if isinstance(recipe.noise, PhotonNoise) else None
         self.noise.value = "poisson" if known else recipe.noise
         self.photons.put((known.gain, known.intercept) if known else None)
-        for name in ("tau", "noise_std", "floor"):
-            getattr(self, name).put(getattr(recipe, name))
-        for name in ("boundary", "sampling", "share_mu", "mend_flaws", "refine_psf", "remove_haze"):
-            getattr(self, name).value = getattr(recipe, name)
+        for name, field in self.plain.items():
+            if isinstance(field, Numbers):
+                field.put(getattr(recipe, name))
+            else:
+                field.value = getattr(recipe, name)
 
     def _show_rule(self, rules: tuple[str | float, ...]) -> None:
         names = {rule if isinstance(rule, str) else "fixed" for rule in rules}
@@ -272,16 +232,8 @@ class OptionFields:
 
     def changed_count(self) -> int:
         """Returns how many of the fields under More options differ from their defaults."""
-        defaults = {
-            "rule": Settings.mu,
-            "noise": Settings.noise,
-            "noise_std": "",
-            "floor": "",
-            "x_factor": _SAME,
-            "boundary": Settings.boundary,
-            "sampling": Settings.sampling,
-            "share_mu": Settings.share_mu,
-            "mend_flaws": Settings.mend_flaws,
-            "remove_haze": Settings.remove_haze,
-        }
-        return sum(getattr(self, name).value != value for name, value in defaults.items())
+        try:
+            changed = self.given(volume=False).keys() - {"prior", "refine_psf"}
+        except ValueError:  # a field that cannot be read has been changed
+            return 1
+        return len(changed) + (self.x_factor.value != _SAME)

@@ -3,7 +3,11 @@
 import re
 from collections.abc import Collection
 
+from napari_rwpsr.job.choices import Choices
+
+_NO_WORDS = ("mu", "nodata", "psf", "tau")
 _PHRASES = {
+    r" \(--[a-z-]+\)": "",
     r"psf has (\d+) entries": r"The blur has \1 values",
     r"mu has (\d+) entries": r"μ has \1 values",
     r"Give one per channel, and name the channel_axis\.": "Give one, or one for each.",
@@ -15,25 +19,25 @@ _PHRASES = {
     r"[Tt]he psf's mtf": "MTF",
     r"[Tt]he psf's (?=[a-z]+_)": "",
 }
+_TITLES = {
+    name: f"“{field.title}”" if field.annotation is bool else field.title
+    for name, field in Choices.model_fields.items()
+    if field.title
+}
 _NAMES = {
+    # Names such as "factor" and "noise" are plain words too, and stay as they are.
+    **{name: _TITLES[name] for name in _TITLES if "_" in name or name in _NO_WORDS},
+    "time_axis": _TITLES["time"],
     "channel_axis": "Channels",
     "depth_slope": "Depth per µm",
     "depth_um": "Depth",
     "diameter_nm": "Diameter",
     "excitation_nm": "Laser",
     "immersion_index": "Immersion",
-    "mu": "μ",
-    "nodata": "No data",
-    "noise_std": "Noise level",
     "pinhole_au": "Pinhole",
     "pinhole_spacing": "Disk spacing",
-    "pixel_size": "Pixel size",
-    "psf": "blur",
-    "remove_haze": "“Leave out the haze”",
     "sample_index": "Mountant",
     "sheet_um": "Sheet",
-    "tau": "τ",
-    "time_axis": "“Let the frames help each other”",
     "wavelength_nm": "Emission",
 }
 _NAME = re.compile(rf"(?<![\w/\\.“-])({'|'.join(_NAMES)})(?![\w/\\”-]|\.\w)")

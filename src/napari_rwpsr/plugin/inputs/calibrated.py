@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from pint import get_application_registry
 
-from napari_rwpsr.io.metadata.calibration import Calibration, name_unknown_axes
+from napari_rwpsr.io.metadata.calibration import Calibration, guess_axes, name_unknown_axes
 from napari_rwpsr.plugin.inputs.placement import Placement
 
 CALIBRATION_KEY = "rwpsr_calibration"
+CHANNEL_AXIS_KEY = "rwpsr_channel_axis"  # where its file has the axis that it was split from
 CLOUD_MASK_KEY = "rwpsr_cloud_mask"  # the path and the kind of the product's cloud mask
+NOTES_KEY = "rwpsr_notes"  # what was assumed in reading a product
 PATH_KEY = "rwpsr_path"
 PRODUCT_KEY = "rwpsr_product"  # the same for the bands of one scene, whatever their sizes
 RANGE_KEY = "rwpsr_range"  # the data's range, which a reader cannot set on the layer directly
@@ -24,6 +26,8 @@ SCENE_KEY = "rwpsr_scene"  # the layer's scene number, in a file that holds seve
 SCENES_KEY = "rwpsr_scenes"  # the names of all that file's scenes, by number
 TYPED_KEY = "rwpsr_typed_at"  # the `stamp` of a result whose pixel size was typed
 TYPED_SIZE_KEY = "rwpsr_typed_size"  # the pixel size and unit that a source got from the form
+WHOLE_KEY = "rwpsr_whole"  # of a channel: the "record" of all the channels, and its "channel"
+
 SPLIT_NAME = re.compile(r"(.*) layer (\d+)(?: \[\d+\])?")  # as napari's Split Stack gives it
 _LABELS = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "R": "position", "Q": "stack"}
 _LETTERS = {label: letter for letter, label in _LABELS.items()} | {
@@ -103,7 +107,7 @@ def calibration_of(
         units = tuple(map(get_application_registry().Unit, given["units"]))
         placement = replace(placement, units=units, affine=given.get("affine", placement.affine))
     if len(stored.axes) != len(shape) or stored.rgb != rgb:  # unknown, or reshaped since
-        letters = _letters(placement.axis_labels)
+        letters = _letters(placement.axis_labels, shape)
         axes = name_unknown_axes(letters + "S" if rgb else letters)
         stored = Calibration(axes, rgb=rgb, nodata=stored.nodata, geo=stored.geo)
     matrix = placement.matrix
@@ -130,9 +134,14 @@ def letter_of(label: str) -> str:
     return _LETTERS.get(label.lower(), "Q")
 
 
-def _letters(labels: Sequence[str]) -> str:
+def _letters(labels: Sequence[str], shape: Sequence[int]) -> str:
+    """Returns the labels' letters. Unless they name y and x, the plane is guessed by the shape."""
     letters = ""
-    for label in labels[:-2]:
+    for label in labels:
         letter = letter_of(label)
-        letters += "Q" if letter in letters + "YX" else letter
-    return letters + "YX"
+        letters += "Q" if letter in letters else letter
+    if "Y" in letters and "X" in letters:
+        return letters
+    has_bands_last = len(shape) == len(labels) and guess_axes(shape).endswith("S")
+    plane = "YXC" if has_bands_last and letters[-1] in "QC" and "C" not in letters[:-1] else "YX"
+    return re.sub("[YX]", "Q", letters[: -len(plane)]) + plane

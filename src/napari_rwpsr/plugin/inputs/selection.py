@@ -7,14 +7,10 @@ import napari
 import numpy as np
 from napari.layers import Shapes
 
+from napari_rwpsr.core import Window
 from napari_rwpsr.plugin.inputs.placement import Placement
 
-Window = tuple[slice, ...]
 _ELLIPSE_POINTS = 360
-
-
-def whole(shape: Sequence[int]) -> Window:
-    return tuple(slice(0, int(n)) for n in shape)
 
 
 def displayed_axes(viewer: napari.Viewer, ndim: int) -> tuple[int, ...]:
@@ -102,7 +98,3 @@ def central(window: Window, axes: Sequence[int], pixels: int) -> Window:
         start = window[axis].start + max(0, length - side) // 2
         parts[axis] = slice(start, start + min(length, side))
     return tuple(parts)
-
-
-def shape_of(window: Window) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in window)

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.layers import Image
 
+from napari_rwpsr import io
+from napari_rwpsr.core import Settings, as_lazy
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.clouds import CloudMask
-from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.calibration import Calibration, name_unknown_axes
 from napari_rwpsr.io.other_readers import with_layer_metadata
 from napari_rwpsr.plugin.inputs.calibrated import (
     CALIBRATION_KEY,
@@ -17,8 +20,10 @@ from napari_rwpsr.plugin.inputs.calibrated import (
     PRODUCT_KEY,
     TYPED_SIZE_KEY,
     calibration_of,
+    letter_of,
 )
 from napari_rwpsr.plugin.inputs.placement import Placement
+from napari_rwpsr.plugin.inputs.related_layers import path_of
 
 _STYLE = (
     "colormap",
@@ -44,9 +49,9 @@ class Source:
     placement: Placement
     calibration: Calibration
     style: dict[str, Any]
-    typed_size: tuple[Any, str] | None = None  # the pixel size and unit, if typed in the form
-    product: str | None = None  # the same for the bands of one scene
-    cloud_mask: CloudMask | None = None
+    metadata: dict[str, Any]
+    path: str | None  # of its file
+    cloud_mask: CloudMask | None
 
     @classmethod
     def of(cls, layer: Image) -> "Source":
@@ -56,11 +61,17 @@ class Source:
         if CALIBRATION_KEY not in layer.metadata and (layer.metadata or layer.source.path):
             calibration = _with_other_readers(calibration, tuple(levels[0].shape), layer)
         style = {name: getattr(layer, name) for name in _STYLE}
-        typed = layer.metadata.get(TYPED_SIZE_KEY)
-        about = layer.metadata.get(PRODUCT_KEY), _cloud_mask(layer, calibration)
-        return cls(
-            weakref.ref(layer), layer.name, levels, placement, calibration, style, typed, *about
-        )
+        about = dict(layer.metadata), path_of(layer), _cloud_mask(layer, calibration)
+        return cls(weakref.ref(layer), layer.name, levels, placement, calibration, style, *about)
+
+    @property
+    def typed_size(self) -> tuple[Any, str] | None:
+        """The pixel size and unit, if they were typed in the form."""
+        return self.metadata.get(TYPED_SIZE_KEY)
+
+    @property
+    def product(self) -> str | None:
+        return self.metadata.get(PRODUCT_KEY)
 
     @property
     def data(self) -> Any:
@@ -81,13 +92,35 @@ class Source:
         return self.calibration.geo is not None or self.calibration.acquisition.sensor is not None
 
     @property
+    def plane(self) -> tuple[int, int]:
+        """The axes of the rows and the columns, whichever the viewer shows."""
+        return self.calibration.axes.index("Y"), self.calibration.axes.index("X")
+
+    @property
     def grid(self) -> MapGrid | None:
-        """The map grid of the last two axes, or None unless they are georeferenced north-up."""
+        return MapGrid.of(io.Image(self.data, self.calibration))
+
+    def image(self, lazy: bool = False) -> io.Image:
+        """Returns the layer as a job takes it: in a NumPy array, or else in an unread dask one."""
+        is_plain = isinstance(self.data, np.ndarray) and not lazy
+        data = self.data if is_plain else as_lazy(self.data, Settings(1, axes=self.plane))
+        return io.Image(data, self.calibration)
+
+    def with_channels_along(self, axis: int | None) -> "Source":
+        """Returns the source with this axis, or none, named as that of its channels."""
         own = self.calibration
-        is_placed = own.geo and own.geo.transform and own.geo.is_upright
-        if not (own.geo and is_placed and own.axes[: self.ndim].endswith("YX")):
-            return None
-        return MapGrid(own.geo, (self.shape[self.ndim - 2], self.shape[self.ndim - 1]))
+        if self.rgb or axis == own.channel_axis:
+            return self
+        letters = [
+            "Q" if letter in "CS" or (letter not in "YX" and letter_of(label) == "Q") else letter
+            for letter, label in zip(own.axes, self.placement.axis_labels, strict=True)
+        ]
+        if axis is not None:
+            letters[axis] = "C"
+        named = name_unknown_axes("".join(letters))
+        renamed = own.relabelled(named.replace("C", "Q") if axis is None else named)
+        kept = replace(renamed, scale=own.scale, units=own.units, origin=own.origin)
+        return replace(self, calibration=kept)
 
     @property
     def ndim(self) -> int:

@@ -17,16 +17,18 @@ from napari_rwpsr.core import (
     Progress,
     ProgressCallback,
     estimate_psf,
+    in_memory,
     resolve_blur,
 )
 from napari_rwpsr.io.automatic.plan import label_of
+from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.jobs import Runner
 from napari_rwpsr.plugin.toolkit.parts import Status
-from napari_rwpsr.plugin.work.request import LayerRequest, for_each, load
+from napari_rwpsr.plugin.work.request import LayerRequest, for_each
 
 
 class BlurTools:
@@ -46,12 +48,14 @@ class BlurTools:
             button.clicked.connect(status.guarded(action))
 
     def estimate(self) -> None:
-        requests = []
-        for whole in self._form.whole_requests(DEFAULT_PSF):
-            part = list(self._form.subject.part(whole.source))
-            if (axis := whole.settings.channel_axis) is not None:  # estimate every channel
-                part[axis] = whole.window[axis]
-            requests.append(whole.narrowed(tuple(part)))
+        tasks = self._form.tasks(psf=DEFAULT_PSF)
+        # Every channel is estimated, even where Slices takes only the one on show.
+        windows = ({k: v for k, v in one.choices.window.items() if k not in "CS"} for one in tasks)
+        requests = [
+            request
+            for task, window in zip(tasks, windows, strict=True)
+            for request in replace(task, choices=task.choices.changed(window=window)).requests
+        ]
         self._runner.submit(partial(for_each, _estimate, requests), self._show_estimate)
 
     def _show_estimate(self, psfs: list[tuple[GaussianPSF, ...]]) -> None:
@@ -121,7 +125,7 @@ def _estimate(request: LayerRequest, progress: ProgressCallback) -> tuple[Gaussi
     settings, pixels = request.settings, request.unread_pixels()
     count, psfs = request.sharpened_channels, []
     for channel in range(count):
-        part = list(selection.whole(pixels.shape))
+        part = list(whole(pixels.shape))
         if settings.channel_axis is not None:
             part[settings.channel_axis] = slice(channel, channel + 1)
         step = Progress(progress).item(channel, count)
@@ -146,7 +150,7 @@ def _average(
     With `flat`, a z-stack of beads gives only its plane of focus.
     """
     size, unit = beads.placement.pixel_size(range(beads.ndim)) or (None, "um")
-    pixels = load(beads.data, Progress(progress))
+    pixels = in_memory(beads.data, Progress(progress))
     psf = MeasuredPSF.from_beads(pixels, size, unit, diameter_nm=diameter, progress=progress)
     report = psf.beads.beside(label) if psf.beads else ""
     return (psf.in_focus() if flat and pixels.ndim == 3 else psf).image, report

@@ -10,7 +10,7 @@ _WORTH_SAYING = 5  # seconds
 
 
 def forecast(requests: Sequence[LayerRequest], lazy: bool = False, to_file: bool = False) -> str:
-    shapes = {describe_shape(request.layout.output_shape) for request in requests}
+    shapes = {describe_shape(request.final_shape) for request in requests}
     parts = [describe_bytes(sum(request.output_bytes for request in requests))]
     what = f"{len(requests)} layers"
     if len(shapes) == 1:

@@ -8,8 +8,7 @@ import napari
 import numpy as np
 from napari.layers import Image
 
-from napari_rwpsr.core import ProgressCallback
-from napari_rwpsr.plugin.inputs.selection import Window
+from napari_rwpsr.core import ProgressCallback, Window
 from napari_rwpsr.plugin.panel.dock import prepare_plotting
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import visible_part
@@ -72,7 +71,7 @@ class LivePreview:
 
 def _compute(request: LayerRequest, progress: ProgressCallback) -> Outcome:
     load_without_a_stall(prepare_plotting)
-    return compute(request, progress, lazy=False)
+    return compute(request, progress)
 
 
 def _same(one: LayerRequest, other: LayerRequest) -> bool:
@@ -80,9 +79,9 @@ def _same(one: LayerRequest, other: LayerRequest) -> bool:
         return False
     if (one.source.placement.matrix != other.source.placement.matrix).any():
         return False
-    if [guide.layer for guide in one.guides] != [guide.layer for guide in other.guides]:
+    if [guide.layer for guide in one.guided_by] != [guide.layer for guide in other.guided_by]:
         return False
-    if (one.order and one.order.cloud_mask) != (other.order and other.order.cloud_mask):
+    if (one.cloud_mask, one.entries) != (other.cloud_mask, other.entries):
         return False
     names = (field.name for field in fields(one.settings))
     return all(_equal(getattr(one.settings, n), getattr(other.settings, n)) for n in names)

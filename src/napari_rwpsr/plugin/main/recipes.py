@@ -1,27 +1,20 @@
 """The form's Recipe menu."""
 
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import napari
-from napari.layers import Image
 from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
 from napari_rwpsr.core import Settings
 from napari_rwpsr.io.stored import recipe, snippets
 from napari_rwpsr.io.stored.record import RECORD_KEY, recipe_of
-from napari_rwpsr.plugin.form import automatic
 from napari_rwpsr.plugin.form.form import Form
-from napari_rwpsr.plugin.inputs.calibrated import PRODUCT_KEY, SCENE_KEY
-from napari_rwpsr.plugin.inputs.related_layers import path_of
+from napari_rwpsr.plugin.inputs.calibrated import SCENE_KEY
 from napari_rwpsr.plugin.main import last_settings
 from napari_rwpsr.plugin.toolkit.parts import Status, ask_save_path, menu_button
 
 _FILTER = "Recipes (*.json)"
-
-
-def _file_of(layer: Image | None, otherwise: str) -> str:
-    return otherwise if layer is None else path_of(layer) or otherwise
 
 
 class RecipeMenu:
@@ -77,33 +70,38 @@ class RecipeMenu:
         self._show(last, "These are the settings of the last run.")
 
     def copy_command(self) -> None:
-        current, layer = self._form.recipe(), self._form.subject.image()
-        planned = None
-        if self._form.blur.is_automatic:
-            planned = automatic.plan_together(self._form.subject.sources()).settings
-        scene = layer.metadata.get(SCENE_KEY)
-        request, *others = self._form.whole_requests()
-        guides = [_file_of(guide.layer(), "GUIDE") for guide in request.guides]
-        path = _file_of(request.source.layer(), "INPUT")
-        if guides and planned is not None:  # the guides set the factor there too
-            planned = replace(planned, factor=current.factor)
-        product, is_whole = layer.metadata.get(PRODUCT_KEY), request.cascades or not guides
-        if planned is not None and others and is_whole and product and Path(product).exists():
-            path, guides = product, []
-        line = snippets.command_line(current, path, scene, planned, guides)
-        declined = " --cloud-mask none" if self._form.guides.ignores_clouds else ""
-        self._copy(line + declined, Path(path).name)
+        """Copies the command that has the form's choices for the first chosen image."""
+        task = self._form.tasks(whole=True)[0]
+        choices, source = task.choices, task.sources[0]
+        given: dict[str, Any] = {"auto": True} if choices.auto or task.is_product else {}
+        given |= choices.settings | ({} if choices.volume is None else {"volume": choices.volume})
+        if needs_file := snippets.needs_recipe_file(given):
+            given = {"recipe": snippets.RECIPE_FILE}
+        if SCENE_KEY in source.metadata:
+            given["series"] = source.metadata[SCENE_KEY]
+        if (
+            source.calibration.axes != self._form.subject.source().calibration.axes
+            and not task.guides
+        ):
+            given["axes"] = source.calibration.axes
+        if choices.guides:
+            given["guide"] = [guide.path or "GUIDE" for guide in task.guides]
+        if choices.bands:
+            given["bands"] = tuple(choices.bands)
+        if (mask := choices.cloud_mask) is not True:
+            given["cloud_mask"] = str(mask.path) if mask else "none"
+        path = task.path or "INPUT"
+        self._copy(snippets.command_line(given, path), Path(path).name, needs_file)
 
     def copy_python(self) -> None:
         """Copies the Python call for the first chosen layer to the clipboard."""
-        request = self._form.whole_requests()[0]
-        self._copy(
-            snippets.python_call(request.settings, bool(request.guides)), request.source.name
-        )
+        request = self._form.tasks(whole=True)[0].requests[0]
+        call = snippets.python_call(request.settings, bool(request.guides))
+        self._copy(call, request.source.name, snippets.RECIPE_FILE in call)
 
-    def _copy(self, text: str, subject: str) -> None:
+    def _copy(self, text: str, subject: str, needs_file: bool) -> None:
         QApplication.clipboard().setText(text)
         message = f"Copied. It processes the whole of {subject}."
-        if snippets.needs_recipe_file(self._form.recipe()):
+        if needs_file:
             message += f" It reads the blur from {snippets.RECIPE_FILE}, so save the recipe too."
         self._status.say(message)

@@ -1,6 +1,7 @@
 """The main widget: the form, Run, and the live preview."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,13 +11,14 @@ from napari.layers import Image
 from napari.utils.events import Event
 from qtpy.QtWidgets import QCheckBox
 
-from napari_rwpsr import io
-from napari_rwpsr.core import Progress, ProgressCallback, Settings, load_compiler
-from napari_rwpsr.plugin.files.writer import STACK_FILTERS, as_one, proposed_stem
+from napari_rwpsr.core import ProgressCallback, Settings, field_of, load_compiler
+from napari_rwpsr.io.support.atomic import check_spares
+from napari_rwpsr.plugin.files.writer import STACK_FILTERS, proposed_stem
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.form.picture import views_of
 from napari_rwpsr.plugin.form.wording import in_form_words
 from napari_rwpsr.plugin.inputs.calibrated import RANGE_KEY
+from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.related_layers import SplitMender, opened_with
 from napari_rwpsr.plugin.main import last_settings
 from napari_rwpsr.plugin.main.blur_tools import BlurTools
@@ -30,16 +32,18 @@ from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener, load_without_a_stall
-from napari_rwpsr.plugin.work.cascade import compute_all
-from napari_rwpsr.plugin.work.maps import is_product_run
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.precompile import start_compiling
-from napari_rwpsr.plugin.work.request import LayerRequest, for_each
-from napari_rwpsr.plugin.work.to_file import check_target, may_need_a_file, needs_a_file, written
+from napari_rwpsr.plugin.work.request import LayerRequest, for_each, stays_lazy
+from napari_rwpsr.plugin.work.task import Task
+from napari_rwpsr.plugin.work.to_file import may_need_a_file
 
 _LAYER_CHANGES = ("data", "scale", "units", "axis_labels", "affine", "translate", "rotate", "shear")
-_LAZY = "This result is computed as you look at it."
-_FROM_AFAR = "Zoom in to see it: from afar the layer shows the source's pixels."
+_LAZY = (
+    "This result is computed as you look at it. Zoom in to see it: from afar the layer shows the "
+    "source's pixels, and in 3D nothing."
+)
+_MOVED = "The image was moved during the run. If its pixel size changed, press Run again."
 
 
 class SuperResolutionWidget(DockedWidget):
@@ -49,7 +53,7 @@ class SuperResolutionWidget(DockedWidget):
         self._rearrange_soon = self.debounced(lambda: self.form.refresh(), 50)
         self._refresh_soon = self.debounced(self._refresh, 80)
         self._preview_is_slow_soon = self.debounced(self._show_preview_work, 300)
-        self._running: list[LayerRequest] = []
+        self._running: list[Task] = []
         self._arriving: Image | None = None  # from its insertion until napari selects it
         self._splits = SplitMender()
 
@@ -93,7 +97,6 @@ class SuperResolutionWidget(DockedWidget):
         self.listen(events.removed, self._layer_removed)
         self.listen(viewer.layers.selection.events.active, self._select_channels)
         self.listen(viewer.layers.selection.events.changed, self._follow_selection)
-        self.listen(viewer.dims.events.order, self._rearrange_soon)
         self.listen(events, self._layer_changed)
         camera = viewer.scene.camera.events
         for emitter in (viewer.dims.events.point, camera.center, camera.zoom):
@@ -157,7 +160,7 @@ class SuperResolutionWidget(DockedWidget):
         self._arriving = None
         if isinstance(event.value, Image):
             self._splits.note_removed(event.value)
-        if any(request.source.layer() is event.value for request in self._running):
+        if any(one.layer() is event.value for task in self._running for one in task.sources):
             self.runs.cancel()
             self.status.say("The run stopped, because its layer was removed.")
         self.form.list_layers()
@@ -165,11 +168,12 @@ class SuperResolutionWidget(DockedWidget):
     def _refresh(self) -> None:
         """Says what Run would make, and keeps the preview in step."""
         try:
-            requests = self.form.requests()
+            tasks = self.form.tasks()
+            requests = [request for task in tasks for request in task.requests]
             self.forecast.setText(forecast(requests))
             self.form.say_what_runs(requests)
-            work = partial(for_each, _inspect, requests)
-            self.forecasts.submit(work, partial(self._inspected, requests))
+            work = partial(for_each, _inspect, tasks)
+            self.forecasts.submit(work, partial(self._inspected, tasks, requests))
             if self.live.isChecked():
                 self.preview.update(requests)
             else:
@@ -181,11 +185,15 @@ class SuperResolutionWidget(DockedWidget):
         self.panel.leave_room(self.form.missing_height())
 
     def _inspected(
-        self, requests: list[LayerRequest], found: list[tuple[list[np.ndarray], bool]]
+        self,
+        tasks: list[Task],
+        requests: list[LayerRequest],
+        found: list[tuple[list[np.ndarray], bool]],
     ) -> None:
         self.form.blur.picture.display(next((views for views, _ in found if views), []))
-        lazy = any(lazy for _, lazy in found) and not is_product_run(requests)
-        self.forecast.setText(forecast(requests, lazy, lazy and may_need_a_file(requests)))
+        lazy = [task for task, (_, is_lazy) in zip(tasks, found, strict=True) if is_lazy]
+        to_file = any(may_need_a_file(task.glance) for task in lazy)
+        self.forecast.setText(forecast(requests, bool(lazy), to_file))
 
     def _in_form_words(self, text: str) -> str:
         return in_form_words(text, [layer.name for layer in self.viewer.layers])
@@ -210,35 +218,37 @@ class SuperResolutionWidget(DockedWidget):
         self.status.say("")
         self.form.refresh()
         try:
-            requests = self.form.requests()
-            forecast(requests)  # checks them against their layers' shapes
+            tasks = self.form.tasks()
+            slow = [task.glance for task in tasks if may_need_a_file(task.glance)]
         except ValueError as error:
             self._show_problem(str(error))
+            self.form.point_out(field_of(error))
             return
         recipe = None
         with suppress(ValueError):  # no one recipe describes these layers
             recipe = self.form.recipe()
         self.previews.cancel()
-        if may_need_a_file(requests):
-            start = self.status.guarded(lambda: self._start(requests, recipe))
-            to_file = self.status.guarded(lambda: self._start_to_file(requests, recipe))
+        if slow:
+            start = self.status.guarded(lambda: self._start(tasks, recipe))
+            to_file = self.status.guarded(lambda: self._start_to_file(tasks, recipe))
             self.runs.submit(
-                lambda _: needs_a_file(requests), lambda large: (to_file if large else start)()
+                lambda _: any(map(stays_lazy, slow)), lambda large: (to_file if large else start)()
             )
         else:
-            self._start(requests, recipe)
+            self._start(tasks, recipe)
 
-    def _start(
-        self, requests: list[LayerRequest], recipe: Settings | None, path: Path | None = None
-    ) -> None:
-        self.runs.submit(partial(_run, requests, recipe, path), self._open_panel)
-        self._running = requests
+    def _start(self, tasks: list[Task], recipe: Settings | None, path: Path | None = None) -> None:
+        self.runs.submit(partial(_run, tasks, recipe, path), self._open_panel)
+        self._running = tasks
 
-    def _start_to_file(self, requests: list[LayerRequest], recipe: Settings | None) -> None:
-        stem = f"{proposed_stem(requests[0].source)}_rwpsr"
+    def _start_to_file(self, tasks: list[Task], recipe: Settings | None) -> None:
+        if len(tasks) > 1:
+            raise ValueError("A stack that needs a file is run alone. Select one image's layers.")
+        source = tasks[0].sources[0]
+        stem = f"{proposed_stem(source)}_rwpsr"
         if path := parts.ask_save_path(self, "Run to a file", stem, STACK_FILTERS):
-            check_target(path, requests)
-            self._start(requests, recipe, path)
+            check_spares(path, [Path(source.path)] if source.path else [])
+            self._start(tasks, recipe, path)
 
     def cancel(self) -> None:
         if self.runs.busy:
@@ -278,16 +288,14 @@ class SuperResolutionWidget(DockedWidget):
 
     def _add_results(self, outcomes: list[Outcome]) -> None:
         self.preview.hide()
-        added = layers.add_results(self.viewer, outcomes)
+        placed = list(map(_on_its_source, outcomes))
+        added = layers.add_results(self.viewer, placed)
         self.runs.submit(lambda _: added, self._describe_results)
-        rescaled = typed_size.adopt(self.viewer, [outcome.request for outcome in outcomes])
-        large = [outcome.request for outcome in outcomes if outcome.overview]
-        is_solved = all(
-            one.final_grid and one.final_grid.onto for one in large
-        )  # as a product's are
-        lazy = "" if not large else _FROM_AFAR if is_solved else f"{_LAZY} {_FROM_AFAR}"
-        lazy = f"Saved {outcomes[0].file.name}." if outcomes[0].file else lazy
-        self.status.say(f"{rescaled} {lazy}".strip())
+        said = [typed_size.adopt(self.viewer, [outcome.job for outcome in placed])]
+        said += [_MOVED] * (placed != outcomes)
+        said += [_LAZY] * any(one.overview and not one.is_stored for one in placed)
+        said += [f"Saved {file.name}."] if (file := placed[0].file) else []
+        self.status.say(" ".join(said).strip())
 
     def _describe_results(self, added: list[Image]) -> None:
         self.form.list_layers(follow=True)  # only now is it known what guided them
@@ -297,28 +305,28 @@ class SuperResolutionWidget(DockedWidget):
             self.panel.show((warned or added)[-1])
 
 
-def _inspect(request: LayerRequest, progress: ProgressCallback) -> tuple[list[np.ndarray], bool]:
+def _on_its_source(outcome: Outcome) -> Outcome:
+    """Returns the outcome at the place where its source lies now."""
+    before, layer = outcome.job.source.placement, outcome.job.source.layer()
+    now = before if layer is None or layer.ndim != len(before.scale) else Placement.of(layer)
+    is_there = np.array_equal(now.matrix, before.matrix) and now.units == before.units
+    return outcome if is_there else replace(outcome, job=outcome.job.moved(now))
+
+
+def _inspect(task: Task, progress: ProgressCallback) -> tuple[list[np.ndarray], bool]:
     """Returns the PSF's thumbnails, if the PSF is known, and whether the result will be lazy."""
-    is_known = not isinstance(request.settings.blur(), str)
-    return views_of(request.settings.kernel()) if is_known else [], request.stays_lazy()
+    settings = task.jobs[0].settings
+    is_known = not isinstance(settings.blur(), str)
+    return views_of(settings.kernel()) if is_known else [], stays_lazy(task.glance)
 
 
 def _run(
-    requests: list[LayerRequest],
-    recipe: Settings | None,
-    path: Path | None,
-    progress: ProgressCallback,
+    tasks: list[Task], recipe: Settings | None, path: Path | None, progress: ProgressCallback
 ) -> list[Outcome]:
-    report = Progress(progress)
-    if not all(request.settings.is_closed_form for request in requests):
+    if not all(job.settings.is_closed_form for task in tasks for job in task.jobs):
         load_without_a_stall(load_compiler)
-    outcomes = compute_all(requests, report.part(0, 0.03 if path else 1))
-    if path is not None:
-        images = [
-            io.Image(one.image, one.request.calibration(), record=one.record()) for one in outcomes
-        ]
-        outcomes = written(path, as_one(images), outcomes, report.part(0.03, 1))
+    runs = for_each(lambda task, step: task.run(step, path), tasks, progress)
     if recipe is not None:
         last_settings.remember(recipe)
     load_without_a_stall(prepare_plotting)
-    return outcomes
+    return [outcome for run in runs for outcome in run]

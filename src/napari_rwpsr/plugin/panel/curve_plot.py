@@ -192,7 +192,7 @@ class CurvePlot(Plot):
         self.marker.set_xdata([self._x_at(self.fit.mu)] * 2)
 
     def _drawn(self, event: Any) -> None:
-        if self.marker is not None and not self.is_saving():
+        if self.marker is not None and not self.figure.canvas.is_saving():  # an SVG has its own
             self._backdrop = self.copy_from_bbox(self.figure.bbox)
             self._draw_moving_parts()
 

@@ -9,8 +9,9 @@ import napari
 import numpy as np
 from napari.layers import Image
 
-from napari_rwpsr.core import FLAW_NAMES, Diagnosis, Index, ProgressCallback, diagnose
+from napari_rwpsr.core import FLAW_NAMES, Diagnosis, Index, ProgressCallback, Window, diagnose
 from napari_rwpsr.io.stored.record import RECORD_KEY
+from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.results import layers
@@ -22,32 +23,30 @@ from napari_rwpsr.plugin.work.request import LayerRequest, for_each
 
 _DIAGNOSED_PIXELS = 2**18  # the most input pixels that are solved again for a diagnosis
 # For each result, its cubic layer and the window that this covers.
-_cubics: "weakref.WeakKeyDictionary[Image, tuple[weakref.ref[Image], selection.Window]]"
+_cubics: "weakref.WeakKeyDictionary[Image, tuple[weakref.ref[Image], Window]]"
 _cubics = weakref.WeakKeyDictionary()
 
 
-def in_memory(outcome: Outcome, part: selection.Window, progress: ProgressCallback) -> Outcome:
+def solved_again(outcome: Outcome, part: Window, progress: ProgressCallback) -> Outcome:
     """Solves a part of a result again with the same fits, so that it has a residual in memory."""
-    fits = outcome.fits[outcome.request.stack_part(part)]
-    return compute(outcome.request.narrowed(part), progress, fits, lazy=False)
+    fits = outcome.fits[outcome.job.stack_part(part)]
+    return compute(outcome.job.narrowed(part), progress, fits)
 
 
 def diagnosis_of(outcome: Outcome, index: Index, progress: ProgressCallback) -> Diagnosis:
     """Diagnoses the residual of one image. If none is in memory, the middle is solved again."""
-    layout = outcome.request.layout
+    layout = outcome.job.layout
     if outcome.overview or outcome.residual is None:
-        part = list(
-            selection.central(selection.whole(layout.shape), layout.axes, _DIAGNOSED_PIXELS)
-        )
-        colours = len(layout.shape) - 1 if outcome.request.source.rgb else None
+        part = list(selection.central(whole(layout.shape), layout.axes, _DIAGNOSED_PIXELS))
+        colours = len(layout.shape) - 1 if outcome.job.source.rgb else None
         places = list(zip(layout.stack_axes, index, strict=True))
         for axis, at in places:
             if axis != colours:
                 part[axis] = slice(at, at + 1)
         index = tuple(at if axis == colours else 0 for axis, at in places)
-        outcome = in_memory(outcome, tuple(part), progress)
-        layout = outcome.request.layout
-    request = outcome.request
+        outcome = solved_again(outcome, tuple(part), progress)
+        layout = outcome.job.layout
+    request = outcome.job
     image = layout.read(request.unread_pixels().transpose(layout.order), index)
     residual = outcome.residual.transpose(layout.order)[index]
     return diagnose(image, residual, outcome.fits[index], request.settings, layout.channel(index))
@@ -62,18 +61,18 @@ class Inspector:
 
     def add_residual(self, tuner: MuTuner) -> None:
         outcome, done = tuner.shown_outcome, partial(self._add_residual, tuner.layer)
-        request = outcome.request
+        request = outcome.job
         if outcome.overview:
             part = visible_part(self._viewer, request, tuner.placement)
         elif outcome.residual is None:
-            part = selection.whole(request.layout.shape)
+            part = whole(request.layout.shape)
         else:
             done(outcome)
             return
-        self._runner.submit(partial(in_memory, outcome, part), done)
+        self._runner.submit(partial(solved_again, outcome, part), done)
 
     def _add_residual(self, result: Image, outcome: Outcome) -> None:
-        request, residual = layers.under(result, outcome.request), outcome.residual
+        request, residual = layers.under(result, outcome.job), outcome.residual
         keywords = layers.keywords_over(request, fine=False)
         keywords["metadata"][RECORD_KEY] = outcome.record()
         typical = [fit.residual_std for fit in outcome.fits.flat if math.isfinite(fit.mu)]
@@ -89,13 +88,13 @@ class Inspector:
         outcome = tuner.outcome
         done = partial(self._add_flaws, tuner.layer, say)
         if outcome.flaws is None:
-            part = visible_part(self._viewer, outcome.request, tuner.placement)
-            self._runner.submit(partial(in_memory, outcome, part), done)
+            part = visible_part(self._viewer, outcome.job, tuner.placement)
+            self._runner.submit(partial(solved_again, outcome, part), done)
         else:
             done(outcome)
 
     def _add_flaws(self, result: Image, say: Callable[[str], None], outcome: Outcome) -> None:
-        request, codes = layers.under(result, outcome.request), outcome.flaws
+        request, codes = layers.under(result, outcome.job), outcome.flaws
         if not request.settings.mend_flaws:
             say("This run did not look for flaws. The switch is under More options.")
         elif codes is None or not codes.any():
@@ -127,7 +126,7 @@ class Inspector:
         if own is not None and own.visible:
             self._switch(results, to_cubic=False)
             return
-        requests = [layers.outcomes[result].request for result in results]
+        requests = [layers.outcomes[result].job for result in results]
         if not tuner.is_live:
             requests = list(map(self._visible_request, results, requests))
         kept = [self.cubic_layer(result) for result in results]

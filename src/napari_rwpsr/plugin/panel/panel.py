@@ -45,7 +45,7 @@ class CurvePanel(DockedWidget):
         # A drag's steps are too short for a progress bar, which would shake the plot.
         self.tuning = self.runner(replace(self.status.listener(), busy=self._tuning_busy))
         self.extras = self.runner(replace(self.status.listener(), busy=self._extras_busy))
-        self.saves = self.runner(replace(self.status.listener(), busy=self._extras_busy))
+        self.saves = self.runner(replace(self.status.listener(), busy=self._extras_busy), True)
         self.pictures = self.runner(Listener(self.status.say))
         self.inspector = Inspector(self.viewer, self.extras)
         self.evidence = EvidenceLayers(self.viewer, self.extras)
@@ -87,7 +87,7 @@ class CurvePanel(DockedWidget):
             "Dim what does not stand out from the noise": lambda tuner: (
                 self.evidence.add_what_stands_out(tuner)
             ),
-            "Copy the methods paragraph": lambda tuner: self.exports.copy_methods(tuner.layer),
+            "Copy the methods paragraph": lambda tuner: self.exports.copy_methods(tuner),
             "Add the residual as a layer": lambda tuner: self.inspector.add_residual(tuner),
             "Add the flawed pixels as a layer": lambda tuner: self.inspector.add_flaws(
                 tuner, self.status.say
@@ -101,7 +101,7 @@ class CurvePanel(DockedWidget):
         self.apply = parts.button(
             "Apply to all",
             "Only the preview has the new μ so far. This solves the rest.",
-            self.apply_mu,
+            self._on_result(lambda tuner: tuner.apply()),
         )
         self.compare = parts.button(
             "Compare",
@@ -118,12 +118,12 @@ class CurvePanel(DockedWidget):
             parts.button(
                 "Report…",
                 "Writes one web page with the evidence, and a paragraph for your methods.",
-                self._on_result(lambda tuner: self.exports.report(tuner.layer)),
+                self._on_result(lambda tuner: self.exports.report(tuner)),
             ),
             parts.button(
                 "Save…",
                 "Writes all the channels of the result to one calibrated file.",
-                self._on_result(lambda tuner: self.exports.save(tuner.layer)),
+                self._on_result(lambda tuner: self.exports.save(tuner)),
             ),
         )
         top = parts.side_by_side(self.view, self.colour, self.more, stretch=self.view)
@@ -140,7 +140,7 @@ class CurvePanel(DockedWidget):
     def follow(self, layer: Image) -> None:
         if self.tuner is None or layer not in (self.tuner.layer, self.tuner.preview.layer):
             self._release_result()
-            self.tuner = MuTuner(self.viewer, layer, self.tuning, self.refresh)
+            self.tuner = MuTuner(self.viewer, layer, self.tuning, self._tuned)
             self.status.say("")
             if layers.rival_on_show(self.viewer, layer):
                 self.inspector.uncover(layer)
@@ -148,6 +148,10 @@ class CurvePanel(DockedWidget):
             self._release_result()
             self.follow(layer)
         self.refresh()
+
+    def _tuned(self) -> None:
+        if not self.closed and self.tuner is not None:  # a save may have outlived either
+            self.follow(self.tuner.layer)
 
     def _release_result(self) -> None:
         tuner, self.tuner = self.tuner, None
@@ -187,7 +191,7 @@ class CurvePanel(DockedWidget):
     def _index_in(self, outcome: Outcome) -> Index:
         """Returns the displayed image's index in the fits of the result or of its preview."""
         assert self.tuner is not None
-        whole, request = self.tuner.outcome.request, outcome.request
+        whole, request = self.tuner.outcome.job, outcome.job
         index = selection.current_index(self.viewer, self.tuner.placement, whole.layout.shape)
         if request.source.rgb:
             index += (self.colour.currentIndex(),)
@@ -204,7 +208,7 @@ class CurvePanel(DockedWidget):
 
     def refresh(self) -> None:
         tuner = self.tuner
-        self.colour.setVisible(tuner is not None and tuner.outcome.request.source.rgb)
+        self.colour.setVisible(tuner is not None and tuner.outcome.job.source.rgb)
         self.apply.setVisible(tuner is not None and not tuner.is_live)
         for widget in (self.more, self.compare, self.automatic, *self.outputs):
             widget.setEnabled(tuner is not None)
@@ -219,7 +223,7 @@ class CurvePanel(DockedWidget):
         self.channel.setCurrentIndex(run.index(tuner.layer) if tuner.layer in run else -1)
         index, outcome = self.index, tuner.shown_outcome
         fit = tuner.fits[index]
-        self.plot.display(fit, wording.title(tuner.layer.name, tuner.outcome.request, index))
+        self.plot.display(fit, wording.title(tuner.layer.name, tuner.outcome.job, index))
         self.headline.setText(wording.headline(fit))
         self.automatic.setEnabled(fit.rule == "fixed" and math.isfinite(fit.mu))
         self.apply.setEnabled(tuner.is_pending)
@@ -229,7 +233,7 @@ class CurvePanel(DockedWidget):
 
     def _draw_blur(self) -> None:
         if self.tuner is not None and self.plot.view == "blur":
-            request, fits = self.tuner.outcome.request, self.tuner.fits
+            request, fits = self.tuner.outcome.job, self.tuner.fits
             channel = min(request.layout.channel(self.index), request.sharpened_channels - 1)
             self.pictures.submit(lambda _: spots_of(request, fits, channel), self._show_blur)
 
@@ -256,21 +260,20 @@ class CurvePanel(DockedWidget):
 
     def set_mu(self, mu: float) -> None:
         if self.tuner is not None:
+            self._withdraw_evidence(self.tuner)
             self.tuner.set_mu(self.index, mu)
             self.refresh()
 
     def reset_mu(self) -> None:
         if self.tuner is not None:
+            self._withdraw_evidence(self.tuner)
             self.tuner.reset(self.index)
             self.refresh()
 
-    def apply_mu(self) -> None:
-        if self.tuner is not None and self.tuner.outcome.file:
-            self.status.complain(
-                "This result is a file. Type the μ under More options, and run again."
-            )
-        elif self.tuner is not None:
-            self.tuner.apply()
+    def _withdraw_evidence(self, tuner: MuTuner) -> None:
+        self.extras.cancel()
+        if layers.withdraw_evidence(self.viewer, tuner.layer):
+            self.status.say("The uncertainty was for the last μ, so it is removed.")
 
     def _tuning_busy(self, busy: bool) -> None:
         if busy:
@@ -289,8 +292,9 @@ class CurvePanel(DockedWidget):
 
     def _cancel(self) -> None:
         self.extras.abandon()
+        is_tuning = self.tuning.busy or self.saves.busy  # a save applies μ first
         self.saves.cancel()
-        if self.tuner is not None and self.tuning.busy:
+        if self.tuner is not None and is_tuning:
             self.tuning.abandon()
             self.tuner.discard()
         self.refresh()

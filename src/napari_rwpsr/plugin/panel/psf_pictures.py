@@ -18,11 +18,12 @@ class PsfPictures(NamedTuple):
 
 
 def spots_of(request: LayerRequest, fits: np.ndarray, channel: int) -> PsfPictures:
+    label = request.asked if request.asked and request.asked.estimates_blur else None
     settings, grid = as_run(request.settings, fits), request.settings.grid
     named = {"as used": settings}
-    if request.label is not None and isinstance(request.label.blur(channel), MicroscopePSF):
+    if label is not None and isinstance(label.blur(channel), MicroscopePSF):
         named = {
-            "on the label": request.label,
+            "on the label": label,
             "as used" if settings is not request.settings else "as fitted": settings,
         }
     pixel = np.divide(grid.pixel_size_um or 1, grid.factor)

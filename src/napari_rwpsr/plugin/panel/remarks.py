@@ -8,14 +8,21 @@ from weakref import WeakKeyDictionary
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QPlainTextEdit
 
-from napari_rwpsr.core import Diagnosis, Fit, Index, Resolution
+from napari_rwpsr.core import (
+    Diagnosis,
+    Fit,
+    Index,
+    Progress,
+    ProgressCallback,
+    Resolution,
+    resolution_of_one,
+)
 from napari_rwpsr.plugin.panel import wording
 from napari_rwpsr.plugin.panel.inspection import diagnosis_of
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.jobs import Listener
-from napari_rwpsr.plugin.work.evidence import resolution_of
 from napari_rwpsr.plugin.work.outcome import Outcome
 
 
@@ -67,7 +74,7 @@ class Remarks(QPlainTextEdit):
         self._write()
         self._diagnosed(diagnosis)
         if diagnosis is not None and self.resolution is None:
-            work = partial(resolution_of, outcome.request, outcome.fits, index)
+            work = partial(_resolution, outcome, index)
             self._jobs.submit(work, partial(self._measured, outcome.fits[index]))
 
     def _measured(self, fit: Fit, resolution: Resolution) -> None:
@@ -82,3 +89,8 @@ class Remarks(QPlainTextEdit):
             if self.fold.isChecked():
                 text += f"\n{wording.details(outcome, outcome.fits[index])}"
             self.setPlainText(text.strip())
+
+
+def _resolution(outcome: Outcome, index: Index, progress: ProgressCallback) -> Resolution:
+    run = outcome.rerun()
+    return resolution_of_one(run, index, Progress(progress)).in_units_of(run.settings)

@@ -16,7 +16,7 @@ from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, TYPED_KEY, stamp
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.results.background import slice_in_background
+from napari_rwpsr.plugin.results.lazy import LazyLevels
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import LayerRequest
 
@@ -25,6 +25,7 @@ outcomes: "weakref.WeakKeyDictionary[Image, Outcome]" = weakref.WeakKeyDictionar
 made_from: "weakref.WeakKeyDictionary[Image, weakref.ref[Image]]" = weakref.WeakKeyDictionary()
 _made_together: "weakref.WeakKeyDictionary[Image, list[weakref.ref[Image]]]"
 _made_together = weakref.WeakKeyDictionary()
+_evidence: "weakref.WeakKeyDictionary[Image, weakref.WeakSet[Image]]" = weakref.WeakKeyDictionary()
 _hid_its_source: "weakref.WeakSet[Image]" = weakref.WeakSet()
 
 
@@ -32,12 +33,18 @@ def image_layers(viewer: napari.Viewer) -> list[Image]:
     return [layer for layer in viewer.layers if isinstance(layer, Image)]
 
 
-def add_layer(viewer: napari.Viewer, source: Source, data: Any, **keywords: Any) -> Image:
+def add_layer(
+    viewer: napari.Viewer,
+    source: Source,
+    data: Any,
+    lazy: LazyLevels | None = None,
+    **keywords: Any,
+) -> Image:
     """Adds a layer that the form will not mistake for the next image to sharpen."""
     layer = Image(data, multiscale=isinstance(data, list), **keywords)
     made_from[layer] = source.layer
-    if layer.multiscale:
-        slice_in_background(viewer, layer)
+    if lazy is not None:
+        lazy.draw_in(layer)
     return viewer.add_layer(layer)
 
 
@@ -77,7 +84,7 @@ def under(result: Image, request: LayerRequest) -> LayerRequest:
     """Returns `request`, for a part of `result`, moved to where that layer lies now."""
     if result not in outcomes:
         return request
-    return request.under(outcomes[result].request, Placement.of(result))
+    return request.under(outcomes[result].job, Placement.of(result))
 
 
 def is_see_through(layer: Image) -> bool:
@@ -88,8 +95,8 @@ def add_results(viewer: napari.Viewer, run: Sequence[Outcome]) -> list[Image]:
     """Adds a layer per outcome. A whole additive result hides its source, or the two would sum."""
     added: list[Image] = []
     for outcome in run:
-        request, source = outcome.request, outcome.request.source.layer()
-        is_whole = request.layout.shape == request.source.shape
+        request, source = outcome.job, outcome.job.source.layer()
+        is_whole = request.covers_source
         earlier = [
             one for one in image_layers(viewer) if made_from.get(one) == request.source.layer
         ]
@@ -170,12 +177,14 @@ def add_result(
 
     With `covers`, a result whose source is additive is made opaque, to hide what lies under it.
     """
-    request = outcome.request
+    request = outcome.job
     keywords = keywords_over(placed or request)
-    keywords["metadata"][RECORD_KEY] = outcome.record()
+    keywords["metadata"] |= _records(outcome)
     if covers and keywords["blending"] == "additive" and keywords["opacity"]:
         keywords |= {"blending": "translucent_no_depth", "opacity": 1.0}
-    layer = add_layer(viewer, request.source, _data(outcome), name=name, **keywords)
+    lazy = _lazy_levels(viewer, outcome)
+    data = outcome.shown if lazy is None else lazy.levels
+    layer = add_layer(viewer, request.source, data, lazy, name=name, **keywords)
     _set_contrast(layer, outcome)
     outcomes[layer] = outcome
     return layer
@@ -183,22 +192,52 @@ def add_result(
 
 def _set_contrast(layer: Image, outcome: Outcome) -> None:
     (low, high), (lowest, highest) = outcome.contrast_limits, outcome.value_range
-    opacity = outcome.request.source.style["opacity"]
+    opacity = outcome.job.source.style["opacity"]
     if 0 < opacity < layer.opacity:  # a layer that covers is opaque, so it is dimmed this way
         high = low + (high - low) / opacity
     layer.contrast_limits_range = min(low, lowest), max(high, highest)
     layer.contrast_limits = low, high
 
 
-def update_result(layer: Image, outcome: Outcome) -> None:
-    """Changes the pixels and the record together, so that the record always describes them."""
+def update_result(viewer: napari.Viewer, layer: Image, outcome: Outcome) -> None:
+    """Changes the pixels and the records together, so that the records always describe them."""
     outcomes[layer] = outcome
-    layer.metadata[RECORD_KEY] = outcome.record()
-    layer.data = _data(outcome)
+    if outcome.share is not None:
+        outcome.share.retune(outcome)
+    for other in made_with(layer):
+        other.metadata.update(_records(outcomes[other]))
+    if (lazy := _lazy_levels(viewer, outcome)) is None:
+        layer.data = outcome.shown
+    else:
+        layer.data = lazy.levels
+        lazy.draw_in(layer)
 
 
-def _data(outcome: Outcome) -> Any:
-    return [outcome.shown, *outcome.overview] if outcome.overview else outcome.shown
+def _records(outcome: Outcome) -> dict[str, Any]:
+    return outcome.share.metadata(outcome) if outcome.share else {RECORD_KEY: outcome.record()}
+
+
+def _lazy_levels(viewer: napari.Viewer, outcome: Outcome) -> LazyLevels | None:
+    arrays = [outcome.shown, *outcome.overview]
+    return LazyLevels(viewer, arrays, not outcome.is_stored) if outcome.overview else None
+
+
+def add_evidence(
+    viewer: napari.Viewer, result: Image, source: Source, data: Any, **keywords: Any
+) -> None:
+    """Adds a layer that holds only for the result's present μ."""
+    with selection_kept(viewer):
+        layer = add_layer(viewer, source, data, **keywords)
+    _evidence.setdefault(result, weakref.WeakSet()).add(layer)
+
+
+def withdraw_evidence(viewer: napari.Viewer, result: Image) -> bool:
+    """Removes the layers from `add_evidence`, and returns whether there were any."""
+    stale = [layer for layer in _evidence.pop(result, ()) if layer in viewer.layers]
+    for layer in stale:
+        viewer.layers.remove(layer)
+        result.visible = True  # one of them may have stood in for it
+    return bool(stale)
 
 
 def forget(layer: Layer) -> None:
@@ -221,9 +260,9 @@ class PreviewLayer:
         return layer if layer in outcomes and layer in self._viewer.layers else None
 
     def show(self, outcome: Outcome, over: Image | None = None) -> Image:
-        layer, request = self.layer, outcome.request
+        layer, request = self.layer, outcome.job
         placed = request if over is None else under(over, request)
-        before = None if layer is None else outcomes[layer].request
+        before = None if layer is None else outcomes[layer].job
         if layer is None or before is None or before.source.data is not request.source.data:
             self.remove()
             with selection_kept(self._viewer):
@@ -237,7 +276,8 @@ class PreviewLayer:
             for name in ("affine", "rotate", "shear", "scale", "translate", "units"):
                 setattr(layer, name, keywords[name])
             _set_contrast(layer, outcome)
-        update_result(layer, outcome)
+        withdraw_evidence(self._viewer, layer)
+        update_result(self._viewer, layer, outcome)
         layer.visible = True
         return layer
 

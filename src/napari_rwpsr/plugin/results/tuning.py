@@ -9,12 +9,13 @@ import napari
 import numpy as np
 from napari.layers import Image
 
-from napari_rwpsr.core import Fit, Index, stands_alone
+from napari_rwpsr.core import Fit, Index, Window, stands_alone
+from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.jobs import Runner
-from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome, compute
+from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome
 from napari_rwpsr.plugin.work.request import LayerRequest
 
 # The most output pixels that are solved at each step of a drag. Set by judgement, not by a search.
@@ -27,16 +28,14 @@ def live_pixels(request: LayerRequest) -> int:
     return LIVE_PIXELS if request.settings.is_closed_form else LIVE_PIXELS_ITERATIVE
 
 
-def visible_part(
-    viewer: napari.Viewer, request: LayerRequest, placement: Placement
-) -> selection.Window:
+def visible_part(viewer: napari.Viewer, request: LayerRequest, placement: Placement) -> Window:
     """Returns the current slice of a request at `placement`, relative to the request's window.
 
     A slice that is too large to solve quickly is cut to the middle of the view.
     """
     shape, axes = request.layout.shape, request.settings.axes
     index = selection.current_index(viewer, placement, shape)
-    part = selection.at_slice(selection.whole(shape), index, axes)
+    part = selection.at_slice(whole(shape), index, axes)
     budget = live_pixels(request) // math.prod(request.settings.factors)
     if math.prod(shape[axis] for axis in axes) <= budget:
         return part
@@ -62,12 +61,12 @@ class MuTuner:
     @property
     def placement(self) -> Placement:
         """The placement of the input window, following any move of the result layer."""
-        return self.outcome.request.window_placement(Placement.of(self.layer))
+        return self.outcome.job.window_placement(Placement.of(self.layer))
 
     @property
     def is_live(self) -> bool:
         """Whether the result is small enough to be solved in place at each step of a drag."""
-        request = self.outcome.request
+        request = self.outcome.job
         layout, limit = request.layout, live_pixels(request)
         total = math.prod(layout.output_shape)
         together = layout.channel_count if request.settings.share_mu else layout.image_count
@@ -82,7 +81,7 @@ class MuTuner:
     @property
     def is_slow(self) -> bool:
         """Whether the work in hand deserves a progress bar."""
-        return self._applying or not self.outcome.request.settings.is_closed_form
+        return self._applying or not self.outcome.job.settings.is_closed_form
 
     @property
     def shown_outcome(self) -> Outcome:
@@ -106,7 +105,7 @@ class MuTuner:
         self.fits = self.fits.copy()
         self.fits[sharing] = fit
         if self.is_live:
-            self._solve(self.outcome.request, self.fits, first, self.outcome, self._show)
+            self._solve(self.outcome.job, self.fits, first, self.outcome, self._show)
         else:
             self._preview(again=True)
 
@@ -120,12 +119,12 @@ class MuTuner:
         if not self.is_pending:
             self.preview.remove()
             return
-        whole = self.outcome.request
+        job = self.outcome.job
         try:
-            part = visible_part(self._viewer, whole, self.placement)
+            part = visible_part(self._viewer, job, self.placement)
         except ValueError:
             return  # out of view, so there is nothing to preview
-        (request, inner), images = whole.around(part), whole.stack_part(part)
+        (request, inner), images = job.around(part), job.stack_part(part)
         if again or self._solver is None or self._solver.request.window != request.window:
             first = self.outcome.first_fits[images]
             self._solve(request, self.fits[images], first, None, partial(self._show_preview, inner))
@@ -144,27 +143,30 @@ class MuTuner:
         slow = not request.settings.is_closed_form
         self._runner.submit(partial(self._solver.solve, fits), done, interrupt=moved or slow)
 
-    def apply(self) -> None:
-        self._applying, self._solver = True, None
-        outcome = self.outcome
-        work = partial(
-            compute,
-            outcome.request,
-            fits=self.fits,
-            first_fits=outcome.first_fits,
-            lazy=bool(outcome.overview),  # napari cannot change this of a layer
-        )
-        self._runner.submit(work, self._show)
+    def apply(
+        self, runner: Runner | None = None, then: Callable[[], object] = lambda: None
+    ) -> None:
+        """Solves the whole result at the wanted μ, with `runner` if given, and calls `then`."""
+        if self.outcome.file:
+            raise ValueError("This result is a file. Type the μ under More options, and run again.")
+
+        def done(outcome: Outcome) -> None:
+            self._show(outcome)
+            then()
+
+        self._stop()
+        self._applying = True
+        (runner or self._runner).submit(partial(self.outcome.again, self.fits), done)
 
     def _show(self, outcome: Outcome) -> None:
         if self.is_slow and not all(map(stands_alone, self.fits.flat)):
             self.fits = outcome.fits  # colours that were solved together are chosen anew
         self.outcome, self._applying = outcome, False
-        layers.update_result(self.layer, outcome)
+        layers.update_result(self._viewer, self.layer, outcome)
         self.preview.remove()
         self._changed()
 
-    def _show_preview(self, inner: selection.Window, outcome: Outcome) -> None:
+    def _show_preview(self, inner: Window, outcome: Outcome) -> None:
         self.preview.show(
             outcome.cut_to(inner), self.layer
         ).contrast_limits = self.layer.contrast_limits
@@ -177,5 +179,7 @@ class MuTuner:
     def discard(self) -> None:
         """Drops any μ that has not reached the layer yet, the preview, and the cached spectra."""
         self._stop()
+        if self.is_pending:
+            layers.withdraw_evidence(self._viewer, self.layer)  # it was of the preview
         self.fits = self.outcome.fits
         self.preview.remove()

@@ -3,13 +3,12 @@
 import napari
 from napari.layers import Image
 
-from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.stored.reference import Reference
-from napari_rwpsr.plugin.files import records
-from napari_rwpsr.plugin.inputs.calibrated import PATH_KEY
+from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.fields import LayerChoice
+from napari_rwpsr.plugin.work.records import whole_record
 
 _AUTOMATIC = {"automatic": "Each automatic"}
 
@@ -25,27 +24,17 @@ class TreatmentChoice(LayerChoice):
 
     def list_results(self) -> None:
         """Offers each result as a reference, with one entry for all the channels of an image."""
-        results = [layer for layer in layers.image_layers(self._viewer) if _is_result(layer)]
-        firsts = (layer for layer in results if self._channels(layer)[0] is layer)
-        self.offer(_AUTOMATIC | {str(one.unique_id): f"The same as {one.name}" for one in firsts})
+        firsts: dict[int, Image] = {}
+        for layer in filter(_is_result, layers.image_layers(self._viewer)):
+            firsts.setdefault(id(whole_record(layer.metadata)), layer)
+        offered = {str(one.unique_id): f"The same as {one.name}" for one in firsts.values()}
+        self.offer(_AUTOMATIC | offered)
 
-    def _channels(self, layer: Image) -> list[Image]:
-        if layer in layers.outcomes:
-            return layers.channels_with(layer)
-        path = layer.metadata.get(PATH_KEY)
-        images = filter(_is_result, layers.image_layers(self._viewer))
-        return [one for one in images if path and one.metadata.get(PATH_KEY) == path] or [layer]
-
-    def record(self) -> Record | None:
-        """Returns the chosen result's record, or None. Raises ValueError if it is unusable."""
+    def choices_for_all(self) -> Choices:
+        """Returns the batch's choices. Raises ValueError if the chosen result is no reference."""
         if (layer := self.layer) is None:
-            return None
-        made = [one.metadata[RECORD_KEY] for one in self._channels(layer)]
-        record = made[0] if len(made) == 1 else records.joined(made)
-        if record is None:
-            raise ValueError(f"The channels of {layer.name} were not made alike. Run them again.")
-        Reference.of(record, layer.name)
-        return record
+            return Choices(auto=True)
+        return Choices(same_as=Reference.of(whole_record(layer.metadata) or {}, layer.name))
 
 
 def _is_result(layer: Image) -> bool:

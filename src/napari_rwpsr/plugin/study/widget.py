@@ -1,4 +1,4 @@
-"""The batch widget. It writes a command, and hands it to the code behind `rwpsr run`."""
+"""The batch widget, which runs the same `Batch` as `rwpsr run`."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -11,12 +11,11 @@ from magicgui.widgets import CheckBox, LineEdit, PushButton
 from qtpy.QtWidgets import QFileDialog
 
 from napari_rwpsr.batch.console import Console, FileStatus
-from napari_rwpsr.batch.options import parse_run
-from napari_rwpsr.batch.run import run
-from napari_rwpsr.batch.targets import REPORT, SUMMARY
+from napari_rwpsr.batch.run import Batch
+from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
 from napari_rwpsr.core import ProgressCallback
-from napari_rwpsr.io.metadata.image import Record
-from napari_rwpsr.io.stored.reference import Reference
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.files import Outputs
 from napari_rwpsr.plugin.files.reader import LayerData, read_layers
 from napari_rwpsr.plugin.inputs.calibrated import PATH_KEY
 from napari_rwpsr.plugin.main.tabs import become_tab
@@ -33,6 +32,7 @@ class BatchWidget(DockedWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
         self.inputs: list[str] = []
+        self._suggested = ""  # the folder for the results, until the user chooses one
         self.status = parts.Status(self.cancel)
         self.status.cancel.setToolTip(
             wrapped("Finished files are kept, and Run goes on from them.")
@@ -77,9 +77,10 @@ class BatchWidget(DockedWidget):
         self.chosen.setText(self.inputs[0] if len(paths) == 1 else several)
         self.table.clear()
         self.run_button.setText("Run")
-        if paths and not self.output.value.strip():
+        if paths and self.output.value.strip() in ("", self._suggested):
             first = Path(self.inputs[0])
-            self.output.value = str((first if first.is_dir() else first.parent) / "rwpsr_results")
+            self._suggested = str((first if first.is_dir() else first.parent) / "rwpsr_results")
+            self.output.value = self._suggested
 
     def _choose_files(self) -> None:
         if paths := QFileDialog.getOpenFileNames(self, "Choose files")[0]:
@@ -97,12 +98,17 @@ class BatchWidget(DockedWidget):
         if not (self.inputs and self.output.value.strip()):
             raise ValueError("Choose the files or their folder, and a folder for the results.")
         folder = Path(self.output.value.strip()).expanduser().absolute()
-        words = [*self.inputs, "-o", f"{folder}/", "--skip-existing"]
-        ticks = {"--recursive": self.subfolders, "--uncertainty": self.uncertainty}
-        words += [flag for flag, box in {**ticks, "--report=": self.report}.items() if box.value]
-        record = self.treatment.record()
+        choices = self.treatment.choices_for_all()
+        study = Study(
+            self.inputs,
+            f"{folder}/",
+            Outputs(skip_existing=True, uncertainty=self.uncertainty.value),
+            products=choices.auto,
+            recursive=self.subfolders.value,
+            report="" if self.report.value else None,
+        )
         self.status.say("")
-        work = partial(_run, words, folder, record, self.table, self.runs.post)
+        work = partial(_run, study, choices, self.table, self.runs.post)
         self.runs.submit(work, partial(self._done, self.report.value))
 
     def cancel(self) -> None:
@@ -115,10 +121,11 @@ class BatchWidget(DockedWidget):
         for widget in (self.run_button, self.fields.native, *self.pickers):
             widget.setEnabled(not busy)
 
-    def _done(self, has_report: bool, _: int) -> None:
+    def _done(self, has_report: bool, warnings: list[str]) -> None:
         self.run_button.setText("Run")
         written = f"{SUMMARY} and {REPORT}" if has_report else SUMMARY
-        self.status.say(f"{self.table.tally()}. See {written} there, or click a file to open it.")
+        text = f"{self.table.tally()}. See {written} there, or click a file to open it."
+        self.status.say(" ⚠ ".join([text, *warnings]))
 
     def open_result(self, path: Path) -> None:
         images = layers.image_layers(self.viewer)
@@ -144,11 +151,15 @@ class _Posting(Console):
         self, table: FileTable, post: Callable[[Callable[[], object]], None], show: ProgressCallback
     ) -> None:
         self._table, self._post, self._show = table, post, show
+        self.warnings: list[str] = []
 
     def say(self, text: str) -> None:
         """Drops the text, since the table and the summary file report on each image."""
 
     complain = say
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
 
     def listed(self, inputs: list[Path]) -> None:
         self._post(partial(self._table.wait_for, inputs))
@@ -162,22 +173,20 @@ class _Posting(Console):
 
 
 def _run(
-    words: list[str],
-    folder: Path,
-    record: Record | None,
+    study: Study,
+    choices: Choices,
     table: FileTable,
     post: Callable[[Callable[[], object]], None],
     progress: ProgressCallback,
-) -> int:
-    """Runs the batch with the command-line arguments `words`, and returns its exit code.
+) -> list[str]:
+    """Runs the batch, and returns the warnings on the whole of it.
 
-    The reference `record` is saved in the folder, so that the command can resume the same batch.
+    A reference's record is saved in the folder, so that the command can resume the same batch.
     """
-    treatment = ["--auto"]
-    if record is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-        digest = Reference.of(record, "The result").entry["decisions"]
-        path = folder / f"rwpsr_reference_{digest}.json"
-        path.write_text(json.dumps(record), "utf-8")
-        treatment = ["--same-as", str(path)]
-    return run(parse_run([*words, *treatment]), _Posting(table, post, progress))
+    if (reference := choices.same_as) is not None:
+        study.folder.mkdir(parents=True, exist_ok=True)
+        path = study.folder / f"rwpsr_reference_{reference.entry['decisions']}.json"
+        path.write_text(json.dumps(reference.record), "utf-8")
+    console = _Posting(table, post, progress)
+    Batch(study, choices, console).run()
+    return console.warnings

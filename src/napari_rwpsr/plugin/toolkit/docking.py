@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import napari
 from napari.utils.events import EventEmitter
+from napari.utils.notifications import show_error
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QSizePolicy, QWidget
@@ -53,9 +54,13 @@ class DockedWidget(QWidget):
         emitter.connect(callback)
         self.on_close.callback(emitter.disconnect, callback)
 
-    def runner(self, listener: Listener) -> Runner:
+    def runner(self, listener: Listener, lasting: bool = False) -> Runner:
+        """Returns a runner whose jobs end with the dock, or if `lasting` go on without it."""
         runner = Runner(listener)
-        self.on_close.callback(runner.close)
+        if lasting:
+            self.on_close.callback(runner.report_to, Listener(show_error))
+        else:
+            self.on_close.callback(runner.close)
         return runner
 
     def debounced(self, callback: Callable[[], object], milliseconds: int) -> Callable[..., None]:

@@ -85,6 +85,9 @@ class Runner:
         self._running = None
         self.cancel()
 
+    def report_to(self, listener: Listener) -> None:
+        self._listener = listener
+
     def close(self) -> None:
         self._listener = None
         self.cancel()

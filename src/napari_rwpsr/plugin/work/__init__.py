@@ -1,1 +1,1 @@
-"""From a frozen request to its outcome. Nothing here touches Qt or the viewer."""
+"""From layers to a job, and from its run to layers. Nothing here touches Qt or the viewer."""

@@ -1,28 +1,27 @@
 """The zoomed-out levels of a lazy result.
 
-They show the source's own pixels. A screen cannot show the new detail from that far, and
-shrinking the result instead would solve the whole scene.
+Unless it is stored already, they show the source's own pixels. A screen cannot show the new
+detail from that far, and shrinking the result instead would solve the whole scene.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_rwpsr.core import (
-    SILENT,
     Progress,
     as_lazy,
     find_missing,
+    in_memory,
     is_lazy,
     with_nan,
     working_dtype,
 )
 from napari_rwpsr.io.bands.area import Area
-from napari_rwpsr.plugin.work.request import LayerRequest, load
+from napari_rwpsr.plugin.work.request import LayerRequest
 
 _COARSEST_SIDE = 512  # pixels
 _LARGEST_SHOWN_SIDE = 16384  # pixels: the usual limit on a graphics card's textures
@@ -34,32 +33,30 @@ def coarser_levels(
     request: LayerRequest, progress: Progress, solved: Any = None
 ) -> tuple[Any, ...]:
     """Returns a result's coarser levels, subsampled from `solved` if given, or else the source."""
-    settings, source, shape = request.settings, request.source, request.layout.output_shape
-    if request.final_grid is not None:  # napari stretches each level over the finest
-        assert source.grid is not None
-        plane = Area.covering(request.final_grid.grid).window_on(source.grid)
-        window = (*request.window[: source.ndim - 2], *plane, *request.window[source.ndim :])
-        shape = (*shape[: source.ndim - 2], *request.final_grid.grid.shape, *shape[source.ndim :])
-        request = replace(request, window=window)
-    own = [request.lazy_pixels() if solved is None else solved]
-    if solved is None and request.layout.shape == source.shape:
+    settings, source = request.settings, request.source
+    own = [request.lazy_pixels() if solved is None else request.landed(solved)]
+    if solved is None and request.areas:  # napari stretches each level over the finest
+        plane = Area.covering(request.final_grid()).window_on(request.grid())
+        parts = dict(zip(source.plane, plane, strict=True))
+        own = [own[0][tuple(parts.get(axis, slice(None)) for axis in range(own[0].ndim))]]
+    elif solved is None and request.layout.shape == source.shape:
         stack = request.layout.stack_axes
         own += [
             as_lazy(level, settings)
             for level in source.levels[1:]
             if all(level.shape[axis] == source.shape[axis] for axis in stack)
         ]
-    dtype = working_dtype(source.data.dtype)
-    convert = partial(with_nan, nodata=settings.nodata)
+    dtype = working_dtype(own[0].dtype)
+    convert = partial(with_nan, nodata=settings.nodata if solved is None else None)
     levels = [level.map_blocks(convert, meta=np.empty((0,) * level.ndim, dtype)) for level in own]
     while True:
         if is_lazy(levels[-1]) and levels[-1].size <= _KEPT_PIXELS:
-            levels[-1] = load(levels[-1], progress)
+            levels[-1] = in_memory(levels[-1], progress)
         if len(levels) > 1 and _is_coarse(levels[-1], settings.axes):
             break
         levels.append(levels[-1][_strides(len(source.shape), settings.axes, 2)])
     # At factor 1 the first level would be as large as the result.
-    return tuple(level for level in levels if level.shape != shape)
+    return tuple(level for level in levels if level.shape != request.final_shape)
 
 
 def thinned_levels(image: Any, axes: Sequence[int]) -> list[Any]:
@@ -86,7 +83,7 @@ def sample_values(image: Any, axes: Sequence[int], nodata: float | None = None) 
             if axis not in axes:
                 image = image[(slice(None),) * axis + ([image.shape[axis] // 2],)]
     step = math.ceil((math.prod(image.shape) / _SAMPLE_PIXELS) ** (1 / len(axes)))
-    sample = load(image[_strides(image.ndim, axes, step)], SILENT)
+    sample = in_memory(image[_strides(image.ndim, axes, step)])
     missing = find_missing(sample, nodata)
     valid = np.ma.getdata(sample) if missing is None else np.ma.getdata(sample)[~missing]
     return valid.astype(float).ravel()

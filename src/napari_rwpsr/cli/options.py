@@ -1,7 +1,8 @@
-"""The command's flags. None has a default of its own: what is not given comes from Settings."""
+"""The command's flags. Those of the settings follow from `Choices`, and none has a default."""
 
 from argparse import (
     ArgumentParser,
+    ArgumentTypeError,
     BooleanOptionalAction,
     Namespace,
     RawDescriptionHelpFormatter,
@@ -9,17 +10,17 @@ from argparse import (
 from pathlib import Path
 from typing import Any
 
-from napari_rwpsr import core
 from napari_rwpsr._version import __version__
-from napari_rwpsr.batch import areas, blur, guides
-from napari_rwpsr.batch.flags import NO_NODATA, AddFlag, series, value
-from napari_rwpsr.core import Settings
+from napari_rwpsr.batch.study import ALL_SERIES
+from napari_rwpsr.cli import blur
+from napari_rwpsr.cli.blur import AddFlag, flag_of, value
 from napari_rwpsr.io.formats.table import WRITER_NAMED
 from napari_rwpsr.io.output.encoding import DTYPES
-from napari_rwpsr.io.processing import load_recipe, load_reference
-from napari_rwpsr.io.stored import recipe as recipes
-from napari_rwpsr.io.stored.reference import Reference
+from napari_rwpsr.job.choices import Choices
 
+NO_NODATA = "none"
+# The blur has flags of its own for each kind.
+SETTINGS = [name for name, one in Choices.model_fields.items() if one.title and name != "psf"]
 _EXAMPLES = """\
 examples:
   rwpsr run cells.nd2 -o sharp.ome.tif --auto
@@ -59,13 +60,13 @@ def run_parser() -> ArgumentParser:
     )
     _add_input_flags(parser.add_argument_group("input").add_argument)
     area = parser.add_argument_group("area of interest")
-    areas.add_flags(area.add_argument, area.add_mutually_exclusive_group().add_argument)
+    _add_area_flags(area.add_argument, area.add_mutually_exclusive_group().add_argument)
     output = parser.add_argument_group("output")
     _add_output_flags(output.add_argument, output.add_mutually_exclusive_group().add_argument)
     _add_setting_flags(
         parser.add_argument_group("settings, which override the recipe").add_argument
     )
-    guides.add_flags(parser.add_argument_group("finer bands").add_argument)
+    _add_guide_flags(parser.add_argument_group("finer bands").add_argument)
     blur.add_flags(parser.add_argument_group("blur, of one kind").add_argument)
     add = parser.add_argument_group("large data").add_argument
     add("--tile-size", type=value, metavar="N", help="work in tiles of N input pixels a side")
@@ -92,7 +93,7 @@ def _add_input_flags(add: AddFlag) -> None:
     add("inputs", nargs="+", metavar="INPUT", help="files, folders or patterns such as '*.tif'")
     add("-r", "--recursive", action="store_true", help="also search the folders' subfolders")
     add("--axes", metavar="LETTERS", help="the files' axes, such as TZYX, where they are misread")
-    add("--series", type=series, metavar="N", help="which image of a file with several, or 'all'")
+    add("--series", type=_series, metavar="N", help="which image of a file with several, or 'all'")
     add("--stack", action="store_true", help="take each folder as one image, with a file per plane")
 
 
@@ -115,7 +116,9 @@ def _add_output_flags(add: AddFlag, existing: AddFlag) -> None:
         help=f"{', '.join(DTYPES)} (default: the first); integers round and saturate",
     )
     existing("--overwrite", action="store_true", help="replace outputs that exist")
-    existing("--skip-existing", action="store_true", help="keep outputs made with these settings")
+    existing(
+        "--skip-existing", action="store_true", help="keep outputs of these inputs and settings"
+    )
     add(
         "--summary", type=Path, metavar="CSV", help="default: rwpsr_summary.csv in an output folder"
     )
@@ -128,85 +131,67 @@ def _add_output_flags(add: AddFlag, existing: AddFlag) -> None:
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _add_setting_flags(add: AddFlag) -> None:
-    def setting(name: str, text: str, **options: object) -> None:
-        default = getattr(Settings, name)
-        text += "" if default is None else f" (default: {default})"
-        add("--" + name.replace("_", "-"), help=text, **options)
+def _add_area_flags(add: AddFlag, one_of: AddFlag) -> None:
+    one_of("--bbox", type=_bounds, metavar="W,S,E,N", help="process only this box of the map")
+    add("--bbox-crs", metavar="CRS", help="of --bbox, such as EPSG:4326 (default: the scene's)")
+    one_of("--aoi", type=Path, metavar="FILE", help="process only the polygons of this GeoJSON")
 
-    number = {"type": float, "metavar": "X"}
+
+def _add_guide_flags(add: AddFlag) -> None:
     add(
-        "--auto",
-        action="store_true",
-        help="choose for each file what no flag sets, from its optics",
+        "--guide",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="a finer band of the same scene to borrow detail from; may be repeated",
     )
+    add(
+        "--cloud-mask",
+        type=_mask,
+        metavar="FILE",
+        help="borrow nothing where this is not zero, or 'none' (default: a product's own)",
+    )
+    add("--bands", type=_names, metavar="NAMES", help="of a product, such as B02,B03,B04,B11")
+
+
+def _add_setting_flags(add: AddFlag) -> None:
+    add("--auto", action="store_true", help="choose for each file what no flag sets")
     add("--recipe", type=Path, metavar="FILE", help="a saved recipe, or an earlier output")
     add("--same-as", type=Path, metavar="RESULT", help="apply all that an earlier output decided")
-    setting("factor", "how much finer; 1 only deconvolves", type=value, metavar="N")
-    add("--volume", action=BooleanOptionalAction, help="take z-stacks as volumes, not as planes")
-    add("--time", action=BooleanOptionalAction, help="let a time-lapse's frames help each other")
-    setting("prior", "auto is the best and the slowest", choices=core.PRIORS)
-    setting("mu", f"{', '.join(core.RULES)} or a number; or one per channel", type=value)
-    setting("share_mu", "one mu for all the planes of a channel", action=BooleanOptionalAction)
-    setting("noise", f"{', '.join(core.NOISES)} or photons:gain=X:intercept=X", type=value)
-    setting("noise_std", "the noise level, if known", **number)
-    setting("tau", "the discrepancy rule's residual, in noise levels", **number)
-    setting("floor", "keep the result at or above this value", **number)
-    setting("mend_flaws", "hot pixels, stuck lines, filled-in zeros", action=BooleanOptionalAction)
-    fitted = "fit a microscope's aberrations, or a band's blur to its guides; --auto does"
-    setting("refine_psf", fitted, action=BooleanOptionalAction)
-    setting("remove_haze", "leave out a plane's out-of-focus light", action=BooleanOptionalAction)
-    setting("boundary", "periodic only for images that wrap around", choices=core.BOUNDARIES)
-    setting("sampling", "how a pixel sees its block", choices=core.SAMPLINGS)
-    setting("pixel_size", "in place of each file's own", type=value, metavar="X")
-    setting("unit", "of --pixel-size")
-    setting("nodata", f"in place of each file's own, or '{NO_NODATA}'", type=_nodata, metavar="X")
+    for name in SETTINGS:
+        field, options = Choices.model_fields[name], list(Choices.options_of(name))
+        kind: dict[str, Any] = {"type": _nodata if name == "nodata" else value, "metavar": "X"}
+        if field.annotation in (bool, bool | None):
+            kind = {"action": BooleanOptionalAction}
+        elif options or field.annotation is str:
+            kind = {"choices": options or None}
+        default = "" if field.default is None else f" (default: {field.default})"
+        add(flag_of(name), help=f"{field.description}{default}", **kind)
 
 
 def _nodata(text: str) -> Any:
     return NO_NODATA if text.lower() == NO_NODATA else value(text)
 
 
-def given_settings(arguments: Namespace) -> dict[str, Any]:
-    """Returns the settings that flags set, by name, except for the PSF."""
-    given = {
-        name: getattr(arguments, name)
-        for name in (*recipes.STORED, recipes.TIME_KEY)
-        if name != "psf"
-    }
-    given = {name: item for name, item in given.items() if item is not None}
-    if "unit" in given and "pixel_size" not in given:
-        raise ValueError("--unit belongs to --pixel-size. For a blur's width, use --psf-unit.")
-    if "pixel_size" in given:
-        given.setdefault("unit", Settings.unit)
-    if arguments.nodata == NO_NODATA:
-        given["nodata"] = None
-    return given
+def _series(text: str) -> int | str:
+    if text.lower() != ALL_SERIES and not text.isdecimal():
+        raise ArgumentTypeError(f"give a number from 0, or {ALL_SERIES}, not {text!r}")
+    return int(text) if text.isdecimal() else ALL_SERIES
 
 
-def reference_from(arguments: Namespace) -> Reference | None:
-    """Returns the reference of --same-as, or None. Raises ValueError for flags that conflict."""
-    if arguments.same_as is None:
-        return None
-    deciding = ArgumentParser(add_help=False)
-    for add_flags in (_add_setting_flags, guides.add_flags, blur.add_flags):
-        add_flags(deciding.add_argument)
-    for name, default in vars(deciding.parse_args([])).items():
-        if getattr(arguments, name) != default and name not in (*recipes.OVERRIDES, "same_as"):
-            flag = "--" + name.replace("_", "-")
-            raise ValueError(f"--same-as decides everything, so it takes no {flag}. Keep one.")
-    return load_reference(arguments.same_as)
+def _bounds(text: str) -> list[float]:
+    try:
+        west, south, east, north = map(float, text.split(","))
+    except ValueError as error:
+        raise ArgumentTypeError(
+            f"give four numbers, WEST,SOUTH,EAST,NORTH, with a point for decimals, not {text!r}"
+        ) from error
+    return [west, south, east, north]
 
 
-def recipe_from(
-    arguments: Namespace, first_input: Path, reference: Reference | None = None
-) -> Settings:
-    """Returns the recipe without --auto: the reference's, a file's or the default, plus flags."""
-    if reference is not None:
-        return recipes.amended(reference.recipe, None, given_settings(arguments))
-    base = Settings() if arguments.recipe is None else load_recipe(arguments.recipe)
-    recipe = recipes.amended(base, arguments.volume, given_settings(arguments))
-    if (prior := guides.guide_as_prior(arguments, recipe, first_input)) is not None:
-        recipe = recipes.amended(recipe, None, {"prior": prior})
-    psf = blur.from_flags(arguments, recipe, first_input)
-    return recipe if psf is None else recipes.amended(recipe, None, {"psf": psf})
+def _mask(text: str) -> Path | bool:
+    return text.lower() != "none" and Path(text)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]

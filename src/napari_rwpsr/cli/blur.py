@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from argparse import Namespace
+from argparse import Action, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.batch.flags import AddFlag, read_input, value
 from napari_rwpsr.core import (
     DEFAULT_PSF,
     MEDIA,
@@ -28,6 +27,7 @@ from napari_rwpsr.core import (
 from napari_rwpsr.io import Image, read_image
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for
+from napari_rwpsr.io.stored.snippets import from_text
 from napari_rwpsr.io.support.lazy import Pixels
 
 _AS_IMAGE = "image"
@@ -50,13 +50,15 @@ _MODES_OF = {  # the kinds of microscope that each flag applies to
     "sheet": ("light-sheet",),
 }
 Blur = PSF | np.ndarray | str
+AddFlag = Callable[..., Action]  # a parser's or a group's add_argument
+FirstImage = Callable[[], Image]  # reads the first input
 
 
 @dataclass(frozen=True)
 class _Request:
     flags: Namespace
     recipe: Settings
-    first_input: Path
+    first: FirstImage
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,13 @@ class _Kind:
 
     build: Callable[[_Request], Iterable[Blur]]  # one blur, or one per channel
     companions: tuple[str, ...] = ()  # the flags that may go with the one that picks it
+
+
+def value(text: str) -> Any:
+    try:
+        return from_text(text)
+    except ValueError as error:  # argparse would drop a ValueError's message
+        raise ArgumentTypeError(str(error)) from error
 
 
 def add_flags(add: AddFlag) -> None:
@@ -126,26 +135,31 @@ def add_flags(add: AddFlag) -> None:
     )
 
 
+def given_in(arguments: Namespace) -> list[str]:
+    """Returns the names of the blur's flags that were given."""
+    known = [*_KINDS, *(name for kind in _KINDS.values() for name in kind.companions)]
+    return [name for name in known if getattr(arguments, name) is not None]
+
+
 def from_flags(
-    arguments: Namespace, recipe: Settings, first_input: Path
+    arguments: Namespace, recipe: Settings, first: FirstImage
 ) -> Blur | tuple[Blur, ...] | None:
     """Returns one PSF, a tuple with one per channel, or None if no flag describes one."""
-    known = {*_KINDS, *(name for kind in _KINDS.values() for name in kind.companions)}
-    given = {name for name in known if getattr(arguments, name) is not None}
+    given = set(given_in(arguments))
     kinds = [name for name in _KINDS if name in given]
     if len(kinds) > 1:
-        raise ValueError(f"{' and '.join(map(_flag, kinds))} each describe the blur. Keep one.")
+        raise ValueError(f"{' and '.join(map(flag_of, kinds))} each describe the blur. Keep one.")
     if strays := given.difference(kinds, *(_KINDS[kind].companions for kind in kinds)):
         name = min(strays)
-        owners = (_flag(flag) for flag, kind in _KINDS.items() if name in kind.companions)
-        raise ValueError(f"{_flag(name)} goes with {' or '.join(owners)}.")
+        owners = (flag_of(flag) for flag, kind in _KINDS.items() if name in kind.companions)
+        raise ValueError(f"{flag_of(name)} goes with {' or '.join(owners)}.")
     if not kinds:
         return None
-    psfs = tuple(_KINDS[kinds[0]].build(_Request(arguments, recipe, first_input)))
+    psfs = tuple(_KINDS[kinds[0]].build(_Request(arguments, recipe, first)))
     return psfs if len(psfs) > 1 else psfs[0]
 
 
-def _flag(name: str) -> str:
+def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
@@ -166,7 +180,7 @@ def _microscopes(request: _Request) -> Iterator[MicroscopePSF]:
         raise ValueError("--na needs --wavelength, the emission in nm.")
     for name, modes in _MODES_OF.items():
         if getattr(arguments, name) and arguments.microscope not in modes:
-            raise ValueError(f"{_flag(name)} goes with --microscope {' or '.join(modes)}.")
+            raise ValueError(f"{flag_of(name)} goes with --microscope {' or '.join(modes)}.")
     emissions, excitations = _listed(arguments.wavelength), _listed(arguments.excitation)
     if len(excitations) not in (1, len(emissions)):
         raise ValueError("--excitation needs one value, or as many as --wavelength.")
@@ -192,7 +206,7 @@ def _measured(request: _Request) -> Iterator[MeasuredPSF]:
 
 def _beads(request: _Request) -> Iterator[MeasuredPSF]:
     """Yields each channel's PSF from beads. For planes, a z-stack gives its plane in focus."""
-    flags, first = request.flags, first_image(request.first_input, request.flags)
+    flags, first = request.flags, if_readable(request.first)
     symmetrise, diameter = bool(flags.psf_symmetrise), flags.bead_diameter or 0
     stacks = all(map(is_stack, flags.psf_beads))
     recipe = Settings(axes=SPATIAL["volume"]) if stacks else request.recipe
@@ -212,10 +226,10 @@ def _pixel_size(flags: Namespace, own: Settings) -> tuple[Any, str]:
     return size, flags.psf_unit or Settings.unit
 
 
-def first_image(path: Path, flags: Namespace) -> Image | None:
+def if_readable(first: FirstImage) -> Image | None:
     """Returns the first input, or None if it is unreadable, which its own run will report."""
     try:
-        return read_input(path, flags)
+        return first()
     except (OSError, ValueError):
         return None
 
@@ -248,7 +262,7 @@ def _psf_images(paths: list[Path], recipe: Settings) -> Iterator[tuple[np.ndarra
 
 
 def _estimates(request: _Request) -> Iterator[GaussianPSF]:
-    for data, own in _channels(read_input(request.first_input, request.flags), request.recipe):
+    for data, own in _channels(request.first(), request.recipe):
         yield estimate_psf(data, axes=own.axes, nodata=own.nodata)
 
 

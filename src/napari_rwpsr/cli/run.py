@@ -1,0 +1,187 @@
+"""`rwpsr run`: from its flags to the choices and the study, which a batch then runs."""
+
+import re
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_rwpsr.batch.console import Console
+from napari_rwpsr.batch.run import Batch
+from napari_rwpsr.batch.study import ALL_SERIES, Study
+from napari_rwpsr.cli import blur
+from napari_rwpsr.cli.blur import FirstImage, flag_of
+from napari_rwpsr.cli.options import NO_NODATA, SETTINGS
+from napari_rwpsr.core import (
+    KernelPrior,
+    Layout,
+    Settings,
+    bytes_of,
+    field_of,
+    in_memory,
+    memory_limit,
+)
+from napari_rwpsr.io import load_recipe, read_image, save_recipe
+from napari_rwpsr.io.bands.area import Area
+from napari_rwpsr.io.bands.clouds import CloudMask
+from napari_rwpsr.io.bands.product import is_product
+from napari_rwpsr.io.reading import load_reference
+from napari_rwpsr.io.stored import recipe as recipes
+from napari_rwpsr.io.stored.snippets import to_text
+from napari_rwpsr.io.support.atomic import check_replaceable, check_spares
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.files import Outputs, read_input
+from napari_rwpsr.job.plan import plan
+
+# Unlike the other kinds of blur, under --auto these complete what the file says.
+_OPTICS = {"na": "na", "wavelength": "wavelength_nm", "excitation": "excitation_nm", **blur.OPTICS}
+_NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi")
+_LISTED_FILES = ("guide", "psf_file", "psf_beads", "psf_kernel")
+_AS_IT_IS = (
+    "One guide with no georeferencing is copied as it is, so it must be in the input's units. "
+    "Name a --prior to have it fitted to each band instead."
+)
+
+
+def run(flags: Namespace) -> int:
+    """Runs a batch and returns the exit status. Raises ValueError for a wrong command."""
+    limit = None if flags.memory is None else bytes_of(flags.memory)
+    console, study = Console(flags.quiet), _study(flags)
+    study.is_single  # noqa: B018  (checks the output, before any blur is measured)
+    first = next(iter(study.inputs))
+    choices = choices_from(flags, first)
+    if flags.guide and not choices.guides:
+        console.warn(f"note: {_AS_IT_IS}")
+    if flags.psf_estimate:
+        console.say(f"Estimated blur: {to_text(choices.as_recipe.psf)}")
+    batch = Batch(study, choices, console)
+    if flags.save_recipe:
+        check_spares(flags.save_recipe, batch.protected)
+        _save_recipe(flags, study, choices)
+    with memory_limit(limit):
+        counts = batch.run()
+    tally = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+    console.say(tally + (f". Summary: {study.summary_path}" if study.summary_path else "."))
+    if study.report_path and study.report_path.exists():
+        console.say(f"Report: {study.report_path}")
+    return int(counts["failed"] > 0)
+
+
+def _study(flags: Namespace) -> Study:
+    given = vars(flags)
+    spared = [given[name] for name in _NAMED_FILES if given[name]]
+    spared += [path for name in _LISTED_FILES for path in given[name] or ()]
+
+    def fields_of(kind: Any) -> dict[str, Any]:
+        return {one.name: given[one.name] for one in fields(kind) if one.name in given}
+
+    products = flags.auto and not (flags.guide or flags.stack)
+    outputs = Outputs(**fields_of(Outputs), spared=spared)
+    return Study(flags.inputs, outputs=outputs, products=products, **fields_of(Study))
+
+
+def choices_from(flags: Namespace, first: Path) -> Choices:
+    """Returns what the flags set. A blur that is measured or estimated is made for `first`."""
+    try:
+        choices = Choices(**_given(flags))
+        read_first = partial(read_input, first, _first_series(flags), choices)
+        if (prior := _guide_as_prior(flags, choices, read_first)) is not None:
+            choices = choices.changed(prior=prior, guides=())
+        elif isinstance(choices.as_recipe.prior, KernelPrior) and _is_lone_guide(flags):
+            is_in_prior = choices.as_recipe.prior.guide is not None
+            choices = choices.changed(guides=()) if is_in_prior else choices
+        return _with_blur(flags, choices, read_first)
+    except ValueError as error:
+        if (name := field_of(error)) is None:
+            raise
+        flag = flag_of(next(iter(blur.given_in(flags)), name) if name == "psf" else name)
+        raise ValueError(re.sub(rf"\b{name}\b", flag, str(error), count=1)) from error
+
+
+def _first_series(flags: Namespace) -> int:
+    return flags.series if isinstance(flags.series, int) else 0
+
+
+def _given(flags: Namespace) -> dict[str, Any]:
+    given = {name: getattr(flags, name) for name in (*SETTINGS, "axes", "bands", "tile_size")}
+    mask = flags.cloud_mask
+    given |= {
+        "auto": flags.auto or None,
+        "same_as": flags.same_as and load_reference(flags.same_as),
+        "recipe": flags.recipe and (Settings() if flags.auto else load_recipe(flags.recipe)),
+        "guides": flags.guide,
+        "cloud_mask": mask and CloudMask.of(mask),
+        "area": Area.given(flags.bbox, flags.bbox_crs, flags.aoi),
+        "products": not (flags.stack or flags.save_recipe),
+        "psf": Settings.psf if flags.same_as and blur.given_in(flags) else None,  # to be refused
+    }
+    given = {name: item for name, item in given.items() if item is not None}
+    if "unit" in given and "pixel_size" not in given:
+        raise ValueError("--unit belongs to --pixel-size. For a blur's width, use --psf-unit.")
+    if "pixel_size" in given:
+        given.setdefault("unit", Settings.unit)
+    if flags.nodata == NO_NODATA:
+        given |= {"nodata": None, "ignore_nodata": True}
+    return given
+
+
+def _with_blur(flags: Namespace, choices: Choices, first: FirstImage) -> Choices:
+    recipe, given = choices.as_recipe, vars(flags)
+    if flags.auto:
+        if optics := {
+            name: given[flag] for flag, name in _OPTICS.items() if given[flag] is not None
+        }:
+            choices = choices.changed(optics=optics)
+        flags = Namespace(**given | dict.fromkeys(_OPTICS))
+        spots = flags.psf_file or flags.psf_beads or flags.psf_kernel
+        if choices.implied_volume is None and (spots or flags.psf_estimate):
+            # Such a blur is made once, so the first input decides between planes and a volume.
+            image = blur.if_readable(first)
+            job = image and plan(image, Choices(auto=True, psf=Settings.psf), "", glance=True)
+            volume = job and len(job.settings.axes) > 2 and all(map(blur.is_stack, spots or ()))
+            recipe = recipes.amended(recipe, bool(volume), {})
+    psf = blur.from_flags(flags, recipe, first)
+    return choices if psf is None else choices.changed(psf=psf)
+
+
+def _is_lone_guide(flags: Namespace) -> bool:
+    return len(flags.guide or ()) == 1 and not flags.cloud_mask
+
+
+def _guide_as_prior(flags: Namespace, choices: Choices, first: FirstImage) -> KernelPrior | None:
+    """Returns a prior with the guide as v in the regulariser 1/2 ||Lx - v||^2, or None.
+
+    That needs a single guide on the output grid, with no gaps and no georeferencing.
+    """
+    if flags.prior or flags.auto or not _is_lone_guide(flags):
+        return None
+    guide = read_image(flags.guide[0], lazy=True)
+    if guide.calibration.geo is not None:
+        return None
+    with suppress(ValueError, OSError):  # the input's own run reports that
+        image = first()
+        layout = Layout(
+            image.data.shape, recipes.settings_for(image.calibration, choices.as_recipe)
+        )
+        if guide.data.shape != tuple(layout.output_shape[axis] for axis in layout.axes):
+            return None
+    values = in_memory(guide.data)
+    return KernelPrior(guide=values) if np.isfinite(values).all() else None
+
+
+def _save_recipe(flags: Namespace, study: Study, choices: Choices) -> None:
+    recipe, (first, *others) = choices.as_recipe, study.inputs
+    if flags.auto:
+        if others or flags.series == ALL_SERIES:
+            raise ValueError("With --auto each image has its own recipe, which its output holds.")
+        if is_product(first):
+            raise ValueError("A product has no one recipe. Leave out --save-recipe.")
+        job = plan(read_input(first, _first_series(flags), choices), choices, "", glance=True)
+        recipe = recipes.portable(job.settings, job.overrides)
+    if not (flags.skip_existing and flags.save_recipe.exists()):
+        check_replaceable(flags.save_recipe, flags.overwrite)
+        save_recipe(flags.save_recipe, recipe)

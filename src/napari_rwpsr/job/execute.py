@@ -1,0 +1,271 @@
+"""Executing a job, which gives a run: the result's pixels, its record and its evidence."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from napari_rwpsr._version import __version__
+from napari_rwpsr.core import Progress, blank_fit, check_channels, methods_paragraph
+from napari_rwpsr.io.bands.area import AREA_KEY
+from napari_rwpsr.io.bands.band import Band, listed
+from napari_rwpsr.io.bands.guides import Guide
+from napari_rwpsr.io.bands.staging import staged
+from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.image import Image, Record
+from napari_rwpsr.io.stored import recipe
+from napari_rwpsr.io.stored.record import ASKED_KEY, make_record
+from napari_rwpsr.io.support.lazy import Pixels
+from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest, fingerprint
+from napari_rwpsr.job.job import Job
+from napari_rwpsr.job.products import ProductJob, Step
+from napari_rwpsr.job.solved import Solved, result_of
+
+_IN_MEMORY = 2**24  # output pixels of a product's step, above which it is solved in tiles
+_TILE_SIDE = 1536  # output pixels; a tile holds all its bands and guides at once
+_COPIED = "Copied, not sharpened."
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The result of a Job. It has one part, where a product's has one for each step."""
+
+    parts: tuple[Solved, ...]
+    made_from: Record  # the fingerprint
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.parts[0].job.calibration()
+
+    @property
+    def fits(self) -> np.ndarray:
+        return self.parts[0].fits
+
+    def image(self) -> Pixels:
+        return self.parts[0].job.landed(self.parts[0].image)
+
+    def uncertainty(self, of_parts: Sequence[Pixels]) -> Pixels:
+        """Returns the array like `image` that holds each part's `Solved.uncertainty`."""
+        return self.parts[0].job.landed(of_parts[0])
+
+    def channel(self, part: int, index: int) -> Solved:
+        return self.parts[part].channel(index)
+
+    def without_pixels(self) -> Self:
+        """Returns the run for its record alone."""
+        parts = (replace(one, image=None, residual=None, flaws=None) for one in self.parts)
+        return replace(self, parts=tuple(parts))
+
+    def retuned(self, part: int, channel: int | None, solved: Solved) -> Self:
+        """Returns the run with the fits of `solved`, after the user changed μ in a part of it."""
+        parts = list(self.parts)
+        parts[part] = parts[part].retuned(channel, solved)
+        return replace(self, parts=tuple(parts))
+
+    def record(self) -> Record:
+        record, made_from = self._record(), self.made_from
+        if any(part.is_retuned for part in self.parts):  # no job asks for this
+            made_from = made_from | {"job": digest([made_from["job"], record["mu"]])}
+        return record | {FINGERPRINT_KEY: made_from}
+
+    def _record(self) -> Record:
+        return self.parts[0].record()
+
+
+@dataclass(frozen=True, eq=False)
+class ProductRun(Run):
+    """The result of a ProductJob: a stack (band, row, column), with the finest bands copied."""
+
+    job: ProductJob
+    decoded: Mapping[Band, Pixels]  # copied bands on the job's grid, which are quick to read
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.job.calibration()
+
+    def channel(self, part: int, index: int) -> Solved:
+        step, own = self.job.steps[part], super().channel(part, index)
+        return replace(own, notes=(*self.job.notes_on(step.bands[index], step), *own.notes))
+
+    @cached_property
+    def bands(self) -> dict[Band, Solved]:
+        """Each solved band's own result."""
+        return {
+            band: self.channel(part, index)
+            for part, step in enumerate(self.job.steps)
+            for index, band in enumerate(step.bands)
+        }
+
+    @property
+    def fits(self) -> np.ndarray:
+        solved = {band: one.fits[()] for band, one in self.bands.items()}
+        return np.array([solved.get(band, blank_fit("copied")) for band in self.job.wanted], object)
+
+    def image(self) -> Pixels:
+        return self._stacked([part.image for part in self.parts], 1)
+
+    def uncertainty(self, of_parts: Sequence[Pixels]) -> Pixels:
+        return self._stacked(of_parts, np.nan)
+
+    def _stacked(self, of_parts: Sequence[Pixels], copied_times: float) -> Pixels:
+        job, planes = self.job, dict[Band, Pixels]()
+        for step, part, array in zip(job.steps, self.parts, of_parts, strict=True):
+            planes |= dict(zip(step.bands, part.job.landed(array), strict=True))
+        for band in (band for band in job.wanted if band not in planes):
+            plane = self.decoded[band] if band in self.decoded else job.copied(band)
+            if job.choices.area is not None:
+                plane = job.choices.area.cut(plane, Calibration("YX").placed(job.grid.geo))[0]
+            planes[band] = plane * copied_times
+        return np.stack([planes[band] for band in job.wanted])
+
+    def _record(self) -> Record:
+        job, solved = self.job, self.bands
+        own = [solved[band].record() if band in solved else None for band in job.wanted]
+        warnings = _by_bands({band: one.warnings for band, one in solved.items()})
+        notes = [*job.notes, *_by_bands({band: one.notes for band, one in solved.items()})]
+        used = [
+            solved[band].settings if band in solved else job.settings.of_channels(at)
+            for at, band in enumerate(job.wanted)
+        ]
+        rules = tuple(one.mu for one in used)
+        mu: Any = rules if any(part.is_retuned for part in self.parts) else job.settings.mu
+        blurs: Any = tuple(one.psf for one in used)
+        psf = blurs if job.settings.estimates_blur else job.settings.psf
+        ran = replace(job.settings, psf=psf, mu=mu, refine_psf=False)
+        names = [band.name for band in job.wanted]
+        record = make_record(ran, self.fits, warnings, (), notes, names)
+        if (asked := recipe.to_dict(recipe.portable(job.settings))) != record["recipe"]:
+            record[ASKED_KEY] = asked
+        record["ran"] = [one and one["ran"][0] for one in own]  # each has a factor of its own
+        sound = {band: [one.verdict] for band, one in solved.items() if not one.warnings}
+        record |= {
+            "methods": methods_paragraph(record["ran"], __version__),
+            "verdict": " ".join((*warnings, *_by_bands(sound))),
+            "source": job.name,
+            "auto": job.summary,
+            "guides": list(dict.fromkeys(band.path.name for band in job.finest)),
+            "bands": [
+                {
+                    "name": band.name,
+                    "file": band.path.name,
+                    "guides": one.get("guides", []) if one else [],
+                    "verdict": one["verdict"] if one else _COPIED,
+                }
+                for band, one in zip(job.wanted, own, strict=True)
+            ],
+            "order": job.order,
+        }
+        if mask := job.steps[-1].job.cloud_mask:
+            record["cloud_mask"] = mask.path.name
+        return record | ({AREA_KEY: job.choices.area.entry} if job.choices.area else {})
+
+
+def _by_bands(texts: Mapping[Band, Iterable[str]]) -> list[str]:
+    """Returns each distinct text once, after the names of the bands that it concerns."""
+    concerned: dict[str, list[Band]] = {}
+    for band, own in texts.items():
+        for text in filter(None, own):
+            concerned.setdefault(text, []).append(band)
+    return [f"{listed(bands)}: {text}" for text, bands in concerned.items()]
+
+
+def execute(
+    job: Job | ProductJob,
+    progress: Progress,
+    *,
+    lazy: bool = False,
+    on_cluster: bool = False,
+    scratch: Path | None = None,
+    made_from: Record | None = None,
+) -> Run:
+    """Solves a job. A large result is lazy, and its tiles are solved as they are asked for.
+
+    Parameters
+    ----------
+    lazy, on_cluster : bool
+        Whether even a small image goes tile by tile, and whether a cluster's workers will write it.
+    scratch : Path, optional
+        The folder for a large product's steps. By default a temporary one, which lasts as long as
+        the result's pixels.
+    made_from : dict, optional
+        The job's fingerprint, if it has been taken.
+    """
+    progress(0.0, "Reading")
+    made_from = made_from or fingerprint(job)
+    if isinstance(job, ProductJob):
+        return _Cascade(job, scratch, on_cluster).run(made_from, progress)
+    result = result_of(job, progress, tiled=lazy or on_cluster or None)
+    return Run((replace(Solved.of(job, result), verdicts=(result.verdict,)),), made_from)
+
+
+class _Cascade:
+    """Solves a product's steps from fine to coarse. Each result guides the later ones."""
+
+    def __init__(self, job: ProductJob, scratch: Path | None, on_cluster: bool) -> None:
+        self._job, self._on_cluster, self._kept = job, on_cluster, 0
+        self._scratch = _Scratch(scratch)
+        self._decoded: dict[Band, Pixels] = {}
+        self._guides = dict(zip(job.finest, job.steps[0].job.guides, strict=True))
+
+    def run(self, made_from: Record, progress: Progress) -> ProductRun:
+        steps = self._job.steps
+        parts = [self._solve(step, progress.item(at, len(steps))) for at, step in enumerate(steps)]
+        return ProductRun(tuple(parts), made_from, self._job, self._decoded)
+
+    def _solve(self, step: Step, progress: Progress) -> Solved:
+        job = step.job
+        is_large = math.prod(job.layout.output_shape) > _IN_MEMORY or not job.fits_in_memory()
+        if job.tile_size is None and (self._on_cluster or is_large):
+            job = replace(
+                job, tile_size=tuple(max(64, _TILE_SIDE // f) for f in job.settings.factors)
+            )
+        tiled = job.tile_size is not None
+        if tiled:
+            self._decode_finest(progress.part(0, 0.1))
+        job = replace(job, guides=tuple(self._guides[band] for band in step.guides))
+        share = 0.2 if tiled else 0.95
+        result = result_of(job, progress.part(0.1, share), tiled=tiled)
+        image = self._keep(result.image, progress.part(share, 0.95)) if tiled else result.image
+        checks = check_channels(result, progress.part(0.95, 1))
+        verdicts = tuple(check.verdict for check in checks)
+        solved = replace(Solved.of(job, result), image=image, verdicts=verdicts, is_stored=tiled)
+        grid = solved.job.grid().refined(solved.job.settings)
+        for band, plane in zip(step.bands, image, strict=True):
+            self._guide_by(band, self._job.grid.placed(plane, grid, None))
+        return solved.with_warnings([check.warnings for check in checks])
+
+    def _guide_by(self, band: Band, plane: Pixels) -> None:
+        grid = self._job.grid
+        self._guides[band] = Guide(
+            band.name, Image(plane, Calibration("YX").placed(grid.geo)), grid
+        )
+
+    def _decode_finest(self, progress: Progress) -> None:
+        """Decodes the finest bands once, since each tile reads its guides and JPEG 2000 is slow."""
+        for number, band in enumerate(self._job.finest):
+            if band not in self._decoded:
+                step = progress.item(number, len(self._job.finest))
+                self._decoded[band] = self._keep(self._job.copied(band)[np.newaxis], step)[0]
+                self._guide_by(band, self._decoded[band])
+
+    def _keep(self, bands: Any, progress: Progress) -> Pixels:
+        """Computes an array (band, row, column) once, and returns a lazy one that reads it."""
+        self._kept += 1
+        folder = self._scratch.path / f"kept{self._kept}"
+        return staged(bands, folder, self._on_cluster, progress, self._scratch)
+
+
+class _Scratch:
+    """A given folder, or a temporary one that lasts as long as any array that reads from it."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path or Path(tempfile.mkdtemp(prefix="rwpsr-"))
+        if path is None:
+            weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)

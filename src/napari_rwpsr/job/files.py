@@ -1,0 +1,346 @@
+"""A job from file to file, in memory that does not grow with the image."""
+
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_rwpsr.core import (
+    SILENT,
+    Progress,
+    ProgressCallback,
+    Settings,
+    bytes_of,
+    describe_bytes,
+    describe_shape,
+    is_lazy,
+    memory_limit,
+)
+from napari_rwpsr.io import writing
+from napari_rwpsr.io.bands.area import Area
+from napari_rwpsr.io.bands.band import listed
+from napari_rwpsr.io.bands.clouds import CloudMask
+from napari_rwpsr.io.bands.enlarged import may_undo
+from napari_rwpsr.io.bands.names import holds_classes
+from napari_rwpsr.io.bands.product import is_handle, is_mixed_stack, is_product, read_product
+from napari_rwpsr.io.formats.offline import local_sources
+from napari_rwpsr.io.formats.table import writer_for
+from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.image import Image, Record
+from napari_rwpsr.io.output.curves import save_curves, separate_images
+from napari_rwpsr.io.output.streaming import active_client
+from napari_rwpsr.io.reading import load_reference, read_image
+from napari_rwpsr.io.report.page import Entry, write_report
+from napari_rwpsr.io.report.views import ChannelView
+from napari_rwpsr.io.stored.snippets import to_text
+from napari_rwpsr.io.support.atomic import check_replaceable, check_spares, scratch_beside
+from napari_rwpsr.job import beside
+from napari_rwpsr.job.beside import curve_of, uncertainty_of
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.execute import Run, execute
+from napari_rwpsr.job.fingerprint import fingerprint
+from napari_rwpsr.job.job import Job
+from napari_rwpsr.job.plan import plan
+from napari_rwpsr.job.products import ProductJob
+
+_LARGE_BYTES = 10**9  # the size of a larger result is announced before the run
+EXISTS = "exists. Pass --skip-existing to keep it or --overwrite to replace it."
+Name = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What to write for a job, and what to do about files that exist."""
+
+    dtype: DTypeLike | None = None
+    overwrite: bool = False
+    skip_existing: bool = False
+    uncertainty: bool = False
+    curves: bool = False
+    views: bool = False  # for a report
+    spared: Sequence[Path] = ()  # files besides the job's own that no output may replace
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    is_new: bool  # or else an earlier result was kept
+    record: Record
+    calibration: Calibration
+    views: Sequence[ChannelView] = ()
+
+
+def super_resolve_file(
+    source: Name,
+    output: Name,
+    recipe: Settings | None = None,
+    *,
+    auto: bool = False,
+    same_as: Name | None = None,
+    volume: bool | None = None,
+    optics: Mapping[str, Any] | None = None,
+    axes: str | None = None,
+    series: int = 0,
+    guides: Sequence[Name] = (),
+    bands: Sequence[str] | None = None,
+    cloud_mask: Name | bool = True,
+    bbox: Sequence[float] | None = None,
+    bbox_crs: str | None = None,
+    aoi: Name | None = None,
+    dtype: DTypeLike | None = None,
+    overwrite: bool = False,
+    skip_existing: bool = False,
+    uncertainty: bool = False,
+    curves: bool = False,
+    report: Name | None = None,
+    tile_size: int | tuple[int, ...] | None = None,
+    memory: str | int | None = None,
+    progress: ProgressCallback | None = None,
+    **settings: object,
+) -> Record:
+    """Super-resolves a file or a product into a file, and returns the record.
+
+    It is `rwpsr run` for one input, and each argument means what the flag of its name does.
+
+    Parameters
+    ----------
+    source, output : path
+        As for `read_image` and `write_image`. Under `auto` the source may be a satellite product.
+    recipe : optional
+        From `load_recipe`, or the `settings` of a result.
+    auto : bool
+        Chooses from the file whatever is not given, in place of a recipe.
+    same_as : path, optional
+        An earlier output, whose method, blur, camera and strength are applied in place of a recipe.
+    volume : bool, optional
+        Whether a z-stack is one volume or separate planes. Without `auto` the default is planes.
+    optics : dict, optional
+        Under `auto`, arguments of `MicroscopePSF` that complete or replace the file's.
+    guides : list of paths, optional
+        Finer bands of the same scene. They are aligned by their georeferencing, and set the
+        factor unless it is given.
+    cloud_mask : path or bool
+        Where guides lend nothing. True takes a product's own mask, and False none.
+    memory : str or int, optional
+        The most that the process should hold, such as "4GB". By default, what is free.
+    **settings
+        Arguments of `super_resolve`, which override the recipe. The file supplies the axes, the
+        channels and, unless they are given, the pixel size and nodata. So `time=True` stands for
+        `time_axis`.
+    """
+    source, output = Path(source), Path(output)
+    given = {
+        "auto": auto or None,
+        "recipe": recipe,
+        "same_as": None if same_as is None else load_reference(same_as),
+        "volume": volume,
+        "optics": optics,
+        "axes": axes,
+        "guides": [*map(Path, [guides] if isinstance(guides, str | PathLike) else guides)] or None,
+        "bands": bands,
+        "cloud_mask": cloud_mask
+        if isinstance(cloud_mask, bool)
+        else CloudMask.of(Path(cloud_mask)),
+        "area": Area.given(bbox, bbox_crs, None if aoi is None else Path(aoi)),
+        "tile_size": tile_size,
+    }
+    choices = Choices(**{name: one for name, one in given.items() if one is not None}, **settings)
+    check_suits(choices, [source])
+    spared = [Path(path) for path in (same_as, aoi) if path is not None]
+    if report is not None:
+        check_spares(Path(report), [*filter(Path.is_file, [source]), output, *spared])
+        check_replaceable(Path(report), overwrite or skip_existing)
+    outputs = Outputs(dtype, overwrite, skip_existing, uncertainty, curves, bool(report), spared)
+    with (
+        memory_limit(None if memory is None else bytes_of(memory)),
+        opened(source, series, choices, output) as job,
+    ):
+        written = deliver(job, output, outputs, Progress(progress))
+    if report is not None:
+        write_report(Path(report), [Entry(job.name, written.record, written.views)])
+    return written.record
+
+
+def is_whole_product(path: Path, choices: Choices) -> bool:
+    """Returns whether the input is run as a product, as one raster of mixed resolutions may be."""
+    if not (choices.auto and choices.products) or choices.guides:
+        return False
+    of_images = choices.axes, choices.volume, choices.optics
+    splits = may_undo(choices.settings) and not any(of_images)
+    return is_product(path) or (splits and is_mixed_stack(path))
+
+
+def check_suits(choices: Choices, inputs: Iterable[Path]) -> None:
+    """Raises ValueError for choices that none of the inputs can use."""
+    has_mask = isinstance(choices.cloud_mask, CloudMask) and not choices.guides
+    if (choices.bands or has_mask) and not any(is_whole_product(one, choices) for one in inputs):
+        raise ValueError(
+            "--bands chooses among a satellite product's. Give one, with --auto."
+            if choices.bands
+            else "--cloud-mask hides clouds in guides. Give a --guide or a product."
+        )
+    of_stacks = choices.optics or choices.axes or choices.volume
+    if of_stacks and all(is_whole_product(one, choices) for one in inputs):
+        raise ValueError(
+            "A product's bands are planes from a satellite. Leave out --na, --wavelength, --axes "
+            "and --volume."
+        )
+
+
+def read_input(source: Path, series: int, choices: Choices) -> Image:
+    """Returns an input as a lazy image, which lists the source among its files."""
+    given: Any = {"axes": choices.axes, "ignore_nodata": choices.ignore_nodata}
+    image = read_image(source, series=series, lazy=True, **given)
+    return replace(image, files=(source, *image.files, *local_sources(source)))
+
+
+@contextmanager
+def opened(
+    source: Path, series: int, choices: Choices, near: Path, progress: Progress = SILENT
+) -> Iterator[Job | ProductJob]:
+    """Yields the job for an input. An archive is unpacked beside `near` for as long."""
+    if is_whole_product(source, choices):
+        with scratch_beside(near) as scratch:
+            yield plan(read_product(source, scratch, progress), choices, source_name(source))
+        return
+    if (beside.is_packaged(source) or is_handle(source)) and is_product(source):
+        raise ValueError(f"{source} is a satellite product. Pass --auto, and no --guide.")
+    image = read_input(source, series, choices)
+    if choices.auto and image.calibration.geo is not None and holds_classes(source.stem):
+        raise ValueError(
+            f"By its name {source} holds flags or classes, which must not be blended. Leave it "
+            "out, or drop --auto to sharpen it all the same."
+        )
+    yield plan(image, choices, source_name(source))
+
+
+def source_name(path: Path) -> str:
+    """Returns the input's name, or its path from a Zarr store, as all plates name fields alike."""
+    store = next((folder for folder in path.parents if folder.suffix.lower() == ".zarr"), path)
+    return path.relative_to(store.parent).as_posix() if path.name else ""
+
+
+def deliver(
+    job: Job | ProductJob,
+    target: Path,
+    outputs: Outputs,
+    progress: Progress,
+    say: Callable[[str], object] = lambda text: None,
+) -> Written:
+    """Executes a job, and writes its result and side files. All checks come first.
+
+    Under `skip_existing` a result of this very job is kept, and only what it lacks is made.
+    """
+    sides = {uncertainty_of(target): outputs.uncertainty, curve_of(target): outputs.curves}
+    stale = beside.own_sides(target) if outputs.overwrite else []
+    for path in (target, *filter(sides.get, sides), *stale):
+        check_spares(path, [*job.files, *outputs.spared])
+        if path.exists() and not (outputs.overwrite or outputs.skip_existing):
+            raise FileExistsError(f"{path} {EXISTS}")
+    calibration, kept = job.calibration(), None
+    writer, dtype = writer_for(target, calibration), outputs.dtype
+    if outputs.skip_existing and target.exists():
+        made_from = fingerprint(job)
+        kept = beside.kept_result(job, made_from, target, dtype)
+        lacks_spread, lacks_curves = beside.missing_sides(target, kept)
+        outputs = replace(
+            outputs,
+            uncertainty=outputs.uncertainty and lacks_spread,
+            curves=outputs.curves and lacks_curves,
+            views=outputs.views and beside.can_repeat(kept),
+        )
+        say(f"{target} is kept")
+        if not (outputs.uncertainty or outputs.curves or outputs.views):
+            return Written(False, kept, calibration)
+        beside.check_repeats(kept, kept, target)  # before the work, where that can be told
+    else:
+        made_from = None
+        check_replaceable(target, outputs.overwrite)
+        dtype = _png_dtype(job) if dtype is None and writer.is_picture else dtype
+        _announce(job, dtype, say)
+        writing.check_writable(target, job.final_shape, calibration, dtype)
+
+    shares = np.cumsum([1, 3 * outputs.uncertainty, outputs.views])
+    run_ends, spread_ends, _ = (shares / shares[-1]).tolist()
+    on_cluster = active_client() is not None and writer.on_cluster
+    with ExitStack() as stack:
+        is_product_job = isinstance(job, ProductJob)
+        scratch = stack.enter_context(scratch_beside(target)) if is_product_job else None
+        is_tiled = isinstance(job, Job) and (on_cluster or job.needs_tiles())
+        solved = run_ends * (0.2 if is_tiled else 0.75)  # tiles are solved as they are written
+        where: Any = {"on_cluster": on_cluster, "scratch": scratch, "made_from": made_from}
+        run = execute(job, progress.part(0, solved), **where)
+        record, notices = run.record(), tuple[str, ...]()
+        if kept is None:
+            options: Any = {"dtype": dtype, "overwrite": outputs.overwrite}
+            options["progress"] = progress.part(solved, run_ends)
+            notices = writing.write_image(target, run.image(), run.calibration, record, **options)
+            for path in stale:
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        else:
+            beside.check_repeats(record, kept, target)
+            record = kept
+        stds = _write_sides(run, record, target, outputs, progress.part(run_ends, spread_ends))
+        views = _views(run, target, stds, progress.part(spread_ends, 1)) if outputs.views else []
+    warnings = {"warnings": [*record["warnings"], *notices]}
+    return Written(kept is None, record | warnings, run.calibration, views)
+
+
+def _announce(job: Job | ProductJob, dtype: DTypeLike | None, say: Callable[[str], object]) -> None:
+    if isinstance(job, ProductJob):
+        left = f" Left out, as not spectral: {listed(job.left_out)}." if job.left_out else ""
+        say(job.summary + left)
+    elif job.summary:
+        kind = "As a volume" if len(job.settings.axes) > 2 else "As planes"
+        say(
+            " ".join(
+                [f"{job.summary}. {kind}, factor {to_text(job.settings.factor)}.", *job.advice]
+            )
+        )
+    if (size := writing.uncompressed_bytes(job.final_shape, dtype)) > _LARGE_BYTES:
+        say(f"the result is {describe_shape(job.final_shape)}, {describe_bytes(size)}")
+
+
+def _png_dtype(job: Job | ProductJob) -> str:
+    dtype = job.image.data.dtype if isinstance(job, Job) else job.wanted[0].plane.dtype
+    if dtype.name not in writing.PNG_DTYPES:
+        raise ValueError(
+            f"A PNG cannot hold {dtype} values. Write a TIFF, or ask for the dtype uint8 or "
+            "uint16, which rounds and saturates."
+        )
+    return str(dtype.name)
+
+
+def _write_sides(
+    run: Run, record: Record, target: Path, outputs: Outputs, progress: Progress
+) -> list[Any]:
+    """Writes the side files that are asked for, and returns each part's uncertainty or None."""
+    if outputs.curves:
+        fits = {name: run.fits[at] for name, at in separate_images(record, run.calibration)}
+        save_curves(curve_of(target), fits, Path(record["source"]).name, beside.mark_of(record))
+    if not outputs.uncertainty:
+        return [None] * len(run.parts)
+    count = len(run.parts)
+    share = 0 if any(is_lazy(part.image) for part in run.parts) else 0.95
+    steps = (progress.part(0, share).item(at, count) for at in range(count))
+    stds = [part.uncertainty(step) for part, step in zip(run.parts, steps, strict=True)]
+    given = run.uncertainty(stds), run.calibration.of_uncertainty(), record | beside.UNCERTAINTY
+    step = progress.part(share, 1)
+    writing.write_image(uncertainty_of(target), *given, overwrite=True, progress=step)
+    return stds
+
+
+def _views(run: Run, target: Path, stds: list[Any], progress: Progress) -> list[ChannelView]:
+    views = []
+    for at, (part, std) in enumerate(zip(run.parts, stds, strict=True)):
+        if is_lazy(part.image) and not part.is_stored:  # or it would be solved again
+            stored = read_image(target, lazy=True).data
+            if stored.shape == part.image.shape:
+                part = replace(part, image=stored, is_stored=True)
+        views += part.views(progress.item(at, len(stds)), std)
+    return views

@@ -1,0 +1,167 @@
+"""What one job is made from: the layers of one image or product, and the form's choices.
+
+A file's channels are put together again, so that they are solved just as the command solves the
+file. They are split only to be shown.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from napari_rwpsr.core import Progress, ProgressCallback
+from napari_rwpsr.io.bands import names
+from napari_rwpsr.io.bands.band import Band
+from napari_rwpsr.io.bands.product import Product, same_ground
+from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.execute import execute
+from napari_rwpsr.job.files import source_name
+from napari_rwpsr.job.job import Job
+from napari_rwpsr.job.plan import plan
+from napari_rwpsr.job.products import ProductJob
+from napari_rwpsr.plugin.inputs.calibrated import CHANNEL_AXIS_KEY, NOTES_KEY, SCENE_KEY
+from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.work.outcome import Outcome, outcome_of
+from napari_rwpsr.plugin.work.records import Share, SharedRun
+from napari_rwpsr.plugin.work.request import LayerRequest, stays_lazy
+from napari_rwpsr.plugin.work.to_file import written
+
+
+def images_among(sources: Sequence[Source]) -> list[list[Source]]:
+    """Groups the layers into images: the channels of one file together, and any other alone."""
+    images: dict[Source, list[Source]] = {}
+    for source in sources:
+        first = next((one for one in images if _are_channels(one, source)), source)
+        images.setdefault(first, []).append(source)
+    return list(images.values())
+
+
+def _are_channels(one: Source, other: Source) -> bool:
+    def kind(source: Source) -> tuple[object, ...]:
+        own, scene = source.calibration, source.metadata.get(SCENE_KEY)
+        facts = source.shape, source.data.dtype, str(own.nodata), own.acquisition.na
+        return source.path, scene, *facts, own.channel_axis, source.is_band
+
+    is_single = one.calibration.channel_axis is None and not one.is_band
+    return is_single and kind(one) == kind(other) and one.calibration.has_grid_of(other.calibration)
+
+
+def joined(channels: Sequence[Source]) -> Image:
+    """Returns one image's layers as that image, with the channel axis where its file has it."""
+    if len(channels) == 1:
+        return channels[0].image()
+    axis = min(channels[0].metadata.get(CHANNEL_AXIS_KEY, 0), channels[0].ndim)
+    data = np.stack([one.image(lazy=True).data for one in channels], axis)
+    calibration = Calibration.joined([one.calibration for one in channels], axis)
+    if not (channels[0].path or any(calibration.channel_names)):
+        calibration = replace(calibration, channel_names=tuple(one.name for one in channels))
+    return Image(data, calibration)
+
+
+def band_name(source: Source) -> str:
+    return "".join(source.calibration.channel_names) or source.name
+
+
+def are_one_product(sources: Sequence[Source], guides: Sequence[Source]) -> bool:
+    """Whether the layers are distinct bands of a product, or of several resolutions of a scene."""
+    bands = [*guides, *sources]
+    grids = [one.grid for one in bands if one.grid and len(one.shape) == 2]
+    if not 1 < len(grids) == len(bands) == len(set(map(band_name, bands))):
+        return False
+    if len({one.product for one in bands}) == 1 and bands[0].product:
+        return True
+    return bool(guides) and all(same_ground(grids[0], grid) for grid in grids)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    sources: Sequence[Source]  # the layers to sharpen
+    guides: Sequence[Source]
+    choices: Choices
+    is_product: bool = False
+
+    @property
+    def path(self) -> str | None:
+        return self.sources[0].product if self.is_product else self.sources[0].path
+
+    @property
+    def name(self) -> str:
+        return source_name(Path(self.path)) if self.path else self.sources[0].name
+
+    @cached_property
+    def glance(self) -> Job | ProductJob:
+        """The job as far as it is known without reading a pixel. It may raise ValueError."""
+        return self._plan(glance=True)
+
+    def _plan(self, glance: bool) -> Job | ProductJob:
+        if not self.is_product:
+            return plan(joined(self.sources), self.choices, self.name, glance)
+        layers = sorted(
+            (*self.guides, *self.sources), key=lambda one: names.spectral_order(band_name(one))
+        )
+        mask = next((one.cloud_mask for one in layers if one.cloud_mask), None)
+        notes = tuple(layers[0].metadata.get(NOTES_KEY, ()))
+        product = Product(list(map(_as_band, layers)), mask, notes)
+        return plan(product, self.choices, self.name, glance)
+
+    @property
+    def jobs(self) -> list[Job]:
+        """The `glance`, or each of its steps."""
+        job = self.glance
+        return [job] if isinstance(job, Job) else [step.job for step in job.steps]
+
+    @cached_property
+    def requests(self) -> list[LayerRequest]:
+        """Each layer's share of the `glance`."""
+        jobs = self.jobs
+        return [
+            LayerRequest.of(jobs[part] if at is None else jobs[part].channel(at), one, self.guides)
+            for one, part, at, _ in self._shares(self.glance)
+        ]
+
+    def _shares(self, job: Job | ProductJob) -> list[tuple[Source, int, int | None, int]]:
+        """Returns each sharpened layer, its part of the run, and its channel in that and in all."""
+        if isinstance(job, Job):
+            is_split = len(self.sources) > 1
+            return [(one, 0, at if is_split else None, at) for at, one in enumerate(self.sources)]
+        places = {
+            band.name: (part, at, job.wanted.index(band))
+            for part, step in enumerate(job.steps)
+            for at, band in enumerate(step.bands)
+        }
+        return [(one, *places[band_name(one)]) for one in self.sources if band_name(one) in places]
+
+    def run(self, progress: ProgressCallback, file: Path | None = None) -> list[Outcome]:
+        """Plans and executes the job, and returns an outcome for each layer that it sharpens.
+
+        Given a `file`, the result is written there, and its layers read from it.
+        """
+        report = Progress(progress)
+        report(0, "Reading")
+        job = self._plan(glance=False)
+        lazy = stays_lazy(job)
+        is_held = isinstance(job, Job) and not lazy and job.needs_tiles()
+        solved = 0.03 if file else 0.2 if is_held else 0.7 if lazy else 0.95
+        run = execute(job, report.part(0, solved), lazy=lazy)
+        if file is not None:
+            run = written(run, file, report.part(solved, 0.95))
+        elif is_held:
+            run = replace(run, parts=(run.parts[0].held(report.part(solved, 0.95)),))
+        shared, outcomes = SharedRun(run), []
+        for source, part, at, channel in self._shares(job):
+            own = run.parts[part] if at is None else run.channel(part, at)
+            own = replace(own, job=LayerRequest.of(own.job, source, self.guides))
+            outcome, share = outcome_of(own, report.part(0.95, 1)), Share(shared, part, at, channel)
+            outcomes.append(replace(outcome, share=share, file=file).prepared())
+        return outcomes
+
+
+def _as_band(source: Source) -> Band:
+    assert source.grid is not None
+    calibration = replace(source.calibration, channel_names=(band_name(source),))
+    path, plane = Path(source.path or source.name), source.image(lazy=True).data
+    return Band(band_name(source), path, plane, calibration, source.grid)

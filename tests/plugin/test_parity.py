@@ -1,0 +1,121 @@
+"""The form, the batch widget, the command and Python give the same pixels and the same record."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from exposures import exposures
+from map_files import save, seen
+from plugin.driver import choose, click, wait
+from qtpy.QtWidgets import QApplication
+from scipy import ndimage
+
+from napari_rwpsr.cli import main
+from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
+from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
+from napari_rwpsr.plugin.launch import PLUGIN
+from napari_rwpsr.plugin.toolkit import parts
+from napari_rwpsr.plugin.work.records import whole_record
+
+DYES = (Channel(450, modality="confocal"), Channel(600, modality="confocal"))
+TILE = "T33UUU_20240101T101010"
+
+
+def micrograph(axes, pixels, channels=DYES[:1]):
+    steps = {"T": (2, "s"), "C": (1, None), "Z": (0.25, "um"), "Y": (0.1, "um"), "X": (0.1, "um")}
+    scale, units = zip(*map(steps.get, axes), strict=True)
+    optics = Acquisition(channels, 1.2, "oil")
+    write_image("in.ome.tif", pixels, Calibration(axes, scale, units, acquisition=optics))
+    return "in.ome.tif"
+
+
+def plane():
+    return micrograph("YX", exposures(40, 24, 1)[0])
+
+
+def stack():
+    """Its channels lie between z and y."""
+    return micrograph("ZCYX", exposures(40, 16, 12).reshape(6, 2, 16, 16), DYES)
+
+
+def oversampled_channels():
+    """With no optics, the factor follows from the blur that all the channels show."""
+    rng = np.random.default_rng(0)
+    light = ndimage.gaussian_filter(3e5 * (rng.random((2, 64, 64)) < 0.004), 3.5, axes=(1, 2))
+    dyes = Acquisition((Channel(450), Channel(600)))
+    write_image("in.ome.tif", rng.poisson(light + 5), Calibration("CYX", acquisition=dyes))
+    return "in.ome.tif"
+
+
+def movie():
+    return micrograph("TYX", exposures(40, 16, 3))
+
+
+def product():
+    for band, step in (("B02", 4), ("B05", 8), ("B06", 8)):
+        save(f"scene/{TILE}_{band}.tif", seen(step) + int(band[-1]), step)
+    return "scene"
+
+
+@pytest.fixture
+def user(newcomer, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return newcomer
+
+
+def assert_all_alike(user, results, source, others=(), **given):
+    """Runs the copied command and Python, and compares their files and `others` with the layers."""
+    choose(user.widget, "Copy as a command")
+    assert main([*shlex.split(QApplication.clipboard().text())[1:], "--quiet"]) == 0
+    (commands,) = Path("results").glob("*.tif")
+    record = super_resolve_file(source, f"python_{commands.name}", auto=True, **given)
+    assert whole_record(results[0].metadata) == record
+    expected = read_image(f"python_{commands.name}")
+    for path in (commands, *others):
+        found = read_image(path)
+        assert (found.record, found.calibration.axes) == (record, expected.calibration.axes)
+        np.testing.assert_array_equal(found.data, expected.data)
+    axis = expected.calibration.channel_axis
+    channels = [expected.data] if axis is None else np.moveaxis(expected.data, axis, 0)
+    for layer, channel in zip(results, channels[-len(results) :], strict=True):
+        np.testing.assert_array_equal(layer.data, channel)
+    return expected
+
+
+@pytest.mark.parametrize("make", [plane, stack, oversampled_channels, movie, product])
+def test_an_automatic_run(user, make, monkeypatch):
+    source = Path(make()).absolute()
+    user.viewer.open(source, plugin=PLUGIN)
+    results, others = user.run_all(), []
+    if make is not product:  # whose file also has the bands that are only copied
+        monkeypatch.setattr(parts, "ask_save_path", lambda *_: Path("saved.ome.tif"))
+        click(user.panel, "Save…")
+        user.settle()
+        others.append("saved.ome.tif")
+
+    batch = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
+    batch.report.value = False
+    batch.set_inputs([source])
+    click(batch, "Run")
+    wait(lambda: not batch.runs.busy)
+    others += [row.output for row in batch.table.finished.values()]
+    user.viewer.window.remove_dock_widget(batch)
+    expected = assert_all_alike(user, results, source, others)
+    if make is oversampled_channels:
+        assert expected.data.shape == (2, 64, 64)
+
+
+def test_a_movie_whose_frames_are_joined(user):
+    user.viewer.open(source := movie(), plugin=PLUGIN)
+    user.subject.time.value, user.options.factor.value = True, 1
+    assert_all_alike(user, user.run_all(), source, time=True, factor=1)
+
+
+def test_a_guided_band(user):
+    save("pan.tif", seen(4), 4)
+    save("band.tif", seen(8) + 50, 8)
+    user.viewer.open("pan.tif", plugin=PLUGIN)
+    user.viewer.open("band.tif", plugin=PLUGIN)
+    user.form.guides.native.setCurrentText("pan")
+    assert_all_alike(user, user.run_all(), "band.tif", guides=["pan.tif"])
