@@ -198,7 +198,7 @@ def execute(
         The job's fingerprint, if it has been taken.
     """
     progress(0.0, "Reading")
-    made_from = made_from or fingerprint(job)
+    made_from = made_from or fingerprint(job, progress.part(0, 0))
     if isinstance(job, ProductJob):
         return _Cascade(job, scratch, on_cluster).run(made_from, progress)
     result = result_of(job, progress, tiled=lazy or on_cluster or None)

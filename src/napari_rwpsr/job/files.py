@@ -245,7 +245,7 @@ def deliver(
     calibration, kept = job.calibration(), None
     writer, dtype = writer_for(target, calibration), outputs.dtype
     if outputs.skip_existing and target.exists():
-        made_from = fingerprint(job)
+        made_from = fingerprint(job, progress.part(0, 0))
         kept = beside.kept_result(job, made_from, target, dtype)
         lacks_spread, lacks_curves = beside.missing_sides(target, kept)
         outputs = replace(

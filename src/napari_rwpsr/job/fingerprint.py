@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import Settings, with_nan
+from napari_rwpsr.core import Progress, Settings, with_nan
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.reading import loaded, read_image
@@ -26,7 +26,7 @@ _WHOLE_PIXELS, _WINDOWS, _SIDE = 2**25, 24, 256
 _STRIDES = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41])  # spread evenly on each axis
 
 
-def fingerprint(job: Job | ProductJob) -> Record:
+def fingerprint(job: Job | ProductJob, progress: Progress) -> Record:
     """Returns the digests "input" and "job". Equal ones mean that a run gives the same result."""
     if isinstance(job, Job):
         images = [Image(job.unread_pixels(), job.calibration(fine=False))]
@@ -39,7 +39,7 @@ def fingerprint(job: Job | ProductJob) -> Record:
         more = [[band.name for band in job.wanted], area and area.entry]
     masks = dict.fromkeys(one.cloud_mask for one in jobs if one.cloud_mask)
     images += [read_image(mask.path, lazy=True, ignore_nodata=True) for mask in masks]
-    content = [_described(image, len(images), job.name) for image in images]
+    content = [_described(image, len(images), job.name, progress) for image in images]
     return {"input": digest(content), "job": digest([*map(_asked, jobs), *more])}
 
 
@@ -55,7 +55,7 @@ def _asked(job: Job) -> Record:
     return changed | {"kind": [settings.alpha, settings.colours, settings.zero, job.open_factor]}
 
 
-def _described(image: Image, among: int, name: str) -> list[Any]:
+def _described(image: Image, among: int, name: str, progress: Progress) -> list[Any]:
     """Returns an image's shape, place and digest of pixels, whatever the order of its axes."""
     own = image.calibration
     lengths = dict(zip(own.axes, map(int, image.data.shape), strict=True))
@@ -65,7 +65,7 @@ def _described(image: Image, among: int, name: str) -> list[Any]:
     if data.size * among > _WHOLE_PIXELS:
         windows = _scattered(data.shape, letters, max(_WINDOWS // among, 2))
         data = np.stack([data[window] for window in windows])
-    values = with_nan(loaded(data, name))
+    values = with_nan(loaded(data, name, progress))
     pixels = hashlib.sha256(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
     steps = [own.along(letter)[::2] for letter in letters if letter in "TZYX"]
     numbers = [*np.ravel(steps), *own.value_scales, *own.value_offsets, own.nodata or 0]
