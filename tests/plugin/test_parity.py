@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from exposures import exposures
 from map_files import save, seen
-from plugin.driver import choose, click, wait
+from plugin.driver import choose, click, flush, wait
 from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
@@ -97,6 +97,8 @@ def test_an_automatic_run(user, make, monkeypatch):
     batch = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
     batch.report.value = False
     batch.set_inputs([source])
+    flush()
+    wait(batch.run_button.height)  # until it has become a tab, there is no room to click
     click(batch, "Run")
     wait(lambda: not batch.runs.busy)
     others += [row.output for row in batch.table.finished.values()]

@@ -36,6 +36,8 @@ def study(tmp_path):
 def widget(user):
     widget = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
     widget.report.value = False
+    flush()
+    wait(widget.run_button.height)  # until it has become a tab, there is no room to click
     yield widget
     user.viewer.window.remove_dock_widget(widget)
 
