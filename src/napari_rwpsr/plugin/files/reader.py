@@ -21,10 +21,13 @@ from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stack
 from napari_rwpsr.io.stored.record import RECORD_KEY
+from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.plugin import samples
-from napari_rwpsr.plugin.files import bands, colours, records
+from napari_rwpsr.plugin.files import bands, colours
 from napari_rwpsr.plugin.inputs.calibrated import (
+    CHANNEL_AXIS_KEY,
     CLOUD_MASK_KEY,
+    NOTES_KEY,
     PATH_KEY,
     PRODUCT_KEY,
     RANGE_KEY,
@@ -34,6 +37,7 @@ from napari_rwpsr.plugin.inputs.calibrated import (
 )
 from napari_rwpsr.plugin.work.contrast import stretch_of
 from napari_rwpsr.plugin.work.pyramid import sample_values, span, thinned_levels
+from napari_rwpsr.plugin.work.records import channel_metadata
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -44,9 +48,24 @@ _SCENE_REMEDY = "Choose another under Scene, in the form of RWP super-resolution
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
-    """Returns our reader, or None for an archive or text file that is not a satellite product."""
-    may_be_other = isinstance(path, str) and path.lower().endswith(_ENDINGS_OF_PRODUCTS)
-    return None if may_be_other and not is_product(Path(str(path))) else _read_for_napari
+    """Returns our reader, or None for what it cannot read, so that napari tries another."""
+    paths = [path] if isinstance(path, str) else path
+    return _read_for_napari if all(map(_may_read, paths)) else None
+
+
+def _may_read(name: str) -> bool:
+    """Whether it is local and, if a folder, an archive or a text file, holds what we read."""
+    if "://" in name:
+        return False
+    path = Path(name)
+    if not path.is_dir():
+        return not name.lower().endswith(_ENDINGS_OF_PRODUCTS) or is_product(path)
+    try:
+        return is_product(path) or bool(read_image(path, lazy=True))
+    except MissingExtraError:  # reading it will say what to install
+        return True
+    except (ValueError, OSError):
+        return False
 
 
 def _read_for_napari(path: str | list[str]) -> list[Any]:
@@ -106,7 +125,7 @@ def _product_layers(
             undo.callback(shutil.rmtree, scratch, ignore_errors=True)
         product = read_product(path, scratch, report.part(0, 0.4))
         found, spectral = [], chosen(product.bands, None)
-        about: dict[str, Any] = {PRODUCT_KEY: str(path)}
+        about: dict[str, Any] = {PRODUCT_KEY: str(path), NOTES_KEY: list(product.notes)}
         if product.cloud_mask is not None:
             about[CLOUD_MASK_KEY] = str(product.cloud_mask.path.absolute()), product.cloud_mask.kind
         for number, band in enumerate(spectral):
@@ -143,24 +162,27 @@ def _layers(image: Image, name: str) -> list[LayerData]:
     if calibration.rgb or calibration.alpha or are_bands or count > _MOST_CHANNEL_LAYERS:
         return [_layer(image, name)]
     if count == 1:
-        return [_layer(_channel(image, 0), name, **colours.alone(calibration))]
+        return [_channel_layer(image, 0, name, **colours.alone(calibration))]
     names = calibration.channel_names
     if len(set(names)) < count or not all(names):
         names = tuple(f"{own or 'channel'} {at}" for at, own in enumerate(names or [""] * count))
     return [
-        _layer(_channel(image, index), f"{name} {names[index]}", **look)
+        _channel_layer(image, index, f"{name} {names[index]}", **look)
         for index, look in enumerate(colours.together(calibration, count))
     ]
 
 
-def _channel(image: Image, index: int) -> Image:
+def _channel_layer(image: Image, index: int, name: str, **look: object) -> LayerData:
     axis = image.calibration.channel_axis
     if axis is None:
-        return image
+        return _layer(image, name, **look)
     pick: Any = (*[slice(None)] * axis, index)
     one = image.mapped(lambda data: data[pick], image.calibration.channel(index))
-    record = None if image.record is None else records.of_channel(image.record, index)
-    return Image(one.data, one.calibration, one.levels, record)
+    found = _layer(one, name, **look)
+    found[1]["metadata"][CHANNEL_AXIS_KEY] = axis
+    if image.record is not None:
+        found[1]["metadata"] |= channel_metadata(image.record, index)
+    return found
 
 
 def _layer(image: Image, name: str, **look: object) -> LayerData:
