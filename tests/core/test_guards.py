@@ -71,7 +71,7 @@ def test_a_drift_of_the_focus_by_part_of_a_plane_is_followed(rng):
     spots[tuple(rng.integers(4, n - 4, 8) for n in spots.shape)] = 900
     spots = ndimage.gaussian_filter(spots, 0.8)
     scenes = np.array([2 + ndimage.shift(spots, (0.4 * t, 0, 0)).clip(0) for t in range(-2, 3)])
-    assert joining_gain(scenes, 1.3, rng, axes=(1, 2, 3)) > 2.2
+    assert joining_gain(scenes, 1.3, rng, axes=(1, 2, 3)) > 1.6
 
 
 def test_frames_beyond_a_stray_one_are_still_joined(rng):

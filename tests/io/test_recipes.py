@@ -65,7 +65,7 @@ def test_every_kind_of_psf_is_public_described_and_in_a_recipe_above():
     assert {kind.__name__ for kind in PSF_KINDS.values()} <= set(napari_rwpsr.__all__)
     assert len({psf.describe(2) for psf in psfs.values()}) == len(psfs)
     # A new kind needs a new version, so that an older release asks to be updated.
-    assert (VERSION, len(PSF_KINDS)) == (3, 5)
+    assert (VERSION, len(PSF_KINDS)) == (4, 5)
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
@@ -119,7 +119,7 @@ def test_recipes_edited_on_windows_load(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ('"rwpsr_recipe": 4, "future": 1', "version 4.*Update"),
+        ('"rwpsr_recipe": 5, "future": 1', "version 5.*Update"),
         ('"factor": 2', "not a recipe"),
         ('"rwpsr_recipe": 1, "facter": 2', 'Did you mean "factor"'),
         ('"rwpsr_recipe": 1, "factor": 2, "factor": 3', "twice"),

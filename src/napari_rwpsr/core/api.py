@@ -67,7 +67,8 @@ def super_resolve(
         channel's from the image, and the result's `settings` hold the estimates.
     prior : str, KernelPrior, or a list with one name per channel
         "gradient", "laplacian", "identity" and "adaptive" are instant. "tv", "patch" and
-        "fluorescence" iterate. "auto" gives the best result.
+        "fluorescence" iterate, and so does "richardson-lucy", whose mu is its number of
+        iterations. "auto" gives the best result.
     mu : {"whiteness", "discrepancy", "gcv"}, float, or a list with one per channel
         The rule that chooses the weight of the data, or the weight itself.
     noise : {"gaussian", "poisson", "measured"} or PhotonNoise

@@ -8,8 +8,8 @@ The principle takes the mu whose r is least autocorrelated, and so needs no nois
     quadratic, adaptive,      exactly, from one transform of the data  priors/quadratic/prior, then
       patch                                                              spectrum, rules, selection
     tv                        likewise, for the x-step of ADMM         priors/tv/prior
-    fluorescence              by solving at 5 (z-stack) or 8 (plane)   priors/fluorescence/selection
-                                values of mu, at most                    and weighted
+    fluorescence              by solving at four or more values of mu  priors/fluorescence/selection
+                                                                         and weighted
 
 "auto" takes the last way under a microscope's PSF, for z-stacks and planes alike. For other images,
 see `priors/auto`. The first two ways are the same in any number of dimensions.
