@@ -369,6 +369,12 @@ def test_a_stack_whose_planes_share_one_focus_is_named():
     assert result.image.max() < 3 * still.max()
 
 
+def test_a_gap_through_all_planes_is_not_taken_for_one_focus(widefield):
+    image = widefield[1].copy()
+    image[:, 10:25, 10:25] = np.nan
+    assert not fluorescence(image, 1, OBJECTIVE, axes=(0, 1, 2), pixel_size=VOXEL).warnings
+
+
 def test_one_camera_reads_as_one_in_a_dim_a_bright_and_a_blank_field():
     light, given = seen(rings((192, 192))), {"factor": 1, "psf": GaussianPSF(1), "mu": 1.0}
     fits = [fits_of(fluorescence(camera(20 + k * light), **given)).item() for k in (1, 0.2, 0)]

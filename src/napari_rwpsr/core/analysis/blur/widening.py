@@ -17,7 +17,7 @@ from napari_rwpsr.core.support.progress import Progress
 STEP = 1.25  # the ratio of each trial's width to the last
 # Set on 24 real micrographs and 8 simulated ones. The slope must fall to this share of an earlier
 # value within the fewest steps, and then rise to this many times its least.
-_LEVELS_OFF, _WALL = 0.85, 3.0
+_LEVELS_OFF, _WALL = 0.85, 1.8
 _FEWEST_STEPS, _MOST_STEPS = 3, 7
 
 

@@ -121,7 +121,7 @@ class Fluorescence(Prior[FluorescenceParameters]):
         parts = _trial_parts(seen[:IMAGES], camera, before)
         law, excess = read_blur(parts[0])
         data = [Observation(part, camera, options.remove_haze, before) for part in parts]
-        one_focus = has_one_focus(parts[0])
+        one_focus = has_one_focus(parts[0], camera)
         no_haze = imaging.is_widefield_volume and (
             one_focus or _lacks_haze(parts[0], data[0], camera, progress)
         )

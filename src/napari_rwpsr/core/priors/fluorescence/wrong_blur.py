@@ -53,16 +53,16 @@ def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
     return bool(_axial_covariance(left) - chance > allowed * max(_axial_covariance(whole), 0))
 
 
-def has_one_focus(problem: Problem) -> bool:
+def has_one_focus(problem: Problem, camera: Camera) -> bool:
     """Whether planes far apart in a stack share their fine detail, as if the focus never moved."""
     width, values = problem.model.imaging.blur_width, problem.values
     lag = math.ceil(_OUT_OF_FOCUS * width[0])
     if values.ndim < 3 or len(values) <= lag:
         return False
-    image = problem.data[problem.model.crop]
+    image, exposure = camera.photons(problem)
     sigma = np.maximum(np.divide(width[1:], FWHM_PER_SIGMA), 0.7)
     fine, coarse = (ndimage.gaussian_filter(image, k * sigma, axes=(1, 2)) for k in (1, 2))
-    detail = fine - coarse
+    detail = (fine - coarse).astype(float) * (1 if exposure is None else exposure)
     own, near, far = (np.mean(detail[k:] * detail[: len(detail) - k]) for k in (0, 1, lag))
     return bool(near > own / 2 and far > _SHARED * near)
 
