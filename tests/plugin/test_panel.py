@@ -230,7 +230,9 @@ def test_a_choice_that_is_not_the_whitest_is_marked_and_can_be_dragged_past_the_
     assert user.panel.plot.axes.get_xlim()[1] == pytest.approx(10 * fit.curve.mu[-1])
     user.drag(9 * fit.curve.mu[-1])
     assert record(result)["mu"] == pytest.approx(9 * fit.curve.mu[-1], rel=0.1)
-    assert result.data.max() > first.max() and "W =" not in user.panel.headline.text()
+    ground = spots.repeat(2, 0).repeat(2, 1) < 0.1
+    assert result.data[ground].std() > 1.5 * first[ground].std()
+    assert "W =" not in user.panel.headline.text()
     click(user.panel, "Automatic μ")
     user.settle()
     np.testing.assert_allclose(result.data, first, rtol=1e-4)

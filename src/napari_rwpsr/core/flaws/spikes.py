@@ -20,7 +20,7 @@ _HEIGHT = 8  # the least |v - m|, in multiples of the rim's scatter
 _SHOULDER_SHARE, _HIGHEST_SHOULDER = 0.5, 0.3
 # The faint shoulders of a PSF that is narrower than a pixel prove nothing: real spots lack them.
 _UNSURE, _SURE = 0.03, _SHOULDER_SHARE * _HIGHEST_SHOULDER
-_NARROWEST = 1.03  # the `blur_width` of a PSF that leaves a centred point hardly any shoulders
+_NARROWEST = 0.98  # the `blur_width` of a PSF that leaves a centred point hardly any shoulders
 _SAMPLE = 2**13  # pairs of pixels from which the noise is estimated
 _RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if 2 in (abs(y), abs(x))]).T
 
