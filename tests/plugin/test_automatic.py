@@ -303,7 +303,7 @@ def test_a_time_lapse_gets_a_tick_and_one_frame_of_it_still_has_its_neighbours(n
     choose(user.widget, "Copy as a command")
     assert "--time" in QApplication.clipboard().text()
     before = whole.data
-    user.drag(record(whole)["mu"][0] / 20)
+    user.drag(record(whole)["mu"][0] / 12)
     assert (
         np.diff(whole.data).std() < np.diff(before).std()
         and "frames joined" in record(whole)["method"]
