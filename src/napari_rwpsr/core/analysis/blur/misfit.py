@@ -101,7 +101,8 @@ def _detail(image: np.ndarray) -> np.ndarray:
 class Misfit:
     """Scores PSFs on one crop. `start` is the PSF that sets the noise model and the scale."""
 
-    def __init__(self, part: Crop, settings: Settings, start: PSF) -> None:
+    def __init__(self, part: Crop, settings: Settings, start: PSF, mu: float = _MU) -> None:
+        self._mu = mu
         pixel = settings.grid.pixel_size_um
         self._settings = Settings(
             factor=1,
@@ -157,5 +158,5 @@ class Misfit:
         flickers = imaging.is_widefield_volume
         solver = Deconvolution(counts, self._detector.imaging(imaging), flickers, self._width)
         solver.start(solver.smoothed())
-        solver.convex(_MU, SILENT, _STEPS)
+        solver.convex(self._mu, SILENT, _STEPS)
         return solver.predicted() * solver.gains
