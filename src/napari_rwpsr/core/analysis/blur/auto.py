@@ -9,7 +9,7 @@ from napari_rwpsr.core.analysis.blur.estimate import best_blur
 from napari_rwpsr.core.analysis.blur.misfit import Misfit, clearest_crop
 from napari_rwpsr.core.analysis.blur.refine import refined
 from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
-from napari_rwpsr.core.analysis.blur.widening import WIDENING_MU, widening
+from napari_rwpsr.core.analysis.blur.widening import widening
 from napari_rwpsr.core.guides.guided import blurs_from_guides
 from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.priors.base import Fit
@@ -154,10 +154,7 @@ def _widened(
         return GaussianPSF(np.round(np.multiply(sigma, factor), 2).tolist())
 
     part = clearest_crop(array, layout, channel)
-    if (
-        part is None
-        or not (misfit := Misfit(part, layout.settings, blur(1), WIDENING_MU)).can_judge
-    ):
+    if part is None or not (misfit := Misfit(part, layout.settings, blur(1), False)).can_judge:
         return guess
     factor = widening(misfit, blur, progress)
     return blur(factor) if factor > 1 else guess

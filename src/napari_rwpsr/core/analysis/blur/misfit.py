@@ -3,7 +3,7 @@
     misfit = mean of 2 (c log(c / m) - c + m)
 
 c is the data and m the blurred solution, both in photons plus the camera's dark variance. Our own.
-The solution is the convex iterations' at a fixed mu. It cannot be negative, so it cannot make up
+The solution is the fluorescence engine's at a fixed mu. It cannot be negative, so it cannot make up
 for a wrong PSF.
 """
 
@@ -18,6 +18,7 @@ from scipy import ndimage, special
 
 from napari_rwpsr.core.noise.camera import find_camera
 from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
+from napari_rwpsr.core.priors.fluorescence.network import run_trained, was_trained_for
 from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
 from napari_rwpsr.core.priors.fluorescence.selection import judged_pixels
 from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze
@@ -34,8 +35,9 @@ from napari_rwpsr.core.support.windows import cover, from_even_row, scattered
 _PIXELS, _MOST_PLANES, _SHORTEST_SIDE = {2: 192**2, 3: 32 * 48**2}, 40, 24
 _WINDOWS = 9  # that are searched for the crop, each twice as wide as it
 _FINEST_WIDTH = 2.2  # pixels: binning leaves the FWHM at least this wide, near Nyquist's rate
-# Of each deconvolution. At a mu of 8, simulated aberrations came out a third too small.
-_MU, _STEPS = 100.0, 70
+# The convex mu and iterations of each trial, with the trained ones to follow and without. In the
+# latter, a higher mu follows the noise, and hides that a PSF is too wide.
+_CONVEX = {True: (10.0, 40), False: (1.0, 70)}
 
 
 class Crop(NamedTuple):
@@ -101,8 +103,8 @@ def _detail(image: np.ndarray) -> np.ndarray:
 class Misfit:
     """Scores PSFs on one crop. `start` is the PSF that sets the noise model and the scale."""
 
-    def __init__(self, part: Crop, settings: Settings, start: PSF, mu: float = _MU) -> None:
-        self._mu = mu
+    def __init__(self, part: Crop, settings: Settings, start: PSF, trained: bool) -> None:
+        """`trained` iterations prefer compact objects, and only they tell aberrations from them."""
         pixel = settings.grid.pixel_size_um
         self._settings = Settings(
             factor=1,
@@ -114,6 +116,7 @@ class Misfit:
         )
         problem, options = make_problem(part.values, self._settings), self._settings.options()
         self._width = problem.model.imaging.blur_width
+        self._trained = trained and was_trained_for(problem.model.imaging)
         self._detector = detector_of([problem], FLUORESCENCE, options, settings.mend_flaws)
         self._problem = problem = self._detector.applied(problem)
         self.can_judge = not (problem.scaling.constant or self._detector.filtered_std)
@@ -158,5 +161,8 @@ class Misfit:
         flickers = imaging.is_widefield_volume
         solver = Deconvolution(counts, self._detector.imaging(imaging), flickers, self._width)
         solver.start(solver.smoothed())
-        solver.convex(self._mu, SILENT, _STEPS)
+        mu, steps = _CONVEX[self._trained]
+        solver.convex(mu, SILENT, steps)
+        if self._trained:
+            run_trained(solver, 1.0, SILENT)
         return solver.predicted() * solver.gains

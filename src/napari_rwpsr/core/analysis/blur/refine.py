@@ -61,7 +61,7 @@ def _fitted(part: Crop, layout: Layout, label: MicroscopePSF, progress: Progress
     settings = layout.settings
     distance = part.offset * (settings.grid.pixel_size_um or [0])[0]
     start = label.moved(distance)
-    misfit = Misfit(part, settings, start)
+    misfit = Misfit(part, settings, start, trained=True)
     found = fit_aberrations(misfit, start, progress) if misfit.can_judge else start
     if label.depth_um:
         return replace(found, depth_um=label.depth_um)

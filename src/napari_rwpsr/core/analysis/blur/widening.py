@@ -15,7 +15,6 @@ from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.support.progress import Progress
 
 STEP = 1.25  # the ratio of each trial's width to the last
-WIDENING_MU = 1.0  # of each trial: under a higher one the fit follows the noise, and hides the wall
 # Set on 24 real micrographs and 8 simulated ones. The slope must fall to this share of an earlier
 # value within the fewest steps, and then rise to this many times its least.
 _LEVELS_OFF, _WALL = 0.85, 1.8
