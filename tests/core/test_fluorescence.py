@@ -102,7 +102,8 @@ def test_spots_keep_their_light_and_their_place():
         (item - 102) / 8 for item in (fluorescence(image).image, image.repeat(2, 0).repeat(2, 1))
     )
     light = np.array([found[d < 49].sum() / caught[d < 49].sum() for d in squares])
-    assert light.reshape(5, 5).mean(0) == pytest.approx(1, abs=0.1)
+    # Read noise alone moves the faintest ones' sums by 5 %.
+    assert (np.abs(light.reshape(5, 5).mean(0) - 1) < [0.15, 0.05, 0.03, 0.03, 0.03]).all()
     centres = np.array([ndimage.center_of_mass(found * (d < 25)) for d in squares])
     noise = 1.6 / np.sqrt(photons)  # of a centroid, in input pixels
     assert (np.abs(centres - places).max(1) / 2 < 0.1 + 3 * noise).all()

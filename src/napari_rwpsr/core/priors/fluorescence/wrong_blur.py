@@ -37,7 +37,12 @@ def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
     law = fit_power_law(cells, Aliases(cells.omega, imaging.kernel, imaging.grid))
     if imaging.is_widefield_volume:  # its spectrum shows its borders more than its blur
         return law, 0.0
-    excess = excess_detail(cells, law, imaging.kernel, imaging.grid)
+    # Where the PSF changes with depth, only detail beyond its sharpest is too fine.
+    sharpest = max([imaging.kernel, *(layer.kernel for layer in imaging.layers)], key=np.max)
+    own = law
+    if imaging.layers:
+        own = fit_power_law(cells, Aliases(cells.omega, sharpest, imaging.grid))
+    excess = excess_detail(cells, own, sharpest, imaging.grid)
     return law, excess if excess > _TOO_WIDE else 0.0
 
 
