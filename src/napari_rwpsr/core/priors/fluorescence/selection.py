@@ -39,9 +39,8 @@ from napari_rwpsr.core.whiteness.weighted import WeightedResidual
 # W is often so flat that chance would place its minimum. In step 3, the weights fall by e for each
 # share * (least W - 1) + offset that W rises.
 _VALLEY_SHARE, _VALLEY_OFFSET = 0.3, 0.002
-_SPREAD_ABOVE = (
-    0.45  # the standard deviation of log mu above the usual one, where errors add detail
-)
+# The standard deviation of log mu above the usual one: narrow, since too high a mu invents detail.
+_SPREAD_ABOVE = 0.45
 _MOST_DOUBT = 4.0  # by which the model's error lowers mu: more smooths what fits well too
 _PROBE_SIZE = 0.3  # of the noise: a larger probe would measure a noisier image's trace
 
