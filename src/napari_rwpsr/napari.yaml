@@ -12,7 +12,7 @@ contributions:
       python_name: napari_rwpsr.plugin.experiment.widget:ExperimentWidget
     - id: napari-rwpsr.batch
       title: RWP batch
-      python_name: napari_rwpsr.plugin.study.widget:BatchWidget
+      python_name: napari_rwpsr.plugin.study:BatchWidget
     - id: napari-rwpsr.read
       title: Read an image with its calibration
       python_name: napari_rwpsr.plugin.files.reader:get_reader

@@ -40,14 +40,17 @@ def test_the_blur_comes_from_the_file():
     assert found.summary == "Widefield, NA 1.4, 520 nm, from the file"
     assert found.settings.psf == MicroscopePSF(1.4, 520, 1.518, model="vectorial")
     assert (found.settings.factor, found.settings.prior) == (2, "auto")
-    assert (found.settings.pixel_size, found.advice, found.cautions) == ((0.11, 0.11), (), ())
+    assert (found.settings.pixel_size, found.cautions) == ((0.11, 0.11), ())
+    assert found.advice == (
+        "Pixels of 110 nm miss Nyquist (93 nm): finer ones recover some detail.",
+    )
     assert plan(na=0.3).settings.psf.model == "scalar"
 
 
 def test_a_plain_array_takes_its_blur_from_the_image():
     found = plan_for((9, 64, 64), Calibration("QYX"))
     assert (found.summary, found.settings.psf, found.is_volume) == (
-        "Blur from the image",
+        "PSF from the image",
         "auto",
         0,
     )
@@ -81,13 +84,26 @@ def test_each_channel_has_its_own_blur_and_transmitted_light_is_not_fluorescence
 def test_a_stack_is_a_volume_unless_planes_are_right(planes, step, changes, reason):
     found = plan(planes, step, **changes)
     assert found.is_volume == (reason is None)
-    assert found.settings.factors[0] == 1 if found.is_volume else reason in found.advice[0]
+    assert found.settings.factors[0] == 1 if found.is_volume else reason in found.advice[-1]
 
 
 def test_finer_pixels_are_not_offered_where_they_add_nothing():
     found = plan(pixel=0.09)  # 520 nm / (4 × 1.4) is 93 nm
     assert found.settings.factor == 1 and "add nothing" in found.advice[0]
     assert plan(pixel=0.095).settings.factor == 2
+
+
+def test_the_z_step_is_set_beside_nyquists():
+    """Along z the OTF ends at (n - sqrt(n² - NA²)) / λ, which is 1 / 558 nm here."""
+    assert plan(20, 0.25, pixel=0.09).advice == (
+        "Pixels of 90 nm meet Nyquist (93 nm), z steps of 250 nm meet it (279 nm): finer pixels "
+        "would add nothing.",
+    )
+    assert (
+        plan(20, 0.3)
+        .advice[0]
+        .endswith("miss it (279 nm): finer pixels recover some detail, and z stays coarse.")
+    )
 
 
 @pytest.mark.parametrize(
@@ -154,9 +170,9 @@ def test_a_disk_an_infrared_laser_and_an_xz_scan():
         ("T33UUU_20170216T102101_B8A.tif", {}, "Sentinel-2 B8A, from the file"),
         ("S2B_MSIL2A_x.SAFE/GRANULE/IMG_DATA/B05_20m.tif", {}, "Sentinel-2 B5, from the file"),
         ("b11.tif", {"SPACECRAFT_NAME": "Sentinel-2A"}, "Sentinel-2 B11, from the file"),
-        ("T33UUU_20170216T102101_B04_20m.tif", {}, "Sentinel-2 B4, blur from the image"),
-        ("LC08_L1TP_190024_20200101_B4.TIF", {}, "Landsat 8 B4, blur from the image"),
-        ("B05.tif", {}, "Blur from the image"),
+        ("T33UUU_20170216T102101_B04_20m.tif", {}, "Sentinel-2 B4, PSF from the image"),
+        ("LC08_L1TP_190024_20200101_B4.TIF", {}, "Landsat 8 B4, PSF from the image"),
+        ("B05.tif", {}, "PSF from the image"),
     ],
 )
 def test_a_satellite_is_known_by_its_tags_and_names(tmp_path_factory, name, tags, line):

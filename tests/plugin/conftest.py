@@ -10,8 +10,8 @@ from plugin.driver import Driver, flush, job_threads, wait
 from qtpy.QtWidgets import QApplication, QMainWindow
 
 from napari_rwpsr.plugin.experiment.widget import ExperimentWidget
-from napari_rwpsr.plugin.main import last_settings
-from napari_rwpsr.plugin.toolkit.docking import DockedWidget
+from napari_rwpsr.plugin.main import recipes
+from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 
 
 @pytest.fixture(scope="session")
@@ -36,7 +36,7 @@ def painted():
 @pytest.fixture
 def viewer(window, qtbot, monkeypatch, request):
     """The form and its panel stay docked between tests, because building them takes a while."""
-    monkeypatch.setattr(last_settings, "_this_session", {})
+    monkeypatch.setattr(recipes, "_this_session", {})
     for top in QApplication.topLevelWidgets():
         if isinstance(top, QMainWindow):
             top.setUpdatesEnabled("painted" in request.fixturenames)

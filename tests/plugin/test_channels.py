@@ -11,7 +11,7 @@ from napari_rwpsr.io import read_image
 from napari_rwpsr.io.stored.record import settings_of
 from napari_rwpsr.plugin.files import reader
 from napari_rwpsr.plugin.launch import PLUGIN
-from napari_rwpsr.plugin.work import contrast
+from napari_rwpsr.plugin.work import display
 
 
 @pytest.fixture
@@ -108,7 +108,7 @@ def test_another_scene_is_chosen_in_the_form(user, tmp_path):
 def test_a_result_with_higher_peaks_is_neither_burnt_out_nor_dark():
     source = np.random.default_rng(0).exponential(1, 100_000)
     limits, peaked = tuple(np.quantile(source, (0.01, 0.999))), source**2
-    low, high = contrast.matched(limits, source, peaked)
+    low, high = display.matched(limits, source, peaked)
     assert np.mean(peaked > high) < 0.01 < np.mean(peaked > limits[1])
     assert low == limits[0] and high < peaked.max() / 2
-    assert contrast.matched(limits, source, 1.02 * source) == limits
+    assert display.matched(limits, source, 1.02 * source) == limits

@@ -13,9 +13,10 @@ from scipy import ndimage
 
 from napari_rwpsr import MeasuredPSF, super_resolve
 from napari_rwpsr.core.run import window_solver as windows
-from napari_rwpsr.io.reading import read_image
+from napari_rwpsr.io import Calibration, read_image, write_image
+from napari_rwpsr.io.metadata.georeference import Georeference
 from napari_rwpsr.plugin.files.reader import get_reader
-from napari_rwpsr.plugin.files.writer import save_layers
+from napari_rwpsr.plugin.files.writer import SIXTEEN_BITS, save_layers
 from napari_rwpsr.plugin.launch import PLUGIN, open_file
 from napari_rwpsr.plugin.results import tuning
 from napari_rwpsr.plugin.toolkit import parts
@@ -258,11 +259,11 @@ def test_a_second_save_does_not_stop_the_first(user, tmp_path, monkeypatch):
     user.sharpen(scene(16, 16))
     names, gate = iter(["first.tif", "second.tif"]), threading.Event()
 
-    def held(*arguments):
+    def held(*arguments, **keywords):
         assert gate.wait(30)
-        return save_layers(*arguments)
+        return save_layers(*arguments, **keywords)
 
-    monkeypatch.setattr(parts, "ask_save_path", lambda *_: tmp_path / next(names))
+    monkeypatch.setattr(parts, "ask_save_path", lambda *_: (tmp_path / next(names), ""))
     monkeypatch.setattr("napari_rwpsr.plugin.panel.exports.save_layers", held)
     click(user.panel, "Save…")
     click(user.panel, "Save…")
@@ -285,7 +286,7 @@ def test_a_save_applies_the_dragged_mu_and_outlives_its_dock(user, tmp_path, mon
     monkeypatch.setattr(tuning, "LIVE_PIXELS", 32 * 32)
     told, path = [], tmp_path / "saved.ome.tif"
     monkeypatch.setattr("napari_rwpsr.plugin.panel.exports.show_info", told.append)
-    monkeypatch.setattr(parts, "ask_save_path", lambda *_: path)
+    monkeypatch.setattr(parts, "ask_save_path", lambda *_: (path, ""))
     source, result = user.sharpen(scene(3, 32, 32))
     user.panel.set_mu(wanted := 100 * record(result)["mu"][0])
     user.settle()
@@ -308,3 +309,35 @@ def test_a_flipped_layer_is_saved_in_place(user, tmp_path, flip):
         (again,) = user.viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
         places = [one.data_to_world(ndimage.center_of_mass(one.data)) for one in (layer, again)]
         np.testing.assert_allclose(*places, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("gain", "shift", "dtype", "scale"),
+    [
+        (10, 0, "uint16", 1),
+        (1000, 0, "uint16", 4),
+        (0.004, 0, "uint16", 2**-16),
+        (10, -1000, "int16", 1),
+    ],
+)
+@pytest.mark.parametrize("on_a_map", [False, True])
+def test_a_save_in_16_bits_loses_no_peak_and_records_its_scale(
+    user, tmp_path, monkeypatch, gain, shift, dtype, scale, on_a_map
+):
+    path, image = tmp_path / "in.tif", gain * scene(2, 24, 24) + shift
+    image[:, 0, 0], about = np.nan, Calibration("CYX")
+    if on_a_map:
+        pytest.importorskip("rasterio")
+        about = about.placed(Georeference(None, (10, 0, 0, 0, -10, 480)))
+    write_image(path, image, about)
+    user.viewer.open(path, plugin=PLUGIN)
+    shown = np.reshape([layer.data for layer in user.run_all()], (2, 48, 48))
+    answer = str(tmp_path / "out"), SIXTEEN_BITS
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: answer)
+    click(user.panel, "Save…")
+    user.settle()
+    saved, valid = read_image(tmp_path / "out.tif"), np.isfinite(shown)
+    assert (saved.data.dtype, saved.calibration.value_scales or (1, 1)) == (dtype, (scale, scale))
+    np.testing.assert_array_equal(saved.data[valid], np.rint(shown[valid] / scale))
+    np.testing.assert_array_equal(saved.data == saved.calibration.nodata, ~valid)
+    assert ("Multiply its values" in user.panel.status.message.text()) == (scale != 1)

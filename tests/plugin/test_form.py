@@ -12,7 +12,7 @@ from napari_rwpsr.core import PRIORS
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.recipe import portable, to_dict
 from napari_rwpsr.plugin.form.options import OptionFields
-from napari_rwpsr.plugin.main import last_settings
+from napari_rwpsr.plugin.main import recipes
 
 
 def spot(shape, sigma, centre=None):
@@ -245,13 +245,13 @@ def test_settings_come_back_from_a_file_a_result_and_the_last_run(user, tmp_path
 
 
 def test_the_last_run_outlasts_the_session_and_a_damaged_file_is_ignored(tmp_path, monkeypatch):
-    monkeypatch.setattr(last_settings, "_path", lambda: tmp_path / "last.json")
-    monkeypatch.setattr(last_settings, "_this_session", {})
-    last_settings.remember(Settings(factor=4))
-    last_settings._this_session.clear()
-    assert last_settings.recall().factor == 4
+    monkeypatch.setattr(recipes, "_path", lambda: tmp_path / "last.json")
+    monkeypatch.setattr(recipes, "_this_session", {})
+    recipes.remember(Settings(factor=4))
+    recipes._this_session.clear()
+    assert recipes.recall().factor == 4
     (tmp_path / "last.json").write_text("{")
-    assert last_settings.recall() is None
+    assert recipes.recall() is None
 
 
 def test_the_copied_python_call_repeats_the_run(user):

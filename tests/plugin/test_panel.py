@@ -225,7 +225,10 @@ def test_a_choice_that_is_not_the_whitest_is_marked_and_can_be_dragged_past_the_
     _, result = user.sharpen(100.0 + np.random.default_rng(1).poisson(spots + 5))
     fit, first = user.panel.plot.fit, result.data
     marks = {line.get_label(): line.get_xdata()[0] for line in user.panel.plot.axes.lines}
-    assert (marks["whitest"], marks["automatic"]) == (fit.whitest, fit.mu)
+    assert (marks["whitest"], marks["automatic"]) == (
+        fit.curve.mu[fit.curve.whiteness.argmin()],
+        fit.mu,
+    )
     assert "whiteness" not in marks and "(whiteness)" in user.panel.headline.text()
     assert user.panel.plot.axes.get_xlim()[1] == pytest.approx(10 * fit.curve.mu[-1])
     user.drag(9 * fit.curve.mu[-1])

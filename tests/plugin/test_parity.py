@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from exposures import exposures
 from map_files import save, seen
 from plugin.driver import choose, click, flush, wait
@@ -89,7 +90,7 @@ def test_an_automatic_run(user, make, monkeypatch):
     user.viewer.open(source, plugin=PLUGIN)
     results, others = user.run_all(), []
     if make is not product:  # whose file also has the bands that are only copied
-        monkeypatch.setattr(parts, "ask_save_path", lambda *_: Path("saved.ome.tif"))
+        monkeypatch.setattr(parts, "ask_save_path", lambda *_: (Path("saved.ome.tif"), ""))
         click(user.panel, "Save…")
         user.settle()
         others.append("saved.ome.tif")
@@ -121,3 +122,28 @@ def test_a_guided_band(user):
     user.viewer.open("band.tif", plugin=PLUGIN)
     user.form.guides.native.setCurrentText("pan")
     assert_all_alike(user, user.run_all(), "band.tif", guides=["pan.tif"])
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_notes_on_reading_a_file_reach_the_record(user, channels):
+    with tifffile.TiffWriter("in.ome.tif") as file:
+        for _ in range(2):
+            file.write(exposures(40, 16, channels), metadata={"axes": "CYX"})
+    user.viewer.open("in.ome.tif", plugin=PLUGIN)
+    user.options.method.value = "gradient"
+    results = user.run_all()
+    assert "holds 2 separate images" in whole_record(results[0].metadata)["warnings"][0]
+    assert_all_alike(user, results, "in.ome.tif", prior="gradient")
+
+
+@pytest.mark.parametrize("axes", [None, "CYX"])
+def test_a_guess_at_the_axes_is_noted_until_they_are_named(user, axes):
+    tifffile.imwrite("in.tif", exposures(40, 16, 5), photometric="minisblack", metadata=None)
+    user.viewer.open("in.tif", plugin=PLUGIN)
+    user.options.method.value = "gradient"
+    if axes:
+        user.subject.channel_axis.value = 0
+    results = user.run_all()
+    record = super_resolve_file("in.tif", "out.ome.tif", auto=True, prior="gradient", axes=axes)
+    assert whole_record(results[0].metadata) == record
+    assert any("Name the axes" in text for text in record["warnings"]) == (axes is None)

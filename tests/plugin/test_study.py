@@ -17,7 +17,7 @@ from napari_rwpsr.core import Settings, restore
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.results import tuning
-from napari_rwpsr.plugin.work import to_file
+from napari_rwpsr.plugin.work import task
 
 
 @pytest.fixture
@@ -237,7 +237,7 @@ def test_a_cancelled_second_run_leaves_the_whole_report(widget, study, monkeypat
 
 def test_a_stack_too_large_for_the_memory_is_run_to_a_file(user, tmp_path, monkeypatch):
     monkeypatch.setattr("napari_rwpsr.job.job.fits_in_memory", lambda *_: False)
-    monkeypatch.setattr(to_file, "_LONGEST_LOOK", 0)
+    monkeypatch.setattr(task, "_LONGEST_LOOK", 0)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "big"), ""))
     stack, settings = (
         exposures(40, 24, 6),

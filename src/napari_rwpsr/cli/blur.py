@@ -27,22 +27,12 @@ from napari_rwpsr.core import (
 from napari_rwpsr.io import Image, read_image
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for
-from napari_rwpsr.io.stored.snippets import from_text
+from napari_rwpsr.io.stored.snippets import OPTICS_FLAGS, from_text
 from napari_rwpsr.io.support.lazy import Pixels
 
 _AS_IMAGE = "image"
 _MEASURED = ("psf_pixel_size", "psf_unit", "psf_symmetrise")
-OPTICS = {  # the field of MicroscopePSF that each flag sets
-    "immersion": "immersion_index",
-    "microscope": "mode",
-    "pinhole": "pinhole_au",
-    "pinhole_spacing": "pinhole_spacing",
-    "sheet": "sheet_um",
-    "diffraction": "model",
-    "sample_index": "sample_index",
-    "depth": "depth_um",
-    "depth_slope": "depth_slope",
-}
+_OPTICS = [name for name in OPTICS_FLAGS if name not in ("na", "wavelength", "excitation")]
 _MODES_OF = {  # the kinds of microscope that each flag applies to
     "pinhole": ("confocal", "spinning-disk"),
     "pinhole_spacing": ("spinning-disk",),
@@ -184,7 +174,7 @@ def _microscopes(request: _Request) -> Iterator[MicroscopePSF]:
     emissions, excitations = _listed(arguments.wavelength), _listed(arguments.excitation)
     if len(excitations) not in (1, len(emissions)):
         raise ValueError("--excitation needs one value, or as many as --wavelength.")
-    optional = {field: getattr(arguments, name) for name, field in OPTICS.items()}
+    optional = {OPTICS_FLAGS[name]: getattr(arguments, name) for name in _OPTICS}
     given = {name: item for name, item in optional.items() if item is not None}
     for emission, excitation in zip(emissions, itertools.cycle(excitations)):
         yield MicroscopePSF(arguments.na, emission, excitation_nm=excitation, **given)
@@ -279,7 +269,7 @@ def _channels(image: Image, recipe: Settings) -> Iterator[tuple[Pixels, Settings
 _KINDS = {
     "psf_sigma": _Kind(_gaussian, ("psf_unit",)),
     "psf_fwhm": _Kind(_gaussian, ("psf_unit",)),
-    "na": _Kind(_microscopes, ("wavelength", "excitation", *OPTICS)),
+    "na": _Kind(_microscopes, ("wavelength", "excitation", *_OPTICS)),
     "mtf": _Kind(lambda request: map(SatellitePSF, _listed(request.flags.mtf))),
     "sensor": _Kind(_bands, ("band",)),
     "psf_file": _Kind(_measured, (*_MEASURED, "psf_background")),

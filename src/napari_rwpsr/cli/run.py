@@ -31,14 +31,12 @@ from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.reading import load_reference
 from napari_rwpsr.io.stored import recipe as recipes
-from napari_rwpsr.io.stored.snippets import to_text
+from napari_rwpsr.io.stored.snippets import OPTICS_FLAGS, to_text
 from napari_rwpsr.io.support.atomic import check_replaceable, check_spares
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs, read_input
 from napari_rwpsr.job.plan import plan
 
-# Unlike the other kinds of blur, under --auto these complete what the file says.
-_OPTICS = {"na": "na", "wavelength": "wavelength_nm", "excitation": "excitation_nm", **blur.OPTICS}
 _NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi")
 _LISTED_FILES = ("guide", "psf_file", "psf_beads", "psf_kernel")
 _AS_IT_IS = (
@@ -131,12 +129,12 @@ def _given(flags: Namespace) -> dict[str, Any]:
 
 def _with_blur(flags: Namespace, choices: Choices, first: FirstImage) -> Choices:
     recipe, given = choices.as_recipe, vars(flags)
-    if flags.auto:
+    if flags.auto:  # the optics then complete what the file says
         if optics := {
-            name: given[flag] for flag, name in _OPTICS.items() if given[flag] is not None
+            name: given[flag] for flag, name in OPTICS_FLAGS.items() if given[flag] is not None
         }:
             choices = choices.changed(optics=optics)
-        flags = Namespace(**given | dict.fromkeys(_OPTICS))
+        flags = Namespace(**given | dict.fromkeys(OPTICS_FLAGS))
         spots = flags.psf_file or flags.psf_beads or flags.psf_kernel
         if choices.implied_volume is None and (spots or flags.psf_estimate):
             # Such a blur is made once, so the first input decides between planes and a volume.

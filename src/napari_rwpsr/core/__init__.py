@@ -4,9 +4,8 @@ The rest of the package uses only the names below. They are not public: docs/api
 """
 
 from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
-from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose, verdict_of
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, degrade, run_experiment, score
-from napari_rwpsr.core.analysis.judgement import verdict_of
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic, isnr, psnr, ssim
 from napari_rwpsr.core.api import resolve_blur, restore, restore_frames, super_resolve
 from napari_rwpsr.core.evidence.account import accounts, as_run

@@ -133,6 +133,27 @@ def lossless_dtype(data: Sliceable) -> np.dtype:
     return np.dtype({"bool": "uint8", "float16": "float32"}.get(data.dtype.name, "float64"))
 
 
+def in_16_bits(
+    data: Any, calibration: Calibration, progress: Progress
+) -> tuple[Pixels, Calibration, np.dtype, float]:
+    """Returns float data for a 16-bit file, their calibration, the dtype and the scale.
+
+    The type is signed if a value is negative. Values that would saturate, or keep under 8 bits, are
+    divided by the scale, a power of two. The calibration holds it in its `value_scales`.
+    """
+    pixels = _as_pixels(data, calibration)[0]
+    ends = in_memory(np.stack([np.nanmin(pixels), np.nanmax(pixels)]), progress)
+    dtype, peak = np.dtype("int16" if ends[0] < -0.5 else "uint16"), float(np.abs(ends).max())
+    most = limits(dtype)[1]
+    if not (0 < peak < 2**8 or peak > most):
+        return pixels, calibration, dtype, 1.0
+    scale, count = 2.0 ** math.ceil(math.log2(peak / most)), calibration.channel_count(pixels.shape)
+    scales = tuple(scale * own for own in calibration.value_scales or (1.0,) * count)
+    offsets = calibration.value_offsets or (0.0,) * count
+    scaled = replace(calibration, value_scales=scales, value_offsets=offsets)
+    return pixels / scale, scaled, dtype, scale
+
+
 def uncompressed_bytes(shape: Sequence[int], dtype: DTypeLike | None) -> int:
     return math.prod(shape) * _dtype(dtype).itemsize
 

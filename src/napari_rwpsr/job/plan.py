@@ -146,7 +146,7 @@ def _automatic(image: Image, choices: Choices) -> tuple[Settings, Plan]:
         given, found = for_bands | given, replace(found, summary=guided.SUMMARY)
     if "psf" in choices.settings:
         given.setdefault("prior", prior_under(calibration, channels, choices.as_recipe))
-        found = replace(found, summary="Blur as given")
+        found = replace(found, summary="PSF as given")
     if "factor" in given or "psf" in given or choices.guides:
         found = replace(found, open_factor=False)
     recipe = recipes.amended(recipes.portable(found.settings), None, given)

@@ -11,6 +11,7 @@ at each frequency of the residual r. Any measured correlation of the noise is di
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import itemgetter
@@ -21,11 +22,15 @@ from scipy import fft, ndimage
 
 from napari_rwpsr.core.analysis import verdict
 from napari_rwpsr.core.analysis.blur.estimate import completed_spectrum
+from napari_rwpsr.core.analysis.verdict import FITTED, SIGNAL
 from napari_rwpsr.core.guides.fits import GuidedFit
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.psf.convolution import is_symmetric
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.image import make_problem
+from napari_rwpsr.core.run.request import Request
+from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import SILENT
@@ -209,3 +214,29 @@ def _ring_means(
         for array in (radius, *arrays)
     )
     return position, means
+
+
+def verdict_of(warnings: Sequence[str], diagnosis: Diagnosis | None) -> str:
+    """Returns the warnings as one message if there are any, or else the diagnosis's verdict."""
+    if warnings:
+        return " ".join(warnings)
+    if diagnosis is None:
+        return ""
+    only_a_hint = diagnosis.causes and not {SIGNAL, FITTED} & set(diagnosis.causes)
+    return f"The fit is acceptable. {diagnosis.verdict}" if only_a_hint else diagnosis.verdict
+
+
+def judge(request: Request, result: Result) -> str:
+    """Returns the message on a result. Of several images, the first channel's typical one does."""
+    if result.warnings:
+        return verdict_of(result.warnings, None)
+    image, layout, fits = request.image, request.layout, fits_of(result)
+    if is_lazy(result.image):
+        image = as_lazy(image, result.settings)
+    solved = [index for index, fit in np.ndenumerate(fits) if not math.isnan(fit.mu)]
+    solved = [index for index in solved if layout.channel(index) == layout.channel(solved[0])]
+    frames = image if isinstance(image, np.ndarray) else as_lazy(image, result.settings)
+    index = layout.typical(frames.transpose(layout.order), solved)
+    fit = fits[index]
+    one, residual = (layout.view(array, index) for array in (image, result.residual))
+    return verdict_of((), diagnose(one, residual, fit, result.settings, layout.channel(index)))

@@ -76,7 +76,7 @@ def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
         "blend": blend and blend.describe(),
         "rule": fit.rule,
         "mu": sorted({float(end(one.mu for one in fits)) for end in (min, max)}),
-        "whitest_mu": _finite(fit.whitest),
+        "whitest_mu": _finite(fit.lowest),
         "whiteness": _finite(fit.whiteness),
         "noise_std": _finite(fit.noise_std),
         "departure": fit.departure,

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from napari_rwpsr.core.analysis.diagnosis import diagnose
-from napari_rwpsr.core.analysis.judgement import verdict_of
+from napari_rwpsr.core.analysis.diagnosis import diagnose, verdict_of
 from napari_rwpsr.core.analysis.verdict import NOT_JUDGED
 from napari_rwpsr.core.guides.fits import MixedFit
 from napari_rwpsr.core.run.arrays import is_lazy

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core.analysis.judgement import judge
+from napari_rwpsr.core.analysis.diagnosis import judge
 from napari_rwpsr.core.evidence.account import accounts, as_run
 from napari_rwpsr.core.evidence.methods import methods_paragraph
 from napari_rwpsr.core.evidence.rerun import Rerun

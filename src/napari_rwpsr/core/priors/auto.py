@@ -95,7 +95,7 @@ class BlendParameters(IterativeParameters):
 
 class Auto(IterativePrior[BlendParameters]):
     name = "auto"
-    label = "Best (slowest)"
+    label = "Chosen by trial (slowest)"
     advice = "Tries several methods, and says what it chose."
     pace = 3.6
     runs_fluorescence = True

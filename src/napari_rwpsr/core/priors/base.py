@@ -110,7 +110,7 @@ class Prior(ABC, Generic[Parameters]):
     """A restoration method. It keeps no state, and can be sent to a worker."""
 
     name: str  # in calls, flags and recipes
-    label: str | None = None  # in the form's list of methods; without one it goes last, by name
+    label: str | None = None  # in the form's lists of methods; by default its name
     advice: str = ""  # what it suits, in a sentence
     undershoots = True  # whether ringing shows as values far below the data's lowest
     darkens = False  # whether values may rightly fall to zero

@@ -103,7 +103,7 @@ class Settings:
     psf: Annotated[
         PSF | np.ndarray | str | tuple[PSF | np.ndarray | str, ...],
         Checked(),  # in __post_init__, since a nested list can only be read with the axes
-        _shown("blur", "How the instrument blurs one point."),
+        _shown("PSF", "How the instrument blurs one point."),
     ] = DEFAULT_PSF
     prior: Annotated[
         str | KernelPrior | tuple[str, ...],

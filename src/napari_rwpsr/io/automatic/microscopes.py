@@ -5,6 +5,7 @@ The plan also needs the PSF's rough size. For wavelength L, aperture NA and imme
     lateral FWHM  = 0.51 L / NA
     axial FWHM    = 0.88 L / (n - sqrt(n^2 - NA^2))
     Nyquist pixel = L / (4 NA), since the widefield OTF ends at 2 NA / L
+    Nyquist step  = L / (2 (n - sqrt(n^2 - NA^2))), likewise along z
 
 The factors 0.51 and 0.88 are those of MetroloJ_QC (Montpellier Ressources Imagerie,
 resolutionCalculator.java). The ranges and thresholds below were set by judgement.
@@ -52,7 +53,7 @@ class _Unusable(Exception):
 
 def unused(reason: str) -> Microscope:
     """Returns a Microscope with no PSF, and a warning that gives `reason`."""
-    remark = OpticsRemark(f"{reason}, so the blur is estimated from the image.", is_doubt=True)
+    remark = OpticsRemark(f"{reason}, so the PSF is estimated from the image.", is_doubt=True)
     return Microscope(None, (remark,))
 
 
@@ -210,13 +211,15 @@ def depth_um(psf: MicroscopePSF) -> float:
     return 0.88 * _wavelength_um(psf) / (index - math.sqrt(index**2 - psf.na**2))
 
 
-def nyquist_um(psf: MicroscopePSF) -> float:
-    """Returns the largest pixel that samples the whole support of the OTF.
+def nyquist_um(psf: MicroscopePSF) -> tuple[float, float]:
+    """Returns the largest pixel and z step that sample the whole support of the OTF.
 
-    A closed pinhole extends the support up to twofold, and is credited with a factor of √2.
+    A closed pinhole extends the support up to twofold, and is credited with a factor of √2. A thin
+    light sheet needs two steps across it.
     """
-    closed = psf.mode in _WITH_PINHOLE and psf.pinhole_au < 0.8
-    return _wavelength_um(psf) / (4 * psf.na) / (math.sqrt(2) if closed else 1)
+    closed = math.sqrt(2) if psf.mode in _WITH_PINHOLE and psf.pinhole_au < 0.8 else 1
+    step = min(depth_um(psf) / 0.88 / closed, psf.sheet_um or math.inf) / 2
+    return _wavelength_um(psf) / (4 * psf.na) / closed, step
 
 
 def misfit(psf: MicroscopePSF, pixel_um: float) -> str | None:
@@ -224,4 +227,4 @@ def misfit(psf: MicroscopePSF, pixel_um: float) -> str | None:
     pixels = width_um(psf) / pixel_um
     if 0.02 <= pixels <= 40:
         return None
-    return f"At NA {psf.na:g}, pixels of {pixel_um:.3g} µm make the blur {pixels:.2g} pixels wide"
+    return f"At NA {psf.na:g}, pixels of {pixel_um:.3g} µm make the PSF {pixels:.2g} pixels wide"

@@ -7,7 +7,7 @@ prior   "auto"; "fluorescence" for a dye with unknown optics; "adaptive" for tra
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from napari_rwpsr.core import (
     Settings,
     micrometres_per,
 )
-from napari_rwpsr.io.automatic import microscopes, satellites, transmitted_light, wording
+from napari_rwpsr.io.automatic import microscopes, satellites, transmitted_light
 from napari_rwpsr.io.automatic.microscopes import Fields, Microscope, OpticsRemark
 from napari_rwpsr.io.metadata.acquisition import Acquisition
 from napari_rwpsr.io.metadata.calibration import Calibration
@@ -32,6 +32,7 @@ _FARTHEST_DEPTHS = 2.0  # planes further apart than this many depths share littl
 _THINNEST_DEPTHS = 2.0  # a thinner stack does not show how the light spreads
 _FARTHEST_PIXELS = 12.0  # about the same distance, for a well-sampled image with unknown optics
 TRANSMITTED_PRIOR = "adaptive"  # "auto" may take the image for fluorescence
+_MOST_LISTED = 4  # wavelengths or bands in a summary, which has one line
 _DECONVOLVED = (
     "This image is already deconvolved. Sharpening it again can add ringing and detail that is "
     "not there, so start from the raw data if you have them."
@@ -44,7 +45,7 @@ class Plan:
 
     settings: Settings  # complete for this image: axes, channel axis, pixel size and nodata
     summary: str  # such as "Widefield, NA 1.4, 520 nm, from the file"
-    advice: tuple[str, ...] = ()  # why it is planes, or why the factor is 1
+    advice: tuple[str, ...] = ()  # how the sampling compares with Nyquist, and why it is planes
     cautions: tuple[str, ...] = ()  # doubts about the optics, which become warnings
     notes: tuple[str, ...] = ()  # what was assumed, and whether the data are deconvolved already
     open_factor: bool = False  # whether the estimated PSF may still lower the factor to 1
@@ -59,7 +60,7 @@ class _Draft:
     """A plan in the making. `blurs` has a PSF per channel, or None where it is to be estimated."""
 
     blurs: list[PSF | None] = field(default_factory=list)
-    summary: str = wording.FROM_IMAGE
+    summary: str = "PSF from the image"
     volume: bool = False
     factor: int = 2
     advice: list[str] = field(default_factory=list)
@@ -165,7 +166,7 @@ def _for_satellite(calibration: Calibration, count: int) -> _Draft:
     found = [satellites.preset(sensor, band, step and step / 1e6) for band in bands]
     return _Draft(
         [psf for psf, _ in found],
-        wording.satellite_line(sensor, bands, [psf is not None for psf, _ in found]),
+        _satellite_line(sensor, bands, [psf is not None for psf, _ in found]),
         remarks=[OpticsRemark(note) for _, note in found if note],
     )
 
@@ -183,12 +184,12 @@ def _for_microscope(
     if given and not no_dyes and not any(one.psf for one in found):
         raise ValueError(
             " ".join(remark.text for one in found[:1] for remark in one.remarks)
-            or "The file does not give the rest of the optics. Give the NA and the wavelength."
+            or "The optics are incomplete. Give both the NA and the wavelength."
         )
     found = [_checked_against_pixels(one, calibration, bool(given)) for one in found]
     known = [one.psf for one in found if one.psf is not None]
     if acquisition.deconvolved and not given:
-        return _for_deconvolved(count, wording.deconvolved_line(known), volume)
+        return _for_deconvolved(count, _deconvolved_line(known), volume)
     if volume is None:
         reason = _why_planes(shape, calibration, known)
         draft.volume = "Z" in calibration.axes and not reason
@@ -200,16 +201,32 @@ def _for_microscope(
     psfs = [one.psf for one in found]
     draft.remarks += [remark for one in found for remark in one.remarks]
     if any(psfs):
-        draft.summary = wording.microscope_line(psfs, "the file and flags" if given else "the file")
+        source = "as given" if given.keys() >= {"na", "wavelength_nm"} else "partly as given"
+        draft.summary = _microscope_line(psfs, source if given else "from the file")
     draft.blurs = [_xz_gaussian(psf) if psf and acquisition.rows_are_depth else psf for psf in psfs]
     pixel = max(_step_um(calibration, letter) or math.inf for letter in "YX")
-    if known and pixel <= min(map(microscopes.nyquist_um, known)):
-        draft.factor = 1
-        draft.advice.append(
-            f"Pixels of {1000 * pixel:.0f} nm already sample all that these optics pass, so finer "
-            "ones would add nothing."
-        )
+    if known:
+        draft.factor, said = _sampling(known, pixel, calibration, draft.volume)
+        draft.advice.insert(0, said)
     return draft
+
+
+def _sampling(
+    psfs: list[MicroscopePSF], pixel: float, calibration: Calibration, is_volume: bool
+) -> tuple[int, str]:
+    """Returns the factor, and a sentence on the pixels and the z step beside Nyquist's."""
+    lateral, axial = map(min, zip(*map(microscopes.nyquist_um, psfs), strict=True))
+    is_fine = pixel <= lateral
+    text = f"Pixels of {_nm(pixel)} {'meet' if is_fine else 'miss'} Nyquist ({_nm(lateral)})"
+    follows = "finer ones would add nothing" if is_fine else "finer ones recover some detail"
+    if is_volume and (step := _step_um(calibration, "Z") or _step_um(calibration, "Q")):
+        text += f", z steps of {_nm(step)} {'meet' if step <= axial else 'miss'} it ({_nm(axial)})"
+        follows = follows.replace("ones", "pixels") + ", and z stays coarse" * (step > axial)
+    return 1 if is_fine else 2, f"{text}: {follows}."
+
+
+def _nm(micrometres: float) -> str:
+    return f"{1000 * micrometres:.0f} nm"
 
 
 def _per_channel(given: Fields, count: int) -> list[Fields]:
@@ -292,3 +309,40 @@ def _xz_gaussian(psf: MicroscopePSF) -> GaussianPSF:
     """
     widths = (microscopes.depth_um(psf), microscopes.width_um(psf))
     return GaussianPSF.from_fwhm(tuple(round(width / 2**0.25, 4) for width in widths), "um")
+
+
+def _listed(items: Iterable[str], separator: str) -> str:
+    distinct = list(dict.fromkeys(items))
+    if len(distinct) > _MOST_LISTED:
+        return f"{distinct[0]} to {distinct[-1]}"
+    return separator.join(distinct)
+
+
+def _others(count: int, noun: str) -> str:
+    return f"; {count} {noun}{'s' if count > 1 else ''} from the image" if count else ""
+
+
+def _optics(psfs: Sequence[MicroscopePSF]) -> str:
+    modes = _listed((psf.mode for psf in psfs), " and ").capitalize()
+    waves = _listed((f"{psf.wavelength_nm:.0f}" for psf in psfs), "/")
+    return f"{modes}, NA {psfs[0].na:.3g}, {waves} nm"
+
+
+def _microscope_line(psfs: Sequence[MicroscopePSF | None], source: str) -> str:
+    known = [psf for psf in psfs if psf is not None]
+    return f"{_optics(known)}, {source}{_others(len(psfs) - len(known), 'channel')}"
+
+
+def _deconvolved_line(psfs: Sequence[MicroscopePSF]) -> str:
+    if psfs:
+        return f"{_optics(psfs)}, but already deconvolved, so a narrow PSF only"
+    return "Already deconvolved, so a narrow PSF only"
+
+
+def _satellite_line(sensor: str, bands: Sequence[str | None], with_preset: Sequence[bool]) -> str:
+    known = [band or "" for band, used in zip(bands, with_preset, strict=True) if used]
+    if not known:
+        return f"{sensor} {_listed(filter(None, bands), '/')}".strip() + ", PSF from the image"
+    return (
+        f"{sensor} {_listed(known, '/')}, from the file{_others(len(bands) - len(known), 'band')}"
+    )

@@ -35,8 +35,7 @@ from napari_rwpsr.plugin.inputs.calibrated import (
     SCENES_KEY,
     layer_keywords,
 )
-from napari_rwpsr.plugin.work.contrast import stretch_of
-from napari_rwpsr.plugin.work.pyramid import sample_values, span, thinned_levels
+from napari_rwpsr.plugin.work.display import sample_values, span, stretch_of, thinned_levels
 from napari_rwpsr.plugin.work.records import channel_metadata
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -99,7 +98,7 @@ def _open_product(path: Path) -> list[LayerData]:
     work = partial(_product_layers, path)
     try:
         if "qtpy.QtWidgets" in sys.modules:  # a script may read with no Qt at all
-            from napari_rwpsr.plugin.toolkit.waiting import awaited
+            from napari_rwpsr.plugin.toolkit.parts import awaited
 
             found, notes = awaited(work, f"Opening {path.name}")
         else:
@@ -142,7 +141,7 @@ def _product_layers(
 
 def _file_layers(image: Image, path: str | os.PathLike[str], scene: int) -> list[LayerData]:
     name = Path(path).stem.removesuffix(".ome")
-    origin: dict[str, Any] = {PATH_KEY: os.fspath(path)}
+    origin: dict[str, Any] = {PATH_KEY: os.fspath(path), NOTES_KEY: list(image.notes)}
     if image.scenes:
         name = f"{name} {image.scenes.get(scene, scene)}"
         origin |= {SCENE_KEY: scene, SCENES_KEY: dict(image.scenes)}

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from napari.utils.notifications import show_warning
 
-from napari_rwpsr.core import ProgressCallback, Settings, as_lazy, describe_shape
+from napari_rwpsr.core import Progress, ProgressCallback, Settings, as_lazy, describe_shape
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.stored.record import RECORD_KEY
-from napari_rwpsr.io.writing import lossless_dtype, write_image
+from napari_rwpsr.io.writing import in_16_bits, lossless_dtype, write_image
 from napari_rwpsr.plugin.files import colours
 from napari_rwpsr.plugin.files.reader import LayerData
 from napari_rwpsr.plugin.inputs.calibrated import calibration_of
@@ -21,8 +21,10 @@ from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.work.records import record_of_layers
 
+SIXTEEN_BITS = "The same in 16 bits, with its scale recorded (*.tif)"
 SAVE_FILTERS = {
     "GeoTIFF or OME-TIFF, as suits the layer (*.tif)": ".tif",
+    SIXTEEN_BITS: ".tif",
     "OME-Zarr (*.zarr)": ".zarr",
     "PNG picture (*.png)": ".png",
 }
@@ -52,11 +54,11 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
 
 
 def save_layers(
-    path: str, layers: Sequence[LayerData], progress: ProgressCallback | None = None
+    path: str, layers: Sequence[LayerData], progress: ProgressCallback | None = None, kind: str = ""
 ) -> tuple[str, ...]:
     """Writes the layers as one file, and returns notices for the user.
 
-    An existing file is replaced, because the save dialog has already asked.
+    `kind` is one of `SAVE_FILTERS`. An existing file is replaced, as the dialog has already asked.
     """
     images = [_image(data, attributes, len(layers) > 1) for data, attributes, _ in layers]
     metadata = [attributes.get("metadata", {}) for _, attributes, _ in layers]
@@ -64,15 +66,17 @@ def save_layers(
     image = images[0] if len(images) == 1 else _as_channels(images, record)
     # Any layer may be saved with this writer, and only our results have a type of our choosing.
     keep_type = record is None and not path.lower().endswith(".png")
+    data, calibration, scale = image.data, image.calibration, 1.0
+    dtype = lossless_dtype(data) if keep_type else None
+    if kind == SIXTEEN_BITS:
+        data, calibration, dtype, scale = in_16_bits(
+            data, calibration, Progress(progress).part(0, 0)
+        )
     notices = write_image(
-        path,
-        image.data,
-        image.calibration,
-        record=record,
-        dtype=lossless_dtype(image.data) if keep_type else None,
-        overwrite=True,
-        progress=progress,
+        path, data, calibration, record, dtype=dtype, overwrite=True, progress=progress
     )
+    if scale != 1:
+        notices += (f"Multiply its values by {scale:.10g}: that scale is recorded in the file.",)
     is_lost = record is None and any(RECORD_KEY in one for one in metadata)
     return (_NO_RECORD, *notices) if is_lost else notices
 

@@ -1,6 +1,8 @@
-"""A snapshot of an image layer, which worker threads can safely hold."""
+"""A snapshot of an image layer, which worker threads can safely hold, and the layer's siblings."""
 
+import re
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,18 +14,23 @@ from napari_rwpsr import io
 from napari_rwpsr.core import Settings, as_lazy
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.clouds import CloudMask
-from napari_rwpsr.io.metadata.calibration import Calibration, name_unknown_axes
+from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration, name_unknown_axes
 from napari_rwpsr.io.other_readers import with_layer_metadata
 from napari_rwpsr.plugin.inputs.calibrated import (
     CALIBRATION_KEY,
     CLOUD_MASK_KEY,
+    NOTES_KEY,
+    PATH_KEY,
     PRODUCT_KEY,
+    SCENE_KEY,
+    SPLIT_NAME,
     TYPED_SIZE_KEY,
+    after_split,
     calibration_of,
+    layer_keywords,
     letter_of,
 )
 from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.related_layers import path_of
 
 _STYLE = (
     "colormap",
@@ -104,7 +111,8 @@ class Source:
         """Returns the layer as a job takes it: in a NumPy array, or else in an unread dask one."""
         is_plain = isinstance(self.data, np.ndarray) and not lazy
         data = self.data if is_plain else as_lazy(self.data, Settings(1, axes=self.plane))
-        return io.Image(data, self.calibration)
+        notes = () if self.product else self.metadata.get(NOTES_KEY, ())
+        return io.Image(data, self.calibration).noting(*notes)
 
     def with_channels_along(self, axis: int | None) -> "Source":
         """Returns the source with this axis, or none, named as that of its channels."""
@@ -120,7 +128,8 @@ class Source:
         named = name_unknown_axes("".join(letters))
         renamed = own.relabelled(named.replace("C", "Q") if axis is None else named)
         kept = replace(renamed, scale=own.scale, units=own.units, origin=own.origin)
-        return replace(self, calibration=kept)
+        notes = [one for one in self.metadata.get(NOTES_KEY, ()) if not one.endswith(AXES_REMEDY)]
+        return replace(self, calibration=kept, metadata=self.metadata | {NOTES_KEY: notes})
 
     @property
     def ndim(self) -> int:
@@ -144,3 +153,63 @@ def _with_other_readers(own: Calibration, shape: tuple[int, ...], layer: Image) 
         known = with_layer_metadata(own, shape, layer.metadata, layer.name, layer.source.path)
         _calibrations[layer] = shape, known
     return replace(own, acquisition=known.acquisition, channel_names=known.channel_names)
+
+
+_COPY_NUMBER = re.compile(r" \[\d+\]$")  # napari appends this to a name that is taken
+
+
+def path_of(layer: Image) -> str | None:
+    return layer.metadata.get(PATH_KEY, layer.source.path)
+
+
+def opened_with(layer: Image, layers: Sequence[Image]) -> list[Image]:
+    """Returns the layer with the channels of its file that lie directly below it, bottom first."""
+
+    def origin(one: Image) -> tuple[object, ...]:
+        if PRODUCT_KEY in one.metadata:
+            return (one.metadata[PRODUCT_KEY],)
+        return path_of(one), one.metadata.get(SCENE_KEY), tuple(one.level_shapes[0])
+
+    found = {_COPY_NUMBER.sub("", layer.name): layer}
+    for below in reversed(layers[: layers.index(layer)]):
+        name = _COPY_NUMBER.sub("", below.name)
+        if origin(layer)[0] is None or origin(below) != origin(layer) or name in found:
+            break
+        found[name] = below
+    return list(found.values())[::-1]
+
+
+class SplitMender:
+    """Restores the units, axis labels and affine that napari's Split Stack drops."""
+
+    def __init__(self) -> None:
+        self._removed: tuple[str, Placement] | None = None
+
+    def note_removed(self, layer: Image) -> None:
+        """Remembers the layer's placement, as napari removes a stack before adding its parts."""
+        self._removed = layer.name, Placement.of(layer)
+
+    def mend(self, layer: Image) -> None:
+        placement = Placement.of(layer)
+        shape = tuple(layer.level_shapes[0])
+        own = after_split(placement, shape, layer.metadata, layer.name)
+        if own is not None:
+            layer.metadata = {**layer.metadata, CALIBRATION_KEY: own.to_dict()}
+        if not placement.is_in_pixels:
+            return
+        if self._is_part_of_removed(layer) and self._removed is not None:
+            stack = self._removed[1]
+            layer.units, layer.axis_labels = stack.units[1:], stack.axis_labels[1:]
+            if np.array_equal(stack.rotate, np.eye(len(stack.rotate))):
+                layer.affine = stack.affine[1:, 1:]
+        elif own is not None:
+            for name, value in layer_keywords(own).items():
+                if name in ("units", "axis_labels", "affine"):
+                    setattr(layer, name, value)
+
+    def _is_part_of_removed(self, layer: Image) -> bool:
+        split = SPLIT_NAME.fullmatch(layer.name)
+        if split is None or self._removed is None:
+            return False
+        name, stack = self._removed
+        return split[1] == name and np.array_equal(stack.scale[1:], layer.scale)

@@ -1,17 +1,19 @@
-"""The form's Recipe menu."""
+"""The form's Recipe menu, and the last run's settings, which are kept beside napari's own."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import napari
+from napari.settings import get_settings
 from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
 from napari_rwpsr.core import Settings
 from napari_rwpsr.io.stored import recipe, snippets
+from napari_rwpsr.io.stored.recipe import load_json, save_recipe
 from napari_rwpsr.io.stored.record import RECORD_KEY, recipe_of
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.inputs.calibrated import SCENE_KEY
-from napari_rwpsr.plugin.main import last_settings
 from napari_rwpsr.plugin.toolkit.parts import Status, ask_save_path, menu_button
 
 _FILTER = "Recipes (*.json)"
@@ -45,9 +47,8 @@ class RecipeMenu:
 
     def save(self) -> None:
         current = self._form.recipe()
-        path = ask_save_path(self._form, "Save recipe", "recipe", {_FILTER: ".json"})
-        if path:
-            recipe.save_recipe(path, current)
+        if chosen := ask_save_path(self._form, "Save recipe", "recipe", {_FILTER: ".json"}):
+            recipe.save_recipe(chosen[0], current)
             self._status.say("The recipe is saved.")
 
     def load(self) -> None:
@@ -64,7 +65,7 @@ class RecipeMenu:
         )
 
     def take_from_last_run(self) -> None:
-        last = last_settings.recall()
+        last = recall()
         if last is None:
             raise ValueError("There has been no run yet.")
         self._show(last, "These are the settings of the last run.")
@@ -105,3 +106,30 @@ class RecipeMenu:
         if needs_file:
             message += f" It reads the blur from {snippets.RECIPE_FILE}, so save the recipe too."
         self._status.say(message)
+
+
+_this_session: dict[Path | None, Settings] = {}
+
+
+def _path() -> Path | None:
+    """Returns the file for the last run's recipe, or None if napari keeps no settings file."""
+    own = get_settings().config_path
+    return own.with_name("rwpsr-last-run.json") if isinstance(own, Path) else None
+
+
+def remember(recipe: Settings) -> None:
+    path = _path()
+    _this_session[path] = recipe
+    if path is not None:
+        with suppress(OSError):  # a read-only home must not stop a run
+            save_recipe(path, recipe)
+
+
+def recall() -> Settings | None:
+    path = _path()
+    if path in _this_session:
+        return _this_session[path]
+    if path is not None:
+        with suppress(OSError, ValueError):  # none yet, or from a newer version
+            return load_json(path)
+    return None

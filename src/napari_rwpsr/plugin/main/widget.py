@@ -1,5 +1,7 @@
-"""The main widget: the form, Run, and the live preview."""
+"""The main widget: the form, the forecast, Run, and the live preview."""
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,9 +11,16 @@ import napari
 import numpy as np
 from napari.layers import Image
 from napari.utils.events import Event
-from qtpy.QtWidgets import QCheckBox
+from qtpy.QtWidgets import QCheckBox, QDockWidget
 
-from napari_rwpsr.core import ProgressCallback, Settings, field_of, load_compiler
+from napari_rwpsr.core import (
+    ProgressCallback,
+    Settings,
+    describe_bytes,
+    describe_shape,
+    field_of,
+    load_compiler,
+)
 from napari_rwpsr.io.support.atomic import check_spares
 from napari_rwpsr.plugin.files.writer import STACK_FILTERS, proposed_stem
 from napari_rwpsr.plugin.form.form import Form
@@ -19,24 +28,22 @@ from napari_rwpsr.plugin.form.picture import views_of
 from napari_rwpsr.plugin.form.wording import in_form_words
 from napari_rwpsr.plugin.inputs.calibrated import RANGE_KEY
 from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.related_layers import SplitMender, opened_with
-from napari_rwpsr.plugin.main import last_settings
+from napari_rwpsr.plugin.inputs.source import SplitMender, opened_with
+from napari_rwpsr.plugin.main import recipes
 from napari_rwpsr.plugin.main.blur_tools import BlurTools
-from napari_rwpsr.plugin.main.forecast import forecast
 from napari_rwpsr.plugin.main.preview import LivePreview
 from napari_rwpsr.plugin.main.recipes import RecipeMenu
 from napari_rwpsr.plugin.main.scenes import SceneOpener
 from napari_rwpsr.plugin.panel.dock import PanelDock, prepare_plotting
 from napari_rwpsr.plugin.results import layers, typed_size
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener, load_without_a_stall
+from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.precompile import start_compiling
 from napari_rwpsr.plugin.work.request import LayerRequest, for_each, stays_lazy
-from napari_rwpsr.plugin.work.task import Task
-from napari_rwpsr.plugin.work.to_file import may_need_a_file
+from napari_rwpsr.plugin.work.task import Task, may_need_a_file
 
 _LAYER_CHANGES = ("data", "scale", "units", "axis_labels", "affine", "translate", "rotate", "shear")
 _LAZY = (
@@ -246,9 +253,9 @@ class SuperResolutionWidget(DockedWidget):
             raise ValueError("A stack that needs a file is run alone. Select one image's layers.")
         source = tasks[0].sources[0]
         stem = f"{proposed_stem(source)}_rwpsr"
-        if path := parts.ask_save_path(self, "Run to a file", stem, STACK_FILTERS):
-            check_spares(path, [Path(source.path)] if source.path else [])
-            self._start(tasks, recipe, path)
+        if chosen := parts.ask_save_path(self, "Run to a file", stem, STACK_FILTERS):
+            check_spares(chosen[0], [Path(source.path)] if source.path else [])
+            self._start(tasks, recipe, chosen[0])
 
     def cancel(self) -> None:
         if self.runs.busy:
@@ -327,6 +334,47 @@ def _run(
         load_without_a_stall(load_compiler)
     runs = for_each(lambda task, step: task.run(step, path), tasks, progress)
     if recipe is not None:
-        last_settings.remember(recipe)
+        recipes.remember(recipe)
     load_without_a_stall(prepare_plotting)
     return [outcome for run in runs for outcome in run]
+
+
+_WORTH_SAYING = 5  # seconds
+
+
+def forecast(requests: Sequence[LayerRequest], lazy: bool = False, to_file: bool = False) -> str:
+    shapes = {describe_shape(request.final_shape) for request in requests}
+    parts = [describe_bytes(sum(request.output_bytes for request in requests))]
+    what = f"{len(requests)} layers"
+    if len(shapes) == 1:
+        what = f"{what} of {shapes.pop()}" if len(requests) > 1 else shapes.pop()
+    seconds = sum(request.seconds for request in requests)
+    if to_file:
+        parts.append(
+            f"about {_duration(seconds)}. It is too large for the memory, so Run asks for a file."
+        )
+    elif lazy:
+        parts.append("computed as you look")
+    elif seconds >= _WORTH_SAYING:
+        parts.append(f"about {_duration(seconds)}")
+    return f"Result: {', '.join([what, *parts])}"
+
+
+def _duration(seconds: float) -> str:
+    """Formats a duration to one significant digit, because machines differ by more than that."""
+    amount, unit = seconds, "s"
+    if seconds >= 5400:
+        amount, unit = seconds / 3600, "h"
+    elif seconds >= 55:
+        amount, unit = max(seconds / 60, 1), "min"
+    return f"{round(amount, -math.floor(math.log10(amount))):.0f} {unit}"
+
+
+def become_tab(other: DockedWidget) -> None:
+    own = other.parent()
+    for widget in other.viewer.window.dock_widgets.values():
+        if isinstance(widget, SuperResolutionWidget) and isinstance(own, QDockWidget):
+            own.parent().tabifyDockWidget(widget.parent(), own)
+            widget.parent().visibilityChanged.connect(widget.panel.follow_tab)
+            own.raise_()
+            widget.panel.follow_tab(form_on_top=False)

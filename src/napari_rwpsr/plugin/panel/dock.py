@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QDockWidget
 
 if TYPE_CHECKING:
     from napari_rwpsr.plugin.panel.panel import CurvePanel
-    from napari_rwpsr.plugin.toolkit.docking import DockedWidget
+    from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 
 TITLE = "Whiteness curve"
 _LEAST_HEIGHT = 340

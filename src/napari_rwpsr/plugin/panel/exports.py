@@ -20,8 +20,8 @@ from napari_rwpsr.plugin.panel.inspection import diagnosis_of
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.jobs import Runner
+from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import Outcome
 
 
@@ -39,26 +39,26 @@ class Exports:
         """Saves the result in the background, with a progress bar, unlike File > Save."""
         self._check_idle()
         channels, stem = layers.channels_with(tuner.layer), proposed_stem(tuner.outcome.job.source)
-        if path := parts.ask_save_path(
+        if chosen := parts.ask_save_path(
             self._dock, "Save the result", f"{stem}_rwpsr", SAVE_FILTERS
         ):
-            self._once_applied(tuner, partial(self._save, channels, path))
+            self._once_applied(tuner, partial(self._save, channels, *chosen))
 
-    def _save(self, channels: list[Image], path: Path) -> None:
+    def _save(self, channels: list[Image], path: Path, kind: str) -> None:
         saved = []
         for layer in channels:
-            data, attributes, kind = layer.as_layer_data_tuple()
+            data, attributes, _ = layer.as_layer_data_tuple()
             metadata = dict(attributes["metadata"])  # a later drag must not change it
-            saved.append((data, attributes | {"metadata": metadata}, kind))
+            saved.append((data, attributes | {"metadata": metadata}, "image"))
         what = f"{len(saved)} channels in " if len(saved) > 1 else ""
-        work = partial(save_layers, str(path), saved)
+        work = partial(save_layers, str(path), saved, kind=kind)
         self._runner.submit(work, partial(self._saved, f"{what}{path.name}"))
 
     def report(self, tuner: MuTuner) -> None:
         self._check_idle()
         stem, kinds = proposed_stem(tuner.outcome.job.source), {"Web page (*.html)": ".html"}
-        if path := parts.ask_save_path(self._dock, "Write a report", f"{stem}_report", kinds):
-            self._once_applied(tuner, partial(self._report, tuner.layer, stem.name, path))
+        if chosen := parts.ask_save_path(self._dock, "Write a report", f"{stem}_report", kinds):
+            self._once_applied(tuner, partial(self._report, tuner.layer, stem.name, chosen[0]))
 
     def _report(self, result: Image, name: str, path: Path) -> None:
         outcomes = [layers.outcomes[layer] for layer in layers.made_with(result)]

@@ -11,19 +11,17 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from napari_rwpsr.core import Diagnosis, Index
 from napari_rwpsr.plugin.inputs import selection
-from napari_rwpsr.plugin.panel import wording
-from napari_rwpsr.plugin.panel.curve_plot import VIEWS, CurvePlot
-from napari_rwpsr.plugin.panel.evidence_layers import EvidenceLayers
+from napari_rwpsr.plugin.panel import remarks
+from napari_rwpsr.plugin.panel.curve_plot import VIEWS, CurvePlot, PsfPictures, spots_of
 from napari_rwpsr.plugin.panel.exports import Exports
-from napari_rwpsr.plugin.panel.inspection import Inspector
-from napari_rwpsr.plugin.panel.psf_pictures import PsfPictures, spots_of
+from napari_rwpsr.plugin.panel.inspection import EvidenceLayers, Inspector
 from napari_rwpsr.plugin.panel.remarks import Remarks
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener
+from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import COLOURS
 
@@ -219,12 +217,12 @@ class CurvePanel(DockedWidget):
             self.headline.setText("Press Run, or select a result.")
             return
         self.channel.clear()
-        self.channel.addItems([wording.entry(one.name, layers.outcomes.get(one)) for one in run])
+        self.channel.addItems([remarks.entry(one.name, layers.outcomes.get(one)) for one in run])
         self.channel.setCurrentIndex(run.index(tuner.layer) if tuner.layer in run else -1)
         index, outcome = self.index, tuner.shown_outcome
         fit = tuner.fits[index]
-        self.plot.display(fit, wording.title(tuner.layer.name, tuner.outcome.job, index))
-        self.headline.setText(wording.headline(fit))
+        self.plot.display(fit, remarks.title(tuner.layer.name, tuner.outcome.job, index))
+        self.headline.setText(remarks.headline(fit))
         self.automatic.setEnabled(fit.rule == "fixed" and math.isfinite(fit.mu))
         self.apply.setEnabled(tuner.is_pending)
         cubic = self.inspector.cubic_layer(tuner.layer)
@@ -307,8 +305,8 @@ class CurvePanel(DockedWidget):
     def export(self) -> None:
         if self.plot.fit is None:
             raise ValueError("This image has no curve to export.")
-        path = parts.ask_save_path(self, "Export", "curve", _EXPORTS)
+        path, _ = parts.ask_save_path(self, "Export", "curve", _EXPORTS) or (None, "")
         if path is not None and path.suffix.lower() == ".csv":
-            wording.write_curve(path, self.plot.title, self.plot.fit)
+            remarks.write_curve(path, self.plot.title, self.plot.fit)
         elif path is not None:
             self.plot.save(path)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from qtpy.QtCore import Qt
@@ -15,15 +16,21 @@ from napari_rwpsr.core import (
     Progress,
     ProgressCallback,
     Resolution,
+    explained_by_guides,
     resolution_of_one,
+    verdict_of,
 )
-from napari_rwpsr.plugin.panel import wording
+from napari_rwpsr.io.output.tables import write_csv
+from napari_rwpsr.plugin.form.options import RULE_NAMES
+from napari_rwpsr.plugin.form.wording import in_form_words
+from napari_rwpsr.plugin.panel.curve_plot import is_on_curve, tau_of
 from napari_rwpsr.plugin.panel.inspection import diagnosis_of
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.docking import DockedWidget
 from napari_rwpsr.plugin.toolkit.jobs import Listener
+from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import Outcome
+from napari_rwpsr.plugin.work.request import COLOURS, LayerRequest
 
 
 class Remarks(QPlainTextEdit):
@@ -85,12 +92,75 @@ class Remarks(QPlainTextEdit):
         self.fold.setText("▾ Details" if self.fold.isChecked() else "▸ Details")
         if self._whole is not None:
             outcome, index = self._whole
-            text = wording.brief(outcome, self._diagnosis, self.resolution)
+            text = brief(outcome, self._diagnosis, self.resolution)
             if self.fold.isChecked():
-                text += f"\n{wording.details(outcome, outcome.fits[index])}"
+                text += f"\n{details(outcome, outcome.fits[index])}"
             self.setPlainText(text.strip())
 
 
 def _resolution(outcome: Outcome, index: Index, progress: ProgressCallback) -> Resolution:
     run = outcome.rerun()
     return resolution_of_one(run, index, Progress(progress)).in_units_of(run.settings)
+
+
+def headline(fit: Fit) -> str:
+    if math.isnan(fit.mu):
+        return f"No μ here: {fit.method}."
+    rule = RULE_NAMES.get(fit.rule, fit.rule)
+    if fit.departure and fit.rule == "whiteness":
+        rule = "automatic"
+    whiteness = f"   W = {fit.whiteness:.3g}" if is_on_curve(fit, fit.mu) else ""
+    return f"μ = {fit.mu:.3g} ({rule}){whiteness}   noise {fit.noise_std:.3g}"
+
+
+def entry(name: str, outcome: Outcome | None) -> str:
+    """Returns a result's name for the list of its run, marked if it has warnings."""
+    return f"⚠ {name}" if outcome is not None and outcome.warnings else name
+
+
+def brief(outcome: Outcome, diagnosis: Diagnosis | None, resolution: Resolution | None) -> str:
+    """Returns one verdict with its remedy, and the resolution on a second line."""
+    verdict = in_form_words(verdict_of(outcome.warnings[:1], diagnosis))
+    if len(outcome.warnings) > 1:
+        verdict += f" ({len(outcome.warnings) - 1} more under Details.)"
+    lines = f"⚠ {verdict}" if outcome.warnings else verdict, str(resolution or "")
+    return "\n".join(filter(None, lines))
+
+
+def details(outcome: Outcome, fit: Fit) -> str:
+    lines = [f"⚠ {in_form_words(warning)}" for warning in outcome.warnings[1:]]
+    lines += [*map(in_form_words, outcome.notes), fit.departure]
+    if explained := explained_by_guides(fit):
+        lines.append(
+            f"The guides explain {explained:.0%} of this band's finest detail, and what is finer "
+            "still is inferred from them. The resolution above is for points that they lack."
+        )
+    return "\n".join(filter(None, [*lines, f"Method: {fit.method}."]))
+
+
+def title(name: str, request: LayerRequest, index: Index) -> str:
+    """Returns the plot's title: the layer's name, and which image the curve belongs to."""
+    layout, source = request.layout, request.source
+    places = []
+    for position, (axis, at) in enumerate(zip(layout.stack_axes, index, strict=True)):
+        at += request.window[axis].start
+        if axis == source.ndim:
+            places.append(COLOURS[at])
+        elif position == layout.channel_position or not request.settings.share_mu:
+            named = (
+                source.calibration.channel_names if axis == source.calibration.channel_axis else ()
+            )
+            places.append(
+                named[at] if at < len(named) else f"{source.placement.axis_labels[axis]} {at}"
+            )
+    return ", ".join([name, *places])
+
+
+def write_curve(path: Path, name: str, fit: Fit) -> None:
+    curve = fit.curve
+    columns = zip(curve.mu, curve.whiteness, tau_of(fit), curve.residual_std, strict=True)
+    write_csv(
+        path,
+        ("layer", "mu", "whiteness", "tau", "residual_std", "chosen_mu", "noise_std"),
+        [(name, *map(float, values), fit.mu, fit.noise_std) for values in columns],
+    )

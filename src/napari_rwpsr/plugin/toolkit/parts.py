@@ -1,24 +1,106 @@
-"""Small Qt parts that the docks share."""
+"""The Qt parts that the docks share: their base class, buttons, the status line and dialogs."""
 
+import threading
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
-from qtpy.QtCore import Qt
+import napari
+from napari.utils.events import EventEmitter
+from napari.utils.notifications import show_error
+from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
+from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import (
+    QApplication,
     QBoxLayout,
     QFileDialog,
     QHBoxLayout,
     QLabel,
     QMenu,
     QProgressBar,
+    QProgressDialog,
     QPushButton,
     QSizePolicy,
     QVBoxLayout,
     QWidget,
 )
 
+from napari_rwpsr.core import Cancelled, ProgressCallback
 from napari_rwpsr.plugin.toolkit.fields import wrapped
-from napari_rwpsr.plugin.toolkit.jobs import EXPLAINED, Listener
+from napari_rwpsr.plugin.toolkit.jobs import EXPLAINED, Answer, Listener, Runner, Work
+
+DOCK_WIDTH = 350  # pixels; leaves the canvas more than half of a screen 1366 pixels wide
+
+
+class DockedWidget(QWidget):
+    """A widget that runs the callbacks in `on_close` when it is undocked or destroyed."""
+
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__()
+        # napari's proxy wraps each layer anew on every access, which defeats `is` and weak keys.
+        self.viewer: napari.Viewer = getattr(viewer, "__wrapped__", viewer)
+        self.closed = False
+        self.undocked = False  # as opposed to destroyed along with the window
+        self.on_close = cleanup = ExitStack()
+        cleanup.callback(setattr, self, "closed", True)
+        self.destroyed.connect(lambda: cleanup.close())
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.setMinimumWidth(DOCK_WIDTH)
+        self._canvas: QWidget | None = None
+        self.listen(self.viewer.layers.events.removing, self._make_canvas_current)
+
+    def showEvent(self, event: QShowEvent) -> None:
+        dock = self.parent()
+        if dock is not None and dock.parent() is not None:
+            # By name, because each Qt binding keeps this class in another module.
+            widgets = dock.parent().findChildren(QWidget)
+            self._canvas = next((one for one in widgets if one.inherits("QOpenGLWidget")), None)
+        super().showEvent(event)
+
+    def _make_canvas_current(self) -> None:
+        """Makes the canvas's OpenGL context current before a layer is removed.
+
+        napari 0.9 then runs its pending OpenGL commands in whichever context is current. After a
+        dock has been repainted that context is Qt's own, and the next drawing can crash.
+        """
+        if self._canvas is not None:
+            self._canvas.makeCurrent()
+
+    def listen(self, emitter: EventEmitter, callback: Callable[..., object]) -> None:
+        """Connects `callback` to `emitter` until the dock closes."""
+        emitter.connect(callback)
+        self.on_close.callback(emitter.disconnect, callback)
+
+    def runner(self, listener: Listener, lasting: bool = False) -> Runner:
+        """Returns a runner whose jobs end with the dock, or if `lasting` go on without it."""
+        runner = Runner(listener)
+        if lasting:
+            self.on_close.callback(runner.report_to, Listener(show_error))
+        else:
+            self.on_close.callback(runner.close)
+        return runner
+
+    def debounced(self, callback: Callable[[], object], milliseconds: int) -> Callable[..., None]:
+        """Returns a function that calls `callback` once, `milliseconds` after a burst begins."""
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.setInterval(milliseconds)
+        timer.timeout.connect(lambda: self.closed or callback())
+
+        def start(*_: object) -> None:
+            if not self.closed and not timer.isActive():
+                timer.start()
+
+        return start
+
+    def event(self, event: QEvent) -> bool:
+        # Losing its parent is the only sign that napari gives a widget whose dock is closed.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.undocked = True
+            self.on_close.close()
+            self.deleteLater()
+        return super().event(event)
 
 
 def plain_label(wrap: bool = True) -> QLabel:
@@ -124,15 +206,67 @@ class Status(QWidget):
         return Listener(self.complain, self.show_progress, self.set_busy)
 
 
-def ask_save_path(parent: QWidget, title: str, stem: str, kinds: Mapping[str, str]) -> Path | None:
-    """Returns the path chosen in a save dialog, or None. `kinds` maps filters to suffixes."""
+def ask_save_path(
+    parent: QWidget, title: str, stem: str, kinds: Mapping[str, str]
+) -> tuple[Path, str] | None:
+    """Returns the path and the filter chosen in a save dialog. `kinds` maps filters to suffixes."""
     suggestion = stem + next(iter(kinds.values()))
     name, kind = QFileDialog.getSaveFileName(parent, title, suggestion, ";;".join(kinds))
     if not name:
         return None
     if name.lower().endswith(tuple(kinds.values())):
-        return Path(name)
+        return Path(name), kind
     path = Path(name + kinds.get(kind, next(iter(kinds.values()))))
     if path.exists():  # the dialog has asked only about the name as typed
         raise FileExistsError(f"{path.name} exists. Type its whole name to replace it.")
-    return path
+    return path, kind
+
+
+_STEPS = 1000
+_PATIENCE = 400  # milliseconds before the dialog appears
+
+
+def awaited(work: Work[Answer], title: str) -> Answer:
+    """Returns the result of `work`, which runs on a thread behind a progress dialog.
+
+    Qt's events are processed meanwhile. Raises Cancelled if the user stops the work.
+    """
+    if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
+        return work(lambda fraction, step: None)
+    loop, ended = QEventLoop(), list[Any]()
+    dialog = QProgressDialog(QApplication.activeWindow())
+    dialog.setWindowTitle("RWP super-resolution")
+    label = plain_label(wrap=False)
+    label.setText(title)
+    dialog.setLabel(label)
+    dialog.setRange(0, _STEPS)
+    dialog.setMinimumDuration(_PATIENCE)
+    dialog.setWindowModality(Qt.WindowModality.NonModal)
+    dialog.setValue(0)
+    dialog.canceled.connect(loop.quit)
+
+    def caught(progress: ProgressCallback) -> tuple[Any, Exception | None]:
+        try:
+            return work(progress), None
+        except Exception as error:  # raised again below, for whoever asked
+            return None, error
+
+    def finish(answer: tuple[Any, Exception | None]) -> None:
+        ended.extend(answer)
+        loop.quit()
+
+    runner = Runner(
+        Listener(label.setText, lambda done, _: dialog.setValue(int(done * (_STEPS - 1))))
+    )
+    runner.submit(caught, finish)
+    try:
+        loop.exec()
+    finally:
+        runner.close()
+        dialog.reset()
+        dialog.deleteLater()
+    if not ended:
+        raise Cancelled
+    if ended[1] is not None:
+        raise ended[1]
+    return ended[0]

@@ -23,8 +23,8 @@ from napari_rwpsr.core import (
     working_dtype,
 )
 from napari_rwpsr.job.solved import Solved, result_of
-from napari_rwpsr.plugin.work import contrast
-from napari_rwpsr.plugin.work.pyramid import coarser_levels, sample_values, span
+from napari_rwpsr.plugin.work import display
+from napari_rwpsr.plugin.work.display import coarser_levels, sample_values, span
 from napari_rwpsr.plugin.work.records import Share
 from napari_rwpsr.plugin.work.request import LayerRequest
 
@@ -33,8 +33,8 @@ from napari_rwpsr.plugin.work.request import LayerRequest
 class Outcome(Solved):
     job: LayerRequest
     overview: tuple[Any, ...]  # a lazy image's coarser pyramid levels; empty for one in memory
-    value_range: contrast.Limits
-    contrast_limits: contrast.Limits
+    value_range: display.Limits
+    contrast_limits: display.Limits
     share: Share | None = None  # None for a preview, or any other part that is solved again
     had_margin: bool = False  # whether the image was cropped from a larger solve
     file: Path | None = None  # the file that `image` is read from, if too large for the memory
@@ -102,13 +102,13 @@ def outcome_of(solved: Solved, progress: Progress) -> Outcome:
 
 def _contrast_limits(
     request: LayerRequest, before: np.ndarray, after: np.ndarray
-) -> contrast.Limits:
+) -> display.Limits:
     low, high = request.source.style["contrast_limits"]
     if request.source.rgb:
         return low, high  # colours keep their brightness
-    if request.covers_source and contrast.hides((low, high), after):  # gaps had stretched them
-        return contrast.stretch_of(after)
-    return contrast.matched((low, high), before, after)
+    if request.covers_source and display.hides((low, high), after):  # gaps had stretched them
+        return display.stretch_of(after)
+    return display.matched((low, high), before, after)
 
 
 class LiveSolver:

@@ -11,14 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rwpsr.core import Progress, ProgressCallback
+from napari_rwpsr.core import Progress, ProgressCallback, goes_by_columns
+from napari_rwpsr.io import read_image, write_image
 from napari_rwpsr.io.bands import names
 from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.bands.product import Product, same_ground
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.execute import execute
+from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.files import source_name
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan
@@ -28,7 +29,6 @@ from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.work.outcome import Outcome, outcome_of
 from napari_rwpsr.plugin.work.records import Share, SharedRun
 from napari_rwpsr.plugin.work.request import LayerRequest, stays_lazy
-from napari_rwpsr.plugin.work.to_file import written
 
 
 def images_among(sources: Sequence[Source]) -> list[list[Source]]:
@@ -55,11 +55,11 @@ def joined(channels: Sequence[Source]) -> Image:
     if len(channels) == 1:
         return channels[0].image()
     axis = min(channels[0].metadata.get(CHANNEL_AXIS_KEY, 0), channels[0].ndim)
-    data = np.stack([one.image(lazy=True).data for one in channels], axis)
+    images = [one.image(lazy=True) for one in channels]
     calibration = Calibration.joined([one.calibration for one in channels], axis)
     if not (channels[0].path or any(calibration.channel_names)):
         calibration = replace(calibration, channel_names=tuple(one.name for one in channels))
-    return Image(data, calibration)
+    return Image(np.stack([one.data for one in images], axis), calibration).noting(*images[0].notes)
 
 
 def band_name(source: Source) -> str:
@@ -165,3 +165,27 @@ def _as_band(source: Source) -> Band:
     calibration = replace(source.calibration, channel_names=(band_name(source),))
     path, plane = Path(source.path or source.name), source.image(lazy=True).data
     return Band(band_name(source), path, plane, calibration, source.grid)
+
+
+_LONGEST_LOOK = 30  # seconds per volume, beyond which lazy viewing is too slow; set by judgement
+
+
+def may_need_a_file(job: Job | ProductJob) -> bool:
+    """Whether a volume is too slow to solve as it is viewed. Quick enough for the GUI thread."""
+    if isinstance(job, ProductJob) or job.areas or not goes_by_columns(job.settings):
+        return False
+    return job.seconds > _LONGEST_LOOK * job.layout.image_count
+
+
+def written(run: Run, path: Path, progress: Progress) -> Run:
+    """Writes the result to `path`, and returns the run with pixels read lazily from that file."""
+    calibration = run.calibration
+    write_image(path, run.image(), calibration, run.record(), overwrite=True, progress=progress)
+    stored = read_image(path, lazy=True)
+    data, letters = stored.data, stored.calibration.axes.replace("S", "C")
+    wanted = calibration.axes.replace("S", "C")
+    for letter in wanted:  # a format leaves out axes of length one, and has its own order
+        if letter not in letters:
+            data, letters = data[None], letter + letters
+    data = data.transpose([letters.index(letter) for letter in wanted])
+    return replace(run, parts=(replace(run.parts[0], image=data, is_stored=True),))

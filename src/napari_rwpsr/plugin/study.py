@@ -1,31 +1,128 @@
 """The batch widget, which runs the same `Batch` as `rwpsr run`."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from html import escape
 from pathlib import Path
 
 import napari
 from magicgui.widgets import CheckBox, LineEdit, PushButton
-from qtpy.QtWidgets import QFileDialog
+from napari.layers import Image
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem
 
 from napari_rwpsr.batch.console import Console, FileStatus
 from napari_rwpsr.batch.run import Batch
 from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
 from napari_rwpsr.core import ProgressCallback
+from napari_rwpsr.io.stored.record import RECORD_KEY
+from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs
 from napari_rwpsr.plugin.files.reader import LayerData, read_layers
 from napari_rwpsr.plugin.inputs.calibrated import PATH_KEY
-from napari_rwpsr.plugin.main.tabs import become_tab
+from napari_rwpsr.plugin.main.widget import become_tab
 from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.study.table import FileTable
-from napari_rwpsr.plugin.study.treatment import TreatmentChoice
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.docking import DockedWidget
-from napari_rwpsr.plugin.toolkit.fields import column, row, wrapped
+from napari_rwpsr.plugin.toolkit.fields import LayerChoice, column, row, wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener
+from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin.work.records import whole_record
+
+_AUTOMATIC = {"automatic": "Each automatic"}
+_MARKS = {"done": "✓", "skipped": "✓", "failed": "✗"}
+_BRIEF = 160  # characters of a verdict; the tooltip has the rest
+_FOR_THE_FORM = {
+    "another output, or pass --overwrite": "another folder for the results",
+    "pass --recursive": "tick “Also the subfolders”",
+}
+
+
+class TreatmentChoice(LayerChoice):
+    def __init__(self, viewer: napari.Viewer) -> None:
+        tooltip = (
+            "To compare conditions, give all files the method, blur, camera and strength of one "
+            "result. Run the dimmest image first, or open its saved result, and choose it here."
+        )
+        super().__init__("Treatment", tooltip, viewer, _AUTOMATIC)
+        self.list_results()
+
+    def list_results(self) -> None:
+        """Offers each result as a reference, with one entry for all the channels of an image."""
+        firsts: dict[int, Image] = {}
+        for layer in filter(_is_result, layers.image_layers(self._viewer)):
+            firsts.setdefault(id(whole_record(layer.metadata)), layer)
+        offered = {str(one.unique_id): f"The same as {one.name}" for one in firsts.values()}
+        self.offer(_AUTOMATIC | offered)
+
+    def choices_for_all(self) -> Choices:
+        """Returns the batch's choices. Raises ValueError if the chosen result is no reference."""
+        if (layer := self.layer) is None:
+            return Choices(auto=True)
+        return Choices(same_as=Reference.of(whole_record(layer.metadata) or {}, layer.name))
+
+
+def _is_result(layer: Image) -> bool:
+    """Whether the layer is a result, rather than a residual or uncertainty with the same record."""
+    record = layer.metadata.get(RECORD_KEY)
+    is_extra = layer in layers.made_from and layer not in layers.outcomes
+    return record is not None and not is_extra and "holds" not in record
+
+
+class FileTable(QListWidget):
+    """A list with a row for each file. A list item's text is never read as markup."""
+
+    def __init__(self, open_result: Callable[[Path], object]) -> None:
+        super().__init__()
+        self._waiting: dict[Path, QListWidgetItem] = {}
+        self.finished: dict[int, FileStatus] = {}  # by the id of its item
+        self._items: list[QListWidgetItem] = []  # keeps those ids alive
+        self.setWordWrap(True)
+        self.setSpacing(3)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setTextElideMode(Qt.TextElideMode.ElideNone)
+        self._open_result = open_result
+        self.itemClicked.connect(self._clicked)
+
+    def clear(self) -> None:
+        self._waiting, self.finished, self._items = {}, {}, []
+        super().clear()
+
+    def wait_for(self, inputs: list[Path]) -> None:
+        self.clear()
+        for path in inputs:
+            self._waiting[path] = self._insert(self.count(), f"… {path.name}")
+
+    def _insert(self, position: int, text: str) -> QListWidgetItem:
+        self._items.append(QListWidgetItem(text))
+        self.insertItem(position, self._items[-1])
+        return self._items[-1]
+
+    def show_finished(self, image: FileStatus) -> None:
+        """Shows an image's verdict in its file's row, or in a new row for a file's later images."""
+        item = self._waiting.pop(image.source, None) or self._insert(len(self.finished), "")
+        verdict = image.verdict
+        for flag, words in _FOR_THE_FORM.items():
+            verdict = verdict.replace(flag, words)
+        mark = "⚠" if image.is_warning and image.status != "failed" else _MARKS[image.status]
+        brief = verdict if image.is_warning else verdict.split(", which")[0]
+        brief = brief if len(brief) <= _BRIEF else f"{brief[:_BRIEF]}…"
+        item.setText(f"{mark} {image.label}\n{brief}")
+        item.setToolTip(wrapped(escape(verdict)))
+        self.finished[id(item)] = image
+        self.scrollToItem(item)
+
+    def tally(self) -> str:
+        counts = Counter(image.status for image in self.finished.values())
+        return f"{counts['done']} done, {counts['skipped']} kept, {counts['failed']} failed"
+
+    def _clicked(self, item: QListWidgetItem) -> None:
+        image = self.finished.get(id(item))
+        if image is not None and image.output is not None:
+            self._open_result(image.output)
 
 
 class BatchWidget(DockedWidget):

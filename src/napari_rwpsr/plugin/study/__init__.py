@@ -1,1 +1,0 @@
-"""The batch widget: a whole study in napari."""
