@@ -80,7 +80,7 @@ class Driver:
     def open(self):
         self.dock, self.widget = self.viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
         self.form = self.widget.form
-        self.subject, self.blur, self.options = self.form.subject, self.form.blur, self.form.options
+        self.subject, self.psf, self.options = self.form.subject, self.form.psf, self.form.options
 
     @property
     def panel(self):
@@ -98,6 +98,19 @@ class Driver:
     def use_the_papers_method(self):
         """It is instant, and gives what the function does by default."""
         self.form.show_recipe(Settings())
+
+    def type_optics(self, na, emission, mode=None, **others):
+        optics = self.psf.optics
+        optics.mode.put(mode)
+        for name, text in {"na": na, "wavelength_nm": emission, **others}.items():
+            type_into(optics.numbers[name], text)
+
+    def labels(self, part="first"):
+        """Of the rows on show, on the first screen or in the "rest" under More options."""
+        rows = getattr(self.form, part)
+        return [
+            getattr(one, "text", one.label) for one in rows if one.native.isVisibleTo(rows.native)
+        ]
 
     def press(self, text):
         click(self.widget, text)

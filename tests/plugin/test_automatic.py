@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tifffile
 from plugin.driver import choose, click, job_threads, record, scene, type_into, wait
 from qtpy.QtWidgets import QApplication
 
@@ -36,7 +37,7 @@ def test_an_untouched_run_gives_what_the_command_gives(newcomer, tmp_path):
     user, path = newcomer, write(tmp_path / "in.ome.tif", (DYES[0], Channel(transmitted=True)))
     user.viewer.open(path, plugin=PLUGIN)
     line = "Widefield, NA 1.4, 450 nm, from the file; 1 channel from the image"
-    assert user.blur.line.value == line
+    assert user.form.line.value == line
     results = user.run_all()
     choose(user.widget, "Copy as a command")
     assert shlex.split(QApplication.clipboard().text())[-3:] == ["-o", "results", "--auto"]
@@ -46,37 +47,91 @@ def test_an_untouched_run_gives_what_the_command_gives(newcomer, tmp_path):
     assert record(results[0])["auto"] == line
 
 
-def test_one_click_puts_the_files_optics_into_the_fields(newcomer, tmp_path):
-    user = newcomer
-    user.viewer.open(
-        write(tmp_path / "a.ome.tif", (*DYES, Channel(transmitted=True))), plugin=PLUGIN
-    )
+def test_edit_shows_the_files_optics_and_what_is_typed_replaces_only_itself(newcomer, tmp_path):
+    user, optics = newcomer, newcomer.psf.optics
+    path = write(tmp_path / "a.ome.tif", (*DYES, Channel(transmitted=True)))
+    user.viewer.open(path, plugin=PLUGIN)
     planned = [request.settings.psf for request in user.form.requests()]
+    assert "Microscope" not in user.labels()
     click(user.widget, "Edit")
-    assert (user.blur.kind.value, user.blur.microscope.emission.value) == (
-        "widefield",
-        "450; 600; auto",
-    )
+    assert optics.mode.current_choice == "Widefield (the file's)"
+    assert optics.emission.native.placeholderText() == "450; 600; transmitted"
     assert [request.settings.psf for request in user.form.requests()] == planned
     assert user.form.requests()[2].settings.prior == "adaptive"
-    type_into(user.blur.microscope.emission, "450; 600; 520")  # it is a dye after all
+    type_into(optics.emission, "450; 600; 520")  # it is a dye after all
     third = user.form.requests()[2].settings
-    assert (third.psf.wavelength_nm, third.prior) == (520, "auto")
-    type_into(user.blur.microscope.emission, "500; 520")
+    assert (third.psf, third.prior) == (replace(planned[0], wavelength_nm=520), "auto")
+    user.viewer.layers.selection.active = user.viewer.layers[1]
+    assert optics.emission.value == "600"
+    user.viewer.layers.select_all()
+    assert optics.emission.value == "450; 600; 520"
+    type_into(optics.emission, "500; 520")
     wait(lambda: "3 layers are chosen" in user.message)
+
+
+def test_a_bare_stack_is_asked_for_its_optics_and_a_z_step_makes_it_a_volume(newcomer, tmp_path):
+    user = newcomer
+    tifffile.imwrite(tmp_path / "a.tif", scene(8, 16, 16), metadata=None)
+    user.viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    assert {"Microscope", "NA, emission", "Pixel, z step"} < set(user.labels())
+    assert "Run will estimate the PSF" in user.form.notes.text()
+    assert user.request().settings.psf == "auto"
+    type_into(user.psf.optics.na, "1.4")
+    wait(lambda: "both the NA and the wavelength" in user.message)
+    user.type_optics("1.4", "520", "widefield")
+    user.press("Run")
+    assert "need the pixel size" in user.message
+    assert user.widget.focusWidget() is user.subject.pixel_size.native
+    type_into(user.subject.pixel_size, "0.08")
+    assert (len(user.request().settings.axes), user.options.factor.current_choice) == (
+        2,
+        "1 (automatic)",
+    )
+    user.subject.slices.value = "volumes"
+    wait(lambda: "needs the z step" in user.message)
+    user.subject.slices.put(None)
+    type_into(user.subject.z_step, "0.4")
+    assert user.subject.slices.current_choice == "As a volume (automatic)"
+    assert user.request().settings.pixel_size == (0.4, 0.08, 0.08)
+    assert user.form.notes.text().startswith(
+        "Pixels of 80 nm meet Nyquist (93 nm), z steps of 400 nm miss it (278 nm)"
+    )
+
+
+def test_each_kind_of_image_gets_only_the_fields_that_apply(newcomer, tmp_path):
+    user = newcomer
+    user.viewer.add_image(scene(96, 96), scale=(0.025, 0.025), units="um")
+    user.viewer.open(write(tmp_path / "a.ome.tif", DYES[:1]), plugin=PLUGIN)
+    assert user.labels() == ["Image", "PSF", "Factor", "Method"]  # the finer layer is no guide
+    assert user.options.method.choices == ("", "gradient", "richardson-lucy")
+    assert "satellite" not in user.psf.kind.choices
+    of_microscopes = {"Leave out the haze", "Fit the optics to the image"}
+    assert of_microscopes < set(user.labels("rest"))
+
+    user.viewer.layers.clear()
+    user.viewer.open_sample(PLUGIN, "fields")
+    click(user.widget, "Edit")
+    assert user.labels() == ["Image", "PSF", "Factor", "Method"]
+    assert user.options.method.choices == ("", "gradient")
+    assert "satellite" in user.psf.kind.choices
+    assert not {*of_microscopes, "Depth (µm)", "Immersion"} & set(user.labels("rest"))
+    user.options.other.value = "tv"
+    assert user.request().settings.prior == "tv" and "1 changed" in user.form.fold.text()
+    user.options.method.value = "gradient"
+    assert (user.options.other.get(), user.options.method.choices) == (None, ("", "gradient"))
 
 
 def test_an_edited_blur_gives_way_to_another_files_optics_and_comes_back(newcomer, tmp_path):
     user = newcomer
     (first,) = user.viewer.open(write(tmp_path / "a.ome.tif", DYES[:1]), plugin=PLUGIN)
     click(user.widget, "Edit")
-    type_into(user.blur.microscope.na, "1.1")
+    type_into(user.psf.optics.na, "1.2")
     user.viewer.open(write(tmp_path / "b.ome.tif", DYES[:1], na=0.8, pixel=0.12), plugin=PLUGIN)
-    assert user.blur.is_automatic
+    assert user.psf.get() is None
     assert (user.request().settings.psf.na, user.request().settings.factors) == (0.8, (1, 1))
     assert "would add nothing" in user.form.notes.text()
     user.viewer.layers.selection.active = first
-    assert (user.request().settings.psf.na, user.request().settings.factors) == (1.1, (2, 2))
+    assert (user.request().settings.psf.na, user.request().settings.factors) == (1.2, (2, 2))
 
 
 def test_typed_optics_do_not_pass_to_an_unrelated_file(newcomer, tmp_path):
@@ -84,15 +139,12 @@ def test_typed_optics_do_not_pass_to_an_unrelated_file(newcomer, tmp_path):
     for name in ("a.tif", "b.tif"):
         write_image(tmp_path / name, scene(24, 24))
     (first,) = user.viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
-    click(user.widget, "Edit")
-    user.blur.kind.value = "widefield"
-    for field, text in (("na", "1.1"), ("emission", "520"), ("immersion", "oil")):
-        type_into(getattr(user.blur.microscope, field), text)
+    user.type_optics("1.1", "520")
     type_into(user.subject.pixel_size, "0.1")
     user.viewer.open(tmp_path / "b.tif", plugin=PLUGIN)
     assert (user.request().settings.psf, user.subject.pixel_size.value) == ("auto", "")
     user.viewer.layers.selection.active = first
-    assert user.blur.psf().na == 1.1
+    assert (user.request().settings.psf.na, user.request().settings.pixel_size) == (1.1, 0.1)
 
     recipe = Settings(psf=MicroscopePSF(1.2, 520), pixel_size=0.1)  # which is meant for any file
     user.form.show_recipe(recipe)
@@ -103,7 +155,7 @@ def test_typed_optics_do_not_pass_to_an_unrelated_file(newcomer, tmp_path):
 def test_a_z_stack_is_a_volume_whatever_the_view(newcomer, tmp_path):
     user = newcomer
     user.viewer.open(write(tmp_path / "z.ome.tif", DYES[:1], planes=8), plugin=PLUGIN)
-    for slices, factors in (("volumes", (1, 2, 2)), ("planes", (2, 2))):
+    for slices, factors in (("", (1, 2, 2)), ("planes", (2, 2))):
         for shown in (2, 3, 2):
             user.viewer.dims.ndisplay = shown
             user.form.refresh()
@@ -121,7 +173,7 @@ def test_another_readers_layer_brings_its_optics_and_asks_for_a_pixel_size(newco
     assert user.subject.pixel_size.native.isVisibleTo(user.widget)
     type_into(user.subject.pixel_size, "0.15")
     assert user.request().settings.psf == MicroscopePSF(1.4, 600, "oil", model="vectorial")
-    assert user.blur.line.value == "Widefield, NA 1.4, 600 nm, from the file"
+    assert user.form.line.value == "Widefield, NA 1.4, 600 nm, from the file"
 
 
 def test_a_typed_pixel_size_is_saved_and_an_assumption_is_no_warning(newcomer, tmp_path):
@@ -131,10 +183,7 @@ def test_a_typed_pixel_size_is_saved_and_an_assumption_is_no_warning(newcomer, t
     assert "taken as 517 nm" in user.form.notes.text() and "⚠" not in user.form.notes.text()
     assert "taken as 517 nm" in record(user.run())["notes"][0]
     source = user.viewer.add_image(scene(24, 24))
-    click(user.widget, "Edit")
-    user.blur.kind.value = "widefield"
-    for field, text in (("na", "1.4"), ("emission", "520")):
-        type_into(getattr(user.blur.microscope, field), text)
+    user.type_optics("1.4", "520")
     type_into(user.subject.pixel_size, "0.15")
     result = user.run()
     np.testing.assert_allclose(result.extent.step * 2, source.extent.step)
@@ -146,14 +195,11 @@ def test_a_typed_pixel_size_is_saved_and_an_assumption_is_no_warning(newcomer, t
         result.scale, result.units = (3, 3), ("um", "um")
 
 
-@pytest.mark.parametrize("edited", [False, True])
-def test_a_typed_pixel_size_reaches_the_scale_bar(newcomer, tmp_path, edited):
+def test_a_typed_pixel_size_reaches_the_scale_bar(newcomer, tmp_path):
     user = newcomer
     (source,) = user.viewer.open(write(tmp_path / "a.ome.tif", DYES[1:]), plugin="napari")
     user.options.method.value = "gradient"
     type_into(user.subject.pixel_size, "0.15")
-    if edited:
-        click(user.widget, "Edit")
     results = []
     for size in (0.15, 0.16):
         type_into(user.subject.pixel_size, str(size))
@@ -165,7 +211,7 @@ def test_a_typed_pixel_size_reaches_the_scale_bar(newcomer, tmp_path, edited):
             ]
             np.testing.assert_allclose(edges, size * np.array([[-0.5, -0.5], [23.5, 23.5]]))
         user.form.refresh()
-        assert (user.form.recipe().pixel_size, user.blur.is_automatic) == (size, not edited)
+        assert user.form.recipe().pixel_size == size and "Pixel size" in user.labels()
     assert "pixel size that you typed" in user.message
     user.viewer.add_image(scene(8, 8))
     assert "pixel size that you typed" not in user.message
@@ -196,12 +242,11 @@ def test_a_long_run_says_so_first(newcomer):
 
 def test_an_error_is_shown_once_in_the_forms_words_until_it_is_mended(user):
     user.viewer.add_image(scene(16, 16), scale=(0.1, 0.1), units="um")
-    user.blur.kind.value = "widefield"
-    for field, text in (("na", "1.4"), ("emission", "520"), ("immersion", "water")):
-        type_into(getattr(user.blur.microscope, field), text)
+    user.psf.kind.put(None)
+    user.type_optics("1.4", "520", immersion_index="water")
     user.press("Run")
     assert user.message.count("⚠ NA, 1.4, must be below its Immersion") == 1
-    type_into(user.blur.microscope.immersion, "oil")
+    type_into(user.psf.optics.numbers["immersion_index"], "oil")
     type_into(user.subject.nodata, "1")
     user.viewer.layers[0].data = np.ones((16, 16))
     user.press("Run")

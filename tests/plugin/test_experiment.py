@@ -94,5 +94,5 @@ def test_the_experiment_takes_the_forms_place_as_a_tab(user, painted):
 
 def test_a_microscopes_fields_all_stay_in_the_dock(viewer):
     page = viewer.window.add_plugin_dock_widget(PLUGIN, "RWP experiment")[1].trial
-    page.blur.kind.value = "spinning-disk"
-    assert all(page.isAncestorOf(field.native) for field in page.blur.folded)
+    page.psf.kind.value, page.psf.optics.mode.value = "microscope", "spinning-disk"
+    assert all(page.isAncestorOf(field.native) for field in page.psf.optics.folded)

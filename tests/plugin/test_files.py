@@ -65,7 +65,7 @@ def test_a_hyperstack_arrives_and_leaves_calibrated(user, tmp_path, monkeypatch,
     tifffile.imwrite(tmp_path / "in.tif", stack, imagej=True, resolution=(10, 10), metadata=about)
     sources = user.viewer.open(tmp_path / "in.tif", plugin=PLUGIN)
     assert [source.axis_labels for source in sources] == [("z", "y", "x")] * 2
-    type_into(user.blur.gaussian.width, "0.3; 0.5")
+    type_into(user.psf.width, "0.3; 0.5")
     results, path = user.run_all(), tmp_path / f"out{suffix}"
     results[0].colormap = "#ff8000"
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
@@ -227,8 +227,8 @@ def test_the_bars_come_closer_to_the_truth_with_their_measured_psf(user, data_di
         open_file(user.viewer, str(data_dir / f"microscopy/bars3d_{name}.tif"))
     truth, kernel, data = user.viewer.layers
     user.subject.slices.value, user.options.factor.value = "volumes", 1
-    user.blur.kind.value, user.blur.measured.image.value = "measured", str(kernel.unique_id)
-    user.blur.measured.symmetrise.value = True
+    user.psf.kind.value, user.psf.image.value = "measured", str(kernel.unique_id)
+    user.psf.symmetrise.value = True
     result, psf = user.run(), MeasuredPSF(kernel.data, symmetrise=True)
     expected = super_resolve(data.data, 1, psf, axes=(0, 1, 2))
     np.testing.assert_array_equal(result.data, expected.image)

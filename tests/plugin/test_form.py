@@ -11,8 +11,10 @@ from napari_rwpsr import GaussianPSF, MeasuredPSF, MicroscopePSF, PhotonNoise, S
 from napari_rwpsr.core import PRIORS
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.recipe import portable, to_dict
+from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.plugin.form.options import OptionFields
 from napari_rwpsr.plugin.main import recipes
+from napari_rwpsr.plugin.toolkit.fields import fields_in
 
 
 def spot(shape, sigma, centre=None):
@@ -24,7 +26,7 @@ def spot(shape, sigma, centre=None):
 def test_the_current_slice_stays_on_its_slice_with_its_channels_blur(user):
     image = scene(4, 2, 24, 24)
     user.viewer.add_image(image, scale=(3, 1, 1, 1), axis_labels=("t", "c", "y", "x"))
-    type_into(user.blur.gaussian.width, "0.3; 0.5")
+    type_into(user.psf.width, "0.3; 0.5")
     user.subject.slices.value = "plane"
     user.viewer.dims.point = (6, 1, 0, 0)
     result = user.run()
@@ -89,11 +91,11 @@ def test_the_view_selects_what_napari_draws(user, painted):
 
 def test_a_physical_blur_asks_for_an_unknown_pixel_size(user):
     user.viewer.add_image(scene(24, 24), scale=(0.1, 0.1))
-    user.blur.kind.value = "confocal"
-    assert not user.blur.gaussian.width.native.isVisibleTo(user.widget)
-    assert user.blur.microscope.pinhole.native.isVisibleTo(user.widget)
-    type_into(user.blur.microscope.na, "1.4")
-    type_into(user.blur.microscope.emission, "520")
+    user.psf.kind.value, user.psf.optics.mode.value = "microscope", "confocal"
+    assert not user.psf.width.native.isVisibleTo(user.widget)
+    assert user.psf.optics.numbers["pinhole_au"].native.isVisibleTo(user.widget)
+    type_into(user.psf.optics.na, "1.4")
+    type_into(user.psf.optics.emission, "520")
     user.press("Run")
     assert "needs the pixel size" in user.message
     type_into(user.subject.pixel_size, "80")
@@ -116,8 +118,8 @@ def test_an_error_points_out_its_field(user):
 
 def test_a_width_may_be_a_fwhm_in_a_length(user):
     user.viewer.add_image(scene(24, 24), scale=(0.1, 0.1), units="um")
-    user.blur.gaussian.measure.value, user.blur.gaussian.unit.value = "fwhm", "nm"
-    type_into(user.blur.gaussian.width, "235.482, 117.741")
+    user.psf.measure.value, user.psf.unit.value = "fwhm", "nm"
+    type_into(user.psf.width, "235.482, 117.741")
     expected = Settings(psf=GaussianPSF((1, 0.5))).kernel()
     np.testing.assert_allclose(user.request().settings.kernel(), expected, atol=1e-6)
 
@@ -134,7 +136,7 @@ def test_a_width_may_be_a_fwhm_in_a_length(user):
 )
 def test_a_bad_width_is_explained(user, text, words):
     user.viewer.add_image(scene(16, 16))
-    type_into(user.blur.gaussian.width, text)
+    type_into(user.psf.width, text)
     wait(lambda: words in user.widget.forecast.text())
     user.press("Run")
     assert words in user.message
@@ -142,20 +144,20 @@ def test_a_bad_width_is_explained(user, text, words):
 
 def test_a_satellites_band_is_read_from_the_layers_name(user):
     user.viewer.add_image(scene(16, 16), name="T29_B04_10m")
-    user.blur.kind.value = "satellite"
-    assert user.blur.psf() == SatellitePSF.from_sensor("Sentinel-2", "B4")
+    user.psf.kind.value = "satellite"
+    assert user.psf.get() == SatellitePSF.from_sensor("Sentinel-2", "B4")
     user.viewer.add_image(scene(2, 16, 16), axis_labels=("band", "y", "x"))
-    user.blur.kind.value = "satellite"
-    type_into(user.blur.satellite.bands, "B11; B12")
+    user.psf.kind.value = "satellite"
+    type_into(user.psf.bands, "B11; B12")
     assert [psf.mtf for psf in user.request().settings.psf] == [0.21, 0.19]
 
 
 def test_a_psf_layer_is_resampled_by_its_own_scale_and_can_be_added_back(user, painted):
     measured = user.viewer.add_image(100 + 900 * spot((41, 41), 4), scale=(0.05, 0.05), units="um")
     user.viewer.add_image(scene(32, 32), scale=(0.1, 0.1), units="um")
-    user.options.factor.value, user.blur.kind.value = 1, "measured"
-    user.blur.measured.image.value = str(measured.unique_id)
-    wait(lambda: user.blur.picture.native.pixmap())
+    user.options.factor.value, user.psf.kind.value = 1, "measured"
+    user.psf.image.value = str(measured.unique_id)
+    wait(lambda: user.form.picture.native.pixmap())
     user.form.add_psf.native.click()
     wait(lambda: not user.widget.runs.busy)
     added = user.viewer.layers[-1]
@@ -171,18 +173,18 @@ def test_beads_are_averaged_into_the_spot(user):
     noise = np.random.default_rng(0).normal(50, 2, (96, 96))
     beads = user.viewer.add_image(noise + sum(500 * spot((96, 96), 1.5, at) for at in places))
     image = user.viewer.add_image(scene(24, 24))
-    user.blur.kind.value = "measured"
-    user.blur.measured.image.value = str(beads.unique_id)
+    user.psf.kind.value = "measured"
+    user.psf.image.value = str(beads.unique_id)
     user.press("Average beads")
     assert user.subject.layer.layer is image
-    assert user.blur.psf().image.size < beads.data.size / 4
+    assert user.psf.get().image.size < beads.data.size / 4
 
 
 def test_estimate_fills_in_a_width_and_runs_nothing(user):
     user.viewer.add_image(scene(96, 96))
-    type_into(user.blur.gaussian.width, "")
+    type_into(user.psf.width, "")
     user.press("Estimate the width")
-    assert 0.2 < user.blur.psf().sigma < 2
+    assert 0.2 < user.psf.get().sigma < 2
     assert len(user.viewer.layers) == 1
 
 
@@ -206,12 +208,16 @@ def test_a_prior_needs_only_its_entry_in_the_table_to_be_offered(qapp, monkeypat
         monkeypatch.setitem(PRIORS, name, prior)
     fields = OptionFields()
     assert fields.method.current_choice == "Automatic"
-    assert "Suits listed &lt; 1." in fields.method.tooltip
-    assert fields.method.choices[-1] == "folded" and "Suits folded" in fields.method.tooltip
+    assert "Suits listed &lt; 1." in fields.other.tooltip
     for name, text in (("listed", "A new method"), ("folded", "Folded prior")):
-        fields.method.value = name
+        fields.other.value = name
         assert fields.method.current_choice == text
-        assert fields.given(volume=False)["prior"] == name
+        assert fields.given(volume=False) == {"prior": name}
+
+
+def test_every_setting_with_a_title_has_a_field_by_that_name(newcomer):
+    titles = {field.title for field in fields_in([newcomer.form.first, newcomer.form.rest])}
+    assert {field.title for field in Choices.model_fields.values()} - {None} < titles
 
 
 def test_the_form_gives_back_any_recipe_unchanged(user):
@@ -231,7 +237,7 @@ def test_settings_come_back_from_a_file_a_result_and_the_last_run(user, tmp_path
     choose(user.widget, "Save")
     for entry in ("Load", "Take from the selected"):
         choose(user.widget, "Reset")
-        assert user.options.factor.value == 2
+        assert user.options.factor.get() is None
         choose(user.widget, entry)
         assert user.options.factor.value == 3
     (tmp_path / "my recipe.json").write_text('{"rwpsr_recipe": 1, "<b>": 2}')
@@ -239,7 +245,7 @@ def test_settings_come_back_from_a_file_a_result_and_the_last_run(user, tmp_path
     assert "<b>" in user.message
     user.dock.destroyOnClose()
     user.open()
-    assert user.blur.is_automatic and user.options.factor.value == 2
+    assert user.psf.get() is None and user.options.factor.get() is None
     choose(user.widget, "Take from the last run")
     assert user.options.factor.value == 3
 
@@ -255,7 +261,7 @@ def test_the_last_run_outlasts_the_session_and_a_damaged_file_is_ignored(tmp_pat
 
 
 def test_the_copied_python_call_repeats_the_run(user):
-    type_into(user.blur.gaussian.width, "0.4, 0.6")
+    type_into(user.psf.width, "0.4, 0.6")
     source, result = user.sharpen(scene(2, 16, 16))
     choose(user.widget, "Copy as a Python")
     names = {"image": source.data}

@@ -128,7 +128,7 @@ def test_the_live_preview_follows_the_form_and_the_slice_in_one_layer(user, pain
     QTest.keyClick(user.widget.live, Qt.Key.Key_Space)
     preview = wait(lambda: user.widget.preview.targets)[0].layer
     for width in ("0.9", "0.7", "0.5"):
-        type_into(user.blur.gaussian.width, width)
+        type_into(user.psf.width, width)
         user.options.factor.value = 3
         user.viewer.dims.set_point(0, 2)
         pause(0.05)
@@ -221,7 +221,7 @@ def test_the_plot_follows_the_theme_and_all_fits_a_small_screen(user, painted):
 def test_a_choice_that_is_not_the_whitest_is_marked_and_can_be_dragged_past_the_end(user, painted):
     spots = ndimage.gaussian_filter(2e4 * (np.random.default_rng(0).random((40, 40)) < 0.01), 1.5)
     user.options.method.value = "fluorescence"
-    type_into(user.blur.gaussian.width, "1.5")
+    type_into(user.psf.width, "1.5")
     _, result = user.sharpen(100.0 + np.random.default_rng(1).poisson(spots + 5))
     fit, first = user.panel.plot.fit, result.data
     marks = {line.get_label(): line.get_xdata()[0] for line in user.panel.plot.axes.lines}

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from exposures import exposures
 from map_files import save, seen
-from plugin.driver import choose, click, flush, wait
+from plugin.driver import choose, click, flush, type_into, wait
 from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
@@ -147,3 +147,15 @@ def test_a_guess_at_the_axes_is_noted_until_they_are_named(user, axes):
     record = super_resolve_file("in.tif", "out.ome.tif", auto=True, prior="gradient", axes=axes)
     assert whole_record(results[0].metadata) == record
     assert any("Name the axes" in text for text in record["warnings"]) == (axes is None)
+
+
+def test_optics_that_are_typed_for_a_bare_stack(user):
+    write_image("in.ome.tif", exposures(40, 16, 12).reshape(2, 6, 16, 16), Calibration("CZYX"))
+    user.viewer.open("in.ome.tif", plugin=PLUGIN)
+    user.type_optics("1.2", "450; 600", "confocal")
+    type_into(user.subject.pixel_size, "0.1")
+    type_into(user.subject.z_step, "0.25")
+    user.options.method.value = "gradient"
+    optics = {"na": 1.2, "wavelength_nm": (450, 600), "mode": "confocal"}
+    given = {"optics": optics, "pixel_size": (0.25, 0.1, 0.1), "prior": "gradient"}
+    assert_all_alike(user, user.run_all(), "in.ome.tif", **given)

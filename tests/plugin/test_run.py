@@ -73,12 +73,10 @@ def test_the_form_follows_the_active_layer(user):
 
 def test_the_first_screen_is_short_and_every_field_has_a_tooltip(newcomer):
     user = newcomer
-    user.viewer.add_image(scene(16, 16))
-    shown = [field.label for field in user.form.first if field.native.isVisibleTo(user.widget)]
-    assert shown == ["Image", "Factor", "Method", "Blur"]
+    user.viewer.open_sample(PLUGIN, "cells")
+    assert user.labels() == ["Image", "PSF", "Factor", "Method"]
     assert not user.form.fold.isExpanded()
-    fields = [field for field in (*user.form.first, *user.form.rest) if not field.tooltip]
-    assert [field.label for field in fields] == [" "]  # the description of a stored blur
+    assert all(field.tooltip for field in (*user.form.first, *user.form.rest))
     named = user.form.findChildren(QPushButton)
     assert all(button.toolTip() for button in named if button is not user.form.fold.toggleButton())
 
@@ -95,7 +93,7 @@ def test_a_spot_keeps_its_place_in_the_world(user, factor, size, sampling):
 
 
 def test_the_result_covers_a_transformed_layer_exactly(user):
-    user.options.factor.value, user.options.x_factor.value = 2, 3
+    user.options.factor.put((2, 3))
     source, result = user.sharpen(
         scene(2, 20, 24),
         scale=(5, 0.2, -0.3),

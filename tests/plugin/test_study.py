@@ -126,11 +126,11 @@ def test_more_options_say_what_the_run_will_use(newcomer):
     user, options = newcomer, newcomer.options
     user.viewer.add_image(exposures(30, 32, 1)[0], scale=(0.08, 0.08), units="um")
     user.form.show_recipe(Settings(psf=MicroscopePSF(1.4, 520), prior="auto"))
-    wait(lambda: "measures" in options.noise.native.currentText())
+    wait(lambda: "measures" in options.plain["noise"].native.currentText())
     assert options.plain["boundary"].native.currentText() == "unknown"
     assert options.plain["floor"].native.placeholderText() == "measured"
     options.method.value = "laplacian"
-    wait(lambda: options.noise.native.currentText() == "the same everywhere")
+    wait(lambda: options.plain["noise"].native.currentText() == "the same everywhere")
     assert options.plain["floor"].native.placeholderText() == "no limit"
     assert user.request().settings.prior == "laplacian"
 

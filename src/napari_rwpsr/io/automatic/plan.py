@@ -18,6 +18,7 @@ from napari_rwpsr.core import (
     GaussianPSF,
     MicroscopePSF,
     Settings,
+    about,
     micrometres_per,
 )
 from napari_rwpsr.io.automatic import microscopes, satellites, transmitted_light
@@ -249,7 +250,8 @@ def _checked_against_pixels(
     steps = [_step_um(calibration, letter) or 0 for letter in "YX"]
     if not all(steps):
         if is_given:
-            raise ValueError("These optics need the pixel size (--pixel-size), and it has none.")
+            lacking = "These optics need the pixel size (--pixel-size), and the image has none."
+            raise about("pixel_size", ValueError(lacking))
         return microscopes.unused("The file gives its optics but no pixel size")
     problem = microscopes.misfit(found.psf, steps[0]) or microscopes.misfit(found.psf, steps[1])
     if not (problem or is_given) and steps == [1, 1] and found.psf.na > 0.8:

@@ -22,9 +22,7 @@ import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
 from qtpy.QtWidgets import (
     QAbstractItemView,
-    QFrame,
     QHeaderView,
-    QScrollArea,
     QTableWidget,
     QTableWidgetItem,
     QTabWidget,
@@ -32,6 +30,8 @@ from qtpy.QtWidgets import (
 )
 
 from napari_rwpsr.core import (
+    AUTO_PSF,
+    PRIORS,
     Experiment,
     GaussianPSF,
     Progress,
@@ -46,15 +46,15 @@ from napari_rwpsr.core import (
 )
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
 from napari_rwpsr.job.job import whole
-from napari_rwpsr.plugin.form.blur import BlurChooser
-from napari_rwpsr.plugin.form.options import RULE_NAMES, factor_box, method_choice
+from napari_rwpsr.plugin.form.options import FACTORS, RULE_NAMES, field_for, method_field
+from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.main.widget import become_tab
 from napari_rwpsr.plugin.panel.dock import prepare_plotting
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import LayerChoice, Numbers, column, wrapped
+from napari_rwpsr.plugin.toolkit.fields import AUTOMATIC, LayerChoice, Numbers, column, wrapped
 from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import cubic
 from napari_rwpsr.plugin.work.request import LayerRequest
@@ -76,11 +76,7 @@ class ExperimentWidget(DockedWidget):
         self.trial, self.scoring = TrialPage(self), ScorePage(self)
         self.tabs = QTabWidget()
         for title, page in (("Experiment", self.trial), ("Score a result", self.scoring)):
-            area = QScrollArea()
-            area.setWidget(page)
-            area.setWidgetResizable(True)
-            area.setFrameShape(QFrame.Shape.NoFrame)
-            self.tabs.addTab(area, title)
+            self.tabs.addTab(parts.Scrolled(page), title)
         parts.stack_in(self, self.tabs, stretch=self.tabs)
         events = self.viewer.layers.events
         for emitter in (events.inserted, events.removed, events.moved, events.renamed):
@@ -142,22 +138,24 @@ class TrialPage(QWidget):
             "large image the middle of the view.",
             viewer,
         )
-        self.factor = factor_box("Factor", "How many times coarser the degraded pixels are.")
-        self.blur = BlurChooser(viewer)
-        self.blur.show(_BLUR)
-        self.blur.gaussian.unit.tooltip = "Pixels are those of the degraded image."
-        self.blur.measured.beads.visible = False
-        self.noise = Numbers(
-            "Noise (%)", "Its standard deviation, of the image's range.", _NOISE_PERCENT
+        self.factor = field_for("factor", FACTORS, "How many times coarser the pixels become.")
+        self.psf = PsfFields(viewer)
+        self.psf.kind.offer(
+            {kind: KINDS[kind] for kind in KINDS if kind not in (AUTOMATIC, AUTO_PSF)}
         )
+        self.psf.unit.tooltip = "Pixels are those of the degraded image."
+        self.psf.beads.visible = False
+        self.noise = Numbers("Noise (%)", "Its standard deviation, of the image's range.")
         self.seed = SpinBox(
             label="Seed", max=2**31 - 1, tooltip=wrapped("Another seed draws other noise.")
         )
-        self.method = method_choice()
-        blur = [*self.blur.rows, *self.blur.folded]
-        self.fields = column([self.sharp, self.factor, *blur, self.noise, self.seed, self.method])
-        self.blur.kind.changed.connect(self._arrange)
-        self.blur.satellite.sensor.changed.connect(self._arrange)
+        self.method = method_field(list(PRIORS))
+        self.factor.put(Settings.factor)
+        self.psf.show(_BLUR)
+        self.noise.put(_NOISE_PERCENT)
+        psf = [self.psf.kind, *self.psf.rows, *self.psf.optics.folded]
+        self.fields = column([self.sharp, self.factor, *psf, self.noise, self.seed, self.method])
+        self.fields.changed.connect(self._arrange)
         self._arrange()
         self.status = parts.Status(lambda: self.runner.abandon())
         self.runner = owner.runner(self.status.listener())
@@ -173,14 +171,14 @@ class TrialPage(QWidget):
         parts.stack_in(self, *items, stretch=self._plot_area)
 
     def _arrange(self) -> None:
-        self.blur.arrange(2)
+        self.psf.arrange(volume=False)
 
     def list_layers(self) -> None:
         images = layers.image_layers(self._viewer)
         active = self._viewer.layers.selection.active
         own = active in images and active not in layers.made_from
         self.sharp.offer_layers(images, active if own else None)
-        self.blur.measured.image.offer_layers(images)
+        self.psf.image.offer_layers(images)
         if self._source is not None and self._source.layer() not in images:
             self._source = None
             self.runner.cancel()
@@ -191,7 +189,7 @@ class TrialPage(QWidget):
             raise ValueError("Open a sharp image first.")
         self._source = Source.of(self.sharp.layer)
         request = slice_request(self._viewer, self._source, _MOST_PIXELS)
-        factor, noise = self.factor.value, self.noise.optional() or 0.0
+        factor, noise = self.factor.value, self.noise.get() or 0.0
         if isinstance(noise, tuple) or noise < 0:
             raise ValueError("Noise (%) takes one number above 0.")
         size, unit = self._source.placement.pixel_size(request.settings.axes) or (
@@ -200,7 +198,7 @@ class TrialPage(QWidget):
         )
         settings = Settings(
             factor,
-            self.blur.psf(),
+            self.psf.get(),
             self.method.value,
             pixel_size=size and tuple(length * factor for length in size),
             unit=unit,

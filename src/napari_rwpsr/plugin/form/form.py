@@ -1,98 +1,99 @@
 """The form, which turns its fields into the `Choices` for each chosen image."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import napari
-from magicgui.widgets import PushButton
+import numpy as np
+from magicgui.widgets import Container, Label, PushButton
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QWidget
 from superqt import QCollapsible
 
 from napari_rwpsr.core import AUTO_PSF, PER_CHANNEL, PSF, MicroscopePSF, Settings, about
-from napari_rwpsr.io.automatic.plan import Plan, plan_for
+from napari_rwpsr.io.automatic.plan import plan_for
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.job import Job
-from napari_rwpsr.plugin.form.blur import AutomaticBlurChooser
-from napari_rwpsr.plugin.form.guides import GuideChoice
-from napari_rwpsr.plugin.form.input_fields import InputFields, depth_of
-from napari_rwpsr.plugin.form.options import OptionFields
-from napari_rwpsr.plugin.form.wording import in_form_words
+from napari_rwpsr.plugin.form.input_fields import GuideChoice, InputFields, depth_of
+from napari_rwpsr.plugin.form.options import OptionFields, field_for
+from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
+from napari_rwpsr.plugin.form.wording import in_form_words, is_asked_by_the_form
 from napari_rwpsr.plugin.inputs.guides import as_guide
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit.fields import column, wrapped
-from napari_rwpsr.plugin.toolkit.parts import plain_label
+from napari_rwpsr.plugin.toolkit import parts
+from napari_rwpsr.plugin.toolkit.fields import (
+    AUTOMATIC,
+    Choice,
+    Tick,
+    column,
+    fields_in,
+    one_or_each,
+    row,
+    wrapped,
+)
 from napari_rwpsr.plugin.work.request import LayerRequest
 from napari_rwpsr.plugin.work.task import Task, are_one_product, band_name, images_among
 
 _FOLD = "More options"
+_NO_OPTICS = "The file lacks its optics. Fill them in, or Run will estimate the PSF from the image."
+_SIDE = 24  # screen pixels, of the PSF's thumbnail
+_Values = dict[Any, Any]  # of some fields, by field
 
 
-class Form(QScrollArea):
+class Form(parts.Scrolled):
     def __init__(self, viewer: napari.Viewer, changed: Callable[[], None]) -> None:
-        super().__init__()
-        self._viewer = viewer
-        self._changed = changed
-        self._arranging = False
-        self._followed: tuple[object, ...] = ()
-        self._files: set[object] = set()  # of the last layers that were chosen
-        self._planned_stack: tuple[object, ...] = ()
+        super().__init__(QWidget())
+        self._viewer, self._changed, self._arranging = viewer, changed, False
         self.subject = subject = InputFields(viewer)
-        self.blur = AutomaticBlurChooser(viewer)
-        self.guides = GuideChoice(viewer)
-        self.options = options = OptionFields()
-        self.estimate = PushButton(
-            text="Estimate the width",
-            tooltip=wrapped("Fills in a Gaussian width from the image itself. It errs narrow."),
-        )
-        self.add_psf = PushButton(
-            text="Add the PSF as a layer",
-            tooltip=wrapped("Adds the image of one blurred point, on the result's grid."),
-        )
+        self.guides, self.psf, self.options = GuideChoice(viewer), PsfFields(viewer), OptionFields()
+        self.refine = field_for("refine_psf")
+        self.refine.value = self.refine.default = True
+        self.line = Label(tooltip=wrapped("The PSF that Run will undo, and where it comes from."))
+        parts.plain_label(label=self.line.native)
+        self.picture = Label(tooltip=wrapped("The PSF, and for a volume also from the side."))
+        self.picture.native.setStyleSheet("min-width: 0")
+        self.edit = _button("Edit", "Corrects the optics, or gives another PSF.")
+        self.edit.native.setFixedWidth(50)
+        self.edit.clicked.connect(self._open_psf)
+        self.estimate = _button("Estimate the width", "From the image itself. It errs narrow.")
+        self.add_psf = _button("Add the PSF as a layer", "One blurred point, on the result's grid.")
+        self._summary = row("PSF", self.line, self.edit, stretch=self.line)
+        self._chooser = row("PSF", self.psf.kind, self.picture, stretch=self.psf.kind)
+        psf = [self._summary, self._chooser, *self.psf.rows, subject.pixel_row, self.estimate]
         self.first = column(
-            [
-                *subject.rows,
-                self.guides,
-                options.factor_row,
-                options.method,
-                *self.blur.rows,
-                subject.pixel_row,
-                self.estimate,
-            ]
+            [*subject.rows, self.guides, *psf, self.options.factor, self.options.method]
         )
-        self.rest = column(
-            [*self.blur.folded, subject.region, subject.nodata, *options.folded, self.add_psf]
-        )
-        self.notes = plain_label()
+        of_psf = [*self.psf.optics.folded, self.refine]
+        self.rest = column([*subject.folded, *of_psf, *self.options.folded, self.add_psf])
+        self.notes = parts.plain_label()
         self.fold = QCollapsible(_FOLD, expandedIcon=" ", collapsedIcon=" ")
         self.fold.setDuration(0)
         self.fold.layout().setContentsMargins(0, 0, 0, 0)
         self.fold.addWidget(self.rest.native)
-        self._lay_out()
-        blur_fields: list[Any] = [*self.blur.rows, *self.blur.folded]
-        for field in blur_fields:
-            field.changed.connect(self._blur_edited)
+        parts.stack_in(self.widget(), self.first.native, self.notes, self.fold)
+        self.widget().layout().addStretch()
+
+        # What describes an instrument stays with the layers that it was typed for.
+        of_psf = [self.psf.kind, *self.psf.rows, *self.psf.optics.folded, self.refine]
+        own = [one for one in fields_in(of_psf) if one is not self.psf.image]
+        self._blank: _Values = {field: field.value for field in (*own, self.psf.bands)}
+        self._general = self._instrument()  # for any image: blank, or a recipe's
+        self._typed: dict[object, _Values] = {}  # by the layer's id
+        self._layers: list[object] = []  # the ids of the chosen ones
+        self._is_edited = False
         self.first.changed.connect(self.refresh)
         self.rest.changed.connect(self.refresh)
         self.fold.toggled.connect(self._unfolded)
 
-    def _blur_edited(self) -> None:
-        if not self._arranging:
-            self.blur.note_typed(bool(self.subject.layer.layers))
-
-    def point_out(self, name: str | None) -> None:
-        """Shows the field of the setting that an error is about, and puts the cursor in it."""
-        subject, options = self.subject, self.options
-        own = {"pixel_size": subject.pixel_size, "nodata": subject.nodata, "mu": options.mu}
-        if (field := (own | options.plain).get(name or "")) is not None:
-            if field in self.rest:
-                self.fold.expand()
-            field.native.setFocus()
+    def _open_psf(self) -> None:
+        self._is_edited = True
+        self.refresh()
 
     def _unfolded(self, expanded: bool) -> None:
         self.refresh()
@@ -102,109 +103,174 @@ class Form(QScrollArea):
     def _scroll_to_fold(self) -> None:
         self.verticalScrollBar().setValue(self.fold.y())
 
-    def _lay_out(self) -> None:
-        page = QWidget()
-        layout = QVBoxLayout(page)
-        layout.setContentsMargins(0, 0, 2, 0)
-        layout.setSpacing(3)
-        for widget in (self.first.native, self.notes, self.fold):
-            layout.addWidget(widget)
-        layout.addStretch()
-        self.setWidget(page)
-        self.setWidgetResizable(True)
-        self.setFrameShape(QFrame.Shape.NoFrame)
+    def point_out(self, name: str | None) -> None:
+        """Shows the field of the setting that an error is about, and puts the cursor in it."""
+        subject, options = self.subject, self.options
+        own = {"pixel_size": subject.pixel_size, "nodata": subject.nodata, "mu": options.mu}
+        if (field := (own | options.plain).get(name or "")) is not None:
+            if self.fold.isAncestorOf(field.native):
+                self.fold.expand()
+            field.native.setFocus()
 
-    def missing_height(self) -> int:
-        """Returns the extra height in pixels that would avoid scrolling. It may be negative."""
-        page = self.widget()
-        return (
-            max(page.heightForWidth(page.width()), page.minimumSizeHint().height()) - self.height()
-        )
+    def show_psf(self, kernel: np.ndarray | None) -> None:
+        """Draws a thumbnail of the kernel, with its faint light brightened, or clears it."""
+        self.picture.native.clear()
+        if kernel is not None:
+            planes = [kernel] if kernel.ndim == 2 else [kernel.max(0), kernel.max(1)]
+            strip = np.hstack(list(map(_thumbnail, planes)))
+            pixels, width = strip.tobytes(), strip.shape[1]  # named, as QImage only points at them
+            image = QImage(pixels, width, _SIDE, width, QImage.Format.Format_Grayscale8)
+            self.picture.native.setPixmap(QPixmap.fromImage(image.copy()))
 
     def list_layers(self, follow: bool = False) -> None:
         self.subject.list_layers(follow)
-        self.blur.measured.image.offer_layers(layers.image_layers(self._viewer))
+        self.psf.image.offer_layers(layers.image_layers(self._viewer))
         self.refresh()
+
+    # Showing what applies
 
     def refresh(self) -> None:
         """Shows the fields that the layers and the choices call for."""
-        if self._arranging:
-            return
+        if not self._arranging:
+            with self._changing():
+                pass
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Lets the fields be set, and arranges the form once at the end."""
         self._arranging = True
         try:
+            yield
             self._arrange()
         finally:
             self._arranging = False
         self._changed()
 
     def _arrange(self) -> None:
-        subject, images = self.subject, self.subject.layer.layers
-        followed, self._followed = self._followed, tuple(image.unique_id for image in images)
-        sources = [Source.of(image) for image in images]
+        subject, psf = self.subject, self.psf
+        sources = list(map(Source.of, subject.layer.layers))
         self.guides.arrange(sources)
-        guides: list[Source] = []
-        if images:
-            self._follow(self.guides.split(sources)[0], followed == self._followed)
-            sources, guides = self.guides.split(subject.sources())
-            suggested = _file_plan(images_among(sources)[0])
-            self._suggest_slices(sources[0], suggested)
-            self.options.suggest_factor(suggested.settings.factors[-1])
-            self.blur.satellite.channels = sum(map(_channel_count, sources))
-        subject.arrange(sources[0] if sources else None)
-        self.blur.arrange(3 if subject.is_volume else 2)
-        subject.pixel_row.visible = self._reads_pixel_size(sources)
-        self.options.arrange(subject.is_volume, self.blur.may_have_optics)
-        self.options.factor_row.visible = not guides
-        self.estimate.visible = self.blur.kind.value == "gaussian"
-        self._describe()
-        self._title_fold()
+        self._follow(self.guides.split(sources)[0])
+        sources, guides = self.guides.split(subject.sources() if sources else [])
+        source, planned, is_automatic = next(iter(sources), None), Settings(), not psf.kind.value
+        kinds = {kind: text for kind, text in KINDS.items() if kind != "microscope"}
+        asks = is_map = False
+        if source is not None:
+            shape, calibration = _together(images_among(sources)[0])
+            planned = plan_for(
+                shape, calibration, volume=subject.has_z_step(source) or None
+            ).settings
+            psf.optics.hint(calibration, calibration.channel_count(shape) if is_automatic else 0)
+            psf.band_names = [
+                n for one in sources for n in one.calibration.channel_names or [one.name]
+            ]
+            asks = is_automatic and source.may_be_fluorescence and not _has_optics(sources)
+            is_map = source.is_map
+            if source.is_micrograph:
+                del kinds["satellite"]
+        is_typed = any(one.words for one in fields_in([*psf.optics.rows, subject.pixel_row]))
+        is_open = asks or is_typed or self._is_edited or not is_automatic
 
-    def _follow(self, sources: Sequence[Source], same_layers: bool) -> None:
-        """Takes back what was typed for other layers, unless it is meant for these too."""
-        files: set[object] = {one.product or one.path or one.layer for one in sources}
-        optics = [_own_psf(source) for source in sources]
-        self.blur.follow((files, optics), any(psf != AUTO_PSF for psf in optics), same_layers)
-        if not same_layers:
-            self.subject.follow(sources[0], bool(self._files) and not files & self._files)
-            self.blur.satellite.guess_bands(sources)
-        self._files = files
-        self.subject.offer_channels()
+        def show(settings: Settings) -> None:
+            subject.arrange(source, len(settings.axes) > 2)
+            psf.arrange(subject.is_volume, is_automatic and is_open and not is_map)
+            self.options.arrange(source, subject.is_volume, settings.factors[-1])
 
-    def _suggest_slices(self, source: Source, plan: Plan) -> None:
-        """Suggests planes or a volume, only for a new kind of stack, so the user's choice lasts."""
-        stack = source.shape, source.calibration.axes, plan.is_volume
-        if stack != self._planned_stack and self.blur.is_automatic:
-            self.subject.want_volume(plan.is_volume)
-        elif stack != self._planned_stack and "Z" not in source.calibration.axes:
-            self.subject.want_volume(False)  # an unnamed axis may as well be time, or bands
-        self._planned_stack = stack
-
-    def _reads_pixel_size(self, sources: Sequence[Source]) -> bool:
-        if self.blur.is_automatic:
-            return any(one.typed_size or _lacks_pixel_size(one) for one in sources)
-        return self.blur.needs_pixel_size
-
-    def _describe(self) -> None:
-        """Shows where the automatic PSF comes from, with the plan's warnings and notes."""
+        show(planned)
         jobs: list[Job] = []
-        if self.blur.is_automatic:
+        if is_automatic:
             with suppress(ValueError):  # the forecast names the field
                 jobs = [job for task in self.tasks(whole=True) for job in task.jobs]
-        summaries = dict.fromkeys(job.summary for job in jobs)
-        self.blur.line.value = "; ".join(summaries) or "From the file, or else from the image"
-        lines = [f"⚠ {text}" for job in jobs for text in job.cautions]
-        lines += [text for job in jobs for text in (*job.notes, *job.advice)]
-        self.notes.setText("\n".join(dict.fromkeys(map(in_form_words, lines))))
+                show(jobs[0].settings)  # typed optics may call for another factor, or for planes
+        psf.kind.narrow_to(kinds)
+        self._summary.visible, self._chooser.visible = not is_open, is_open
+        subject.pixel_row.visible = is_open and not (is_map and source and source.pixel_um)
+        self.options.factor.visible = not guides
+        self.estimate.visible = psf.kind.value == "gaussian"
+        has_optics = any(job.settings.suits_refining for job in jobs) or psf.kind.value not in kinds
+        self.refine.visible = has_optics and not is_map
+        self._describe(jobs, asks)
+
+    def _describe(self, jobs: list[Job], asks: bool) -> None:
+        """Shows where the automatic PSF comes from, with the plan's warnings and notes."""
+        summaries = "; ".join(dict.fromkeys(job.summary for job in jobs))
+        self.line.value = in_form_words(summaries) or "From the file, or else from the image"
+        doubts = (text for job in jobs for text in job.cautions if not is_asked_by_the_form(text))
+        lines = [f"⚠ {text}" for text in doubts]
+        if asks and jobs and not lines and jobs[0].settings.psf == AUTO_PSF:
+            lines = [_NO_OPTICS]
+        lines += [text for job in jobs for text in (*job.advice, *job.notes)]
+        self.notes.setText(" ".join(dict.fromkeys(map(in_form_words, lines))))
         self.notes.setVisible(bool(lines))
-
-    def say_what_runs(self, requests: Sequence[LayerRequest]) -> None:
-        self.options.say_what_runs([one.settings for one in requests], self.blur.is_automatic)
-
-    def _title_fold(self) -> None:
-        count = self.options.changed_count() + self.subject.changed_count()
-        count += self.blur.changed_count()
+        count = sum(map(bool, self.words([self.rest]).values()))
         arrow = "▾" if self.fold.isExpanded() else "▸"  # superqt's icons ignore the theme
         self.fold.setText(f"{arrow} {_FOLD} ({count} changed)" if count else f"{arrow} {_FOLD}")
+
+    def words(self, among: Iterable[Container] = ()) -> dict[str, str]:
+        """Returns by title what each field on show is set to, with "" for its default."""
+        subject, options = self.subject, self.options
+        left_out = (
+            ()
+            if among
+            else (subject.layer, subject.scene, options.factor, options.z_factor, options.other)
+        )
+        found: dict[str, str] = {}
+        for part in among or (self.first, self.rest):
+            for field in fields_in(part):
+                if field not in left_out and field.native.isVisibleTo(part.native):
+                    found[field.title] = found.get(field.title) or field.words
+        return found
+
+    # Keeping what was typed with its layers
+
+    def _instrument(self) -> _Values:
+        return {
+            field: field.value for field in (*self._blank, *fields_in([self.subject.pixel_row]))
+        }
+
+    def _follow(self, sources: Sequence[Source]) -> None:
+        """Sets aside what was typed for other layers, and brings back what was for these.
+
+        A recipe's PSF and a measured one give way only to a file's own optics.
+        """
+        chosen: list[object] = [layer.unique_id for one in sources if (layer := one.layer())]
+        before, self._layers = self._layers, chosen
+        self.subject.follow(is_new=chosen != before)
+        if chosen == before:
+            return
+        now, self._is_edited = self._instrument(), False
+        if self.psf.kind.value == "measured":
+            self._general |= {field: now[field] for field in self._blank}
+        for at, layer in enumerate(before if now != self._general else ()):
+            self._typed[layer] = {one: _share(text, at, len(before)) for one, text in now.items()}
+        if chosen and self._typed.keys() >= set(chosen):
+            own = list(map(self._typed.pop, chosen))
+            now = {field: _joined(field, [one[field] for one in own]) for field in now}
+        else:
+            now = self._general if before else now  # what is typed with no layer is for the next
+            now = now | (self._blank if _has_optics(sources) else {})
+            now |= self.subject.sizes_for(sources[0]) if sources else {}
+        _put(now)
+
+    def show_recipe(self, recipe: Settings) -> None:
+        with self._changing():
+            _put(self._blank)
+            self.subject.show(recipe)
+            self.options.show(recipe)
+            self.psf.show(recipe.psf)
+            self.refine.value = recipe.refine_psf
+            self._general, self._typed = self._instrument(), {}
+
+    def reset(self) -> None:
+        with self._changing():
+            for field in fields_in([self.first, self.rest]):
+                if field not in (self.subject.layer, self.subject.scene):
+                    field.put(None)
+            _put(self._blank)
+            self.subject.recipes_slices = AUTOMATIC
+            self._general, self._typed, self._is_edited = self._instrument(), {}, False
+
+    # From the fields to the job
 
     def tasks(self, whole: bool = False, psf: PSF | None = None) -> list[Task]:
         """Returns a task for each chosen image or product. Raises ValueError for a bad field.
@@ -215,10 +281,12 @@ class Form(QScrollArea):
         is_product = self.guides.is_automatic and are_one_product(sources, guides)
         tasks = []
         for own in [sources] if is_product else images_among(sources):
-            given = self._given(own, bool(guides), psf)
+            given = self._given(own[0], bool(guides), psf or self.psf.get())
             lists = {name: one for name in PER_CHANNEL if isinstance(one := given.get(name), tuple)}
             if len(sources) > 1 and own[0].calibration.channel_axis is None:
-                given |= {name: _of_layers(each, own, sources) for name, each in lists.items()}
+                given |= _of_layers(lists, own, sources)
+                if "optics" in given:
+                    given["optics"] = _of_layers(given["optics"], own, sources)
             if is_product and lists:
                 given["bands"] = list(map(band_name, own))
             if guides and not is_product:
@@ -232,30 +300,30 @@ class Form(QScrollArea):
             tasks.append(Task(own, guides, Choices(**given, **part), is_product))
         return tasks
 
-    def _given(self, image: Sequence[Source], is_guided: bool, psf: PSF | None) -> dict[str, Any]:
-        """Returns what the user has set for the layers of one image, as fields of `Choices`."""
-        source, planned = image[0], psf is None and self.blur.is_automatic
-        volume, reads_size = self.subject.takes_as_volume(source), self._reads_pixel_size(image)
-        given = self.options.given(volume) | self.subject.given(source, psf is None and reads_size)
-        refines = given.pop("refine_psf", False)
-        if not planned:
-            given["psf"] = psf or self.blur.psf()
-            blurs = given["psf"] if isinstance(given["psf"], tuple) else [given["psf"]]
-            if any(isinstance(blur, MicroscopePSF) for blur in blurs):
-                given["refine_psf"] = refines
-        is_sized = "pixel_size" in given or source.placement.pixel_size(self.subject.axes(source))
-        if psf is None and self.blur.needs_pixel_size and not is_sized:
-            problem = f"This blur needs the pixel size, and {source.name} has none. Type it."
-            raise about("pixel_size", ValueError(problem))
-        # What the form shows must hold, wherever the plan could come to another choice.
-        is_sure = planned and "pixel_size" not in given
-        if depth_of(source) and not (is_sure and volume == _file_plan(image).is_volume):
-            given["volume"] = volume
-        if (self.options.factor_is_chosen or not planned) and not is_guided:
+    def _given(self, source: Source, is_guided: bool, psf: Any) -> dict[str, Any]:
+        """Returns what the user has set for one image, as fields of `Choices`."""
+        volume = self.subject.is_volume and bool(depth_of(source))
+        given = self.options.given(volume) | self.subject.given(source, planned=psf is None)
+        if psf is None:
+            optics = {} if source.is_map else self.psf.optics.given()
+            given |= ({"optics": optics} if optics else {}) | (
+                {} if self.refine.value else {"refine_psf": False}
+            )
+        else:
             factors = self.options.factors(volume)
-            is_one = len(set(factors)) == 1 and given.get("volume", False) == volume
-            given["factor"] = factors[0] if is_one else factors
-        return given | ({"auto": True} if planned or "prior" not in given else {})
+            given |= {"psf": psf, "factor": factors[0] if len(set(factors)) == 1 else factors}
+            blurs = psf if isinstance(psf, tuple) else [psf]
+            if any(isinstance(one, MicroscopePSF) for one in blurs):
+                given["refine_psf"] = self.refine.value
+            is_sized = "pixel_size" in given or source.placement.pixel_size(
+                self.subject.axes(source)
+            )
+            if not is_sized and any(isinstance(one, PSF) and one.needs_pixel_size for one in blurs):
+                problem = f"This PSF needs the pixel size, and {source.name} has none. Type it."
+                raise about("pixel_size", ValueError(problem))
+        if is_guided:
+            given.pop("factor", None)
+        return given | ({"auto": True} if psf is None or "prior" not in given else {})
 
     def requests(self) -> list[LayerRequest]:
         """Returns each layer's share of the tasks."""
@@ -276,66 +344,55 @@ class Form(QScrollArea):
             each[name] = tuple(values) if differ else values[0]
         return portable(replace(requests[0].settings, **each), requests[0].overrides)
 
-    def edit_blur(self) -> None:
-        """Puts the automatic blur into the fields."""
-        if self.subject.layer.layers:
-            recipe = self.recipe()
-            self.blur.show(recipe.psf)
-            self.options.plain["refine_psf"].value = recipe.refine_psf
-        else:
-            self.blur.show(Settings.psf)
-        self.refresh()
 
-    def reset(self) -> None:
-        self.subject.slices.value, self.subject.region.value = "planes", "whole"
-        self.guides.native.setCurrentIndex(0)
-        self.show_recipe(Settings())
-        self.blur.make_automatic()
-        self.options.make_automatic()
-        self._planned_stack = ()
-        self.refresh()
-
-    def show_recipe(self, recipe: Settings) -> None:
-        self._arranging = True
-        try:
-            self.subject.show(recipe)
-            self.options.show(recipe)
-            self.blur.show(recipe.psf)
-            self.blur.is_typed = False
-        finally:
-            self._arranging = False
-        self.refresh()
+def _button(text: str, tooltip: str) -> PushButton:
+    return PushButton(text=text, tooltip=wrapped(tooltip))
 
 
-def _file_plan(image: Sequence[Source]) -> Plan:
-    """Returns what the metadata of one image's layers suggest, before anything is set."""
+def _put(values: _Values) -> None:
+    for field, value in values.items():
+        field.value = value
+
+
+def _share(value: Any, at: int, count: int) -> Any:
+    """Returns one layer's part of a field's text that has a value for each of `count`."""
+    each = str(value).split(";")
+    return each[at].strip() if len(each) == count > 1 else value
+
+
+def _joined(field: Any, values: list[Any]) -> Any:
+    is_same = isinstance(field, Choice | Tick) or len(set(values)) == 1
+    return values[0] if is_same else "; ".join(values)
+
+
+def _together(image: Sequence[Source]) -> tuple[tuple[int, ...], Calibration]:
+    """Returns the shape and the calibration of one image's layers."""
     if len(image) == 1:
-        return plan_for(image[0].shape, image[0].calibration)
-    together = Calibration.joined([source.calibration for source in image])
-    return plan_for((len(image), *image[0].shape), together)
+        return image[0].shape, image[0].calibration
+    return (len(image), *image[0].shape), Calibration.joined([one.calibration for one in image])
 
 
-def _own_psf(source: Source) -> object:
-    return plan_for(source.shape, source.calibration, volume=False).settings.psf
+def _has_optics(sources: Sequence[Source]) -> bool:
+    """Whether the files alone give a PSF for some channel."""
+    plans = (plan_for(one.shape, one.calibration, volume=False) for one in sources)
+    return any(plan.settings.psf != AUTO_PSF for plan in plans)
 
 
-def _lacks_pixel_size(source: Source) -> bool:
-    """Whether the file states an NA and a wavelength but gives no PSF, as without a pixel size."""
-    own = source.calibration.acquisition
-    is_lit = any(one.emission_nm and not one.transmitted for one in own.channels)
-    return bool(own.na and is_lit and not own.deconvolved) and _own_psf(source) == AUTO_PSF
-
-
-def _channel_count(source: Source) -> int:
-    return source.calibration.channel_count(source.shape) - source.calibration.alpha
-
-
-def _of_layers(values: tuple[Any, ...], own: list[Source], chosen: list[Source]) -> Any:
-    """Returns the values of the layers `own`, from one for each of the `chosen`."""
-    if len(values) != len(chosen):
+def _of_layers(given: dict[str, Any], own: list[Source], chosen: list[Source]) -> dict[str, Any]:
+    """Returns `given` for the layers `own`, where a tuple has a value for each of the `chosen`."""
+    lists = {name: each for name, each in given.items() if isinstance(each, tuple)}
+    if wrong := {len(each) for each in lists.values()} - {len(chosen)}:
         raise ValueError(
-            f"{len(chosen)} layers are chosen, but a field has {len(values)} values. Give one, or "
+            f"{len(chosen)} layers are chosen, but a field has {wrong.pop()} values. Give one, or "
             "one for each layer from the bottom of the list up."
         )
-    found = tuple(values[chosen.index(source)] for source in own)
-    return found if len(found) > 1 else found[0]
+    picked = {name: [each[chosen.index(one)] for one in own] for name, each in lists.items()}
+    return given | {name: one_or_each(each) for name, each in picked.items()}
+
+
+def _thumbnail(plane: np.ndarray) -> np.ndarray:
+    """Returns an 8-bit square of the PSF's root, over 9 pixels or more so that narrow looks so."""
+    root, centre = np.sqrt(np.clip(plane / plane.max(), 0, 1)), np.array(plane.shape) // 2
+    half = max(4, int(np.abs(np.argwhere(root > 0.06) - centre).max()) + 1)
+    picks = ((np.arange(_SIDE) + 0.5) * (2 * half + 1) / _SIDE).astype(int)
+    return (255 * np.pad(root, half)[np.ix_(*(picks + at for at in centre))]).astype(np.uint8)

@@ -1,24 +1,93 @@
-"""The fields that say what to process, and the facts of the image that its layer may lack."""
+"""The fields that say what to process: the layers, their guides, the part, and missing facts."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import napari
+import numpy as np
 from magicgui.widgets import Widget
-from napari.layers import Image, Shapes
+from napari.layers import Image, Layer, Shapes
 
-from napari_rwpsr.core import Settings
+from napari_rwpsr.core import Settings, about, micrometres_per
 from napari_rwpsr.io.bands.area import Area
+from napari_rwpsr.io.bands.names import holds_classes
 from napari_rwpsr.job.job import whole
-from napari_rwpsr.plugin.form.blur_kinds import LENGTHS
-from napari_rwpsr.plugin.form.images import ImageChoice
 from napari_rwpsr.plugin.form.options import field_for
+from napari_rwpsr.plugin.form.psf import LENGTHS
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.calibrated import SCENE_KEY, SCENES_KEY, letter_of
+from napari_rwpsr.plugin.inputs.guides import is_finer
 from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.toolkit.fields import Choice, LayerChoice, row, show_only
+from napari_rwpsr.plugin.results import layers
+from napari_rwpsr.plugin.toolkit.fields import (
+    AUTOMATIC,
+    Choice,
+    LayerChoice,
+    Numbers,
+    as_text,
+    row,
+    show_only,
+)
 
-_PLANES = {"planes": "All, plane by plane", "plane": "The current slice only"}
-_NO_AXIS = -1
+_SEVERAL, _NO_AXIS = "several", -1
+_SELECTED, _UNMASKED, _NONE, _ALL = "selected", "unmasked", "none", "all"
+_SLICES = {
+    AUTOMATIC: "Automatic",
+    "planes": "Plane by plane",
+    "plane": "The current slice only",
+    "volumes": "As a volume",
+    "volume": "The current volume only",
+}
+_VOLUMES = ("volumes", "volume")
+
+
+class ImageChoice(Choice):
+    """A choice of one image layer or several, held by id since Qt would keep removed ones alive."""
+
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__(
+            "Image",
+            "The layer to sharpen, which keeps its pixels. Select several in the layer list to "
+            "sharpen them all, each with its own PSF.",
+            {},
+        )
+        self._viewer = viewer
+        self._several: list[str] = []
+
+    @property
+    def layers(self) -> list[Image]:
+        """The chosen layers, from the bottom of napari's list up."""
+        chosen = self._several if self.value == _SEVERAL else [self.value]
+        return [layer for layer in layers.image_layers(self._viewer) if _id(layer) in chosen]
+
+    @property
+    def layer(self) -> Image | None:
+        return next(iter(self.layers), None)
+
+    def list_layers(self, follow: bool) -> None:
+        """Updates the entries. With `follow`, chooses the selected layers or their sources."""
+        images = layers.image_layers(self._viewer)
+        wanted = _origins(self._viewer.layers.selection if follow else (), images) or self.layers
+        wanted = wanted or [layer for layer in images if layer not in layers.made_from][-1:]
+        if len(wanted) > 1:
+            self._several = list(map(_id, wanted))
+        options = {_id(layer): layer.name for layer in images}
+        names = [name for key, name in options.items() if key in self._several]
+        if len(names) > 1:
+            options = {_SEVERAL: f"{len(names)} layers: {', '.join(names)}"} | options
+        self.offer(options, _SEVERAL if len(wanted) > 1 else next(map(_id, wanted), ...))
+
+
+def _id(layer: Layer) -> str:
+    return str(layer.unique_id)
+
+
+def _origins(selected: Collection[Layer], images: list[Image]) -> list[Image]:
+    found = [layers.made_from[one]() if one in layers.made_from else one for one in selected]
+    # So that the next run is guided like the last, though it selected only its results.
+    runs = (layers.outcomes[one].job for one in selected if one in layers.outcomes)
+    found += [guide.layer() for run in runs for guide in run.guided_by if guide.is_band]
+    return [layer for layer in images if layer in found]
 
 
 class InputFields:
@@ -26,21 +95,23 @@ class InputFields:
         self._viewer = viewer
         self.layer = ImageChoice(viewer)
         self.scene = Choice("Scene", "The file holds several images. Choosing one opens it.", {})
-        self.slices = Choice(
-            "Slices",
+        self.slices = field_for(
+            "volume",
+            _SLICES,
             "Plane by plane suits time series and widely spaced slices. A volume also removes "
             "the blur between the slices of a z-stack.",
-            _PLANES,
         )
         self.time = field_for("time")
         self.channel_axis = Choice(
             "Channels",
-            "The axis of the channels or bands. Each gets its own μ, and can have its own blur.",
+            "The axis of the channels or bands. Each gets its own μ, and can have its own PSF.",
             {},
         )
-        self.pixel_size = field_for("pixel_size")
-        self.unit = Choice("Unit", "The unit of the pixel size that you type.", LENGTHS, width=2)
-        self.pixel_row = row("Pixel size", self.pixel_size, self.unit)
+        self.pixel_size = field_for("pixel_size", tooltip="In y and x, in place of the layer's.")
+        self.z_step = Numbers("z step", "The distance between planes, which makes them a volume.")
+        self.unit = field_for("unit", LENGTHS)
+        self.unit.native.setFixedWidth(64)
+        self.pixel_row = row("Pixel size", self.pixel_size, self.z_step, self.unit)
         self.region = LayerChoice(
             "Region",
             "Process only what is in view, or what lies in a rectangle of a Shapes layer (the "
@@ -50,16 +121,12 @@ class InputFields:
             {"whole": "The whole image", "view": "What is in view"},
         )
         self.nodata = field_for("nodata")
-        self.rows: list[Widget] = [
-            self.layer,
-            self.scene,
-            self.slices,
-            self.time,
-            self.channel_axis,
-        ]
+        self.rows: list[Widget] = [self.layer, self.scene, self.slices, self.time]
+        self.folded: list[Widget] = [self.region, self.channel_axis, self.nodata]
+        self.is_volume = False  # as Slices says, or else the plan
         self._axis_letters = ""  # of the first layer, which Slices and Channels describe
-        self._wants_volume = False
-        self._recipes_size = ""  # the text of a pixel size that is meant for any file
+        self.recipes_slices = AUTOMATIC  # what Slices returns to for another kind of stack
+        self._stack: object = None  # the shape and axes of the last stack
 
     def image(self) -> Image:
         if self.layer.layer is None:
@@ -80,86 +147,82 @@ class InputFields:
         self.layer.list_layers(follow)
         self.region.offer_layers(item for item in self._viewer.layers if isinstance(item, Shapes))
 
-    def follow(self, source: Source, is_another_file: bool) -> None:
-        """Resets the channel axis, the no-data value and the pixel size for another layer."""
-        self.channel_axis.offer(self._channel_options(source), source.calibration.channel_axis)
-        self.nodata.value = ""
-        is_foreign = is_another_file and self.pixel_size.value != self._recipes_size
-        if source.typed_size is not None:  # so that recipes keep it, since the file lacks it
-            self.pixel_size.put(source.typed_size[0])
-            self.unit.pick(source.typed_size[1])
-        elif is_foreign or source.placement.pixel_size([-1]):
-            self.pixel_size.value = ""
-
-    def _channel_options(self, source: Source) -> dict[int, str]:
-        return {_NO_AXIS: "None: one μ for all"} | {
+    def follow(self, is_new: bool) -> None:
+        """Lists the first layer's axes. For a new layer, resets what only held for the last one."""
+        if self.layer.layer is None:
+            return
+        source = self.source()
+        own, labels = source.calibration, enumerate(source.placement.axis_labels)
+        axes = {
             axis: f"Axis “{label}”, with {source.shape[axis]}"
-            for axis, label in enumerate(source.placement.axis_labels)
+            for axis, label in labels
             if axis not in source.plane and not source.rgb
         }
+        first = {own.channel_axis: axes[own.channel_axis]} if own.channel_axis in axes else {}
+        self.channel_axis.offer(
+            first | {_NO_AXIS: "None: one μ for all"} | axes, None if is_new else ...
+        )
+        self._axis_letters = own.axes
+        if is_new:
+            self.nodata.put(None)
+        if source.ndim > 2 and self._stack != (source.shape, own.axes):
+            is_doubtful = self.recipes_slices in _VOLUMES and "Z" not in own.axes  # it may be time
+            self.slices.put(None if is_doubtful else self.recipes_slices)
+            self._stack = source.shape, own.axes
 
-    def offer_channels(self) -> None:
-        """Lists the first layer's axes, which `sources` needs."""
-        source = self.source()
-        self._axis_letters = source.calibration.axes
-        self.channel_axis.offer(self._channel_options(source))
+    def sizes_for(self, source: Source) -> dict[Any, str]:
+        """Returns the texts of the pixel size's fields for a layer that has a size, or none."""
+        if source.typed_size is not None:  # so that recipes keep it, since the file lacks it
+            return self._sizes(*source.typed_size)
+        return self._sizes(None, Settings.unit) if source.pixel_um else {}
 
-    def arrange(self, source: Source | None) -> None:
-        stack = source is not None and source.ndim > 2
-        shown: list[Widget] = [self.layer, self.slices] if stack else [self.layer]
-        if source is not None:
-            labels = enumerate(source.placement.axis_labels)
-            others = (letter_of(label) for axis, label in labels if axis not in source.plane)
-            if not source.rgb and any(letter in "QC" for letter in others):
-                shown.append(self.channel_axis)
-            self._offer_slices(source)
-            if self._has_frames(source):
-                shown.append(self.time)
-            about = self.image().metadata
-            self.scene.offer(about.get(SCENES_KEY, {}), about.get(SCENE_KEY))
-            if SCENES_KEY in about:
-                shown.append(self.scene)
-            self._show_known_facts(source)
-        else:
-            self.want_volume(self._wants_volume or self.is_volume)
-            self.slices.offer(_PLANES)
-        show_only(shown, self.rows)
+    def _sizes(self, size: Any, unit: str) -> dict[Any, str]:
+        step, plane = (size[0], size[1:]) if np.size(size) == 3 else (None, size)
+        plane = plane[0] if np.size(size) == 3 and plane[0] == plane[1] else plane
+        return {self.pixel_size: as_text([plane]), self.z_step: as_text([step]), self.unit: unit}
 
-    def _offer_slices(self, source: Source) -> None:
-        options = dict(_PLANES)
-        if depth_of(source):
-            options["volumes"] = "All, as a volume"
-            if source.ndim > 3:
-                options["volume"] = "The current volume only"
-        asked = self._wants_volume and "volumes" in options
-        self._wants_volume &= not asked
-        self.slices.offer(options, "volumes" if asked and not self.is_volume else ...)
-
-    def _show_known_facts(self, source: Source) -> None:
-        size = source.placement.pixel_size(self.axes(source))
-        if size is None:
-            self.pixel_size.hint("unknown: type it")
-        else:
-            lengths = size[0] if len(set(size[0])) > 1 else size[0][:1]
-            self.pixel_size.hint(
-                f"{', '.join(f'{n:.4g}' for n in lengths)} {size[1]} (the layer's)"
+    def arrange(self, source: Source | None, planned_volume: bool) -> None:
+        """Shows the fields that this layer calls for, with what it states as their hints."""
+        if source is None:
+            self.is_volume = self.z_step.visible = False
+            show_only([self.layer], [*self.rows, self.channel_axis])
+            return
+        depth, stated = depth_of(source), source.metadata
+        shown: list[Widget] = [self.layer]
+        if source.ndim > 2:
+            planned = _SLICES["volumes" if planned_volume else "planes"]
+            keys = list(_SLICES)[: 3 + bool(depth) * (1 + (source.ndim > 3))]
+            self.slices.offer(
+                {key: _SLICES[key] for key in keys} | {AUTOMATIC: f"{planned} (automatic)"}
             )
-        self.unit.visible = size is None or bool(self.pixel_size.value.strip())
+            shown.append(self.slices)
+        chosen = self.slices.value
+        self.is_volume = bool(depth) and (chosen in _VOLUMES if chosen else planned_volume)
+        self.z_step.visible = bool(depth) and chosen in (
+            AUTOMATIC,
+            *_VOLUMES,
+        )
+        self.pixel_row.label = "Pixel size" if self.z_step.native.isHidden() else "Pixel, z step"
+        labels = enumerate(source.placement.axis_labels)
+        others = (letter_of(label) for axis, label in labels if axis not in source.plane)
+        shown += [self.channel_axis] * (not source.rgb and any(one in "QC" for one in others))
+        shown += [self.time] * self._has_frames(source) + [self.scene] * (SCENES_KEY in stated)
+        show_only(shown, [*self.rows, self.channel_axis])
+        self.scene.offer(stated.get(SCENES_KEY, {}), stated.get(SCENE_KEY))
+        self.pixel_size.hint(
+            as_text(self._own_size(source, "YX"), 4).replace(";", ",") or "in y and x"
+        )
+        self.z_step.hint(as_text(self._own_size(source, depth), 4) or "in z")
         nodata = source.calibration.nodata
         self.nodata.hint("none" if nodata is None else f"{nodata:g} (the file's)")
 
-    @property
-    def is_volume(self) -> bool:
-        return self.slices.value not in _PLANES
-
-    def want_volume(self, wanted: bool) -> None:
-        """Sets Slices to planes, or else to a volume as soon as the layer has a depth axis."""
-        self._wants_volume = wanted
-        if self.is_volume and not wanted:
-            self.slices.value = "planes"
-
-    def takes_as_volume(self, source: Source) -> bool:
-        return self.is_volume and bool(depth_of(source))
+    def _own_size(self, source: Source, letters: str) -> list[float]:
+        """Returns the layer's steps along these axes in the chosen unit, if it has them all."""
+        known = letters and source.placement.pixel_size(
+            [*map(source.calibration.axes.index, letters)]
+        )
+        ratio = micrometres_per(known[1]) / micrometres_per(self.unit.value) if known else 0
+        return [ratio * size for size in known[0]] if known else []
 
     def axes(self, source: Source) -> list[int]:
         """Returns the axes to solve along."""
@@ -172,26 +235,48 @@ class InputFields:
         letters = "TQ".replace(depth_of(source), "") if self.is_volume else "TQ"
         return any(lengths.get(letter, 1) > 1 for letter in letters)
 
-    def given(self, source: Source, reads_pixel_size: bool) -> dict[str, Any]:
-        """Returns the facts of the image that the user has set, as fields of `Choices`."""
-        given = {"nodata": self.nodata.optional()}
-        if reads_pixel_size and (size := self.pixel_size.optional()) is not None:
+    def given(self, source: Source, planned: bool) -> dict[str, Any]:
+        """Returns the facts of the image that the user has set, as fields of `Choices`.
+
+        Only if the PSF is `planned` is the choice between planes and a volume left to the plan.
+        """
+        given = {
+            "nodata": self.nodata.get(),
+            "time": (self.time.value and self._has_frames(source)) or None,
+        }
+        if depth_of(source) and (self.slices.value or not planned):
+            given["volume"] = self.is_volume
+        if (size := self._typed_size(source, bool(given.get("volume")))) is not None:
             given |= {"pixel_size": size, "unit": self.unit.value}
-        if self.time.value and self._has_frames(source):
-            given["time"] = True
         return {name: value for name, value in given.items() if value is not None}
 
-    def show(self, recipe: Settings) -> None:
-        self.want_volume(len(recipe.axes) > 2)
-        self.time.value = recipe.joins_frames
-        self.nodata.put(recipe.nodata)
-        self.pixel_size.put(recipe.pixel_size)
-        self.unit.pick(recipe.unit)
-        self._recipes_size = self.pixel_size.value
+    def _typed_size(self, source: Source, needs_step: bool) -> Any:
+        """Returns the pixel size as `Settings` takes it. The layer's own fills a blank field."""
+        plane, step = self.pixel_size.get(), self.z_step.get() if self.has_z_step(source) else None
+        if np.size(plane) == 3 or (step is None and (plane is None or not needs_step)):
+            return plane
+        sides = self._own_size(source, "YX") if plane is None else np.resize(plane, 2).tolist()
+        steps = self._own_size(source, depth_of(source)) if step is None else [step]
+        if not (sides and steps):
+            lacking = "z step" if sides else "pixel size"
+            raise about("pixel_size", ValueError(f"A volume needs the {lacking} too. Type it."))
+        return (*steps, *sides)
 
-    def changed_count(self) -> int:
-        """Returns how many of the fields under More options differ from their defaults."""
-        return sum([self.region.value != "whole", self.nodata.value.strip() != ""])
+    def has_z_step(self, source: Source) -> bool:
+        """Whether a z step is typed, and Slices lets this layer be a volume."""
+        return bool(self.z_step.words and depth_of(source)) and self.slices.value in (
+            AUTOMATIC,
+            *_VOLUMES,
+        )
+
+    def show(self, recipe: Settings) -> None:
+        size, is_volume = recipe.pixel_size, len(recipe.axes) > 2
+        size = (size,) * 3 if is_volume and isinstance(size, float) else size
+        self.slices.value = self.recipes_slices = "volumes" if is_volume else "planes"
+        self.time.put(recipe.joins_frames)
+        self.nodata.put(recipe.nodata)
+        for field, text in self._sizes(size, recipe.unit).items():
+            field.value = text
 
     def part(self, source: Source) -> dict[str, Any]:
         """Returns the `window` that Region and Slices select, and on a map the `area`."""
@@ -221,3 +306,75 @@ def depth_of(source: Source) -> str:
     lengths = dict(zip(source.calibration.axes, source.shape, strict=True))
     letter = "Z" if "Z" in lengths else "Q"
     return letter if lengths.get(letter, 1) > 1 else ""
+
+
+def _is_qa_band(source: Source) -> bool:
+    """Whether the layer's name marks it as a quality, mask or classification band."""
+    return source.is_band and holds_classes(source.name)
+
+
+class GuideChoice(Choice):
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__(
+            "Guides",
+            "Finer bands of the same scene. Each band borrows the detail that its own data "
+            "support, so that detail is inferred and not measured. Select all the bands in the "
+            "layer list, and the finest guide the others, except under a product's clouds.",
+            {_SELECTED: "None"},
+        )
+        self._viewer = viewer
+
+    def _candidates(self, sources: Sequence[Source]) -> dict[str, Source]:
+        own = (one for one in layers.image_layers(self._viewer) if one not in layers.made_from)
+        found = {str(layer.unique_id): Source.of(layer) for layer in own if layer.ndim > 1}
+        return {
+            key: guide
+            for key, guide in found.items()
+            if not _is_qa_band(guide) and any(is_finer(source, guide) for source in sources)
+        }
+
+    def arrange(self, sources: Sequence[Source]) -> None:
+        candidates = self._candidates([source for source in sources if not source.is_micrograph])
+        names = ", ".join(guide.name for guide in _finest_bands(sources))
+        options = (
+            {_SELECTED: f"Finest selected: {names}", _NONE: "None"}
+            if names
+            else {_SELECTED: "None"}
+        )
+        if names and any(source.cloud_mask for source in sources):
+            options[_UNMASKED] = "Finest selected, without the cloud mask"
+        if len(candidates) > 1:
+            options[_ALL] = "All the finest layers"
+        self.offer(options | {key: guide.name for key, guide in candidates.items()})
+        self.visible = bool(candidates)
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.value in (_SELECTED, _UNMASKED)
+
+    @property
+    def ignores_clouds(self) -> bool:
+        return self.value == _UNMASKED
+
+    def split(self, sources: Sequence[Source]) -> tuple[list[Source], list[Source]]:
+        """Returns the chosen layers that are to be sharpened, and their guides."""
+        guides = []
+        if self.is_automatic:
+            guides = _finest_bands(sources)
+        elif self.value == _ALL:
+            guides = _finest(list(self._candidates(sources).values()))
+        elif self.value != _NONE:
+            guides = [one for key, one in self._candidates(sources).items() if key == self.value]
+        guiding = [guide.layer() for guide in guides]
+        rest = [one for one in sources if one.layer() not in guiding and not _is_qa_band(one)]
+        return rest or list(sources), guides
+
+
+def _finest(sources: Sequence[Source]) -> list[Source]:
+    return [one for one in sources if not any(is_finer(one, other) for other in sources)]
+
+
+def _finest_bands(sources: Sequence[Source]) -> list[Source]:
+    """Returns the finest bands that can guide another. Microscope channels never guide unasked."""
+    bands = [one for one in sources if one.is_band and not _is_qa_band(one)]
+    return [guide for guide in _finest(bands) if any(is_finer(one, guide) for one in bands)]

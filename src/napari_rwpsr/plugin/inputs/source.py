@@ -11,7 +11,7 @@ import numpy as np
 from napari.layers import Image
 
 from napari_rwpsr import io
-from napari_rwpsr.core import Settings, as_lazy
+from napari_rwpsr.core import Settings, as_lazy, micrometres_per
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration, name_unknown_axes
@@ -32,6 +32,7 @@ from napari_rwpsr.plugin.inputs.calibrated import (
 )
 from napari_rwpsr.plugin.inputs.placement import Placement
 
+_MICRO_PIXEL_UM, _MAP_PIXEL_UM = 50, 5000  # between them lies a scanner's or a default dpi
 _STYLE = (
     "colormap",
     "gamma",
@@ -97,6 +98,29 @@ class Source:
     def is_band(self) -> bool:
         """Whether the layer is known to come from a satellite, or is georeferenced."""
         return self.calibration.geo is not None or self.calibration.acquisition.sensor is not None
+
+    @property
+    def pixel_um(self) -> float | None:
+        known = self.placement.pixel_size(self.plane[-1:])
+        return known and known[0][0] * micrometres_per(known[1])
+
+    @property
+    def is_map(self) -> bool:
+        return self.is_band or (self.pixel_um or 0) > _MAP_PIXEL_UM
+
+    @property
+    def is_micrograph(self) -> bool:
+        """Whether it is known to come from a microscope. A bare file is neither this nor a map."""
+        own, is_small = self.calibration.acquisition, 0 < (self.pixel_um or 0) < _MICRO_PIXEL_UM
+        return not self.is_map and bool(
+            own.na or is_small or any(c.emission_nm for c in own.channels)
+        )
+
+    @property
+    def may_be_fluorescence(self) -> bool:
+        channels = self.calibration.acquisition.channels
+        is_dark = not channels or not all(one.transmitted for one in channels)
+        return is_dark and not self.is_map and not self.calibration.holds_colours
 
     @property
     def plane(self) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""The work behind the blur's buttons and its picture."""
+"""The work behind the PSF's buttons."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,9 +39,8 @@ class BlurTools:
         self._status = status
         actions: dict[QPushButton, Callable[[], None]] = {
             form.estimate.native: self.estimate,
-            form.blur.edit.native: form.edit_blur,
             form.add_psf.native: self.add_psf,
-            form.blur.measured.beads.native: self.average_beads,
+            form.psf.beads.native: self.average_beads,
         }
         self.buttons = list(actions)
         for button, action in actions.items():
@@ -59,7 +58,7 @@ class BlurTools:
         self._runner.submit(partial(for_each, _estimate, requests), self._show_estimate)
 
     def _show_estimate(self, psfs: list[tuple[GaussianPSF, ...]]) -> None:
-        self._form.blur.show(sum(psfs, ()))
+        self._form.psf.show(sum(psfs, ()))
         self._status.say("The estimated width is filled in. Press Run to use it.")
 
     def add_psf(self) -> None:
@@ -94,11 +93,11 @@ class BlurTools:
         )
 
     def average_beads(self) -> None:
-        beads, subject = self._form.blur.measured.source(), self._form.subject.source()
+        beads, subject = self._form.psf.measured_source(), self._form.subject.source()
         if beads.rgb or beads.ndim > 3 or beads.calibration.channel_axis is not None:
             raise ValueError("The beads must be one plane or one z-stack, of one channel.")
         flat = not self._form.subject.is_volume
-        diameter = self._form.blur.measured.diameter.optional() or 0
+        diameter = self._form.psf.diameter.get() or 0
         label = label_of(subject.calibration) or label_of(beads.calibration)
         work = partial(_average, beads, flat, diameter, label)
         self._runner.submit(work, partial(self._add_spot, beads, subject))
@@ -117,7 +116,7 @@ class BlurTools:
             units=[beads.placement.units[axis] for axis in axes],
             axis_labels=[beads.placement.axis_labels[axis] for axis in axes],
         )
-        self._form.blur.measured.image.offer_layers(layers.image_layers(self._viewer), layer)
+        self._form.psf.image.offer_layers(layers.image_layers(self._viewer), layer)
         self._status.say(f"The average of the beads is now the PSF. {report}")
 
 

@@ -76,7 +76,12 @@ class RecipeMenu:
         choices, source = task.choices, task.sources[0]
         given: dict[str, Any] = {"auto": True} if choices.auto or task.is_product else {}
         given |= choices.settings | ({} if choices.volume is None else {"volume": choices.volume})
-        if needs_file := snippets.needs_recipe_file(given):
+        flags = {name: flag for flag, name in snippets.OPTICS_FLAGS.items()}
+        given |= {flags[name]: value for name, value in choices.optics.items()}
+        lists = {name for name, value in choices.optics.items() if isinstance(value, tuple)}
+        if needs_file := lists - {"wavelength_nm", "excitation_nm"} or snippets.needs_recipe_file(
+            given
+        ):
             given = {"recipe": snippets.RECIPE_FILE}
         if SCENE_KEY in source.metadata:
             given["series"] = source.metadata[SCENE_KEY]
@@ -92,7 +97,7 @@ class RecipeMenu:
         if (mask := choices.cloud_mask) is not True:
             given["cloud_mask"] = str(mask.path) if mask else "none"
         path = task.path or "INPUT"
-        self._copy(snippets.command_line(given, path), Path(path).name, needs_file)
+        self._copy(snippets.command_line(given, path), Path(path).name, bool(needs_file))
 
     def copy_python(self) -> None:
         """Copies the Python call for the first chosen layer to the clipboard."""
@@ -104,7 +109,7 @@ class RecipeMenu:
         QApplication.clipboard().setText(text)
         message = f"Copied. It processes the whole of {subject}."
         if needs_file:
-            message += f" It reads the blur from {snippets.RECIPE_FILE}, so save the recipe too."
+            message += f" It reads the PSF from {snippets.RECIPE_FILE}, so save the recipe too."
         self._status.say(message)
 
 

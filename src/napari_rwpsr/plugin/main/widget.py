@@ -24,7 +24,6 @@ from napari_rwpsr.core import (
 from napari_rwpsr.io.support.atomic import check_spares
 from napari_rwpsr.plugin.files.writer import STACK_FILTERS, proposed_stem
 from napari_rwpsr.plugin.form.form import Form
-from napari_rwpsr.plugin.form.picture import views_of
 from napari_rwpsr.plugin.form.wording import in_form_words
 from napari_rwpsr.plugin.inputs.calibrated import RANGE_KEY
 from napari_rwpsr.plugin.inputs.placement import Placement
@@ -178,7 +177,7 @@ class SuperResolutionWidget(DockedWidget):
             tasks = self.form.tasks()
             requests = [request for task in tasks for request in task.requests]
             self.forecast.setText(forecast(requests))
-            self.form.say_what_runs(requests)
+            self.form.options.say_what_runs([one.settings for one in requests])
             work = partial(for_each, _inspect, tasks)
             self.forecasts.submit(work, partial(self._inspected, tasks, requests))
             if self.live.isChecked():
@@ -195,9 +194,9 @@ class SuperResolutionWidget(DockedWidget):
         self,
         tasks: list[Task],
         requests: list[LayerRequest],
-        found: list[tuple[list[np.ndarray], bool]],
+        found: list[tuple[np.ndarray | None, bool]],
     ) -> None:
-        self.form.blur.picture.display(next((views for views, _ in found if views), []))
+        self.form.show_psf(found[0][0])
         lazy = [task for task, (_, is_lazy) in zip(tasks, found, strict=True) if is_lazy]
         to_file = any(may_need_a_file(task.glance) for task in lazy)
         self.forecast.setText(forecast(requests, bool(lazy), to_file))
@@ -207,7 +206,7 @@ class SuperResolutionWidget(DockedWidget):
 
     def _show_problem(self, text: str) -> None:
         """Shows an error in place of the forecast, so that it goes once the field is corrected."""
-        self.form.blur.picture.display([])
+        self.form.show_psf(None)
         text = self._in_form_words(text)
         self.forecast.setText(f"⚠ {text}" if self.form.subject.layer.layers else text)
         if self.status.message.text() == f"⚠ {text}":
@@ -320,11 +319,11 @@ def _on_its_source(outcome: Outcome) -> Outcome:
     return outcome if is_there else replace(outcome, job=outcome.job.moved(now))
 
 
-def _inspect(task: Task, progress: ProgressCallback) -> tuple[list[np.ndarray], bool]:
-    """Returns the PSF's thumbnails, if the PSF is known, and whether the result will be lazy."""
+def _inspect(task: Task, progress: ProgressCallback) -> tuple[np.ndarray | None, bool]:
+    """Returns the PSF's kernel, if it is known, and whether the result will be lazy."""
     settings = task.jobs[0].settings
     is_known = not isinstance(settings.blur(), str)
-    return views_of(settings.kernel()) if is_known else [], stays_lazy(task.glance)
+    return settings.kernel() if is_known else None, stays_lazy(task.glance)
 
 
 def _run(

@@ -21,6 +21,7 @@ from qtpy.QtWidgets import (
     QProgressBar,
     QProgressDialog,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QVBoxLayout,
     QWidget,
@@ -103,13 +104,28 @@ class DockedWidget(QWidget):
         return super().event(event)
 
 
-def plain_label(wrap: bool = True) -> QLabel:
+class Scrolled(QScrollArea):
+    def __init__(self, page: QWidget) -> None:
+        super().__init__()
+        self.setWidget(page)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QScrollArea.Shape.NoFrame)
+
+    def missing_height(self) -> int:
+        """Returns the extra height in pixels that would avoid scrolling. It may be negative."""
+        page = self.widget()
+        needed = page.heightForWidth(self.width())
+        return (needed if needed > 0 else page.minimumSizeHint().height()) - self.height()
+
+
+def plain_label(wrap: bool = True, label: QLabel | None = None) -> QLabel:
     """Returns a label that never reads its text as markup, and never widens its dock."""
-    label = QLabel()
+    label = QLabel() if label is None else label
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(wrap)
     policy = label.sizePolicy()
     policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
+    policy.setVerticalPolicy(QSizePolicy.Policy.Preferred)
     label.setSizePolicy(policy)
     return label
 
