@@ -83,7 +83,7 @@ def test_a_measured_psf_brings_its_pixel_size_and_loses_its_background():
         recipe("--psf-file psf.tif --volume")
 
 
-def test_beads_an_estimate_and_a_guide():
+def test_beads_and_an_estimate():
     beads = np.zeros((100, 100))
     beads[25::50, 25::50] = 1e5
     np.save("beads.npy", ndimage.gaussian_filter(beads, 2) + scene(100, 100) / 100)
@@ -92,4 +92,3 @@ def test_beads_an_estimate_and_a_guide():
 
     np.save("a.npy", scene(64, 64))
     assert recipe("--psf-estimate").psf.sigma == pytest.approx(estimate_psf(scene(64, 64)).sigma)
-    assert np.array_equal(recipe("--guide a.npy --factor 1").prior.guide, scene(64, 64))

@@ -8,6 +8,7 @@ import pytest
 from map_files import EAST, NORTH, error, rasterio, run, save, seen
 from scipy import ndimage
 
+from napari_rwpsr.core.guides import sample
 from napari_rwpsr.io import read_image, write_image
 from napari_rwpsr.io.bands.band import bands_of
 from napari_rwpsr.io.bands.enlarged import enlargement_of
@@ -37,13 +38,16 @@ def save_larger(times):
 @pytest.mark.parametrize("source", ["scene", f"scene/{TILE}_B11.tif"])
 def test_a_box_is_that_part_of_the_whole(source):
     save_larger(4)
-    source += " --mu 20"  # which an area would choose from its own surroundings
     assert run(f"{source} -o whole.tif {AUTO}") == 0
     assert run(f"{source} -o part.tif {AUTO} --bbox {BOX} --uncertainty") == 0
     whole, part = read_image("whole.tif").data, read_image("part.tif")
     assert part.calibration.geo.transform == (10, 0, EAST + 400, 0, -10, NORTH - 440)
-    assert np.std(part.data - whole[..., 44:52, 40:50]) < 0.01 * whole.std()
-    assert read_image("part_uncertainty.tif").calibration.geo == part.calibration.geo
+    assert np.std(part.data - whole[..., 44:52, 40:50]) < 0.002 * whole.std()
+    assert part.record["mu"] == read_image("whole.tif").record["mu"]
+    if source == "scene":  # its bands have guides
+        assert not Path("part_uncertainty.tif").exists()
+    else:
+        assert read_image("part_uncertainty.tif").calibration.geo == part.calibration.geo
     assert run(f"{source} -o part.tif {AUTO} --bbox {BOX} --skip-existing") == 0
     assert run(f"{source} -o part.tif {AUTO} --skip-existing") == 1
 
@@ -51,6 +55,7 @@ def test_a_box_is_that_part_of_the_whole(source):
 def test_a_box_reads_little_of_a_large_scene(monkeypatch):
     save_larger(24)
     monkeypatch.setattr(lazy, "_SIDE", 256)  # of what is read at once
+    monkeypatch.setattr(sample, "_INPUT_PIXELS", 2**13)  # so that this scene counts as large
     sizes, read = [], gdal._Bands.__getitem__
 
     def counted(self, window):
@@ -59,7 +64,7 @@ def test_a_box_reads_little_of_a_large_scene(monkeypatch):
 
     monkeypatch.setattr(gdal._Bands, "__getitem__", counted)
     assert run(f"scene -o part.tif {AUTO} --bbox {BOX}") == 0
-    assert 0 < sum(sizes) < 0.15 * 2304**2  # the fingerprint reads the box once more
+    assert 0 < sum(sizes) < 0.6 * 2304**2  # the box, and scattered windows to decide on
 
 
 def in_degrees(*points):
@@ -143,8 +148,12 @@ def test_a_thermal_band_is_solved_from_its_own_resolution():
     save("landsat/LC08_L1TP_B8.TIF", seen(3)[:60, :60], 3)
     assert run(f"landsat -o out.tif {AUTO} --bands B10") == 0
     assert run(f"landsat -o plain.tif {AUTO} --bands B10 --mtf 0.3") == 0  # for the file's pixels
-    got, plain = (error(read_image(f"{n}.tif").data, seen(3)[:60, :60]) for n in ("out", "plain"))
-    assert got < 0.5 * plain
+    guide = "--guide landsat/LC08_L1TP_B8.TIF"
+    assert run(f"landsat/LC08_L1TP_B10.TIF -o asked.tif {AUTO} {guide}") == 0
+    results = [read_image(f"{name}.tif") for name in ("out", "plain", "asked")]
+    got, plain, asked = (error(one.data, seen(3)[:60, :60]) for one in results)
+    assert got < 0.9 * plain and asked < 0.5 * plain
+    assert [one.record["ran"][0]["guided"] for one in results] == [False, False, True]
 
 
 @pytest.mark.parametrize("method", ["nearest", "bilinear"])

@@ -11,7 +11,7 @@ from map_files import EAST, GROUND, NORTH, error, rasterio, run, save, seen
 from napari_rwpsr import super_resolve
 from napari_rwpsr.core import enlarge_cubic
 from napari_rwpsr.io import read_image, super_resolve_file, write_image
-from napari_rwpsr.io.bands.radiometry import scales_in
+from napari_rwpsr.io.bands.radiometry import Radiometry, metadata_in
 
 pytest.importorskip("rasterio.shutil")
 
@@ -102,7 +102,7 @@ def test_a_sentinel_product_becomes_one_stack(tail):
     for band, step in zip(result.data[1:], (4, 12), strict=True):
         cubic = enlarge_cubic(seen(step), (step // 2,) * 2)
         assert error(band, seen(2)) < 0.5 * error(cubic, seen(2))
-    assert [band["guides"] for band in result.record["bands"]] == [[], ["B02"], ["B02", "B8A"]]
+    assert [band["guides"] for band in result.record["bands"]] == [[], ["B02"], ["B02"]]
     assert [blur["mtf"] for blur in result.record["asked"]["psf"]] == [0.304, 0.325, 0.39]
     assert run(f"{tail} -o out --auto --prior gradient --skip-existing") == 0
 
@@ -194,7 +194,7 @@ def test_the_hidden_twins_that_macos_leaves_are_no_part_of_a_product():
 def test_the_hidden_twin_of_a_metadata_file_does_not_stand_for_it():
     Path("._LC08_MTL.txt").write_bytes(b"\0\5\x16\7")
     Path("LC08_MTL.txt").write_text("REFLECTANCE_MULT_BAND_4 = 2\nREFLECTANCE_ADD_BAND_4 = -1\n")
-    assert scales_in(Path()) == {"B4": (2, -1)}
+    assert Radiometry.read(metadata_in(Path())).scales == {"B4": (2, -1)}
 
 
 @pytest.mark.parametrize("name", ["S2.SAFE", "S2.zip"])
@@ -213,9 +213,9 @@ def test_a_product_without_auto_asks_for_it(name, capsys):
 def test_a_landsat_metadata_file_that_cannot_be_read_is_refused(content):
     Path("LC08_MTL.txt").write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
-        scales_in(Path())
+        Radiometry.read(Path("LC08_MTL.txt"))
     Path("LC08_MTL.txt").write_bytes(b"GROUP = A\r\nEND_GROUP = A\r\nEND\0\0")
-    assert scales_in(Path()) == {}
+    assert Radiometry.read(Path("LC08_MTL.txt")) == Radiometry()
 
 
 def test_a_product_with_damaged_metadata_is_not_run_band_by_band(capsys):

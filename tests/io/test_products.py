@@ -15,7 +15,7 @@ from napari_rwpsr.core import SILENT
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.bands import archives
 from napari_rwpsr.io.bands.product import is_product, read_product
-from napari_rwpsr.io.bands.radiometry import scales_in
+from napari_rwpsr.io.bands.radiometry import Radiometry
 
 SCENE = "LC08_L1TP_090084_20160121_20200907_02_T1"
 MTL = """GROUP = LANDSAT_METADATA_FILE
@@ -144,7 +144,7 @@ def test_each_form_of_a_level_2_mtl_gives_level_2_scales():
 
     Path("a_MTL.xml").write_text(as_xml({"LANDSAT_METADATA_FILE": groups}))
     for name in ("a_MTL.json", "a_MTL.xml"):
-        assert scales_in(Path(name)) == {"B4": (2.75e-5, -0.2)}
+        assert Radiometry.read(Path(name)).scales == {"B4": (2.75e-5, -0.2)}
 
 
 def test_a_gap_mask_is_no_band_and_marks_what_was_not_measured():

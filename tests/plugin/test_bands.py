@@ -86,7 +86,7 @@ def product(tmp_path):
     return folder
 
 
-def test_finer_results_guide_coarser_bands_as_in_the_copied_command(
+def test_the_finest_band_guides_all_coarser_bands_as_in_the_copied_command(
     user, product, tmp_path, monkeypatch
 ):
     user.form.reset()
@@ -95,8 +95,8 @@ def test_finer_results_guide_coarser_bands_as_in_the_copied_command(
     choose(user.widget, "Copy as a command")
     words = shlex.split(QApplication.clipboard().text())
     coarsest, *middle = user.run_all()
-    assert record(coarsest)["guides"] == ["B02", "B05", "B06"]
-    assert record(middle[0])["guides"] == ["B02"] and record(coarsest)["explained"] > 0.5
+    assert record(coarsest)["guides"] == record(middle[0])["guides"] == ["B02"]
+    assert record(coarsest)["explained"] > 0.5
 
     monkeypatch.chdir(tmp_path)
     assert words[2] == str(product) and main(words[1:]) == 0

@@ -65,7 +65,7 @@ def test_a_large_product_gets_the_commands_grid_and_pixels(newcomer, landsat, mo
     results = newcomer.run_all()
     assert [layer.name for layer in results] == ["B4 RWP ×2", "B10 RWP ×6"]
     assert results[0].multiscale
-    assert record(results[1])["guides"] == ["B8", "B4"]
+    assert record(results[0])["guides"] == ["B8"] and "guides" not in record(results[1])
     assert "under the clouds" in " ".join(record(results[0])["notes"])
     assert_as_written(results, "scene")
 

@@ -99,6 +99,8 @@ def test_each_command_makes_the_same_files_with_the_same_settings(release, line,
     # A recipe is written in today's version, which has all the released keys.
     released = COMMANDS[release][line]
     today = released | {"recipe": released["recipe"] | {"rwpsr_recipe": VERSION}}
+    if "--guide guide.npy" in line and isinstance(today["recipe"]["prior"], dict):
+        today["recipe"]["prior"] = "gradient"  # a lone guide is now fitted: see the changelog
     assert_holds(cases.run_command(line, folder), today)
 
 

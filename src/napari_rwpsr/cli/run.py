@@ -2,13 +2,10 @@
 
 import re
 from argparse import Namespace
-from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from napari_rwpsr.batch.console import Console
 from napari_rwpsr.batch.run import Batch
@@ -17,15 +14,12 @@ from napari_rwpsr.cli import blur
 from napari_rwpsr.cli.blur import FirstImage, flag_of
 from napari_rwpsr.cli.options import NO_NODATA, SETTINGS
 from napari_rwpsr.core import (
-    KernelPrior,
-    Layout,
     Settings,
     bytes_of,
     field_of,
-    in_memory,
     memory_limit,
 )
-from napari_rwpsr.io import load_recipe, read_image, save_recipe
+from napari_rwpsr.io import load_recipe, save_recipe
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.product import is_product
@@ -39,10 +33,6 @@ from napari_rwpsr.job.plan import plan
 
 _NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi")
 _LISTED_FILES = ("guide", "psf_file", "psf_beads", "psf_kernel")
-_AS_IT_IS = (
-    "One guide with no georeferencing is copied as it is, so it must be in the input's units. "
-    "Name a --prior to have it fitted to each band instead."
-)
 
 
 def run(flags: Namespace) -> int:
@@ -52,8 +42,6 @@ def run(flags: Namespace) -> int:
     study.is_single  # noqa: B018  (checks the output, before any blur is measured)
     first = next(iter(study.inputs))
     choices = choices_from(flags, first)
-    if flags.guide and not choices.guides:
-        console.warn(f"note: {_AS_IT_IS}")
     if flags.psf_estimate:
         console.say(f"Estimated blur: {to_text(choices.as_recipe.psf)}")
     batch = Batch(study, choices, console)
@@ -87,11 +75,6 @@ def choices_from(flags: Namespace, first: Path) -> Choices:
     try:
         choices = Choices(**_given(flags))
         read_first = partial(read_input, first, _first_series(flags), choices)
-        if (prior := _guide_as_prior(flags, choices, read_first)) is not None:
-            choices = choices.changed(prior=prior, guides=())
-        elif isinstance(choices.as_recipe.prior, KernelPrior) and _is_lone_guide(flags):
-            is_in_prior = choices.as_recipe.prior.guide is not None
-            choices = choices.changed(guides=()) if is_in_prior else choices
         return _with_blur(flags, choices, read_first)
     except ValueError as error:
         if (name := field_of(error)) is None:
@@ -144,31 +127,6 @@ def _with_blur(flags: Namespace, choices: Choices, first: FirstImage) -> Choices
             recipe = recipes.amended(recipe, bool(volume), {})
     psf = blur.from_flags(flags, recipe, first)
     return choices if psf is None else choices.changed(psf=psf)
-
-
-def _is_lone_guide(flags: Namespace) -> bool:
-    return len(flags.guide or ()) == 1 and not flags.cloud_mask
-
-
-def _guide_as_prior(flags: Namespace, choices: Choices, first: FirstImage) -> KernelPrior | None:
-    """Returns a prior with the guide as v in the regulariser 1/2 ||Lx - v||^2, or None.
-
-    That needs a single guide on the output grid, with no gaps and no georeferencing.
-    """
-    if flags.prior or flags.auto or not _is_lone_guide(flags):
-        return None
-    guide = read_image(flags.guide[0], lazy=True)
-    if guide.calibration.geo is not None:
-        return None
-    with suppress(ValueError, OSError):  # the input's own run reports that
-        image = first()
-        layout = Layout(
-            image.data.shape, recipes.settings_for(image.calibration, choices.as_recipe)
-        )
-        if guide.data.shape != tuple(layout.output_shape[axis] for axis in layout.axes):
-            return None
-    values = in_memory(guide.data)
-    return KernelPrior(guide=values) if np.isfinite(values).all() else None
 
 
 def _save_recipe(flags: Namespace, study: Study, choices: Choices) -> None:

@@ -15,7 +15,11 @@ from napari_rwpsr.core.evidence.methods import methods_paragraph
 from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.evidence.resolution import Resolution, resolution_of_one
 from napari_rwpsr.core.evidence.significance import standing_out
-from napari_rwpsr.core.evidence.uncertainty import uncertainty, uncertainty_of_one
+from napari_rwpsr.core.evidence.uncertainty import (
+    NONE_UNDER_GUIDES,
+    uncertainty,
+    uncertainty_of_one,
+)
 from napari_rwpsr.core.flaws.kinds import FLAW_NAMES
 from napari_rwpsr.core.guides.fits import explained_by_guides, guide_shift, stands_alone
 from napari_rwpsr.core.guides.resampling import Locate, factor_for_guides, overlap_share, resampled
@@ -97,6 +101,7 @@ __all__ = [
     "MODELS",
     "MODES",
     "NOISES",
+    "NONE_UNDER_GUIDES",
     "PER_CHANNEL",
     "PRIORS",
     "PSF",

@@ -21,12 +21,12 @@ from napari_rwpsr.io.bands.staging import staged
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.stored import recipe
-from napari_rwpsr.io.stored.record import ASKED_KEY, make_record
+from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record
 from napari_rwpsr.io.support.lazy import Pixels
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest, fingerprint
 from napari_rwpsr.job.job import Job
-from napari_rwpsr.job.products import ProductJob, Step
-from napari_rwpsr.job.solved import Solved, result_of
+from napari_rwpsr.job.products import ProductJob
+from napari_rwpsr.job.solved import Solved, decided_on_scene, result_of
 
 _IN_MEMORY = 2**24  # output pixels of a product's step, above which it is solved in tiles
 _TILE_SIDE = 1536  # output pixels; a tile holds all its bands and guides at once
@@ -118,12 +118,16 @@ class ProductRun(Run):
         job, planes = self.job, dict[Band, Pixels]()
         for step, part, array in zip(job.steps, self.parts, of_parts, strict=True):
             planes |= dict(zip(step.bands, part.job.landed(array), strict=True))
-        for band in (band for band in job.wanted if band not in planes):
-            plane = self.decoded[band] if band in self.decoded else job.copied(band)
-            if job.choices.area is not None:
-                plane = job.choices.area.cut(plane, Calibration("YX").placed(job.grid.geo))[0]
-            planes[band] = plane * copied_times
-        return np.stack([planes[band] for band in job.wanted])
+        return np.stack(
+            [planes[b] if b in planes else self.copied(b) * copied_times for b in job.wanted]
+        )
+
+    def copied(self, band: Band) -> Pixels:
+        """Returns a band that is not solved, lazily on the result's grid."""
+        plane, job = self.decoded.get(band), self.job
+        plane = job.copied(band) if plane is None else plane
+        area, place = job.choices.area, Calibration("YX").placed(job.grid.geo)
+        return plane if area is None else area.cut(plane, place)[0]
 
     def _record(self) -> Record:
         job, solved = self.job, self.bands
@@ -162,7 +166,9 @@ class ProductRun(Run):
             ],
             "order": job.order,
         }
-        if mask := job.steps[-1].job.cloud_mask:
+        if date := self.calibration.acquisition.date:
+            record[DATE_KEY] = date
+        if mask := job.steps[0].job.cloud_mask:
             record["cloud_mask"] = mask.path.name
         return record | ({AREA_KEY: job.choices.area.entry} if job.choices.area else {})
 
@@ -200,60 +206,51 @@ def execute(
     progress(0.0, "Reading")
     made_from = made_from or fingerprint(job, progress.part(0, 0))
     if isinstance(job, ProductJob):
-        return _Cascade(job, scratch, on_cluster).run(made_from, progress)
-    result = result_of(job, progress, tiled=lazy or on_cluster or None)
+        return _Steps(job, scratch, on_cluster).run(made_from, progress)
+    job, fits = decided_on_scene(job, progress.part(0, 0))
+    result = result_of(job, progress, fits, tiled=lazy or on_cluster or None)
     return Run((replace(Solved.of(job, result), verdicts=(result.verdict,)),), made_from)
 
 
-class _Cascade:
-    """Solves a product's steps from fine to coarse. Each result guides the later ones."""
+class _Steps:
+    """Solves a product's steps in turn. A large one goes tile by tile into a scratch folder."""
 
     def __init__(self, job: ProductJob, scratch: Path | None, on_cluster: bool) -> None:
         self._job, self._on_cluster, self._kept = job, on_cluster, 0
         self._scratch = _Scratch(scratch)
         self._decoded: dict[Band, Pixels] = {}
-        self._guides = dict(zip(job.finest, job.steps[0].job.guides, strict=True))
 
     def run(self, made_from: Record, progress: Progress) -> ProductRun:
-        steps = self._job.steps
-        parts = [self._solve(step, progress.item(at, len(steps))) for at, step in enumerate(steps)]
+        jobs = [step.job for step in self._job.steps]
+        parts = [self._solve(job, progress.item(at, len(jobs))) for at, job in enumerate(jobs)]
         return ProductRun(tuple(parts), made_from, self._job, self._decoded)
 
-    def _solve(self, step: Step, progress: Progress) -> Solved:
-        job = step.job
+    def _solve(self, job: Job, progress: Progress) -> Solved:
+        job, fits = decided_on_scene(job, progress.part(0, 0))
         is_large = math.prod(job.layout.output_shape) > _IN_MEMORY or not job.fits_in_memory()
         if job.tile_size is None and (self._on_cluster or is_large):
             job = replace(
                 job, tile_size=tuple(max(64, _TILE_SIDE // f) for f in job.settings.factors)
             )
         tiled = job.tile_size is not None
-        if tiled:
-            self._decode_finest(progress.part(0, 0.1))
-        job = replace(job, guides=tuple(self._guides[band] for band in step.guides))
+        if tiled and job.guides:
+            job = replace(job, guides=self._decoded_guides(progress.part(0, 0.1)))
         share = 0.2 if tiled else 0.95
-        result = result_of(job, progress.part(0.1, share), tiled=tiled)
+        result = result_of(job, progress.part(0.1, share), fits, tiled)
         image = self._keep(result.image, progress.part(share, 0.95)) if tiled else result.image
         checks = check_channels(result, progress.part(0.95, 1))
         verdicts = tuple(check.verdict for check in checks)
         solved = replace(Solved.of(job, result), image=image, verdicts=verdicts, is_stored=tiled)
-        grid = solved.job.grid().refined(solved.job.settings)
-        for band, plane in zip(step.bands, image, strict=True):
-            self._guide_by(band, self._job.grid.placed(plane, grid, None))
         return solved.with_warnings([check.warnings for check in checks])
 
-    def _guide_by(self, band: Band, plane: Pixels) -> None:
-        grid = self._job.grid
-        self._guides[band] = Guide(
-            band.name, Image(plane, Calibration("YX").placed(grid.geo)), grid
-        )
-
-    def _decode_finest(self, progress: Progress) -> None:
+    def _decoded_guides(self, progress: Progress) -> tuple[Guide, ...]:
         """Decodes the finest bands once, since each tile reads its guides and JPEG 2000 is slow."""
-        for number, band in enumerate(self._job.finest):
+        job, place = self._job, Calibration("YX").placed(self._job.grid.geo)
+        for number, band in enumerate(job.finest):
             if band not in self._decoded:
-                step = progress.item(number, len(self._job.finest))
-                self._decoded[band] = self._keep(self._job.copied(band)[np.newaxis], step)[0]
-                self._guide_by(band, self._decoded[band])
+                step = progress.item(number, len(job.finest))
+                self._decoded[band] = self._keep(job.copied(band)[np.newaxis], step)[0]
+        return tuple(Guide(b.name, Image(one, place), job.grid) for b, one in self._decoded.items())
 
     def _keep(self, bands: Any, progress: Progress) -> Pixels:
         """Computes an array (band, row, column) once, and returns a lazy one that reads it."""

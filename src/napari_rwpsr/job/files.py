@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_rwpsr.core import (
+    NONE_UNDER_GUIDES,
     SILENT,
     Progress,
     ProgressCallback,
@@ -27,7 +28,6 @@ from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.band import listed
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.enlarged import may_undo
-from napari_rwpsr.io.bands.names import holds_classes
 from napari_rwpsr.io.bands.product import is_handle, is_mixed_stack, is_product, read_product
 from napari_rwpsr.io.formats.offline import local_sources
 from napari_rwpsr.io.formats.table import writer_for
@@ -211,11 +211,6 @@ def opened(
     if (beside.is_packaged(source) or is_handle(source)) and is_product(source):
         raise ValueError(f"{source} is a satellite product. Pass --auto, and no --guide.")
     image = read_input(source, series, choices)
-    if choices.auto and image.calibration.geo is not None and holds_classes(source.stem):
-        raise ValueError(
-            f"By its name {source} holds flags or classes, which must not be blended. Leave it "
-            "out, or drop --auto to sharpen it all the same."
-        )
     yield plan(image, choices, source_name(source))
 
 
@@ -236,6 +231,9 @@ def deliver(
 
     Under `skip_existing` a result of this very job is kept, and only what it lacks is made.
     """
+    steps = [job] if isinstance(job, Job) else [step.job for step in job.steps]
+    lacks = [NONE_UNDER_GUIDES] * (outputs.uncertainty and any(one.guides for one in steps))
+    outputs = replace(outputs, uncertainty=outputs.uncertainty and not lacks)
     sides = {uncertainty_of(target): outputs.uncertainty, curve_of(target): outputs.curves}
     stale = beside.own_sides(target) if outputs.overwrite else []
     for path in (target, *filter(sides.get, sides), *stale):
@@ -287,7 +285,7 @@ def deliver(
             record = kept
         stds = _write_sides(run, record, target, outputs, progress.part(run_ends, spread_ends))
         views = _views(run, target, stds, progress.part(spread_ends, 1)) if outputs.views else []
-    warnings = {"warnings": [*record["warnings"], *notices]}
+    warnings = {"warnings": [*record["warnings"], *notices, *lacks]}
     return Written(kept is None, record | warnings, run.calibration, views)
 
 

@@ -244,7 +244,9 @@ class Job:
         """Returns a solved array on the final grid. The result is lazy only if the array is."""
         array, grid = solved, self.grid().refined(self.settings)
         if self.onto is not None:
-            planes = [self.onto.placed(one, grid, None) for one in _planes(array)]
+            planes = [
+                self.onto.placed(one, grid, None, undershoots=False) for one in _planes(array)
+            ]
             array, grid = np.stack(planes) if array.ndim > 2 else planes[0], self.onto
         calibration = self.image.calibration.placed(grid.geo)
         for area in self.areas:

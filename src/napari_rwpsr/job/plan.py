@@ -22,6 +22,7 @@ from napari_rwpsr.io.automatic.plan import Plan, plan_for, prior_under
 from napari_rwpsr.io.automatic.reference_check import differences
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import AREA_KEY
+from napari_rwpsr.io.bands.band import refuse_classes
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.enlarged import may_undo
 from napari_rwpsr.io.bands.guides import Guide
@@ -58,6 +59,8 @@ def plan(
     if isinstance(subject, Product):
         return ProductJob(subject, choices, name, glance)
     native, given = NativeImage(subject), choices.settings
+    if not (glance or "psf" in given or choices.recipe or choices.same_as):
+        refuse_classes(subject, Path(name))
     if choices.auto and may_undo(given) and not (glance or choices.volume):
         native = NativeImage.of(subject, Path(name))
     recipe, automatic = choices.as_recipe, Plan(choices.as_recipe, "")
@@ -138,9 +141,11 @@ def _automatic(image: Image, choices: Choices) -> tuple[Settings, Plan]:
 
     if choices.guides and (calibration.geo or calibration.acquisition.sensor):
         blurs = tuple(guided.blur_of(calibration.channel(index)) for index in range(channels))
+        guides = (Guide.beside(image, one).factors_over(image, "YX") for one in choices.guides)
+        factors = choices.as_recipe.factors if "factor" in given else max(guides)
         for_bands: dict[str, Any] = {
             "psf": blurs if channels > 1 else blurs[0],
-            "prior": guided.prior_for(shape, math.prod(Settings().factors)),
+            "prior": guided.prior_for(math.prod(shape) // channels, factors, is_guided=True),
             "refine_psf": "psf" not in given,
         }
         given, found = for_bands | given, replace(found, summary=guided.SUMMARY)

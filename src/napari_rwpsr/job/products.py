@@ -1,11 +1,12 @@
 """The job for a product: onto which grid, which bands together, and guided by which.
 
-The finest bands are copied, and guide the others. Coarser bands are grouped by their native grid
-and solved from fine to coarse, each result helping to guide the next: for Sentinel-2, the 10 m
-bands guide the 20 m bands, and both then guide the 60 m bands. If the bands have one resolution,
-apart from thermal ones on the same pixels, all are super-resolved without guides.
+The finest bands are copied, and guide the others. Coarser bands are grouped by their native grid.
+Thermal bands borrow no detail, since reflected light says little of temperature. If the other bands
+have one resolution, all are super-resolved without guides. No band depends on which others were
+asked for.
 """
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.job import Job
 
 _UNGUIDED = "Each band's preset, or else a typical satellite's blur"
+_THERMAL = "A thermal band borrows no detail, so that its temperatures stay measured ones."
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +39,7 @@ class Step:
     """Bands of one grid, which are solved together."""
 
     bands: list[Band]
-    guides: list[Band]  # the finest bands, and those of earlier steps
-    job: Job  # for an array (band, row, column), guided so far only by the finest
+    job: Job  # for an array (band, row, column)
 
 
 class ProductJob:
@@ -75,7 +76,7 @@ class ProductJob:
         self._native = {band: self._enlarged[band].undone(band) for band in self._solved}
         self._reach = self._with_context(choices.area, scene)
         self.grid = scene.cropped(self.window_on(scene))
-        self.settings = self._settings(scene)
+        self.settings = self._settings()
         mask = choices.cloud_mask
         self._mask = mask if isinstance(mask, CloudMask) else product.cloud_mask if mask else None
         self.steps = self._steps()
@@ -117,12 +118,13 @@ class ProductJob:
         own = self._native[band].grid
         return factor_for_guides(band.name, own.locator(self.grid), own.shape)
 
-    def _settings(self, scene: MapGrid) -> Settings:
+    def _settings(self) -> Settings:
         """Returns the settings for all of `wanted`, so that a flag's list has a value for each."""
+        priors = [self._prior(band) for band in self.wanted if band in self._native]
+        each = tuple(self._prior(b) if b in self._native else priors[0] for b in self.wanted)
         automatic: dict[str, Any] = {
             "psf": tuple(map(self._blur, self.wanted)),
-            # By the whole scene, so that an area is solved as it would be within it.
-            "prior": guided.prior_for(scene.shape, len(self._solved)),
+            "prior": each if len(set(each)) > 1 else each[0],
         }
         zeros = [
             zero_of(band.calibration) if band in self._solved else None for band in self.wanted
@@ -140,23 +142,32 @@ class ProductJob:
                 )
         return Settings(axes=(1, 2), channel_axis=0, **given)
 
+    def _prior(self, band: Band) -> str:
+        if band.is_thermal:  # a linear method draws no edge into a field of temperatures
+            return "adaptive"
+        pixels = math.prod(self._native[band].grid.shape)  # of the scene, whatever the area
+        return guided.prior_for(pixels, self._factor(band), bool(self.finest))
+
     def _blur(self, band: Band) -> Any:
         own = guided.blur_of(self._native.get(band, band).calibration)
         return self._enlarged[band].blur(own) if band in self._native else own
 
     def _steps(self) -> list[Step]:
-        groups: dict[MapGrid, list[Band]] = {}
-        for band in self._solved:
-            groups.setdefault(self._native[band].grid, []).append(band)
-        steps: list[Step] = []
-        for group in groups.values():
-            limit = self._native_pixel(group[0]) / COARSER
-            earlier = (band for step in steps for band in step.bands)
-            guides = self.finest + [band for band in earlier if self._native_pixel(band) <= limit]
-            steps.append(Step(group, guides, self._job(group, bool(guides))))
-        return steps
+        groups: dict[object, list[Band]] = {}
+        for band in self._solved:  # bands without guides go singly, or they would be mixed
+            groups.setdefault(
+                self._native[band].grid if self._is_guided(band) else band, []
+            ).append(band)
+        return [Step(group, self._job(group)) for group in groups.values()]
 
-    def _job(self, group: list[Band], is_guided: bool) -> Job:
+    def _is_guided(self, band: Band) -> bool:
+        return bool(self.finest) and not band.is_thermal
+
+    def _job(self, group: list[Band]) -> Job:
+        is_guided = self._is_guided(group[0])
+        guides = (
+            Guide(band.name, Image(band.plane, band.calibration), band.grid) for band in self.finest
+        )
         native, area = [self._native[band] for band in group], self.choices.area
         changes: dict[str, Any] = {"factor": self._factor(group[0])}
         for name in PER_CHANNEL:
@@ -172,7 +183,7 @@ class ProductJob:
             window=(slice(0, len(group)), *self.window_on(native[0].grid)),
             settings=replace(self.settings, **changes),
             name=self.name,
-            guides=tuple(Guide(b.name, Image(b.plane, b.calibration), b.grid) for b in self.finest),
+            guides=tuple(guides) if is_guided else (),
             cloud_mask=self._mask if is_guided else None,
             onto=self.grid,
             areas=() if area is None else (area,),
@@ -183,11 +194,12 @@ class ProductJob:
 
     @property
     def files(self) -> list[Path]:
-        return [*(band.path for band in self._bands), *self.steps[-1].job.files]
+        return [*(band.path for band in self._bands), *self.steps[0].job.files]
 
     def copied(self, band: Band) -> Pixels:
         """Returns a band's own pixels on the grid of the work."""
-        return self.grid.placed(band.plane, band.grid, band.calibration.nodata, band.is_auxiliary)
+        how = {"nearest": band.is_auxiliary, "undershoots": False}
+        return self.grid.placed(band.plane, band.grid, band.calibration.nodata, **how)
 
     @property
     def final_shape(self) -> tuple[int, ...]:
@@ -201,10 +213,15 @@ class ProductJob:
 
     @property
     def summary(self) -> str:
-        steps = (f"{listed(step.bands)} ×{step.job.settings.factors[1]}" for step in self.steps)
-        guided_by = f", guided by {listed(self.finest)}" if self.finest else ""
-        text = f"{'; '.join(steps)}{guided_by}, to {describe_shape(self.final_shape[1:])} pixels"
-        return f"{text}, with the prior {self.settings.prior}."
+        groups: dict[str, list[Band]] = {}
+        for step in self.steps:
+            own = step.job.settings
+            priors = " and ".join(dict.fromkeys(method.name for method in own.methods))
+            alone = ", alone" if self.finest and not step.job.guides else ""
+            groups.setdefault(f"×{own.factors[1]} by {priors}{alone}", []).extend(step.bands)
+        steps = "; ".join(f"{listed(bands)} {how}" for how, bands in groups.items())
+        guided_by = f". The guides are {listed(self.finest)}" * bool(self.steps[0].job.guides)
+        return f"{steps}, to {describe_shape(self.final_shape[1:])} pixels{guided_by}."
 
     @property
     def order(self) -> dict[str, Any]:
@@ -220,6 +237,8 @@ class ProductJob:
         """Returns the notes on a solved band: any upsampling undone, and any cloud mask used."""
         enlargement, mask = self._enlarged[band], step.job.cloud_mask
         notes = [enlargement.note(band.is_thermal)] if enlargement else []
+        if self.finest and band.is_thermal:
+            notes.append(_THERMAL)
         if mask is not None:
             notes.append(f"Nothing is borrowed under the clouds of {mask.path.name}.")
         return notes

@@ -25,11 +25,12 @@ from napari_rwpsr.core import (
     uncertainty,
     uncertainty_of_one,
 )
+from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.report.views import ChannelView, views_of
 from napari_rwpsr.io.stored import recipe
-from napari_rwpsr.io.stored.record import ASKED_KEY, make_record
-from napari_rwpsr.job.job import Job
+from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record
+from napari_rwpsr.job.job import Job, whole
 
 _OF_CHANNELS = re.compile(r"Channel (\d+(?:, \d+)*): (.*)", re.DOTALL)  # as the core words it
 _HELD_RESULTS = 12  # arrays of a result's size that the uncertainty holds, with a third to spare
@@ -79,6 +80,7 @@ class Solved:
             self,
             job=self.job.channel(index),
             warnings=warnings_of(self.warnings, index),
+            notes=warnings_of(self.notes, index),
             verdicts=self.verdicts[index : index + 1] or self.verdicts,
             **{name: pick(getattr(self, name), axis) for name in ("image", "residual", "flaws")},
             **{name: pick(getattr(self, name), position) for name in ("fits", "first_fits")},
@@ -136,6 +138,8 @@ class Solved:
         asked = recipe.to_dict(recipe.portable(job.asked or job.settings, job.overrides))
         if asked != record["recipe"]:
             record[ASKED_KEY] = asked
+        if date := job.image.calibration.acquisition.date:
+            record[DATE_KEY] = date
         if job.guides:
             record["guides"] = [guide.name for guide in job.guides]
         if job.cloud_mask:
@@ -161,7 +165,7 @@ class Solved:
             with memory_share(1 / 4):  # a tile is solved five times, and waits for its neighbours
                 return uncertainty(self.rerun(True), as_lazy(self.image, job.settings), progress)
         reading = progress.part(0, 0)
-        given = job.settings, self.fits, job.guide_planes(False, reading)
+        given = job.settings, self.fits, job.guide_planes(lazy=True)
         return uncertainty(Rerun.of(job.pixels(reading), *given), in_memory(self.image), progress)
 
     def _uncertainty_among_frames(self, wide: Job, own: slice, progress: Progress) -> np.ndarray:
@@ -190,6 +194,19 @@ def warnings_of(warnings: Iterable[str], channel: int) -> tuple[str, ...]:
     found = [(text, _OF_CHANNELS.fullmatch(text)) for text in warnings]
     own = ((text, one) for text, one in found if not one or str(channel) in one[1].split(", "))
     return tuple(one[2] if one else text for text, one in own)
+
+
+def decided_on_scene(job: Job, progress: Progress) -> tuple[Job, np.ndarray | None]:
+    """For an area, returns the job with the whole scene's PSF, and that scene's fits.
+
+    So the area gets the pixels that it has in the whole. Any other job comes back with no fits.
+    """
+    if not job.entries.get(AREA_KEY) or job.reference is not None:
+        return job, None
+    axes = zip(job.image.calibration.axes, job.window, whole(job.image.data.shape), strict=True)
+    window = tuple(entire if letter in "YX" else part for letter, part, entire in axes)
+    scene = result_of(replace(job, window=window), progress, tiled=True)
+    return replace(job, settings=scene.settings, asked=job.settings), fits_of(scene)
 
 
 def result_of(

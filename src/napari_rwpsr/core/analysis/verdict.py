@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_rwpsr.core.analysis import noise_floor
+from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.base import PSF, Grid
 from napari_rwpsr.core.whiteness import trial_blurs
@@ -46,6 +47,10 @@ _RAW = "use the raw data, or lower μ if the result looks grainy"
 GOOD = Verdict(
     "Good fit: only noise is left unexplained, which does not make every detail real, so check "
     "faint ones against the uncertainty."
+)
+_GOOD_WITH_GUIDES = Verdict(
+    "Good fit: the result agrees with the measured band, but its finest detail is inferred from "
+    "the guides."
 )
 NOT_JUDGED = Verdict("There are too few varying pixels to judge the fit: try a larger region.")
 _SIGNAL_LEFT = Verdict(
@@ -127,7 +132,7 @@ def judge_residual(fit: Fit, pixels: int, boundary: str) -> Verdict:
     """Returns the verdict from the residual's whiteness alone, for data with no other fault."""
     if fit.whiteness > FAR_FROM_WHITE + 10 / pixels**0.5:
         return _WRAPPED if boundary == "periodic" else _UNEXPLAINED
-    return GOOD
+    return _GOOD_WITH_GUIDES if explained_by_guides(fit) else GOOD
 
 
 def judge_data(

@@ -15,6 +15,7 @@ from napari_rwpsr.core.guides.fits import GuidedFit, MixedFit
 from napari_rwpsr.core.priors.auto import BlendParameters
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
+from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.run.layout import Layout
@@ -70,10 +71,14 @@ def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
     fit, blur = fits[len(fits) // 2], settings.blur(channel)
     blend = fit.parameters if isinstance(fit.parameters, BlendParameters) else None
     light = (blend.fluorescence if blend else fit) or fit
+    injection = fit.injection if isinstance(fit, GuidedFit) and fit.injection.gains else None
+    # Under guides and in a blend, the floor is no part of the least squares.
+    is_floored = settings.floor is not None and not (injection or blend)
     return {
         "prior": fit.prior.name,
         "iterations": getattr(light.parameters, "iterations", None),
         "blend": blend and blend.describe(),
+        "solver": _solver(blend.start.linear if blend else fit.parameters, is_floored),
         "rule": fit.rule,
         "mu": sorted({float(end(one.mu for one in fits)) for end in (min, max)}),
         "whitest_mu": _finite(fit.lowest),
@@ -81,21 +86,32 @@ def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
         "noise_std": _finite(fit.noise_std),
         "departure": fit.departure,
         "blur": _blur_in_words(blur, fit, len(settings.axes)),
-        "blur_origin": fit.blur_origin,
+        "blur_origin": fit.blur_origin.replace("given", getattr(blur, "origin", "given")),
         "optics": blur.model if isinstance(blur, MicroscopePSF) else None,
         "blur_varies": settings.blur_varies and fit.prior.runs_fluorescence and fit.imaging is None,
         "noise": _noise_in_words(fit),
         "detector": fit.detector.describe(),
         "factor": list(settings.factors),
         "floor": settings.floor,
-        "above_zero": settings.zero_of(channel) is not None,
+        "above_zero": settings.zero_of(channel) is not None
+        or bool(injection and injection.is_positive),
         "flaws_mended": settings.mend_flaws,
         "haze_left_out": settings.remove_haze and fit.prior.runs_fluorescence,
         "frames_joined": settings.joins_frames and fit.prior.runs_fluorescence,
         "colours_mixed": isinstance(fit, MixedFit),
-        "network_trained": isinstance(fit, GuidedFit) and fit.injection.correction is not None,
-        "guided": isinstance(fit, GuidedFit) and fit.injection.gains is not None,
+        "network_trained": bool(injection and injection.correction),
+        "guided": injection is not None,
     }
+
+
+def _solver(parameters: Any, is_floored: bool) -> str | None:
+    """Returns how the least squares were solved, or None for a method that has none."""
+    if not isinstance(parameters, QuadraticParameters):
+        return None
+    if is_floored:
+        return "ADMM"
+    is_direct = parameters.is_uniform and parameters.weighting is None
+    return "closed form" if is_direct else "conjugate gradients"
 
 
 def _finite(number: float | None) -> float | None:

@@ -21,13 +21,17 @@ _REFERENCES = {
     "Snyder et al. 1993": "J. Opt. Soc. Am. A 10, 1014",
     "Zhao et al. 2016": "IEEE Trans. Image Process. 25, 3683",
 }
-_CLOSED_FORM = "in closed form (Zhao et al. 2016)"
+_SOLVERS = {
+    "closed form": ", in closed form (Zhao et al. 2016)",
+    "conjugate gradients": ", by conjugate gradients",
+    "ADMM": ", by ADMM",
+}
 _PRIORS = {
-    "gradient": f"least squares with a quadratic penalty on the gradient, {_CLOSED_FORM}",
-    "laplacian": f"least squares with a quadratic penalty on the Laplacian, {_CLOSED_FORM}",
-    "identity": f"least squares with a quadratic penalty on the values, {_CLOSED_FORM}",
-    "adaptive": f"least squares with a smoothness penalty of fitted order, {_CLOSED_FORM}",
-    "own kernels": f"least squares with a quadratic penalty of our own, {_CLOSED_FORM}",
+    "gradient": "least squares with a quadratic penalty on the gradient",
+    "laplacian": "least squares with a quadratic penalty on the Laplacian",
+    "identity": "least squares with a quadratic penalty on the values",
+    "adaptive": "least squares with a smoothness penalty of fitted order",
+    "own kernels": "least squares with a quadratic penalty of our own",
     "tv": "total variation of first and second order, by ADMM (Pragliola et al. 2021b)",
     "patch": "plug-and-play ADMM with a block-matching denoiser (after Dabov et al. 2007)",
     # As release 0.3 ran it. Its records name no iterations, and are described again by channel.
@@ -62,7 +66,8 @@ _STEPS = {
     "guided": "Detail was injected from finer bands (after Aiazzi et al. 2006), with gains that "
     "were fitted to each band.",
     "network_trained": "A small network, trained on this scene alone, corrected that detail.",
-    "above_zero": "Values were kept above the physical zero by a step that conserves light.",
+    "above_zero": "Wherever the data were above the physical zero, so was the result, by a step "
+    "that conserves light.",
     "frames_joined": "Each frame was joined with its aligned neighbours, so their noise is not "
     "independent.",
     "haze_left_out": "Out-of-focus light was modelled as a second layer, and left out.",
@@ -120,9 +125,10 @@ def _task(account: Account) -> str:
 
 def _method(account: Account) -> str:
     iterations = _ITERATIONS.get(account.get("iterations", ""))
+    solver = _SOLVERS.get(account.get("solver", ""), "")  # records of 0.3 name none
     if account["blend"] is None:
-        return iterations or _PRIORS.get(account["prior"], f"the prior {account['prior']}")
-    words = {name: _PRIORS[name] for name in ("adaptive", "tv")}
+        return iterations or _PRIORS.get(account["prior"], f"the prior {account['prior']}") + solver
+    words = {"adaptive": _PRIORS["adaptive"] + solver, "tv": _PRIORS["tv"]}
     words |= {"patches": _PRIORS["patch"], "fluorescence": iterations or _PRIORS["fluorescence"]}
     parts = (f"{word}, {text}" for word, text in words.items() if word in account["blend"])
     return f"a blend, {account['blend']} [{'; '.join(parts)}]"

@@ -11,6 +11,8 @@ rough, so it is averaged over nearby pixels of like brightness.
 
 The figure does not cover a wrong PSF, the prior's bias, drift or bleaching. Neighbouring pixels are
 correlated, so their uncertainties do not add in quadrature.
+
+Under guides there is none. The error then lies in what they fail to show, not in the noise.
 """
 
 import math
@@ -41,6 +43,10 @@ DRAWS = 4  # each costs one solve
 # The amplitude a. At 0.6 the figure for dark areas came out 1.6 times too high, and at 0.15 the
 # solvers' convergence error inflated it. The second is for solves that stop before they converge.
 _PROBE, _PROBE_IF_UNSETTLED = 0.3, 0.8
+NONE_UNDER_GUIDES = (
+    "A result with guides has no uncertainty: its error is in what they fail to show, which cannot "
+    "be measured from the data. Judge it by the residual, or run without guides."
+)
 
 
 def uncertainty(run: Rerun, fine: Any, progress: Progress) -> Any:
@@ -57,9 +63,11 @@ def uncertainty_of_one(run: Rerun, index: Index, fine: np.ndarray, progress: Pro
 
 def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progress: Progress) -> Any:
     """Returns the uncertainty with its spatial axes last. If `fine` is None, x(b) is solved too."""
+    if run.guides:
+        raise ValueError(NONE_UNDER_GUIDES)
     progress, settings = progress.named("Measuring the uncertainty"), run.settings
     progress(0.0, "")
-    noises, of_guides = noise_of_each(run), [_noise_of_guide(one) for one in run.guides or ()]
+    noises = noise_of_each(run)
     # Flaws are mended before the noise is added, or a doubtful one would come and go with it.
     plain = replace(settings, nodata=None, mend_flaws=False)
     mended = _by_block(partial(_mended, settings=settings), run.image)
@@ -79,14 +87,8 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
         residual = replace(run, image=mended, settings=plain).solve(progress.part(0, 0)).residual
         mended = mended + (1 - math.sqrt(1 - share**2)) * residual
     for draw in range(DRAWS):
-        disturb = partial(_disturbed, share=share)
-        image = _by_block(partial(disturb, noises=noises, draw=draw), mended)
-        guides = [
-            _by_block(partial(disturb, noises=np.array(noise), draw=DRAWS * at + draw), guide)
-            for at, (guide, noise) in enumerate(zip(run.guides or (), of_guides, strict=True), 1)
-        ]
-        again = replace(run, image=image, settings=plain, guides=guides or None)
-        change = solve(again, progress.item(draw, DRAWS))
+        image = _by_block(partial(_disturbed, noises=noises, draw=draw, share=share), mended)
+        change = solve(replace(run, image=image, settings=plain), progress.item(draw, DRAWS))
         change -= fine
         change *= 1 / (unit * share * math.sqrt(DRAWS - is_unsettled))
         changes.append(change)
@@ -121,13 +123,6 @@ def noise_of_each(run: Rerun) -> np.ndarray:
         for index in indices:
             noises[index] = noise
     return noises
-
-
-def _noise_of_guide(guide: Any) -> NoiseModel:
-    middle = tuple(slice(max(n // 2 - 256, 0), n // 2 + 256) for n in guide.shape)
-    plain = Settings(1, axes=tuple(range(guide.ndim)))
-    problem = make_problem(with_nan(guide[middle]), plain)
-    return NoiseModel.of_problems([] if problem.scaling.constant else [problem], plain, 0.0)
 
 
 def _by_block(work: Callable[[np.ndarray, Index], np.ndarray], array: Any) -> Any:

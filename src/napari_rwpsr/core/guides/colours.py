@@ -32,7 +32,6 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
 
-# No tuning of these constants is on record. tests/benchmarks/guides.py scores the outcome.
 _ALIKE = 0.6  # the correlation of detail that a band needs with another; stains seldom reach it
 _FEWEST_PIXELS = 256  # differences, from which the covariance is estimated
 _OWN_GAPS = 0.02  # the share of pixels that may be missing in some bands only
@@ -204,7 +203,7 @@ def _learn_mixing(arranged: Any, layout: Layout, progress: Progress) -> np.ndarr
     settings, count = layout.settings, layout.channel_count - layout.settings.alpha
     if count < 2:
         return None
-    windows = sample.choose_windows(arranged, layout, [], progress)
+    windows = sample.choose_windows(arranged, layout, [], progress)[0]
     frames = sample.frames_of(_frames(layout), windows, layout)
     stacks = [_bands(arranged, layout, frame, window) for frame in frames for window in windows]
     seen = np.concatenate([np.isfinite(bands).reshape(count, -1) for bands in stacks], 1)

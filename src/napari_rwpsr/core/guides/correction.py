@@ -21,10 +21,10 @@ import numpy as np
 from napari_rwpsr.core.guides.gains import InjectionGains, LocalGains
 from napari_rwpsr.core.guides.network import Network, train
 from napari_rwpsr.core.guides.pairs import GuideWindow, Pair
+from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import row_blocks
 
-# No tuning of the single constants is on record. tests/benchmarks/guides.py scores the outcome.
 _FEWEST_COARSE_PIXELS = 256  # at reduced resolution
 _SAMPLES = 2**17  # training pixels that are aimed at
 _VIEWS = 8  # the most flipped and offset copies of a window
@@ -139,7 +139,7 @@ def _views(
     pair: Pair, gains: InjectionGains, usable: float
 ) -> Iterator[tuple[Pair, np.ndarray, np.ndarray]]:
     """Yields flipped and offset copies at reduced resolution, each with its truth and its folds."""
-    grids, rng = pair.grids, np.random.default_rng(0)
+    grids, rng = Grids(pair.grids.imaging), np.random.default_rng(0)  # `low` lies on the band
     folds = (np.indices(pair.band.shape) // _FOLD_SIDE).sum(0) % 2 == 0
     truth = np.where(pair.usable > 0, pair.band, np.nan)
     clear = grids.smooth(gains.local(pair).trust, 1.0) > _CLOUDED
@@ -153,4 +153,4 @@ def _views(
         ]
         window = (..., *window)
         band, guides, fold = (np.flip(item, flips)[window] for item in (truth, low, folds))
-        yield Pair(grids.coarsen(band), GuideWindow.of(guides, grids), grids), band, fold
+        yield Pair(grids.coarsen(band), GuideWindow(guides, grids), grids), band, fold

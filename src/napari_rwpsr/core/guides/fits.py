@@ -38,6 +38,7 @@ def explained_by_guides(fit: Fit) -> float | None:
 
 
 def guide_shift(fits: np.ndarray) -> tuple[float, ...] | None:
-    """Returns how far the guides were moved, in output pixels along each spatial axis."""
-    injections = (fit.injection for fit in fits.flat if isinstance(fit, GuidedFit))
-    return next((injection.alignment.shift for injection in injections), None)
+    """Returns how far the guides were moved for the median band, in output pixels per axis."""
+    injections = [fit.injection for fit in fits.flat if isinstance(fit, GuidedFit)]
+    shifts = [one.shift for one in injections if one.gains is not None]
+    return tuple(np.median(shifts, 0).round(3).tolist()) if shifts else None

@@ -1,7 +1,8 @@
 """Applies the fitted detail injection to an array in memory, which may be one tile of a scene.
 
-It computes x = x0 + restore(b - A x0), as in `guided`. Then run/lower_bound keeps each pixel from
-falling far below its darkest measured neighbour, unless the guides show it darker.
+It computes x = x0 + restore(b - A x0), as in `guided`. Ground as dark as the noise then loses its
+fine detail, and run/lower_bound keeps each pixel from falling far below its darkest measured
+neighbour, unless the guides show it darker.
 """
 
 import itertools
@@ -15,7 +16,6 @@ import numpy as np
 
 from napari_rwpsr.core.guides import sample
 from napari_rwpsr.core.guides.fits import GuidedFit
-from napari_rwpsr.core.guides.injection import InjectionModel
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Solution
@@ -33,6 +33,11 @@ _REACH = 24  # input pixels, beyond the blur's, over which data still move the i
 # How far a result may lie below what the guides show: the first in the band's standard deviations,
 # the second as a multiple of their darkening. Any tighter costs over 0.1 dB in Wald's protocol.
 _BELOW, _SLACK = 0.35, 1.5
+# Beside a step of more standard deviations than the first, all undershoot is ringing. The second
+# is how fast the allowance then closes.
+_GLARE, _CLOSING = 3.0, 40.0
+_LEAST_LIGHT = 0.05  # standard deviations above the zero; a higher floor would fill small ponds
+_FAINT = 3.0  # times the noise: ground this bright keeps half its detail, and brighter nearly all
 _PART_PIXELS = 2**20  # of output: parts of this size stay in the cache, and bound the memory
 
 
@@ -88,16 +93,17 @@ def solve_guided(
         fine[index] += solution.image
         residuals[index] = solution.residual()
         if index in guided:
+            # Ringing is judged against the band's range, which b - A x0 lacks, and before the
+            # bound hides it.
+            warnings += _ringing(fine[index], band, solver)
             zero = settings.zero_of(layout.channel(index))
             bounded = _bounded(
-                fine[index], band, drops[index], zero, fits.item(index).injection, grids[index]
+                fine[index], band, drops[index], zero, fits.item(index), grids[index]
             )
+            if settings.floor is not None:
+                _raise_to_floor(bounded := bounded.copy(), settings)
             residuals[index] += grids[index].coarsen(np.nan_to_num(bounded - fine[index]))
             fine[index] = bounded
-        if index in guided and settings.floor is not None:
-            residuals[index] += grids[index].coarsen(_raise_to_floor(fine[index], settings))
-        if index in guided:  # ringing is judged against the band's range, which b - A x0 lacks
-            warnings += _ringing(fine[index], band, solver)
         else:
             warnings += solution.warnings
         sample.refill(fine[index], band, layout.read(arranged, index), settings)
@@ -109,17 +115,25 @@ def _bounded(
     band: np.ndarray,
     drop: np.ndarray,
     zero: float | None,
-    injection: InjectionModel,
+    fit: GuidedFit,
     grids: Grids,
 ) -> np.ndarray:
-    """Returns `image`, softly bounded from below. `drop` is the guides' `darkening`."""
+    """Returns `image`, calmed and softly bounded from below. `drop` is the guides' `darkening`."""
     if not np.isfinite(band).any():
         return image
-    darkest, width = darkest_nearby(band, grids), _BELOW * injection.units.spread
-    # A zero that is only assumed gives way to values below it, in a tile that was not sampled.
-    assumed = np.minimum(2 * darkest, 0) if injection.is_positive else None
-    given = assumed if zero is None else zero
-    return below_guides(image, darkest, _SLACK * drop, given, width, grids)
+    darkest, spread = darkest_nearby(band, grids), fit.injection.units.spread
+    band, floor = np.where(np.isnan(band), darkest, band), None
+    if (zero := 0.0 if zero is None and fit.injection.is_positive else zero) is not None:
+        # Ground varies by a share of its brightness, so in the dark all fine detail is noise.
+        light = np.square(grids.smooth(np.square((band - zero) / spread), 0.7))
+        faint = (_FAINT * fit.noise_std / spread) ** 4 + 1e-30
+        calm = grids.upsample(grids.smooth(band, 0.5)) - image
+        image = image + calm * grids.upsample(faint / (faint + light))
+        height = darkest - zero
+        floor = zero + np.minimum(height - np.abs(height) / 2, _LEAST_LIGHT * spread)
+    glare = grids.smooth(np.maximum((band - darkest) / spread - _GLARE, 0), 1.5)
+    width = _BELOW * spread / (1 + _CLOSING * glare)
+    return below_guides(image, darkest, _SLACK * np.maximum(drop, 0), floor, width, grids)
 
 
 def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[str]:
@@ -157,7 +171,7 @@ def _inject(
     factors, first, parts = layout.settings.factors, next(iter(grids)), list(_parts(layout))
     for number, (inner, outer) in enumerate(parts):
         over = [guide[sample.finer(outer, factors)] for guide in guides]
-        prepared = fits[first].injection.alignment.applied(over, grids[first])
+        prepared = fits[first].injection.guide_units.applied(over, grids[first])
         pairs = zip(inner, outer, strict=True)
         kept = tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
         for position, (index, own) in enumerate(grids.items()):
@@ -183,12 +197,11 @@ def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
         yield tuple(slice(*pair) for pair in ends), tuple(slice(*pair) for pair in wide)
 
 
-def _raise_to_floor(image: np.ndarray, settings: Settings) -> np.ndarray:
-    """Applies the floor in place, keeping each input pixel's mean if it can; returns the change."""
+def _raise_to_floor(image: np.ndarray, settings: Settings) -> None:
+    """Applies the floor in place, keeping each input pixel's mean if it can."""
     assert settings.floor is not None
     excess, within = in_blocks(image - settings.floor, settings.factors)
     above = np.maximum(excess, 0)
     total = above.sum(within, keepdims=True)
     above *= np.maximum(excess.sum(within, keepdims=True), 0) / np.where(total > 0, total, 1)
     image[...] = above.reshape(image.shape) + settings.floor
-    return np.nan_to_num(above - excess).reshape(image.shape)

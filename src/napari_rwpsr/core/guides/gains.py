@@ -21,16 +21,16 @@ import numpy as np
 from napari_rwpsr.core.guides.pairs import Pair
 from napari_rwpsr.core.model.grids import Grids
 
-# The method was tuned as a whole. No search for a single constant is on record, unless noted.
 # Windows are Gaussian sigmas in input pixels. Ridges are shares of the guides' usual covariance.
+# A wider window or a stiffer ridge follows the ground less closely, and chance too.
 _WINDOW, _RIDGE = 1.2, 0.5
 _TRUST_WINDOW, _TRUST_RIDGE = 1.8, 0.05
+_FLAT_RIDGE = 0.2  # caps that ridge, as a share of the band's own detail there
 _NO_TRUST, _FULL_TRUST = 0.25, 0.6  # the share of the predicted detail that the band shows
 _VOTE_WINDOW, _VOTES = 5.0, (0.1, 0.3)  # the agreement, of 1 at most, over which texture returns
-_MOST_GAIN = 3.0  # times the band's rms detail: the lowest that costs nothing in Wald's protocol
+_ODD = 2.0  # unexplained detail of this many times the band's usual power counts half
 _ISOTROPIC = 0.03  # keeps local fits from leaning on the differences of near-equal guides
 _SCENE_RIDGE = 2e-3  # without it, near-equal guides get large gains of opposite signs
-_CONTEXT_GUIDES = 4  # how many guides' brightness the scene's gains may vary with
 _CONTEXT_RIDGE = 100.0  # on that variation, in pixels' worth of evidence
 _TINY = 1e-12
 
@@ -43,16 +43,15 @@ class LocalGains:
     grids: Grids
 
     @cached_property
-    def on_output(self) -> list[np.ndarray]:
-        """Each guide's gains on the output grid."""
-        return [self.grids.upsample(gain) for gain in self.gains]
+    def on_output(self) -> np.ndarray:
+        return self.grids.upsample(self.gains)
 
 
 @dataclass(frozen=True, eq=False)
 class InjectionGains:
     """Holds one band's scene-wide regression on the guides, in standard units."""
 
-    coefficients: np.ndarray  # by term of `_context`, then by guide
+    coefficients: np.ndarray  # by term of `Pair.context`, then by guide
     covariance: np.ndarray  # of the guides' detail
     predicted_power: float  # the mean square of s.h
     band_power: float  # of the band's own finest detail
@@ -72,17 +71,17 @@ class InjectionGains:
         count = len(pairs[0].low)
         products: np.ndarray | float = 0.0
         for pair, weight in zip(pairs, weights, strict=True):
-            terms = _context(pair)[:, np.newaxis] * pair.low_detail
+            terms = pair.context[:, np.newaxis] * pair.low_detail
             rows = np.vstack([terms.reshape(-1, weight.size), pair.band_detail.ravel()])
-            rows = (rows * np.sqrt(weight.ravel())).astype(float)
-            products = products + rows @ rows.T
+            rows *= np.sqrt(weight.ravel())
+            products = products + (rows @ rows.T).astype(float)
         mean = np.divide(products, sum(float(weight.sum()) for weight in weights) + _TINY)
         normal, wanted, covariance = mean[:-1, :-1], mean[:-1, -1], mean[:count, :count]
         pixels = sum(float(pair.usable.sum()) for pair in pairs) + 1
         ridge = np.full(len(normal), _CONTEXT_RIDGE / pixels + 1e-3)
         ridge[:count] = _SCENE_RIDGE
         ridge = ridge * np.trace(covariance) / count + _TINY
-        noise = np.mean([pair.noise_share for pair in pairs], 0)
+        noise = np.mean([pair.guides.noise_share for pair in pairs], 0)
         noise_ridges = np.diag(covariance) * noise / (1 - noise)
         ridge += np.resize(noise_ridges, len(ridge))
         solution = np.linalg.solve(normal + np.diag(ridge), wanted)
@@ -105,12 +104,14 @@ class InjectionGains:
         return (energy / float(np.trace(self.covariance) + _TINY) + 0.3) ** -0.3
 
     def _scene_gains(self, pair: Pair) -> np.ndarray:
-        return np.einsum("ck,c...->k...", self.coefficients, _context(pair))
+        return np.einsum("ck,c...->k...", self.coefficients, pair.context)
 
     def _trust(self, pair: Pair, usual: np.ndarray) -> np.ndarray:
         """Returns t, from the local slope of the band's detail on what `usual` gains predict."""
         predicted = _dot(usual, pair.low_detail)
-        ridge = _TRUST_RIDGE * self.predicted_power + _TINY
+        # Where the band is all but flat, as water is, even the guides' faint noise is refuted.
+        own = _FLAT_RIDGE * pair.grids.smooth(pair.band_detail**2, _TRUST_WINDOW)
+        ridge = np.minimum(own, _TRUST_RIDGE * self.predicted_power) + _TINY
         shown = pair.grids.smooth(predicted * pair.band_detail, _TRUST_WINDOW) + ridge
         shown /= pair.grids.smooth(predicted * predicted, _TRUST_WINDOW) + ridge
         return np.clip((shown - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
@@ -120,7 +121,11 @@ class InjectionGains:
         scene, detail, smooth = self._scene_gains(pair), pair.low_detail, pair.grids.smooth
         trust = self._trust(pair, scene)
         usual = scene * trust
-        count, weighted = len(detail), detail * self._edge_weights(pair)
+        count, left = len(detail), pair.band_detail - _dot(usual, detail)
+        weighted = detail * self._edge_weights(pair)
+        # What the band alone sees, such as a fire, must not be put down to the guides' texture.
+        likely = 1 + _dot(detail, detail) / float(np.trace(self.covariance) + _TINY)
+        weighted /= 1 + smooth(left * left, 0.7) / (_ODD * self.band_power * likely + _TINY)
         isotropic = _ISOTROPIC * np.trace(self.covariance) / count + _TINY
         ridge = _RIDGE * (self.covariance + isotropic * np.eye(count)) + np.diag(self.noise_ridges)
         ridge = ridge.astype(np.float32)
@@ -128,21 +133,11 @@ class InjectionGains:
             [smooth(weighted[i] * detail[j], _WINDOW) + ridge[i, j] for j in range(i + 1)]
             for i in range(count)
         ]
-        left = pair.band_detail - _dot(usual, detail)
         wanted = smooth(weighted * left, _WINDOW)
         for row, doubt, gain in zip(wanted, self.noise_ridges.tolist(), usual, strict=True):
             row -= doubt * gain
-        gains = self._limited(usual + _solve_each(normal, wanted))
+        gains = usual + _solve_each(normal, wanted)
         return LocalGains(gains, trust, self._texture_gains(pair, scene, trust), pair.grids)
-
-    def _limited(self, gains: np.ndarray) -> np.ndarray:
-        """Returns the gains, scaled down to inject at most a few times the band's usual detail.
-
-        A fire that only the band sees would else be explained by the guides' faintest texture.
-        """
-        power = _dot(gains, np.einsum("ij,j...->i...", self.covariance.astype(np.float32), gains))
-        allowed = np.float32(_MOST_GAIN**2 * self.band_power + _TINY)
-        return gains * np.sqrt(allowed / np.maximum(power, allowed))
 
     def _texture_gains(self, pair: Pair, usual: np.ndarray, trust: np.ndarray) -> np.ndarray:
         """Returns the part of the scene's gains that weak texture keeps where the trust is lost.
@@ -161,13 +156,9 @@ class InjectionGains:
 
     def injected(self, pair: Pair, local: LocalGains) -> np.ndarray:
         """Returns x0 on the output grid, in standard units: the guides' detail times the gains."""
-        upsample, details = pair.grids.upsample, pair.guides.detail
-        total = np.zeros_like(details[0])
-        for gain, detail in zip(local.on_output, details, strict=True):
-            total += gain * detail
+        total = _dot(local.on_output, pair.guides.detail)
         if local.for_texture.any():
-            pairs = zip(local.for_texture, details, strict=True)
-            texture = sum(upsample(gain) * one for gain, one in pairs)
+            texture = _dot(pair.grids.upsample(local.for_texture), pair.guides.detail)
             total += texture * pair.guides.ordinariness
         return pair.outside_gaps(total)
 
@@ -190,16 +181,7 @@ def darkening(pair: Pair, local: LocalGains) -> np.ndarray:
 
     That is the gains, times how far each guide goes beyond the range of its own coarse neighbours.
     """
-    total = np.zeros_like(pair.guides.values[0])
-    for gain, values, low in zip(local.on_output, pair.guides.values, pair.low, strict=True):
-        # In place, because this runs for every band and guide.
-        excess, top = pair.grids.lowest(low), pair.grids.lowest(-low)
-        np.maximum(excess, values, out=excess)
-        np.minimum(excess, np.negative(top, out=top), out=excess)
-        excess -= values
-        excess *= gain
-        total += excess
-    return np.maximum(total, 0, out=total)
+    return np.maximum(_dot(local.on_output, pair.guides.excess), 0)
 
 
 def robust_weights(pair: Pair) -> np.ndarray:
@@ -210,16 +192,11 @@ def robust_weights(pair: Pair) -> np.ndarray:
     return pair.usable / (1 + energy / (4 * typical))
 
 
-def _context(pair: Pair) -> np.ndarray:
-    """Returns the terms that s varies with. Brightness tells vegetation from roofs or water."""
-    levels = np.concatenate([pair.band[np.newaxis], pair.low[:_CONTEXT_GUIDES]])
-    return np.concatenate([np.ones_like(levels[:1]), 2 * np.tanh(levels / 2)])
-
-
 def _misplaced(pair: Pair) -> Pair:
     other, axes = copy.copy(pair), tuple(range(1, pair.low.ndim))
     steps = [2 * n // 7 + 1 for n in pair.band.shape]
     other.low = np.roll(pair.low, steps, axes)
+    vars(other).pop("context", None)
     other.low_detail = np.roll(pair.low_detail, steps, axes) * pair.usable
     return other
 

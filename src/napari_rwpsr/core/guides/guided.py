@@ -3,8 +3,9 @@
     x = x0 + restore(b - A x0)
 
 b is the band, A its blur and sampling, and restore the chosen prior with its own mu. x0 is the
-injected detail: `registration` aligns the guides, `gains` weighs their detail, and `correction`
-refines it. The combination is our own. This module fits it on sampled windows; `fusion` applies it.
+injected detail: `matching` aligns the guides, `gains` weighs their detail, and `correction` refines
+it. The combination is our own. This module fits it on sampled windows; `fusion` applies it. Each
+band is fitted by itself, so that it is the same whichever others are solved with it.
 
 The new detail is inferred, not measured: what only the coarse band sees stays blurred. A band that
 the guides do not explain is restored without them.
@@ -20,25 +21,22 @@ from napari_rwpsr.core.guides import sample
 from napari_rwpsr.core.guides.blocks import lazy_blocks
 from napari_rwpsr.core.guides.fits import GuidedFit, explained_by_guides, fields_of, guide_shift
 from napari_rwpsr.core.guides.fusion import margin_for, solve_block, solve_guided
-from napari_rwpsr.core.guides.injection import BandWindow, align, fit_injection
-from napari_rwpsr.core.guides.mtf import measured_blurs
-from napari_rwpsr.core.guides.pairs import Standardisation
+from napari_rwpsr.core.guides.injection import BandWindow, GuideUnits, fit_injection
+from napari_rwpsr.core.guides.matching import clearest_pair, measured_blur, measured_shift
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.satellite import SatellitePSF
 from napari_rwpsr.core.run.arrays import as_lazy
-from napari_rwpsr.core.run.channels import fit_warnings
+from napari_rwpsr.core.run.channels import by_channels, fit_warnings
 from napari_rwpsr.core.run.fitter import Fitter
 from napari_rwpsr.core.run.image import blank_fit
-from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import busiest, window_shape
 
-_REGISTERED_BANDS = 8  # the most that the guides' shift is measured on
-_MEASURED_PIXELS = 2**15  # of input, that the blur is measured on
-_UNLIKE = "A band whose detail the guides do not explain was sharpened without them."
+_BLUR_WINDOWS = 3  # that are read, to measure the blur in the clearest
+_UNLIKE = "The guides do not explain this band's detail, so it was sharpened without them."
 _UNUSED = (
     "The guides explain none of the detail, so they were not used. If they should, check that "
     "they show the same ground, and are aligned to within a pixel."
@@ -82,8 +80,10 @@ def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) ->
         residual = partial(_in_order, layout, solution.residual)
         warnings += solution.warnings
     notes, flaws = sample.flaws_of(request, fits)
-    if any(explained_by_guides(fit) == 0 for fit in fits.flat):
-        notes = (*notes, _UNLIKE)
+    alone = {
+        layout.channel(at) for at, fit in np.ndenumerate(fits) if explained_by_guides(fit) == 0
+    }
+    notes = (*notes, *by_channels(layout, {_UNLIKE: alone} if alone else {}))
     return GuidedResult(
         fine, tuple(dict.fromkeys(warnings)), request.settings, fits, residual, notes, flaws
     )
@@ -93,53 +93,59 @@ def _in_order(layout: Layout, compute: Any) -> np.ndarray:
     return layout.restore_order(compute())
 
 
-def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
-    """Returns one GuidedFit per image, or None if the guides explain nothing in any band."""
-    layout, arranged, guides = request.layout, request.arranged, request.guide_images
-    settings, fits = layout.settings, np.empty(layout.stack_shape, object)
-    fits[...] = blank_fit("alpha enlarged, not sharpened")
-    groups = [group for group in layout.groups() if layout.alpha_index(group[0]) != group[0]]
-    windows = sample.choose_windows(arranged, layout, guides, progress)
-    over = [sample.read_guides(guides, window, settings.factors) for window in windows]
+class _Windows:
+    """The sampled windows of a request's guides, and those of any of its bands."""
 
-    def examples_of(group: list[tuple[int, ...]]) -> list[BandWindow]:
+    def __init__(self, request: Request, arranged: Any, progress: Progress, *count: int) -> None:
+        self._arranged, self._layout = arranged, (layout := request.layout)
+        given = arranged, layout, request.guide_images, progress
+        self._windows, over = sample.choose_windows(*given, *count)
+        self.groups = [one for one in layout.groups() if layout.alpha_index(one[0]) != one[0]]
+        self.units = GuideUnits.of(over)
+        self.guides = [self.units.applied(one, self.grids(self.groups[0])) for one in over]
+
+    def grids(self, group: list[Index]) -> Grids:
+        layout = self._layout
+        return Grids(layout.settings.imaging(layout.channel(group[0]), layout.image_shape))
+
+    def of(self, group: list[Index]) -> list[BandWindow]:
         return [
-            BandWindow(sample.read(arranged, layout, index, window), place)
-            for index in sample.frames_of(group, windows, layout)
-            for place, window in enumerate(windows)
+            BandWindow(sample.read(self._arranged, self._layout, index, window), place)
+            for index in sample.frames_of(group, self._windows, self._layout)
+            for place, window in enumerate(self._windows)
         ]
 
-    def grids_of(group: list[tuple[int, ...]]) -> Grids:
-        return Grids(settings.imaging(layout.channel(group[0]), layout.image_shape))
 
-    first = [examples_of(group) for group in groups[:_REGISTERED_BANDS]]
-    alignment = align(first, over, grids_of(groups[0]), progress)
-    prepared = [alignment.applied(stacked, grids_of(groups[0])) for stacked in over]
-    kept = dict(enumerate(first))
-    injections = []
-    for number, group in enumerate(groups):
-        examples = kept.get(number) or examples_of(group)
-        thorough = settings.method(layout.channel(group[0])).learns_from_bands
-        step = progress.part(0.05, 0.4).item(number, len(groups))
-        injections.append(
-            fit_injection(examples, prepared, alignment, grids_of(group), thorough, step)
-        )
-    if all(injection.gains is None for injection in injections):
-        return None
-    for number, (group, injection) in enumerate(zip(groups, injections, strict=True)):
-        step, grids = progress.part(0.4, 1).item(number, len(groups)), grids_of(group)
+def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
+    """Returns one GuidedFit per image, or None if the guides explain nothing in any band."""
+    layout, windows = request.layout, _Windows(request, request.arranged, progress)
+    fits, guides, unlike = np.empty(layout.stack_shape, object), windows.guides, []
+    fits[...] = blank_fit("alpha enlarged, not sharpened")
+    for number, group in enumerate(windows.groups):
+        step = progress.item(number, len(windows.groups))
+        own = layout.settings.of_channel(layout.channel(group[0]))
+        examples, grids = windows.of(group), windows.grids(group)
+        shift = measured_shift(clearest_pair(examples, guides, grids), step)
+        thorough = own.method().learns_from_bands
+        given = examples, guides, windows.units, Grids(grids.imaging, shift), thorough
+        injection = fit_injection(*given, step.part(0, 0.6))
         if injection.gains is None:
-            fit = Fitter(arranged, layout, group, request.tile).fit(step)
-        else:
-            misfits = [
-                band - grids.coarsen(injection.detail(band, prepared[place], grids)[0])
-                for band, place in kept.get(number) or examples_of(group)
-            ]
-            fit = sample.fit_on(misfits, layout, layout.channel(group[0]), step)
-            fit = _described(fit, len(guides), alignment.shift)
-        guided = GuidedFit(**fields_of(fit), injection=injection)
-        for index in group:
-            fits[index] = guided
+            unlike.append((group, injection))
+            continue
+        misfits = [
+            band - grids.coarsen(injection.detail(band, guides[place], grids)[0])
+            for band, place in examples
+        ]
+        if injection.correction is not None and own.prior == "auto":
+            own = replace(own, prior="adaptive")  # the blend would add 0.1 dB, in thrice the time
+        fit = sample.fit_on(misfits, layout, own, step.part(0.6, 1))
+        fit = _described(fit, len(request.guide_images), shift)
+        fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)
+    if len(unlike) == len(windows.groups):
+        return None
+    for group, injection in unlike:
+        fit = Fitter(request.arranged, layout, group, request.tile).fit(progress.part(1, 1))
+        fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)
     return fits
 
 
@@ -147,26 +153,17 @@ def blurs_from_guides(
     request: Request, labels: dict[int, SatellitePSF], progress: Progress
 ) -> dict[int, SatellitePSF]:
     """Returns the measured PSF of each channel in `labels`, which holds the nominal ones."""
-    array, layout, settings = request.image, request.layout, request.settings
+    array, settings = request.image, request.settings
     array = array if isinstance(array, np.ndarray) else as_lazy(array, settings)
-    arranged, planes = array.transpose(layout.order), request.guide_images
-    whole = sample.choose_windows(arranged, layout, planes, progress.part(0, 0))[0]
-    firsts = {layout.channel(group[0]): group[len(group) // 2] for group in layout.groups()}
-    bands = {at: sample.read(arranged, layout, firsts[at], whole) for at in labels}
-    first = next(iter(bands.values()))
-    part = busiest(first, np.isnan(first), window_shape(first.shape, _MEASURED_PIXELS))
-    window = tuple(
-        slice(w.start + p.start, w.start + p.stop) for w, p in zip(whole, part, strict=True)
+    request = request.with_settings(replace(settings, boundary="reflect"))  # a part does not wrap
+    windows = _Windows(
+        request, array.transpose(request.layout.order), progress.part(0, 0), _BLUR_WINDOWS
     )
-    bands = {at: Standardisation.of([band]).standard(band[part]) for at, band in bands.items()}
-    bands = {at: band for at, band in bands.items() if np.isfinite(band).any()}
-    if not bands:
-        return {}
-    over = sample.read_guides(planes, window, settings.factors)
-    grids = Grids(replace(settings, boundary="reflect").imaging(next(iter(bands))))
-    examples = [[BandWindow(band, 0)] for band in list(bands.values())[:_REGISTERED_BANDS]]
-    prepared = align(examples, [over], grids, progress.part(0, 0)).applied(over, grids)
-    return measured_blurs(bands, prepared, labels, grids.imaging, progress)
+    groups, found = {request.layout.channel(one[0]): one for one in windows.groups}, {}
+    for at, label in labels.items():
+        pair = clearest_pair(windows.of(groups[at]), windows.guides, windows.grids(groups[at]))
+        found[at] = measured_blur(pair, label, progress.item(at, len(labels)))
+    return {at: psf for at, psf in found.items() if psf is not None}
 
 
 def _described(fit: Fit, count: int, shift: tuple[float, ...]) -> Fit:

@@ -11,17 +11,13 @@ from napari_rwpsr.core.flaws.plateaus import find_saturated
 from napari_rwpsr.core.guides.correction import Correction, learn_correction
 from napari_rwpsr.core.guides.gains import InjectionGains, darkening
 from napari_rwpsr.core.guides.pairs import GuideWindow, Pair, Standardisation
-from napari_rwpsr.core.guides.registration import measure_shift
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import busiest, window_shape
 
-# No tuning of these constants is on record.
 _LEAST_SHARE = 0.02  # of a band's detail, that guides must explain; more in a small image
 _GLARING = 3  # standard deviations above the mean; a lower saturation has no ring worth filling
 _RING = 5  # output pixels across the closing that fills such rings
-_REGISTERING_PIXELS = 2**18  # of output
 
 
 class BandWindow(NamedTuple):
@@ -32,18 +28,23 @@ class BandWindow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Alignment:
-    """Holds how the guides are standardised, shifted and cleaned, for all bands alike."""
+class GuideUnits:
+    """Holds how the guides are standardised and cleaned, for all bands alike."""
 
     units: tuple[Standardisation, ...]
-    shift: tuple[float, ...]  # in output pixels
     tops: tuple[float | None, ...]  # the value at which each saturates
+
+    @classmethod
+    def of(cls, windows: list[np.ndarray]) -> "GuideUnits":
+        """Measures them on sampled windows, each of shape (guides, ...)."""
+        each = [list(parts) for parts in zip(*windows, strict=True)]
+        return cls(tuple(map(Standardisation.of, each)), tuple(map(_top_of, each)))
 
     def applied(self, guides: Sequence[np.ndarray] | np.ndarray, grids: Grids) -> GuideWindow:
         standard = np.empty((len(guides), *guides[0].shape), np.float32)
         for number, (units, top) in enumerate(zip(self.units, self.tops, strict=True)):
             standard[number] = units.standard(_without_rings(with_nan(guides[number]), top))
-        return GuideWindow.of(standard, grids).shifted(self.shift)
+        return GuideWindow(standard, grids)
 
 
 def _without_rings(guide: np.ndarray, top: float | None) -> np.ndarray:
@@ -67,63 +68,36 @@ def _top_of(windows: list[np.ndarray]) -> float | None:
 class InjectionModel:
     """Holds all that gives one band's x0. `gains` is None if the guides explain nothing."""
 
-    alignment: Alignment
+    guide_units: GuideUnits
     units: Standardisation
+    shift: tuple[float, ...]  # how far the guides' detail is moved, in output pixels
     explained: float = 0.0
     gains: InjectionGains | None = None
     correction: Correction | None = None
     is_positive: bool = False  # whether no value of the band was negative
 
-    def detail(
-        self, band: np.ndarray, guides: GuideWindow, grids: Grids
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def detail(self, band: np.ndarray, guides: GuideWindow, grids: Grids) -> np.ndarray:
         """Returns x0 and the guides' `darkening`, on the output grid and in the band's units."""
         assert self.gains is not None
-        pair = Pair(self.units.standard(band), guides, grids)
+        pair = Pair(self.units.standard(band), guides, Grids(grids.imaging, self.shift))
         local = self.gains.local(pair)
         injected = self.gains.injected(pair, local)
         if self.correction is not None:
             injected += self.correction.of(pair, local, injected)
-        spread = band.dtype.type(self.units.spread)
-        return injected * spread, darkening(pair, local) * spread
-
-
-def align(
-    bands: list[list[BandWindow]], guides: list[np.ndarray], grids: Grids, progress: Progress
-) -> Alignment:
-    """Fits the Alignment. `guides` holds one array of shape (guides, ...) per sampled window."""
-    units = tuple(Standardisation.of([stack[k] for stack in guides]) for k in range(len(guides[0])))
-    tops = tuple(_top_of([stack[k] for stack in guides]) for k in range(len(guides[0])))
-    unmoved = Alignment(units, (0.0,) * len(grids.factors), tops)
-    examples = [example for band in bands for example in band]
-    structure = np.zeros(len(guides))
-    for band, place in examples:
-        steps = np.abs(np.diff(Standardisation.of([band]).standard(band)))
-        structure[place] += np.nansum(steps) * np.isfinite(guides[place]).mean()
-    place = int(np.argmax(structure))
-    firsts = (next((e.band for e in band if e.place == place), None) for band in bands)
-    standard = [Standardisation.of([band]).standard(band) for band in firsts if band is not None]
-    standard = [band for band in standard if np.isfinite(band).any()]
-    if not standard:
-        return unmoved
-    shape = window_shape(standard[0].shape, _REGISTERING_PIXELS // int(np.prod(grids.factors)))
-    unguided = ~np.isfinite(guides[place][:, *(slice(None, None, f) for f in grids.factors)]).all(0)
-    window = busiest(standard[0], unguided | ~np.isfinite(standard[0]), shape)
-    fine = (slice(w.start * f, w.stop * f) for w, f in zip(window, grids.factors, strict=True))
-    prepared = unmoved.applied(guides[place][:, *fine], grids)
-    shift = measure_shift([band[window] for band in standard], prepared, grids, progress)
-    return Alignment(units, shift, tops)
+        both = np.stack([injected, darkening(pair, local)], dtype=band.dtype)
+        both *= self.units.spread
+        return pair.grids.onto_band(both)
 
 
 def fit_injection(
     examples: list[BandWindow],
     guides: list[GuideWindow],
-    alignment: Alignment,
+    guide_units: GuideUnits,
     grids: Grids,
     thorough: bool,
     progress: Progress,
 ) -> InjectionModel:
-    """Fits one band's gains and, if `thorough`, trains their correction."""
+    """Fits one band's gains under the shift in `grids` and, if `thorough`, their correction."""
     progress(0.0, "Fitting the guides")
     units = Standardisation.of([example.band for example in examples])
     pairs = [Pair(units.standard(band), guides[place], grids) for band, place in examples]
@@ -131,7 +105,9 @@ def fit_injection(
     gains = InjectionGains.learn(pairs)
     explained = gains.explained(pairs)
     if explained < _LEAST_SHARE + 4 / (pixels + 1) ** 0.5:
-        return InjectionModel(alignment, units)
+        return InjectionModel(guide_units, units, grids.shift)
     correction = learn_correction(pairs, gains, progress.part(0.2, 1)) if thorough else None
-    is_positive = not any((example.band < 0).any() for example in examples)
-    return InjectionModel(alignment, units, explained, gains, correction, is_positive)
+    is_positive = not any((band < 0).any() for band, _ in examples)
+    return InjectionModel(
+        guide_units, units, grids.shift, explained, gains, correction, is_positive
+    )

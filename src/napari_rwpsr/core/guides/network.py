@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_rwpsr.core.support.progress import Progress
 
-# No tuning of these constants is on record.
+# A wider network, or more steps, would fit the scene better, and slow every band.
 _WIDTH, _BATCH = 40, 256  # hidden units, and samples per step
 _RATE, _DECAY = 4e-3, 0.1  # the learning rate and the weight decay
 _PASSES, _MOST_STEPS = 12, 700  # epochs, and a cap on the steps that they take

@@ -1,15 +1,16 @@
 """A window of one band beside its guides, in standard units and with their gaps filled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.noise.poisson_gaussian import flat_noise, sample_patches
+from napari_rwpsr.core.psf.satellite import SatellitePSF
 
-# Widths are Gaussian sigmas in input pixels. No tuning of the single constants is on record.
+# Widths are Gaussian sigmas in input pixels.
 _FINEST = 0.5  # the gains are fitted on what this low-pass removes: the band's "finest detail"
 # From the factor to the width of the low-pass whose complement is a guide's injected detail.
 _DETAIL_SIGMAS = (2, 6), (0.7, 1.0)
@@ -17,6 +18,7 @@ _DETAIL_SIGMAS = (2, 6), (0.7, 1.0)
 _NOISE_SHARES = (0.4, 1.0), (0.0, 0.6)
 _FINEST_OF_NOISE = 0.17  # the share of 2D white noise's variance that _FINEST's high-pass passes
 _USUAL_WINDOW, _ORDINARY = 4.0, 1.5  # a width, and a multiple of the geometric mean energy in it
+_CONTEXT_GUIDES = 4  # how many guides' brightness the scene's gains may vary with
 _COMPLETE = 0.98  # the share of a pixel's footprint that must have data
 
 
@@ -46,25 +48,50 @@ def noise_level(image: np.ndarray, gaps: np.ndarray | None) -> float:
 
 
 class GuideWindow:
-    """Holds standardised guides as (guides, ...) on the output grid. A gap in one is one in all."""
+    """Holds standardised guides as (guides, ...) on the output grid. A gap in one is one in all.
 
-    def __init__(self, values: np.ndarray, seen: np.ndarray | None, grids: Grids) -> None:
-        self.values = values
-        self.seen = seen  # 1 where all have data and 0 elsewhere, or None without gaps
-        self._grids = grids
+    All bands share it, so it is seen through a typical blur, and not through any band's own.
+    """
 
-    @classmethod
-    def of(cls, standard: np.ndarray, grids: Grids) -> "GuideWindow":
-        seen = np.isfinite(standard).all(0)
-        if seen.all():
-            return cls(standard, None, grids)
-        weight = seen.astype(np.float32)
-        around = grids.smooth_fine(np.where(seen, standard, 0), 1.0)
-        around /= grids.smooth_fine(weight, 1.0) + 1e-4
-        return cls(np.where(seen, standard, around), weight, grids)
+    def __init__(self, standard: np.ndarray, grids: Grids) -> None:
+        imaging = grids.imaging
+        self._grids = Grids(replace(imaging, kernel=SatellitePSF(0.3).kernel(imaging.grid)))
+        self.values, seen = standard, np.isfinite(standard).all(0)
+        self.seen = None if seen.all() else seen.astype(np.float32)  # 1 where all have data
+        if self.seen is not None:
+            around = grids.smooth_fine(np.where(seen, standard, 0), 1.0)
+            around /= grids.smooth_fine(self.seen, 1.0) + 1e-4
+            self.values = np.where(seen, standard, around)
 
-    def shifted(self, by: tuple[float, ...]) -> "GuideWindow":
-        return GuideWindow(self._grids.shift(self.values, by), self.seen, self._grids)
+    @cached_property
+    def low(self) -> np.ndarray:
+        return self._grids.coarsen(self.values)
+
+    @cached_property
+    def hidden_power(self) -> np.ndarray:
+        """Per guide, the mean square of the detail that a coarse band cannot show."""
+        where = True if self.seen is None else self.seen > 0
+        hidden = (one - self._grids.invert(low) for one, low in zip(self.values, self.low))  # noqa: B905
+        total = np.array([np.square(one).sum(where=where, dtype=float) for one in hidden])
+        return total / max(np.count_nonzero(np.broadcast_to(where, self.values[0].shape)), 1)
+
+    @cached_property
+    def noise_share(self) -> np.ndarray:
+        """Per guide, how much of that hidden detail is its own noise."""
+        gaps = None if self.seen is None else self.seen == 0
+        noise = np.array([noise_level(one, gaps) ** 2 for one in self.values])
+        noise *= 1 - 1 / math.prod(self._grids.factors)
+        return np.interp(noise / (self.hidden_power + 1e-20), *_NOISE_SHARES)
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        """How far each guide lies below the range of its coarse neighbours; negative if above."""
+        grids, excess = self._grids, np.empty_like(self.values)
+        for out, values, low in zip(excess, self.values, self.low, strict=True):
+            np.maximum(values, grids.upsample(grids.lowest(low)), out=out)
+            np.minimum(out, grids.upsample(-grids.lowest(-low)), out=out)
+            out -= values
+        return excess
 
     @cached_property
     def detail(self) -> np.ndarray:
@@ -98,21 +125,17 @@ class Pair:
             band = np.where(seen, band, around)
             self.usable *= grids.smooth(weight, _FINEST) > _COMPLETE
         self.band = band
-        self.band_detail = (band - grids.smooth(band, _FINEST)) * self.usable
-        self.low_detail = (self.low - grids.smooth(self.low, _FINEST)) * self.usable
+        self.band_detail, self.low_detail = self.finest(band), self.finest(self.low)
+
+    def finest(self, images: np.ndarray) -> np.ndarray:
+        """Returns the finest detail of images on the input grid, and 0 where it is not usable."""
+        return (images - self.grids.smooth(images, _FINEST)) * self.usable
 
     @cached_property
-    def noise_share(self) -> np.ndarray:
-        """Per guide, how much of the detail that the band lacks is the guide's own noise."""
-        guides, shares = self.guides, []
-        gaps = None if guides.seen is None else guides.seen == 0
-        for values, low in zip(guides.values, self.low, strict=True):
-            beyond = values - self.grids.invert(low)
-            power = float(np.mean(np.square(beyond if gaps is None else beyond * guides.seen)))
-            power /= 1e-9 + (1 if gaps is None else float(1 - gaps.mean()))
-            noise = noise_level(values, gaps) ** 2 * (1 - 1 / math.prod(self.grids.factors))
-            shares.append(np.interp(noise / (power + 1e-20), *_NOISE_SHARES))
-        return np.array(shares)
+    def context(self) -> np.ndarray:
+        """What the scene's gains vary with. Brightness tells plants from roofs or water."""
+        levels = np.concatenate([self.band[np.newaxis], self.low[:_CONTEXT_GUIDES]])
+        return np.concatenate([np.ones_like(levels[:1]), 2 * np.tanh(levels / 2)])
 
     @property
     def band_noise_share(self) -> float:

@@ -33,8 +33,12 @@ def resampled(
     shape: tuple[int, int],
     nodata: float | None = None,
     nearest: bool = False,
+    undershoots: bool = True,
 ) -> Any:
-    """Returns a dask array of `shape`. Coinciding pixels are copied; `nearest` suits masks."""
+    """Returns a dask array of `shape`. Coinciding pixels are copied; `nearest` suits masks.
+
+    Without `undershoots` no value falls below those around it, so a result stays above its zero.
+    """
     import dask.array as da
 
     plane, dtype = as_lazy(plane, Settings(1)), working_dtype(plane.dtype)
@@ -57,7 +61,7 @@ def resampled(
         matrix[:, 2] -= low
         part = plane[low[0] : high[0], low[1] : high[1]].rechunk(-1)
         return part.map_blocks(
-            _warped, matrix.tolist(), size, nodata, nearest, chunks=size, meta=meta
+            _warped, matrix.tolist(), size, nodata, nearest, undershoots, chunks=size, meta=meta
         )
 
     rows, columns = ([(at, min(_BLOCK, n - at)) for at in range(0, n, _BLOCK)] for n in shape)
@@ -77,6 +81,7 @@ def _warped(
     size: tuple[int, int],
     nodata: float | None,
     nearest: bool,
+    undershoots: bool,
 ) -> np.ndarray:
     """Returns one block. `rows` is the 2 x 3 affine matrix from its pixels to those of `part`."""
     values, matrix = with_nan(part, nodata), np.array(rows)
@@ -95,6 +100,8 @@ def _warped(
         if gaps.any():
             values = values[tuple(ndimage.distance_transform_edt(gaps, None, False, True))]
         smooth = _separable(values, places, matrix) if upright else _rotated(values, matrix, size)
+        if not undershoots:
+            smooth = np.maximum(smooth, ndimage.minimum_filter(values, 5)[closest])
         result = np.where(np.isnan(result), result, smooth.astype(result.dtype))
     for at, n in pairs:
         outside = np.abs(at - (n - 1) / 2) > n / 2 + _OVERHANG

@@ -11,6 +11,7 @@ import numpy as np
 from napari_rwpsr.core.flaws.kinds import count_flaws, describe_flaws
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.arrays import tile_shape
+from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.fitter import Fitter
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Index, Layout
@@ -70,12 +71,16 @@ def flaws_of(request: Request, fits: np.ndarray) -> tuple[tuple[str, ...], Calla
     marks = np.zeros(arranged.shape, np.uint8)
     for index, solver in solvers.items():
         marks[index] = solver.flaws(layout.read(arranged, index))
-    return tuple(describe_flaws(count_flaws(marks))), layout.restore_order(marks).view
-
-
-def read_guides(guides: Sequence[Any], window: Window, factors: tuple[int, ...]) -> np.ndarray:
-    """Returns the guides over a `window` of the input grid, as (guides, ...) with NaN for gaps."""
-    return np.stack([with_nan(guide[finer(window, factors)]) for guide in guides])
+    said: dict[str, set[int]] = {}
+    for channel in range(layout.channel_count):
+        own = (
+            marks
+            if layout.channel_position is None
+            else marks.take(channel, layout.channel_position)
+        )
+        for note in describe_flaws(count_flaws(own)):
+            said.setdefault(note, set()).add(channel)
+    return tuple(by_channels(layout, said)), layout.restore_order(marks).view
 
 
 def finer(window: Window, factors: tuple[int, ...]) -> Window:
@@ -95,37 +100,44 @@ def frames_of(group: list[Index], windows: list[Window], layout: Layout) -> list
 
 
 def choose_windows(
-    arranged: Any, layout: Layout, guides: Sequence[Any], progress: Progress
-) -> list[Window]:
-    """Returns the whole of a small image, or else windows where it and the guides both vary."""
+    arranged: Any, layout: Layout, guides: Sequence[Any], progress: Progress, count: int = _WINDOWS
+) -> tuple[list[Window], list[np.ndarray]]:
+    """Returns the whole of a small image, or else windows where it and the guides both vary.
+
+    The second list has the guides over each window, as (guides, ...) with NaN for gaps.
+    """
     shape, settings = layout.image_shape, layout.settings
+
+    def over(window: Window) -> np.ndarray:
+        return np.array([with_nan(guide[finer(window, settings.factors)]) for guide in guides])
+
     if math.prod(shape) <= _budget(layout) or not settings.is_local:
-        return [tuple(slice(0, n) for n in shape)]
+        return [whole := tuple(slice(0, n) for n in shape)], [over(whole)]
     indices = [i for i in np.ndindex(layout.stack_shape) if layout.alpha_index(i) != i]
     windows = cover(shape, window_shape(shape, _budget(layout) // _WINDOWS))
-    found: list[tuple[float, Window]] = []
+    best: list[tuple[float, Window, np.ndarray]] = []
     for _, window in scattered(windows, 1, 0):
         progress(0.0, "Reading")
-        filled = 0.0
-        for index in spread_out(indices, _FRAMES):
-            filled = filled or _varying_share(read(arranged, layout, index, window))
-        if filled and guides:
-            over = read_guides(guides, window, settings.factors)
-            filled *= 0.01 + _varying_share(over.sum(0))
-        found.append((filled, window))
-        if sum(share > _WELL_FILLED for share, _ in found) == _WINDOWS:
-            break
-    found.sort(key=lambda item: -min(item[0], _WELL_FILLED))
-    return [window for share, window in found[:_WINDOWS] if share] or windows[:1]
+        bands = (layout.read_with_nan(arranged, at, window) for at in spread_out(indices, _FRAMES))
+        if filled := next(filter(None, map(_varying_share, bands)), 0.0):
+            finest = over(window)
+            # The guides decide, so that a band gets the same windows in any company.
+            filled = 0.01 + _varying_share(finest.sum(0)) if guides else filled
+            best.append((min(filled, _WELL_FILLED), window, finest))
+            best = sorted(best, key=lambda item: -item[0])[:count]
+            if len(best) == count and best[-1][0] == _WELL_FILLED:
+                break
+    best = best or [(0.0, windows[0], over(windows[0]))]
+    return [item[1] for item in best], [item[2] for item in best]
 
 
 def _varying_share(image: np.ndarray) -> float:
     return float(np.mean(np.abs(np.diff(image.ravel())) > 0))
 
 
-def fit_on(images: list[np.ndarray], layout: Layout, channel: int, progress: Progress) -> Fit:
-    """Chooses one Fit for these same-shaped windows of a channel."""
-    settings = replace(layout.settings.of_channel(channel), floor=None, zero=None, mend_flaws=False)
+def fit_on(images: list[np.ndarray], layout: Layout, settings: Settings, progress: Progress) -> Fit:
+    """Chooses one Fit for same-shaped windows of a channel, under that channel's `settings`."""
+    settings = replace(settings, floor=None, zero=None, mend_flaws=False)
     if images[0].shape != layout.image_shape:
         settings = replace(settings, boundary="reflect")  # a part does not wrap
     stack = np.stack(images)

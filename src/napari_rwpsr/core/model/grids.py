@@ -14,10 +14,9 @@ from scipy import sparse
 from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.psf import convolution
 
-# No tuning is recorded for these.
-_LANCZOS_LOBES = 4
+_LANCZOS_LOBES = 4  # more keep finer detail in a shift, and ring further
 _INVERSE_REACH = 6  # input pixels: the radius of the filter of `Grids.invert`
-_INVERSE_DAMPING = 0.01  # the weight of that filter's regulariser
+_INVERSE_DAMPING = 0.01  # the weight of its regulariser; less is sharper, and noisier
 
 
 @dataclass(frozen=True)
@@ -85,10 +84,15 @@ def _lanczos(shift: float) -> Taps:
 
 
 class Grids:
-    """Filters and resamples on one band's two grids. The linear methods also take stacks."""
+    """Filters and resamples on one band's two grids. The linear methods also take stacks.
 
-    def __init__(self, imaging: Imaging) -> None:
+    With a `shift`, in output pixels, fine images lie that far before the band. That is where its
+    guides lie, and `onto_band` moves such an image to the band's own place.
+    """
+
+    def __init__(self, imaging: Imaging, shift: Sequence[float] = ()) -> None:
         self.imaging = imaging
+        self.shift = tuple(shift) or (0.0,) * len(imaging.factors)
         self.factors = imaging.factors
         self.periodic = imaging.periodic
         self._area = imaging.grid.sampling == "area"
@@ -103,19 +107,19 @@ class Grids:
         return filtered(images, [_gaussian(sigma * f) for f in self.factors], self.periodic)
 
     def lowest(self, image: np.ndarray) -> np.ndarray:
-        """Returns the minimum of each input pixel and its neighbours, on the output grid."""
+        """Returns the minimum of each input pixel and its neighbours."""
         least = np.pad(image, 1, "wrap" if self.periodic else "edge")
         for axis in range(image.ndim):  # slices are ten times as fast as ndimage's filter
             before, own, after = (
                 least[(slice(None),) * axis + (slice(k, k + image.shape[axis]),)] for k in range(3)
             )
             least = np.minimum(np.minimum(before, own), after)
-        return self.upsample(least)
+        return least
 
-    def shift(self, images: np.ndarray, by: Sequence[float]) -> np.ndarray:
-        if not any(by):
+    def onto_band(self, images: np.ndarray) -> np.ndarray:
+        if not any(self.shift):
             return images
-        return filtered(images, [_lanczos(step) for step in by], self.periodic)
+        return filtered(images, [_lanczos(step) for step in self.shift], self.periodic)
 
     def coarsen(self, images: np.ndarray) -> np.ndarray:
         """Applies A = S K, which blurs on the output grid and samples onto the input grid."""
@@ -125,7 +129,7 @@ class Grids:
 
         stacked = images.ndim - len(self.factors)
         widths = [(0, 0)] * stacked + [(n // 2, n // 2) for n in self._kernel.shape]
-        padded = np.pad(images, widths, "wrap" if self.periodic else "symmetric")
+        padded = np.pad(self.onto_band(images), widths, "wrap" if self.periodic else "symmetric")
         kernel = self._kernel.astype(images.dtype)[(np.newaxis,) * stacked]
         blurred = signal.fftconvolve(padded, kernel, "valid", range(stacked, images.ndim))
         return filtered(blurred, [Taps.of(self._pixel(f), 0, f) for f in self.factors], False)
@@ -147,23 +151,29 @@ class Grids:
 
     @cached_property
     def _coarsening(self) -> list[Taps]:
-        return [
-            Taps.of(np.convolve(profile[::-1], self._pixel(f)), -(len(profile) // 2), f)
-            for profile, f in zip(convolution.marginals(self._kernel), self.factors, strict=True)
-        ]
+        profiles, per_axis = convolution.marginals(self._kernel), []
+        for profile, f, shift in zip(profiles, self.factors, self.shift, strict=True):
+            moved = _lanczos(shift) if shift else Taps(((1.0,),), 0)
+            weights = np.convolve(np.convolve(profile[::-1], self._pixel(f)), moved.phases[0])
+            per_axis.append(Taps.of(weights, moved.first - len(profile) // 2, f))
+        return per_axis
 
     @cached_property
     def _upsampling(self) -> list[Taps]:
-        places = ((np.arange(f) - (len(self._pixel(f)) - 1) / 2) / f for f in self.factors)
-        tents = (1 - np.abs(place[:, np.newaxis] - [-1, 0, 1]) for place in places)
-        return [Taps.of(np.maximum(tent, 0), -1) for tent in tents]
+        per_axis = []
+        for f, shift in zip(self.factors, self.shift, strict=True):
+            places = (np.arange(f) + shift - (len(self._pixel(f)) - 1) / 2) / f
+            sources = np.arange(math.floor(places[0]), math.ceil(places[-1]) + 1)
+            tents = np.maximum(1 - np.abs(places[:, np.newaxis] - sources), 0)
+            per_axis.append(Taps.of(tents, int(sources[0])))
+        return per_axis
 
     @cached_property
     def _inverting(self) -> list[Taps]:
         return [_inverse(taps) for taps in self._coarsening]
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def _inverse(coarsening: Taps) -> Taps:
     factor, count = coarsening.step, 4 * _INVERSE_REACH
     forward = _matrix(coarsening, count * factor, True, np.dtype(float)).toarray()

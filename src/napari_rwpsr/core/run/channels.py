@@ -203,6 +203,11 @@ def fit_warnings(
     for index, fit in np.ndenumerate(fits):
         for warning in (*fit.warnings, *solved_with.get(index, ())):
             channels.setdefault(warning, set()).add(layout.channel(index))
+    return by_channels(layout, channels)
+
+
+def by_channels(layout: Layout, channels: Mapping[str, set[int]]) -> list[str]:
+    """Returns each text after the channels that it concerns, unless it concerns all."""
     solved = layout.channel_count - layout.settings.alpha
     return [
         text if len(some) == solved else f"Channel {', '.join(map(str, sorted(some)))}: {text}"

@@ -1,4 +1,4 @@
-"""Keeps a result above its zero, and free of dark rings, without losing light or clipping.
+"""Keeps a result above a floor, and free of dark rings, without losing light or clipping.
 
 Our own soft bound. Below a knee k, and with a width w, a value e becomes
 
@@ -7,6 +7,8 @@ Our own soft bound. Below a knee k, and with a width w, a value e becomes
 That joins e smoothly and never reaches k - w, so dark areas keep their order and their texture.
 Multiplicative corrections, as in Richardson-Lucy, then take the added light from the bright
 neighbours, so that the result still gives the same band when it is blurred and sampled.
+
+The floor gives way wherever the data lie below it, so a wrong zero lifts nothing.
 """
 
 import numpy as np
@@ -16,15 +18,14 @@ from napari_rwpsr.core.model.grids import Grids
 
 BOUND_REACH = 8  # input pixels, beyond which the bound moves nothing visibly
 _STEPS = 3  # corrections; more change no score
-_LEAST_HEIGHT = 1e-3  # of the band's spread: keeps the knee above the zero
+_LEAST_HEIGHT = 1e-3  # of the bound's usual width: keeps the knee above the floor
 _MOST_DIMMING = 0.5  # the least factor of one correction
 
 
 def darkest_nearby(band: np.ndarray, grids: Grids) -> np.ndarray:
-    """Returns the lowest value of `band` around each output pixel. NaN marks gaps in `band`."""
+    """Returns the lowest value around each pixel of `band`, in which NaN marks gaps."""
     seen = np.isfinite(band)
-    filled = band if seen.all() else fill_gaps(np.where(seen, band, 0), seen)
-    return grids.lowest(filled)
+    return grids.lowest(band if seen.all() else fill_gaps(np.where(seen, band, 0), seen))
 
 
 def above_zero(image: np.ndarray, band: np.ndarray, zero: float, grids: Grids) -> np.ndarray:
@@ -32,25 +33,32 @@ def above_zero(image: np.ndarray, band: np.ndarray, zero: float, grids: Grids) -
     if not np.isfinite(band).any():
         return image
     least = _LEAST_HEIGHT * (float(np.nanmax(band)) - float(np.nanmin(band)) or 1.0) / 10
-    knee_height = np.maximum(darkest_nearby(band, grids) - zero, least) / 2
-    return lifted(image, zero + knee_height, knee_height, grids)
+    darkest = darkest_nearby(band, grids)
+    floor = darkest - np.abs(darkest - zero)  # the zero, or as far below data that are below it
+    width = grids.upsample(np.maximum(darkest - floor, least) / 2)
+    return lifted(image, np.minimum(grids.upsample(floor - zero), 0) + zero + width, width, grids)
 
 
 def below_guides(
     image: np.ndarray,
     darkest: np.ndarray,
     drop: np.ndarray,
-    zero: float | np.ndarray | None,
-    width: float,
+    floor: np.ndarray | None,
+    width: np.ndarray,
     grids: Grids,
 ) -> np.ndarray:
-    """Bounds a guided result: the knee is `drop` below `darkest`, but always above any `zero`."""
-    if zero is None:
-        return lifted(image, darkest - drop, np.full_like(drop, width), grids)
-    height = np.maximum(darkest - zero, _LEAST_HEIGHT * width)
+    """Bounds a guided result: the knee is `drop` below `darkest`, but always above any `floor`.
+
+    `darkest`, `floor` and `width` are on the input grid, and `drop` on the output grid.
+    """
+    if floor is None:
+        return lifted(image, grids.upsample(darkest) - drop, grids.upsample(width), grids)
+    height = grids.upsample(np.maximum(darkest - floor, _LEAST_HEIGHT * width))
     half = height / 2
-    knee_height = np.where(drop < half, height - drop, half * (half / np.maximum(drop, half)))
-    return lifted(image, zero + knee_height, np.minimum(knee_height, width), grids)
+    knee = np.where(drop < half, height - drop, half * (half / np.maximum(drop, half)))
+    return lifted(
+        image, grids.upsample(floor) + knee, np.minimum(knee, grids.upsample(width)), grids
+    )
 
 
 def lifted(image: np.ndarray, knee: np.ndarray, width: np.ndarray, grids: Grids) -> np.ndarray:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 
-from napari_rwpsr.core import PRIORS, SatellitePSF, Settings
+from napari_rwpsr.core import SatellitePSF
 from napari_rwpsr.io.automatic import satellites
 from napari_rwpsr.io.metadata.calibration import Calibration
 
 TYPICAL_BLUR = SatellitePSF(0.3)  # the MTF at Nyquist; the sensors' presets span 0.11 to 0.39
 SUMMARY = "Each band's blur, measured against the guides"
-_MOST_SECONDS = 240  # the longest estimated run under the prior "auto"; set by judgement
+# The most output pixels of a band for "auto", which takes 1 to 4 s for each million.
+_MOST_PIXELS = 2**23
+_MOST_FACTOR = 3  # beyond it, "auto" adds under 0.1 dB to what guides bring
 
 
 def blur_of(band: Calibration) -> SatellitePSF:
@@ -19,10 +21,7 @@ def blur_of(band: Calibration) -> SatellitePSF:
     return satellites.preset(own.sensor or "", own.of_channel(0).band, metres)[0] or TYPICAL_BLUR
 
 
-def prior_for(output_shape: Sequence[int], count: int) -> str:
-    """Returns "auto", or the faster "adaptive" if `count` images of this shape would take long.
-
-    The guides bring most of the gain under either prior.
-    """
-    seconds = PRIORS["auto"].seconds(Settings().options(), (math.prod(output_shape),))
-    return "auto" if count * seconds < _MOST_SECONDS else "adaptive"
+def prior_for(pixels: int, factors: Sequence[int], is_guided: bool) -> str:
+    """Returns "auto" for a band of this many pixels, or "adaptive" if it is not worth its time."""
+    is_large = pixels * math.prod(factors) > _MOST_PIXELS
+    return "adaptive" if is_large or (is_guided and max(factors) > _MOST_FACTOR) else "auto"

@@ -91,11 +91,9 @@ class MapGrid:
 
         return locate
 
-    def placed(
-        self, plane: Pixels, own: "MapGrid", nodata: float | None, nearest: bool = False
-    ) -> Pixels:
+    def placed(self, plane: Pixels, own: "MapGrid", nodata: float | None, **how: bool) -> Pixels:
         """Returns `plane`, which lies on the grid `own`, lazily resampled onto this grid."""
-        return resampled(plane, self.locator(own), self.shape, nodata, nearest)
+        return resampled(plane, self.locator(own), self.shape, nodata, **how)
 
     def overlaps(self, other: "MapGrid") -> bool:
         # Both ways, since a lattice over the larger can miss the smaller.

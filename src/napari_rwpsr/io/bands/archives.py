@@ -1,5 +1,6 @@
 """Unpacking a product's zip or tar, with guards against path traversal and decompression bombs."""
 
+import gzip
 import shutil
 import tarfile
 import zipfile
@@ -7,7 +8,6 @@ import zlib
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
-from gzip import BadGzipFile
 from lzma import LZMAError
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -19,8 +19,9 @@ ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz")
 _MOST_EXPANSION = 200
 _ALWAYS_ALLOWED = 2**30  # bytes
 _MOST_MEMBERS = 10_000  # a Sentinel-2 product has about 150
+_KEPT = 16  # characters of a long folder's name, which still tell the sensor
 _BLOCK = 2**22  # bytes
-_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, BadGzipFile, zlib.error, LZMAError, EOFError)
+_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, LZMAError, EOFError)
 _LOCKED = (RuntimeError, NotImplementedError)  # zipfile's, for a password or an unknown method
 
 Wanted = Callable[[PurePosixPath], bool]
@@ -72,7 +73,26 @@ def _place_of(member: _Member, archive: Path, folder: Path) -> Path:
         )
     if member.size > shutil.disk_usage(folder).free:
         raise OSError(f"{folder.parent} has no room to unpack {archive}. Free some disk space.")
-    return folder.joinpath(*path.parts)
+    return folder.joinpath(*map(short_name, path.parent.parts), path.name)
+
+
+def short_name(name: str) -> str:
+    """Returns a folder's name cut short, since ESA's own would pass Windows's limit on a path."""
+    digest = zlib.crc32(name.encode(errors="replace"))
+    return name if len(name) <= _KEPT + 9 else f"{name[:_KEPT]}~{digest:08x}"
+
+
+def gunzipped(path: Path, folder: Path, most_bytes: int) -> Path:
+    """Writes a gzipped file's content into `folder`, and returns its path there."""
+    try:
+        with gzip.open(path) as file:
+            content = file.read(most_bytes + 1)
+    except _DAMAGE as error:
+        raise _damaged(path, error) from error
+    if len(content) > most_bytes:
+        raise ValueError(f"{path} unpacks to over {describe_bytes(most_bytes)}. Remove it.")
+    (folder / path.stem).write_bytes(content)
+    return folder / path.stem
 
 
 def _write(member: _Member, archive: Path, target: Path, report: Callable[[], None]) -> None:

@@ -1,7 +1,6 @@
 """An area of interest on the map: a box, or the polygons of a GeoJSON file (RFC 7946).
 
-Only the area and a halo are solved. The PSF, the injection gains and μ are estimated from that
-part, so the result differs somewhat from the same part of a run on the whole scene.
+Only the area and a halo are solved, with the decisions that the whole scene gives.
 """
 
 import hashlib
@@ -24,7 +23,6 @@ AREA_KEY = "area"  # in a record
 # The halo in input pixels: the 16 over which the data affect injected detail, and the reach of a
 # satellite's PSF.
 _MARGIN = 20
-_LEAST_SIDE = 128  # input pixels, to estimate μ and the gains from; set by judgement
 _LONGITUDE_LATITUDE = "OGC:CRS84"
 _STEPS = 256  # points on an outline, since its straight edges bend in another projection
 _ON_THE_EDGE = 1e-3  # pixels
@@ -102,7 +100,7 @@ class Area:
 
     def window_on(self, grid: MapGrid) -> Window:
         """Returns the slices that bound the area on `grid`. Raises ValueError if it is outside."""
-        return self._window(grid, 0, 0)
+        return self._window(grid, 0)
 
     def check_on(self, grid: MapGrid) -> None:
         """Raises ValueError unless the area holds the centre of some pixel of `grid`."""
@@ -113,13 +111,12 @@ class Area:
 
     def context_on(self, grid: MapGrid) -> Window:
         """Returns the slices of the area with its halo, on an input's grid."""
-        return self._window(grid, _MARGIN, _LEAST_SIDE)
+        return self._window(grid, _MARGIN)
 
-    def _window(self, grid: MapGrid, margin: int, least_side: int) -> Window:
+    def _window(self, grid: MapGrid, margin: int) -> Window:
         points = np.concatenate([rings[0] for rings in self._in_pixels(grid)])
         first, last = np.ceil(points.min(0) - _ON_THE_EDGE), np.floor(points.max(0) + _ON_THE_EDGE)
-        more = np.maximum((least_side - (last + 1 - first)) // 2, margin)
-        first, last = first - more, last + more
+        first, last = first - margin, last + margin
         if not (np.maximum(first, 0) <= np.minimum(last, np.subtract(grid.shape, 1))).all():
             raise ValueError(_outside(grid))
         rows, columns = (

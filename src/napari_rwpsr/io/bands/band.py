@@ -17,6 +17,9 @@ from napari_rwpsr.io.reading import loaded, read_image, with_nan
 from napari_rwpsr.io.support.lazy import Pixels
 
 _SIDE = 256  # pixels, of a window that is sampled
+_MOST_CODES = 64  # in a window; national land-cover maps have about 20 to 50 classes in all
+_JUMPS = 0.2  # the share of a map's edges that skip a value. Three classes at random give a third.
+_THERMAL_UM = 8  # beyond this wavelength the ground's own heat is all that is seen
 _PLACES = ((0.5, 0.5), (0.25, 0.25), (0.75, 0.75), (0.25, 0.75), (0.75, 0.25))
 
 
@@ -45,7 +48,15 @@ class Band:
 
     @property
     def is_thermal(self) -> bool:
-        return self.designation is not None and self.designation.is_thermal
+        return (self.wavelength_um or 0) > _THERMAL_UM
+
+    @property
+    def wavelength_um(self) -> float | None:
+        stated = self.calibration.acquisition.of_channel(0).tags.get(sensors.WAVELENGTH_TAGS[0], "")
+        try:
+            return float(stated)
+        except ValueError:
+            return self.designation and self.designation.wavelength_um
 
     def windows(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
         """Yields ((top, left), pixels) for up to five windows, the middle first. Gaps are NaN."""
@@ -65,6 +76,7 @@ class BandMetadata:
     nodata: float | None = None
     wavelength_um: float | None = None
     fwhm_um: float | None = None
+    date: str | None = None  # of the sensing, in ISO 8601
 
 
 def bands_of(path: Path, stated: Sequence[BandMetadata] = ()) -> list[Band]:
@@ -104,6 +116,7 @@ def as_stated(band: Band, stated: BandMetadata) -> Band:
     acquisition = replace(
         acquisition,
         sensor=stated.sensor or acquisition.sensor,
+        date=stated.date or acquisition.date,
         channels=(replace(channel, tags=tags),),
     )
     own = replace(own, channel_names=(name,), acquisition=acquisition)
@@ -112,6 +125,37 @@ def as_stated(band: Band, stated: BandMetadata) -> Band:
     if stated.nodata is not None:
         own, plane = replace(own, nodata=stated.nodata), with_nan(plane, stated.nodata)
     return replace(band, name=name, plane=plane, calibration=own)
+
+
+def refuse_classes(image: Image, path: Path) -> None:
+    """Raises ValueError if a map holds flags or class codes, by its name or by its values."""
+    own = image.calibration
+    if own.geo is None or set(own.axes) - set("CYXS"):
+        return
+    bands = [] if own.rgb else bands_in(image, path)
+    if names.holds_classes(path.stem) or (len(bands) == 1 and _holds_codes(bands[0])):
+        raise ValueError(
+            f"{path} holds flags or classes, which must not be blended. Leave it out, or give "
+            "a PSF to sharpen it all the same."
+        )
+
+
+def _holds_codes(band: Band) -> bool:
+    """Whether it has a few whole values, and steps between them that no blur has softened.
+
+    A coarsely rounded measurement has few values too, but it passes through those between.
+    """
+    steps, values = [], []
+    for _, window in band.windows():
+        levels = np.unique(window[np.isfinite(window)])
+        if len(levels) > _MOST_CODES or (levels % 1).any():
+            return False
+        ranks = np.where(np.isnan(window), np.nan, np.searchsorted(levels, window))
+        steps.append(np.abs(np.diff(ranks)).ravel())
+        values.append(levels)
+    step, count = np.concatenate(steps), len(np.unique(np.concatenate(values)))
+    edges, jumps = (step > 0).sum(), (step > 1).sum()
+    return 0 < edges < (step == 0).sum() and (count == 2 or jumps > _JUMPS * edges)
 
 
 def listed(bands: Sequence[Band]) -> str:

@@ -15,11 +15,10 @@ from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.reading import read_image
 from napari_rwpsr.io.support.lazy import Pixels
 
-# Sentinel-2's scene classification and, at level 1C, its classes; Landsat's Collections 2 and 1.
-# Before Collection 1, a BQA gave its bits other meanings.
-_KINDS = re.compile(r"(?:^|_)(SCL(?=_|$)|MSK_CLASSI|QA_PIXEL$|(?<=_01_\w\w_)BQA$)")
+# Sentinel-2's scene classification and, at level 1C, its classes; Landsat's quality bands.
+_KINDS = re.compile(r"(?:^|_)(SCL(?=_|$)|MSK_CLASSI|QA_PIXEL$|BQA$)")
 _CLOUD_CLASSES = (3, 8, 9, 10)  # of SCL: shadow, cloud and cirrus
-_CLOUD_BITS = {"QA_PIXEL": 0b11110, "BQA": 0b10000}  # dilated cloud, cirrus, cloud and shadow
+_CLOUD_BITS = 0b11110  # of QA_PIXEL: dilated cloud, cirrus, cloud and shadow
 CLASSES_FILE = "MSK_CLASSI_B00.jp2"  # its bands are opaque cloud, cirrus and snow
 
 
@@ -44,8 +43,13 @@ class CloudMask(NamedTuple):
         values, *others = planes_of(self.path, mask)
         if self.kind == "SCL":
             cloudy = np.isin(values, _CLOUD_CLASSES)
-        elif self.kind in _CLOUD_BITS:
-            cloudy = (values.astype("u2") & _CLOUD_BITS[self.kind]) > 0
+        elif self.kind == "QA_PIXEL":
+            cloudy = (values.astype("u2") & _CLOUD_BITS) > 0
+        elif self.kind == "BQA":
+            # Before Collection 1 the top two bits rated the cloud, from 1 for none to 3 for sure.
+            # Collection 1 leaves them empty, and has the cloud in bit 4.
+            rating = (bits := values.astype("u2")) // 2**14
+            cloudy = np.where(rating > 0, rating > 1, (bits & 2**4) > 0)
         elif self.kind == "MSK_CLASSI" and others:
             cloudy = (values > 0) | (others[0] > 0)
         else:

@@ -46,6 +46,10 @@ def plain(name: str) -> str:
     return re.sub(r"^B(?:AND)?_?0?(?=\d)", "B", name.strip().upper())
 
 
+def is_numbered(name: str) -> bool:
+    return re.match(r"(B|MS)?\d", plain(band_in(name) or name)) is not None
+
+
 def spectral_order(name: str) -> tuple[bool, list[str]]:
     """Returns a sort key that puts B8A between B08 and B09, and auxiliary bands last."""
     parts = re.split(r"(\d+)", plain(name))

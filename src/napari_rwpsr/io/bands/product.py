@@ -17,6 +17,7 @@ from napari_rwpsr.io.bands import archives, enlarged, names, radiometry, stac
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band, BandMetadata, as_stated, bands_of, listed
 from napari_rwpsr.io.bands.clouds import CLASSES_FILE, CloudMask, own_mask
+from napari_rwpsr.io.bands.radiometry import Radiometry
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.reading import files_in, read_image
 from napari_rwpsr.io.support.atomic import is_zarr_store
@@ -24,6 +25,11 @@ from napari_rwpsr.io.support.extras import MissingExtraError
 
 _MOST_FILES = 64
 _SAME_GROUND = 0.1  # share of the extent by which bands' corners may differ; set by judgement
+_FAR_BELOW = -0.01  # a reflectance; the correction for the air can take water to about this
+_FALSE_OFFSET = (
+    "The stated offset would make much of {} negative, so it was applied already. It is left out "
+    "for all bands."
+)
 _TOP_OF_SAFE = {"mtd_tl.xml": 2, "manifest.safe": 0}  # folders between each and the SAFE's top
 
 
@@ -31,11 +37,16 @@ _TOP_OF_SAFE = {"mtd_tl.xml": 2, "manifest.safe": 0}  # folders between each and
 class Product:
     """The bands of one scene, unread, with the product's own cloud mask and notes for the user."""
 
-    bands: list[
-        Band
-    ]  # in spectral order, each from the file that is nearest to its native resolution
+    bands: list[Band]  # each from the file that is nearest to its native resolution
     cloud_mask: CloudMask | None = None
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Sorts the bands by their numbers, or by wavelength where they are named by colour."""
+        self.bands.sort(key=lambda band: names.spectral_order(band.name))
+        spectral = [band for band in self.bands if not band.is_auxiliary]
+        if all(band.wavelength_um and not names.is_numbered(band.name) for band in spectral):
+            self.bands[: len(spectral)] = sorted(spectral, key=lambda band: band.wavelength_um or 0)
 
 
 def is_handle(path: Path) -> bool:
@@ -85,16 +96,17 @@ def name_of(path: Path) -> str | None:
 
 
 def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
-    """Returns the product. An archive is unpacked into `scratch`, as bands are read repeatedly."""
+    """Returns the product. What is packed goes into `scratch`, as bands are read repeatedly."""
     folder, metadata, notes = source, None, []
     if archives.is_archive(source):
-        folder = _unpacked(source, scratch / source.name, progress)
+        folder = _unpacked(source, scratch / archives.short_name(source.name), progress)
     elif source.is_file():
         folder = _folder_of(source)
         metadata = source if radiometry.METADATA.fullmatch(source.name) else None
     if stac.is_item(source):
         item = stac.read_item(source)
         bands = _one_scene({path: bands_of(path, told) for path, told in item.assets.items()})
+        metadata = item.metadata
         if item.absent:
             notes.append(f"Left out, as not on this machine: {', '.join(item.absent)}.")
     elif source.is_file() and is_image(source):
@@ -111,7 +123,11 @@ def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
         is_loose = source.is_file() and (is_image(source) or stac.is_item(source))
         scene = _scene_of(metadata)
         metadata = None if is_loose and not (scene and scene in bands[0].path.name) else metadata
-    bands, masked = _with_gaps_masked(_described(bands, metadata))
+    bands = _described(bands, Radiometry.read(metadata) if metadata else Radiometry())
+    if belying := [band for band in bands if _belies_offset(band)]:
+        bands = list(map(_without_offset, bands))
+        notes.append(_FALSE_OFFSET.format(listed(belying)))
+    bands, masked = _with_gaps_masked(bands, scratch)
     if masked:
         notes.append(
             f"{listed(masked)}: Pixels that the gap mask marks as not measured are missing."
@@ -137,7 +153,8 @@ def _is_band(member: PurePosixPath) -> bool:
 
 def _is_needed(member: PurePosixPath) -> bool:
     is_metadata = radiometry.METADATA.fullmatch(member.name) is not None
-    return _is_band(member) or is_metadata or member.name == CLASSES_FILE
+    is_gap_mask = "_GM_B" in member.name and member.suffix == ".gz"
+    return _is_band(member) or is_metadata or is_gap_mask or member.name == CLASSES_FILE
 
 
 def _unpacked(archive: Path, folder: Path, progress: Progress) -> Path:
@@ -172,7 +189,7 @@ def _find_bands(folder: Path, scene: str = "") -> list[Band]:
 
 
 def _one_scene(files: dict[Path, list[Band]]) -> list[Band]:
-    """Returns each band once, in spectral order, or [] if the files are of several scenes."""
+    """Returns each band once, or [] if the files are of several scenes."""
     copies: dict[str, list[Band]] = {}
     for band in (band for found in files.values() for band in found):
         others = copies.setdefault(names.plain(band.name), [])
@@ -198,10 +215,9 @@ def same_ground(one: MapGrid, other: MapGrid) -> bool:
     return bool(off.max() < _SAME_GROUND)
 
 
-def _described(bands: list[Band], metadata: Path | None) -> list[Band]:
-    """Returns the bands with the metadata's wavelengths, and any scale or nodata they lack."""
-    scales = radiometry.scales_in(metadata) if metadata else {}
-    wavelengths = radiometry.wavelengths_in(metadata) if metadata else {}
+def _described(bands: list[Band], told: Radiometry) -> list[Band]:
+    """Returns the bands with the metadata's wavelengths and date, and any scale that they lack."""
+    scales = told.scales
     described = []
     for band in bands:
         own, key = band.calibration, names.plain(names.band_in(band.name) or band.name)
@@ -212,24 +228,47 @@ def _described(bands: list[Band], metadata: Path | None) -> list[Band]:
             ("Sentinel", "Landsat")
         )
         stated = BandMetadata(
-            scaling=None if own.value_scales else scales.get(key),
+            scaling=None if own.value_scales else told.scale_of(key, band.path),
             nodata=0 if own.nodata is None and is_counts and fills_with_zero else None,
-            wavelength_um=wavelengths.get(key),
+            wavelength_um=told.wavelengths_um.get(key),
+            date=told.date,
         )
         described.append(as_stated(band, stated))
     return described
 
 
-def _with_gaps_masked(bands: list[Band]) -> tuple[list[Band], list[Band]]:
+def _belies_offset(band: Band) -> bool:
+    """Whether a copy of a Sentinel-2 band lies far below its zero. ESA's own files never do."""
+    own = band.calibration
+    if own.acquisition.sensor != "Sentinel-2" or band.path.suffix.lower() == ".jp2":
+        return False
+    if band.is_auxiliary or not any(own.value_offsets):
+        return False
+    stored = np.concatenate([window[np.isfinite(window)] for _, window in band.windows()])
+    below = stored * own.value_scales[0] + own.value_offsets[0] < _FAR_BELOW
+    return below.sum() > below.size / 4
+
+
+def _without_offset(band: Band) -> Band:
+    scales = () if band.is_auxiliary else band.calibration.value_scales
+    return as_stated(band, BandMetadata(scaling=(scales[0], 0.0))) if scales else band
+
+
+def _with_gaps_masked(bands: list[Band], scratch: Path) -> tuple[list[Band], list[Band]]:
     """Returns all the bands, with gaps marked as missing, and those that had a gap mask.
 
     Landsat 7's products interpolate into the gaps between its scans, and the masks are 0 there.
     """
     masked = {}
     for band in bands:
-        path = band.path.with_stem(re.sub(r"_(B\d(_VCID_\d)?)$", r"_GM_\1", band.path.stem))
-        if band.is_auxiliary or path == band.path or not path.is_file():
+        name = re.sub(r"_(B\d(_VCID_\d)?\.\w+)$", r"_GM_\1", band.path.name)
+        folders = band.path.parent, band.path.parent / "gap_mask"  # Collection 1 has the second
+        places = (folder / f"{name}{ending}" for folder in folders for ending in ("", ".gz"))
+        path = next(filter(Path.is_file, places), None)
+        if band.is_auxiliary or name == band.path.name or path is None:
             continue
+        if path.suffix == ".gz":
+            path = archives.gunzipped(path, scratch, 2 * band.plane.size + 2**20)
         mask, nodata = read_image(path, lazy=True).data, band.calibration.nodata
         if mask.shape != band.grid.shape:
             raise ValueError(f"The gap mask {path} is not of its band's size. Remove it.")

@@ -15,6 +15,7 @@ from urllib.request import url2pathname
 
 from napari_rwpsr.io.bands import names
 from napari_rwpsr.io.bands.band import BandMetadata
+from napari_rwpsr.io.bands.radiometry import METADATA
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.metadata import sensors
 from napari_rwpsr.io.support.text import PRODUCT_LIMIT, metadata_bytes
@@ -26,6 +27,7 @@ _PICTURES = {"thumbnail", "overview", "visual", "metadata"}  # roles of assets t
 class Item:
     assets: dict[Path, list[BandMetadata]]  # the metadata of each band of each file
     absent: list[str]  # the spectral bands whose files are remote or missing
+    metadata: Path | None  # the product's own file, if the item lists it and it is here
 
 
 def is_item(path: Path) -> bool:
@@ -43,7 +45,14 @@ def read_item(path: Path) -> Item:
         content = json.loads(text)
         is_single = content.get("type") not in ("Catalog", "Collection", "FeatureCollection")
         item = _parsed(content, path.parent) if is_single else None
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise ValueError(f"{path} is no valid STAC item ({error}). Download it again.") from error
     if item is None:
         raise ValueError(f"{path} is a STAC catalogue or collection. Give one of its items.")
@@ -62,9 +71,11 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
     tags = {f"platform {key}": text for key, text in told.items()} | {"product_id": content["id"]}
     sensor = sensors.sensor_of(Path(), {"": tags})
     assets: dict[Path, list[BandMetadata]] = {}
-    absent, seen = [], set()
+    absent, seen, metadata = [], set(), None
     for key, asset in content["assets"].items():
         named = PurePosixPath(asset["href"].partition("?")[0].replace("\\", "/"))
+        if METADATA.fullmatch(named.name):
+            metadata = metadata or _local(asset["href"], folder)
         if _PICTURES & set(asset.get("roles") or ()) or not is_image(Path(named.name)):
             continue
         described = _descriptions(asset, about)
@@ -73,6 +84,8 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
         if len(described) == 1:
             name = flags[0] if flags else described[0].get("name") or key
             described[0]["name"] = name
+        if sensor == "Sentinel-2" and not flags:
+            described = [_with_sentinel_scale(one, named.suffix) for one in described]
         stated = [_stated(one, sensor) for one in described]
         label = ", ".join(one.name or key for one in stated)
         if (file := _local(asset["href"], folder)) is None:
@@ -80,7 +93,7 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
         elif label not in seen:  # some catalogues list each band in two formats
             seen.add(label)
             assets[file] = stated
-    return Item(assets, [label for label in dict.fromkeys(absent) if label not in seen])
+    return Item(assets, [label for label in dict.fromkeys(absent) if label not in seen], metadata)
 
 
 def _descriptions(asset: Mapping[str, Any], about: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -96,6 +109,19 @@ def _descriptions(asset: Mapping[str, Any], about: Mapping[str, Any]) -> list[di
     ]
 
 
+def _with_sentinel_scale(described: dict[str, Any], suffix: str) -> dict[str, Any]:
+    """Returns a band's fields with the scale and offset that its file really has.
+
+    ESA has added 1000 since its baseline 4. Earth Search takes that out of its GeoTIFFs, but not
+    of ESA's JPEG 2000 files, and states the offset for both.
+    """
+    if described.get("scale") is None and "processing_baseline" in described:
+        is_offset = float(described["processing_baseline"]) >= 4
+        described = described | {"scale": 1e-4, "offset": -0.1 if is_offset else 0.0}
+    is_applied = described.get("boa_offset_applied") is True and suffix.lower() != ".jp2"
+    return described | {"offset": 0.0} if is_applied else described
+
+
 def _stated(described: Mapping[str, Any], sensor: str | None) -> BandMetadata:
     def number(key: str) -> float | None:
         value = None if described.get(key) is None else float(described[key])
@@ -104,8 +130,6 @@ def _stated(described: Mapping[str, Any], sensor: str | None) -> BandMetadata:
         return value
 
     scale, offset, name = number("scale"), number("offset"), described.get("name")
-    if described.get("boa_offset_applied") is True:  # Earth Search states the offset even then
-        offset = 0.0
     if scale == 0:
         raise ValueError("its scale is 0")
     return BandMetadata(
@@ -115,6 +139,7 @@ def _stated(described: Mapping[str, Any], sensor: str | None) -> BandMetadata:
         nodata=number("nodata"),
         wavelength_um=number("center_wavelength"),
         fwhm_um=number("full_width_half_max"),
+        date=sensors.iso_date(described.get("datetime")),
     )
 
 

@@ -187,7 +187,8 @@ def _acquisition(dataset: Any, path: Path, rgb: bool) -> Acquisition:
         )
         for found, band, colour in zip(own, bands, dataset.colorinterp, strict=True)
     )
-    return Acquisition(tuple(channels), sensor=sensor, tags=tags)
+    date = sensors.date_of(path, tags.get("IMAGERY", {}))
+    return Acquisition(tuple(channels), date=date, sensor=sensor, tags=tags)
 
 
 def _wavelength(dataset: Any, band: int) -> dict[str, str]:

@@ -20,7 +20,7 @@ from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff_pixels import open_checked
 from napari_rwpsr.io.metadata.acquisition import Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.sensors import BAND_TAG, SENSOR_TAG, WAVELENGTH_TAGS
+from napari_rwpsr.io.metadata.sensors import BAND_TAG, DATE_TAG, SENSOR_TAG, WAVELENGTH_TAGS
 from napari_rwpsr.io.output.encoding import EncodingCounts
 from napari_rwpsr.io.output.streaming import Output, Window
 from napari_rwpsr.io.stored import embedded
@@ -69,7 +69,9 @@ def write(path: Path, output: Output) -> EncodingCounts:
         _check_complete(scratch / "draft")
         output.progress(0.7, "Compressing")
         acquisition = output.calibration.acquisition
-        has_domains = any(acquisition.tags.keys()) or any(map(_imagery, acquisition.channels))
+        has_domains = any(
+            (*acquisition.tags, acquisition.date, *map(_imagery, acquisition.channels))
+        )
         cloud_optimised.rewrite(scratch / "draft", path, layout | packing, has_domains)
     _check_complete(path)
     return tally
@@ -141,6 +143,8 @@ def _describe(rasterio: ModuleType, dataset: Any, output: Output) -> None:
             known.get(name, default)
             for name, default in zip(names, dataset.colorinterp, strict=True)
         ]
+    if acquisition.date is not None:
+        _tag(dataset, 0, "IMAGERY", {DATE_TAG: acquisition.date.replace("T", " ").rstrip("Z")})
     if acquisition.sensor is not None:
         dataset.update_tags(**{SENSOR_TAG: acquisition.sensor})
     # Under this label GDAL moves control points on writing, in a direction that depends on its

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import dask.array as da
 
 _CHUNK = 512
+# Any other axis gets a type too, since NGFF's schema takes one with none for space.
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 _COLOURS = ("#ff0000", "#00ff00", "#0000ff")
 _SAMPLED_PLANES = 8  # at most, along each axis, to find a channel's display range
@@ -83,7 +84,7 @@ def _create(
     dims = list(calibration.axes.replace("S", "C").lower())
     standards = [standard_unit(unit) or (1.0, "", None) for unit in calibration.units]
     axes = [
-        ngff.Axis(dim, _TYPES.get(letter), standard[2])
+        ngff.Axis(dim, _TYPES.get(letter, "other"), standard[2])
         for dim, letter, standard in zip(dims, calibration.axes, standards, strict=True)
     ]
     ratios = np.array([standard[0] for standard in standards])

@@ -41,6 +41,9 @@ def read(source: Source) -> Image:
         masked = any(one.keyframe.is_mask for one in tif.series) or Path(f"{path}.msk").is_file()
         if on_map or masked:
             return _read_map(source, tif, ome)
+        if ome is None and scanimage.has_fields(tif.pages.first):
+            pages = _read_series(tif, path, None, 0, None, 0)
+            return scanimage.field_of(pages, tif.pages.first, source)
         source.check_series(len(tif.series))
         image = _read_series(tif, path, None, source.series, ome, 0)
         if tif.series[source.series].is_multifile:

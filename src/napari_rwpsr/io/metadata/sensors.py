@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ SENSOR_TAG, BAND_TAG = "rwpsr_sensor", "rwpsr_band"  # for outputs, which lack t
 _FOLDERS = 5  # parent folders searched; a Sentinel-2 band lies this deep in its product
 # GDAL's names, which belong in a band's IMAGERY domain.
 WAVELENGTH_TAGS = ("CENTRAL_WAVELENGTH_UM", "FWHM_UM")
+DATE_TAG = "ACQUISITIONDATETIME"  # in the file's IMAGERY domain
+_DATE = re.compile(r"T\d\d[A-Z]{3}_(\d{8}T\d{6})_|L[COTE]0\d_L[12]\w\w_\d{6}_(\d{8})_")
 
 
 class SensorBand(NamedTuple):
@@ -32,10 +35,6 @@ class SensorBand(NamedTuple):
 
     wavelength_um: float  # at its centre
     metres: float  # between the samples that were measured, whatever the files' pixels
-
-    @property
-    def is_thermal(self) -> bool:
-        return self.wavelength_um > 8
 
 
 def _designations(metres: float, **centres: float) -> dict[str, SensorBand]:
@@ -95,6 +94,22 @@ def sensor_of(path: Path, tags: Mapping[str, Mapping[str, str]]) -> str | None:
         if named:
             return named.pop() if len(named) == 1 else None
     return None
+
+
+def date_of(path: Path, imagery: Mapping[str, str]) -> str | None:
+    """Returns when a raster was sensed, in ISO 8601, from GDAL's tag or the product's file name."""
+    found = _DATE.search(path.name)
+    return iso_date(imagery.get(DATE_TAG) or (found[1] or found[2] if found else ""))
+
+
+def iso_date(text: object) -> str | None:
+    """Returns a date, or a date and a time in UTC to the second, or None if `text` is neither."""
+    try:
+        moment = datetime.fromisoformat(str(text))
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
+        return None
+    return f"{moment:%Y-%m-%dT%H:%M:%SZ}" if len(str(text)) > 10 else moment.date().isoformat()
 
 
 def bands_of(sensor: str, path: Path, labels: Sequence[str], rgb: bool) -> list[str | None]:

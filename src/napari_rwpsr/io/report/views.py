@@ -61,7 +61,9 @@ def _view(
     part, inner = run.around(index, window)
     solved, residual = part.solve_one(inner, progress.part(0, 0.15))
     finer = tuple(slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
-    if std is None:
+    if run.guides:
+        std = None
+    elif std is None:
         std = uncertainty_of_one(part, inner, solved, progress.part(0.15, 0.7))
     else:
         std = std[(*index, *finer)]
@@ -82,14 +84,14 @@ def _view(
         [
             cut(before, "Before, xy"),
             cut(after, "After, xy"),
-            cut(std, "Uncertainty, xy"),
+            *([] if std is None else [cut(std, "Uncertainty, xy")]),
             cut(residual, "Residual, xy", limits=(-reach, reach)),
         ]
     ]
     if ndim == 3:
         rows.append([cut(before, "Before, xz", 0), cut(after, "After, xz", 0)])
         rows[1] += [
-            cut(std, "Uncertainty, xz", 0),
+            *([] if std is None else [cut(std, "Uncertainty, xz", 0)]),
             cut(residual, "Residual, xz", 0, (-reach, reach)),
         ]
     last = [curve_picture(run.fits[index]), *_psf_pictures(run, index, sizes / factors, unit)]
@@ -100,7 +102,10 @@ def _view(
         whole = with_nan(plane[::step, ::step])
         last.append(picture_of(whole, "After, whole field", _pair(sizes / factors * step), unit))
     dim, bright = np.nanquantile(solved, [0.5, 0.99])
-    typical = (float(np.nanmedian(std[where])) for where in (solved <= dim, solved >= bright))
+    typical = (
+        math.nan if std is None else float(np.nanmedian(std[where]))
+        for where in (solved <= dim, solved >= bright)
+    )
     sharpness = str(resolution), resolution.widths_in_words(), float(resolution.after[-1])
     return ChannelView(name, [*rows, last], *sharpness, *typical)
 

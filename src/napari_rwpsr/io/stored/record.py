@@ -28,6 +28,7 @@ from napari_rwpsr.io.stored import recipe, values
 
 RECORD_KEY = "rwpsr"
 ASKED_KEY = "asked"  # the recipe as given, where the run went on to estimate its blur
+DATE_KEY = "acquired"  # when the input was, in ISO 8601
 VERSION, DECISIONS_VERSION = 1, 2
 _APPLIED = recipe.STRUCTURE + recipe.OVERRIDES
 # Entries of "applied" that older records lack, and the values that those were made with.

@@ -15,7 +15,7 @@ import numpy as np
 from napari.utils.notifications import show_info
 
 from napari_rwpsr.core import Cancelled, Progress, ProgressCallback
-from napari_rwpsr.io.bands.archives import ENDINGS, is_archive
+from napari_rwpsr.io.bands.archives import ENDINGS
 from napari_rwpsr.io.bands.product import chosen, is_mixed_stack, is_product, read_product
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration
 from napari_rwpsr.io.metadata.image import Image
@@ -117,11 +117,9 @@ def _product_layers(
 
     An archive stays unpacked until napari quits, because large bands are read as they are shown.
     """
-    report, scratch = Progress(progress), path
+    report, scratch = Progress(progress), Path(tempfile.mkdtemp(prefix="rwpsr-"))
     with ExitStack() as undo:
-        if is_archive(path):
-            scratch = Path(tempfile.mkdtemp(prefix="rwpsr-"))
-            undo.callback(shutil.rmtree, scratch, ignore_errors=True)
+        undo.callback(shutil.rmtree, scratch, ignore_errors=True)
         product = read_product(path, scratch, report.part(0, 0.4))
         found, spectral = [], chosen(product.bands, None)
         about: dict[str, Any] = {PRODUCT_KEY: str(path), NOTES_KEY: list(product.notes)}

@@ -17,6 +17,7 @@ from napari_rwpsr.core.psf.airy import AiryPSF
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.psf.satellite import SatellitePSF
+from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -30,6 +31,7 @@ _NO_ESTIMATE = (
 _FINELY_SAMPLED = 4.5  # pixels in the PSF's FWHM: twice what Nyquist asks, as estimates can err
 _NOT_ENLARGED = "The pixels are far finer than the blur, so they were not made finer still."
 _NO_GUIDES = "A satellite's blur is measured against guides. Give some, or turn refine_psf off."
+_MEASURED = "The blur was measured against the guides: an MTF of {:.2f} at Nyquist."
 _TOO_SMALL = (
     "The image is too small to measure its blur against the guides, so the label's was kept."
 )
@@ -133,9 +135,11 @@ def _against_guides(request: Request, labels: list[Any], progress: Progress) -> 
     blurs = [found.get(*item) for item in enumerate(labels)]
     listed = len(blurs) > 1 or isinstance(plain.psf, tuple)
     settings = replace(plain, psf=tuple(blurs) if listed else blurs[0])
-    figures = ", ".join(dict.fromkeys(f"{np.mean(psf.mtf):.2f}" for psf in found.values()))
-    note = f"The blur was measured against the guides: an MTF of {figures} at Nyquist."
-    return Blurs(settings, layout, {}, (), (note if found else _TOO_SMALL,), tuple(found))
+    said: dict[str, set[int]] = {}
+    for at in range(len(labels)):
+        note = _MEASURED.format(np.mean(found[at].mtf)) if at in found else _TOO_SMALL
+        said.setdefault(note, set()).add(at)
+    return Blurs(settings, layout, {}, (), tuple(by_channels(layout, said)), tuple(found))
 
 
 def _widened(

@@ -91,7 +91,9 @@ def estimate_psf(
             "Pass one channel, or axes=(-3, -2)."
         )
     sample = sample_windows(array, layout, report.part(0, 0.2))
-    return _Estimator(sample, report.part(0.2, 1)).gaussian()
+    psf = _Estimator(sample, report.part(0.2, 1)).gaussian()
+    vars(psf)["origin"] = "estimated"  # for the methods paragraph; no part of its value
+    return psf
 
 
 def best_blur(

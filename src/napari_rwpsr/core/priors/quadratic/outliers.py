@@ -14,7 +14,6 @@ from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.bright_objects import bright_objects
 from napari_rwpsr.core.whiteness.spectral_fit import SpectralFit
 
-# Heuristics, with no tuning on record.
 _FAR_APART = 3  # the ratio of mu with and without the outliers, above which they are left out
 _WHITE, _TOO_MUCH_LEFT = 1.15, 1.1  # a W that passes as white; a residual's rms over the noise
 BRIGHT = "A few very bright objects would have set μ for the whole image, so it suits the rest."

@@ -55,7 +55,7 @@ _NOT_PHOTONS = (
     "The noise does not grow with brightness here, or the image is too small to tell, "
     "so it was treated as Gaussian. If you know the camera's gain, give it."
 )
-# When "identity" warns. Heuristics, with no tuning on record.
+# When "identity" warns. Stricter limits would warn of results that are still usable.
 _NOISY = 5  # the image's standard deviation, over its noise
 _DARKENED = 0.15  # the share of the mean that is lost
 _TOO_NOISY = (
@@ -70,6 +70,7 @@ class QuadraticParameters:
     amplitude: float  # of the power law that fits the scene, in the image's units
     weighting: Weighting | None = None
     bright: BrightObjectFit | None = None
+    is_uniform: bool = True  # whether the data had no gaps, weights or open borders to iterate for
 
     def weighted(self, problem: Problem, progress: Progress) -> Problem:
         """Returns the problem with its weights for photon noise, if there are any."""
@@ -111,12 +112,14 @@ class QuadraticPrior(Prior[QuadraticParameters]):
         kept: list[Problem] = []
         patches: list[Patches] = []
         outlying: list[BrightObjectFit] = []
+        uniform: list[bool] = []
 
         def spectra() -> Iterator[tuple[int, Spectrum]]:
             for index, problem in enumerate(itertools.chain([first], problems)):
                 step = progress.item(min(index, sample.size - 1), sample.size)
                 step(0.0, "Choosing μ")
                 patches.append(_patches(problem, options))
+                uniform.append(problem.is_uniform)
                 problem, spectrum = self._robust_spectrum(problem, options, outlying, step)
                 if len(kept) < keep:
                     kept.append(problem)
@@ -124,10 +127,10 @@ class QuadraticPrior(Prior[QuadraticParameters]):
 
         spectrum = pool(spectra())
         fit = self._fit(spectrum, first.model, options, patches)
-        if outlying:
-            fit = fit.instead_of(outlying[0].fit, BRIGHT)
-            fit = replace(fit, parameters=replace(fit.parameters, bright=outlying[0]))
-        return fit, kept
+        bright = next(iter(outlying), None)
+        fit = fit if bright is None else fit.instead_of(bright.fit, BRIGHT)
+        parameters = replace(fit.parameters, bright=bright, is_uniform=all(uniform))
+        return replace(fit, parameters=parameters), kept
 
     def _robust_spectrum(
         self,

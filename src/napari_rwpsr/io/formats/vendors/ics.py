@@ -95,7 +95,7 @@ def read(source: Source) -> Image:
     data = _pixels(holder, offset, header, axes, shape, _dtype(header, sizes[0]))
     scales, origins = (_numbers(header, key, len(names)) for key in ("scale", "origin"))
     units = header.values("parameter", "units")
-    if units and len(units) != len(names):
+    if units and (len(units) < len(names) or set(units[len(names) :]) - {"undefined"}):
         raise ValueError(
             "Its header's “parameter units” must have a unit for the bits and each axis."
         )

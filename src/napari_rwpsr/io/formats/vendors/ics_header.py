@@ -10,6 +10,7 @@ from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.support.text import decoded
 
 _MOST_BYTES = 2**22  # read in search of the header's end
+_WIDEST_PINHOLE_UM = 15  # a radius; as many nanometres would pass no light
 _VERSION = re.compile(r"ics_version(.)", re.IGNORECASE)
 _END = re.compile(rb"[\r\n]end[^\w\r\n]?\r?\n")  # in version 2 the pixels follow it
 _RESTORED = re.compile(r"\b([cqg]mle|ictm|qtm)\b", re.IGNORECASE)  # Huygens's algorithms
@@ -58,9 +59,15 @@ def read(path: Path) -> Header:
     end = _END.search(content)
     text = decoded(content[: end.start()] if end else content)
     separator = found[1] if (found := _VERSION.search(text)) else "\t"
-    rows = ([field.strip() for field in line.split(separator)] for line in text.splitlines())
-    lines = (tuple(filter(None, row)) for row in rows)
+    lines = (_fields(line, separator) for line in text.splitlines())
     return Header(tuple(filter(None, lines)), end.end() if end else None)
+
+
+def _fields(line: str, separator: str) -> tuple[str, ...]:
+    """Returns a line's fields without the blank ones, except where Huygens means a blank unit."""
+    fields = [field.strip() for field in line.split(separator) if field]
+    has_units = [field.lower() for field in fields[:2]] == ["parameter", "units"]
+    return tuple(field or "undefined" for field in fields if field or has_units)
 
 
 def acquisition_of(header: Header, count: int) -> Acquisition:
@@ -78,6 +85,8 @@ def acquisition_of(header: Header, count: int) -> Acquisition:
             figure("lambdaem", index),
         )
         radius_um = figure("pinholeradius", index)  # back-projected to the sample
+        if radius_um and radius_um > _WIDEST_PINHOLE_UM:  # libics says µm, but Huygens writes nm
+            radius_um /= 1000
         modality = "two-photon" if figure("exphotoncnt", index) == 2 else words.modality_in(kind)
         channel = Channel(
             emission_nm=emission,

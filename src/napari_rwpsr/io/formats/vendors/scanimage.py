@@ -1,20 +1,24 @@
 """Arranges a ScanImage TIFF's pages into times, slices and channels, by its header's settings.
 
 Flyback frames, taken while the focus returns, are left out, and so are incomplete volumes. Repeated
-frames of a slice lie along T, or along Q if there are several volumes. Tested on generated files.
+frames of a slice lie along T, or along Q if there are several volumes. Several fields that share
+the pages are separate series. Tested on generated files.
 """
 
+import json
 import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.vendors import common
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
 from napari_rwpsr.io.metadata.image import Image
 
+_ARTIST = 315  # the TIFF tag in which ScanImage describes its fields, as JSON
 _SETTING = re.compile(r"^\s*([\w.]+)\s*=\s*(.*?)\s*$", re.MULTILINE)
 _PREFIX = re.compile(r"^(scanimage\.)?SI\d?\.|^state\.acq\.")
 _FIGURE = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
@@ -39,6 +43,10 @@ _KEYS = {
 
 
 class _Settings(dict[str, str]):
+    def __init__(self, page: Any) -> None:
+        text = f"{page.software}\n{page.description}".replace("\r", "\n")
+        super().__init__((_PREFIX.sub("", key), value) for key, value in _SETTING.findall(text))
+
     def figure(self, topic: str) -> float | None:
         texts = (self.get(key, "").replace("true", "1") for key in _KEYS[topic])
         return next((found for text in texts if (found := words.number(text)) is not None), None)
@@ -59,8 +67,7 @@ class _Layout:
 
 def arranged(image: Image, page: Any) -> Image:
     """Returns `image`, a plain stack of pages, with ScanImage's axes. `page` is the first page."""
-    text = f"{page.software}\n{page.description}".replace("\r", "\n")
-    settings = _Settings((_PREFIX.sub("", key), value) for key, value in _SETTING.findall(text))
+    settings = _Settings(page)
     numbers, plane = _saved_channels(settings), image.data.shape[-2:]
     if not numbers or not image.calibration.axes.endswith("YX"):
         return image
@@ -95,6 +102,54 @@ def arranged(image: Image, page: Any) -> Image:
     if left_out := len(pages) - volumes * layout.period * len(numbers):
         notes.append(f"{left_out} page(s) that make no whole volume were left out.")
     return result.noting(*notes)
+
+
+def has_fields(page: Any) -> bool:
+    return page.is_scanimage and _Settings(page).get("hRoiManager.mroiEnable") in ("true", "1")
+
+
+def field_of(image: Image, page: Any, source: Source) -> Image:
+    """Returns the field that `source` asks for, of those that lie one below another on each page.
+
+    The lines between them were recorded while the mirrors flew from one to the next.
+    """
+    own, microns = image.calibration, words.positive(_Settings(page).get("objectiveResolution"))
+    try:
+        rois = json.loads(page.tags.valueof(_ARTIST))["RoiGroups"]["imagingRoiGroup"]["rois"]
+        rois = [roi for roi in _listed(rois) if roi.get("enable", True)]
+        fields = [_listed(roi["scanfields"])[0] for roi in rois]
+        sides, sizes, centres = (
+            np.array([one[key] for one in fields], float).reshape(-1, 2)[:, ::-1]
+            for key in ("pixelResolutionXY", "sizeXY", "centerXY")
+        )
+        spare = image.data.shape[-2] - sides[:, 0].sum()
+        gap, rest = divmod(spare, len(rois) - 1) if rois[1:] else (0, spare)
+        changes = any(
+            one.get("discretePlaneMode") or _listed(one["scanfields"])[1:] for one in rois
+        )
+        if rest or spare < 0 or (changes and "Z" in own.axes) or not own.axes.endswith("YX"):
+            raise ValueError("they do not fill every page alike")
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"Its pages hold several of ScanImage's fields, which cannot be told apart ({error}). "
+            "Export each field as a file of its own."
+        ) from error
+    source.check_series(len(rois))
+    at = source.series
+    top, (rows, columns) = int((sides[:at, 0] + gap).sum()), sides[at].astype(int).tolist()
+    steps = (microns or 0) * sizes[at] / sides[at]  # the sizes are angles of the scan
+    first = (microns or 0) * (centres[at] - sizes[at] / 2) + steps / 2
+    place = (steps, ("um", "um"), first) if microns else ((1, 1), (None, None), (0, 0))
+    pairs = zip(("scale", "units", "origin"), place, strict=True)
+    placed: Any = {name: (*getattr(own, name)[:-2], *plane) for name, plane in pairs}
+    own = replace(own, **placed)
+    field = image.mapped(lambda data: data[..., top : top + rows, :columns], own)
+    return field.among({n: roi.get("name") or f"Field {n + 1}" for n, roi in enumerate(rois)})
+
+
+def _listed(value: Any) -> list[Any]:
+    """MATLAB writes a list of one as that one."""
+    return value if isinstance(value, list) else [value]
 
 
 def _saved_channels(settings: _Settings) -> list[int]:
