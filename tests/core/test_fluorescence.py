@@ -333,11 +333,31 @@ def test_a_stain_that_fills_the_field_grows_no_puncta():
     assert found[holes].mean() < 300
 
 
-def test_noise_alone_stays_blank():
-    noise = camera(np.full((128, 128), 20.0))
-    found = fluorescence(noise, 1, GaussianPSF(1)).image
+@pytest.mark.parametrize(
+    ("shape", "crosstalk", "psf"),
+    [
+        ((128, 128), 0, GaussianPSF(1)),
+        ((5, 32, 32), 0.06, GaussianPSF(0.4)),
+        ((8, 32, 32), 0, None),
+    ],
+)
+def test_noise_alone_stays_blank(shape, crosstalk, psf):
+    noise = camera(np.full(shape, 20.0))
+    for axis in (-1, -2):
+        noise = ndimage.convolve1d(noise, [crosstalk, 1 - 2 * crosstalk, crosstalk], axis)
+    volume = {} if psf else {"axes": (0, 1, 2), "pixel_size": VOXEL}
+    found = fluorescence(noise, 1, psf or OBJECTIVE, **volume).image
     assert found.std() < 0.15 * noise.std()
     assert found.max() - np.median(found) < noise.std()
+
+
+@pytest.mark.parametrize("shape", [(1, 600, 600), (40, 48, 48)])
+def test_one_spot_in_much_noise_is_not_smoothed_away_with_it(shape):
+    spot = np.zeros(shape)
+    spot[-1, 30, 21] = 600
+    light = ndimage.gaussian_filter(spot, 1.2, axes=(1, 2))
+    found = fluorescence(camera(20 + light), 1, GaussianPSF(1.2)).image[-1]
+    assert (found[30, 21] - np.median(found)) / 2 > light.max()
 
 
 def test_spots_that_are_narrower_than_a_pixel_are_no_hot_pixels_and_keep_their_light():

@@ -108,6 +108,7 @@ def _stored_parameters(parameters: Any) -> Decisions:
         return {
             "camera": asdict(parameters.camera),
             "iterations": parameters.iterations,
+            "trust": parameters.trust,
             "wiener": wiener,
         }
     if isinstance(parameters, QuadraticParameters):
@@ -175,7 +176,8 @@ def _revived_parameters(stored: Decisions, asked: Prior) -> Any:
 
     if "camera" in stored:
         wiener = LinearFilter(penalty(stored["wiener"]["order"]), stored["wiener"]["mu"])
-        return FluorescenceParameters(Camera(**stored["camera"]), stored["iterations"], wiener)
+        camera = Camera(**stored["camera"])
+        return FluorescenceParameters(camera, stored["iterations"], wiener, stored["trust"])
     weights, bright = stored["weighting"], stored["bright"]
     if weights is not None:
         noise = PhotonNoise(**weights["photons"])

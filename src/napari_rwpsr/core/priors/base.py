@@ -41,6 +41,7 @@ class Options:
     is_fluorescence: bool | None = None  # None unless the kind of PSF, or remove_haze, decides
     most_gain: float = 40.0  # by which an automatic mu may multiply the noise, in least squares
     has_gaps: bool = False  # for estimates of memory only
+    images: int = 1  # or tiles, that will share the fit, whether or not they are in its Sample
     reference: "Fit | None" = None  # its PSF and kind of model are kept, so that mu compares
 
     @property

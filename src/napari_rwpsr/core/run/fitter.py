@@ -79,6 +79,7 @@ class Fitter:
             most_gain,
             is_raw,
             reference,
+            total,
         )
         method = fit.method
         if count < total:

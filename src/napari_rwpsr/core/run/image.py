@@ -87,14 +87,16 @@ def choose(
     most_gain: float = Options.most_gain,
     is_raw: bool = True,
     reference: Fit | None = None,
+    total: int = 1,
 ) -> Fit:
-    """Returns one Fit for about `count` same-shaped images or tiles of one channel.
+    """Returns one Fit for `total` same-shaped images or tiles of one channel, from about `count`.
 
     `most_gain` and `reference` are as in Options. `is_raw` is False for images that another model
     has processed, whose detector's noise is not measured.
     """
     prior = settings.method(channel)
-    options = replace(settings.options(channel), most_gain=most_gain, reference=reference)
+    options = settings.options(channel)
+    options = replace(options, most_gain=most_gain, reference=reference, images=total)
     constant: list[Problem] = []
 
     def varying() -> Iterator[Problem]:

@@ -71,8 +71,8 @@ class Selection:
     choices: Mapping[str, float]  # the mu of each rule that was evaluated; always has "whiteness"
     warnings: tuple[str, ...] = ()
     # If the whiteness rule's mu is not at the minimum of W: the mu at that minimum, and a sentence
-    # on why. The fluorescence method always departs from it, with no sentence, and its `whitest` is
-    # a mean over the plateau of W.
+    # on why. The fluorescence method always takes a multiple of it, and its `whitest` is a mean
+    # over the plateau of W.
     whitest: float | None = None
     departure: str = ""
 

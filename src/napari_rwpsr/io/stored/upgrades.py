@@ -45,4 +45,5 @@ def upgraded_decisions(stored: dict[str, Any] | None, ndim: int) -> dict[str, An
         "automatic_mu": _rescaled(stored["automatic_mu"], ndim),
         "curve": [[_rescaled(mu, ndim) for mu in mus], *others],
         "iterations": "trained",
+        "trust": 1.0,
     }

@@ -21,13 +21,13 @@ from napari_rwpsr.core.support.progress import Progress
 
 _DEPTH, _SPHERICAL, _ALONG, _ACROSS, _APODISATION = _AXES = np.eye(5)
 _CELLS, _MOUNTANT = 1.34, 1.45  # the sample's assumed index; the second under a water objective
-# A stride of each unknown changes the PSF about as much as this phase error, in radians rms. No
-# tuning of the strides is on record.
+# A stride of each unknown changes the PSF about as much as this phase error, in radians rms.
+# Shorter ones are lost in the misfit's roughness, and longer ones leave its parabola.
 _RADIANS, _APODISATION_STRIDE, _LONGEST_STRIDE_UM = 0.35, 0.6, 30.0
 _GROWTH, _MOST_STRIDES = 2.0, np.array([8, 4, 2, 2, 4])
-# Under perfect simulated lenses, chance lowered the misfit by up to this share, and the
-# regulariser's bias towards a wide PSF gave about this apodisation.
-_CHANCE, _FALSE_APODISATION = 0.006, 0.2
+# The least share by which an aberration must lower the misfit. Perfect simulated lenses gave a
+# tenth of it, and about this apodisation, by the regulariser's bias towards a wide PSF.
+_CHANCE, _FALSE_APODISATION = 0.002, 0.2
 _EXPECTED_TRIALS = 24  # for the progress bar
 
 

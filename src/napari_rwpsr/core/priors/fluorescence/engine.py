@@ -34,6 +34,7 @@ from napari_rwpsr.core.support.windows import central
 
 # The weights in `network` were trained after these, so a change needs a new training.
 CONVEX_STEPS = 25  # more sharpen sparse scenes further, at their cost in time
+START_WIDTHS = 0.4  # FWHM, by which the data are smoothed to start from: less keeps their noise
 _ROUGHNESS = 6.0  # the weight at mu = 1: less suits points, and more suits soft specimens
 _MODEL_ERROR = 0.03  # relative: however bright the image, the PSF is no truer than this
 _MOST_MOMENTUM = 0.92  # more converges sooner in haze, but rings in even bodies
@@ -103,10 +104,8 @@ class Deconvolution:
         np.log(self.x, out=self.t)
         self.move[:] = 0
 
-    def smoothed(self, mu: float = 1.0) -> np.ndarray:
+    def smoothed(self, widths: float = START_WIDTHS) -> np.ndarray:
         """Returns the data as a scene to start from: smoothed, and mirrored into the margin."""
-        # Under a very low mu, the iterations are too few to smooth as far as it asks.
-        widths = 0.4 * math.sqrt(max(0.1 / max(mu, 1e-3), 1))
         light = self.local_light(widths, self.counts.background)
         return self.as_scene(light + self._knee, "symmetric")
 

@@ -36,6 +36,10 @@ FILES = {2: "plane.onnx", 3: "stack.onnx"}
 _CONVEX_SHARE = {2: 0.2, 3: 0.45}
 # The network's share halves where its misfit is this many times the convex one's plus the noise's.
 _WORSE = 2.0
+# It fades out between these, since it gathers what a wrong model leaves into specks. A true PSF
+# stayed below the first on simulated tissue, and a real stack with specks lay above the second.
+_MODEL_ERRORS = 1.4, 2.5
+_LEAST_MU = 0.02  # at which it halves too: told of far more noise than there is, it adds some
 _WIDEST, _MOST_ELONGATION, _MOST_FACTOR = 7.2, 2.0, 4  # the range of `training/scenes.py`
 _REACH = 10  # pixels from which a pass draws, and so a tile's halo
 _TILE_SIDE, _TILE_VOXELS = 320, 2**17  # larger ones leave the cache, and smaller ones are all halo
@@ -92,7 +96,12 @@ def context_of(solver: Deconvolution, mu: float) -> Context:
     return Context(box, np.stack(fields, 1), np.array(optics, np.float32))
 
 
-def refine(solver: Deconvolution, mu: float, progress: Progress) -> None:
+def trust_under(model_error: float) -> float:
+    """Returns the network's weight, from 0 to 1, given the `model_error` of the residual."""
+    return float(np.interp(model_error, _MODEL_ERRORS, [1, 0]))
+
+
+def refine(solver: Deconvolution, mu: float, trust: float, progress: Progress) -> None:
     """Mixes the trained result into the solver's convex one, where it explains the data as well."""
     convex, before = solver.x.copy(), solver.predicted()
     run_trained(solver, mu, progress)
@@ -107,7 +116,8 @@ def refine(solver: Deconvolution, mu: float, progress: Progress) -> None:
     kept = np.float32(_CONVEX_SHARE[photons.ndim])
     if photons.ndim == 2:  # less where it leaves signal; in a stack that may be the PSF's error
         kept = kept / (1 + np.square(solver.as_scene(np.minimum(old / (new + 1), 1e4), "edge")))
-    solver.x *= (1 - kept) / (1 + np.square(worse * worse))
+    trust *= mu**2 / (mu**2 + _LEAST_MU**2)
+    solver.x *= (1 - kept) * np.float32(trust) / (1 + np.square(worse * worse))
     solver.x += convex
 
 

@@ -4,11 +4,12 @@ import math
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from napari_rwpsr.core.model.problem import FindSurroundings, Problem
 from napari_rwpsr.core.noise.camera import Camera
 from napari_rwpsr.core.priors.fluorescence.coarse import CoarseStack
-from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
+from napari_rwpsr.core.priors.fluorescence.engine import START_WIDTHS, Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.haze import find_haze
 from napari_rwpsr.core.priors.fluorescence.resampling import binned, enlarged, working_grid
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks
@@ -81,7 +82,12 @@ class Observation:
 
     def start(self, solver: Deconvolution, mu: float) -> np.ndarray:
         """Returns the scene from which the regularised iterations begin."""
-        return solver.smoothed(mu) if self._start is None else self._start * self._per_bin
+        # Under a very low mu, the iterations are too few to smooth as far as it asks.
+        widths = START_WIDTHS * math.sqrt(max(0.1 / max(mu, 1e-3), 1))
+        if self._start is None:
+            return solver.smoothed(widths)
+        sigma = math.sqrt(widths**2 - START_WIDTHS**2) * solver.width
+        return ndimage.gaussian_filter(self._start, sigma, truncate=2.5) * self._per_bin
 
     def image(self, solver: Deconvolution) -> np.ndarray:
         """Returns the solver's scene in photons on the output grid."""

@@ -5,12 +5,14 @@ the images, tests the PSF (`wrong_blur`), and chooses mu on those parts (`select
 the `engine` on the whole image. The borders never wrap, whatever `boundary` says.
 
 "fluorescence" takes the trained iterations, or the convex ones where the network has met nothing
-like the image. "richardson-lucy" takes the plain ones, and its mu is their number.
+like the image or the model misfits it. "richardson-lucy" takes the plain ones, and its mu is their
+number.
 
 Neither is linear: a faint object is sharpened less than a bright one. In a widefield stack, light
 returns from planes beyond the stack too, so the result's sum exceeds the input's.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,10 +30,10 @@ from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sam
 from napari_rwpsr.core.priors.fluorescence.coarse import SIDE
 from napari_rwpsr.core.priors.fluorescence.engine import Deconvolution
 from napari_rwpsr.core.priors.fluorescence.haze import HAZE_REACH
-from napari_rwpsr.core.priors.fluorescence.network import refine, was_trained_for
+from napari_rwpsr.core.priors.fluorescence.network import refine, trust_under, was_trained_for
 from napari_rwpsr.core.priors.fluorescence.observation import Observation, surroundings
 from napari_rwpsr.core.priors.fluorescence.resampling import working_grid
-from napari_rwpsr.core.priors.fluorescence.selection import Ladder, choose_mu
+from napari_rwpsr.core.priors.fluorescence.selection import Ladder, choose_mu, is_blank
 from napari_rwpsr.core.priors.fluorescence.wrong_blur import has_one_focus, lacks_haze, read_blur
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
@@ -59,7 +61,8 @@ _ONE_FOCUS = (
     "All the planes of this stack show the same focus, as when the stage did not move or the axis "
     "is time, so there is no depth to restore. Process them as planes (--no-volume)."
 )
-_HELD_DOWN = "μ is held low, because the blur is too wide for this image."
+_BLANK = "μ is the lowest, because the image shows nothing but noise."
+_TOO_WIDE = "μ is held low, because the blur is too wide for this image."
 _MOST_CORRELATION = 0.25  # in time, of joined frames' differences; no tuning is on record
 _NOT_WHITE_IN_TIME = (
     "The joined frames differ by more than white noise, so slow changes may be smoothed in time. "
@@ -72,24 +75,24 @@ def _plain(data: Observation, solver: Deconvolution, mu: float, progress: Progre
 
 
 def _regularised(
-    data: Observation, solver: Deconvolution, mu: float, progress: Progress, trained: bool = False
+    data: Observation, solver: Deconvolution, mu: float, progress: Progress, trust: float = 0.0
 ) -> None:
     solver.start(data.start(solver, mu))
-    solver.convex(mu, progress.part(0, 0.35 if trained else 1))
-    if trained and was_trained_for(data.imaging):  # a stored reference may ask under any PSF
-        refine(solver, mu, progress.part(0.35, 1))
+    solver.convex(mu, progress.part(0, 0.35 if trust else 1))
+    if trust and was_trained_for(data.imaging):  # a stored reference may ask under any PSF
+        refine(solver, mu, trust, progress.part(0.35, 1))
     solver.keep_light(mu)
 
 
-def ladder_for(iterations: str, imaging: Imaging) -> Ladder:
+def ladder_for(iterations: str, trust: float, imaging: Imaging) -> Ladder:
     """Returns the ladder of the "plain", "convex" or "trained" iterations."""
     kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
-    # A flat W shows an empty image, and so allows any lower mu. But under haze it does not see the
+    # A flat W hints at a faint image, and so at a lower mu. But under haze it does not see the
     # largest scales, and spots that are narrower than a pixel are as white as noise.
-    spread = 1.3 if kind == "hazy" else 0.7 if imaging.blur_width[-1] < _ALIASED else math.inf
+    spread = 1.3 if kind == "hazy" else 0.7 if imaging.blur_width[-1] < _ALIASED else 2.0
     if iterations == "plain":
         return Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], spread, _plain)
-    solve = partial(_regularised, trained=iterations == "trained")
+    solve = partial(_regularised, trust=trust if iterations == "trained" else 0.0)
     return Ladder((4.0 ** np.arange(-5, 4)).tolist(), *_REGULARISED[kind], spread, solve)
 
 
@@ -98,6 +101,7 @@ class FluorescenceParameters:
     camera: Camera
     iterations: str  # "plain", "convex" or "trained"
     wiener: LinearFilter  # of the scene's spectrum: the closed form most like the automatic mu
+    trust: float = 1.0  # the weight of the trained iterations, which falls as the model misfits
     darkest: float = math.inf  # the lowest level in the images that it was chosen on
 
 
@@ -118,7 +122,9 @@ class Fluorescence(Prior[FluorescenceParameters]):
         given = options.noise if isinstance(options.noise, PhotonNoise) else None
         camera = find_camera(seen, given, options.floor, options.noise_std)
         imaging, before = seen[0].model.imaging, progress.part(0, 0)
-        parts = _trial_parts(seen[:IMAGES], camera, before)
+        shown = (item for item in seen if options.joins_frames or not is_blank(item, camera))
+        chosen = list(itertools.islice(shown, IMAGES))
+        parts = _trial_parts(chosen or seen[:IMAGES], camera, before)
         law, excess = read_blur(parts[0])
         data = [Observation(part, camera, options.remove_haze, before) for part in parts]
         one_focus = has_one_focus(parts[0], camera)
@@ -127,11 +133,20 @@ class Fluorescence(Prior[FluorescenceParameters]):
         )
         if no_haze and not options.keeps_blur and not imaging.sectioned().is_widefield_volume:
             return self._without_haze(seen, options, progress, one_focus)
-        iterations = self._iterations(data[0], excess, options)
-        ladder = ladder_for(iterations, imaging)
-        selection = choose_mu(parts, data, camera, ladder, options, progress)
-        if excess:  # a closer fit would be whiter, but only by thinning the objects
-            selection = _held_down(selection, ladder.usual / 2)
+        like = options.reference and options.reference.parameters
+        if isinstance(like, FluorescenceParameters):  # its iterations are kept, so that mu compares
+            iterations, trust = like.iterations, like.trust
+        else:
+            iterations, trust = self._iterations(data[0], excess), 1.0
+        ladder = ladder_for(iterations, trust, imaging)
+        selection, model_error = choose_mu(parts, data, camera, ladder, options, progress)
+        if iterations == "trained" and not isinstance(like, FluorescenceParameters):
+            trust = trust_under(model_error)
+            iterations = "trained" if trust else "convex"
+        if not chosen and len(seen) >= options.images:  # one that was not read may hold a specimen
+            selection = _held_down(selection, ladder.rungs[0], _BLANK)
+        elif excess:  # a closer fit would be whiter, but only by thinning the objects
+            selection = _held_down(selection, ladder.usual / 2, _TOO_WIDE)
         noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
         method = f"{self.name}, {iterations} iterations, floor {camera.floor:.4g}, {noise}"
         method += ", with the haze left out" if options.remove_haze else ""
@@ -143,7 +158,7 @@ class Fluorescence(Prior[FluorescenceParameters]):
             warnings += [_NOT_WHITE_IN_TIME] if correlation > _MOST_CORRELATION else []
         wiener = LinearFilter(Smoothness(law.order), law.mu)
         darkest = darkest_level(seen) if options.reference else math.inf
-        parameters = FluorescenceParameters(camera, iterations, wiener, darkest)
+        parameters = FluorescenceParameters(camera, iterations, wiener, trust, darkest)
         return replace(
             self.fit_from(selection, method, parameters),
             photons=camera.noise,
@@ -151,10 +166,7 @@ class Fluorescence(Prior[FluorescenceParameters]):
             warnings=(*warnings, *selection.warnings),
         )
 
-    def _iterations(self, data: Observation, excess_detail: float, options: Options) -> str:
-        """Returns the kind of iterations. A reference's is kept, so that mu compares."""
-        if options.reference and isinstance(options.reference.parameters, FluorescenceParameters):
-            return options.reference.parameters.iterations
+    def _iterations(self, data: Observation, excess_detail: float) -> str:
         return "trained" if was_trained_for(data.imaging) and not excess_detail else "convex"
 
     def _without_haze(
@@ -177,7 +189,7 @@ class Fluorescence(Prior[FluorescenceParameters]):
         camera = fit.parameters.camera
         data = Observation(problem, camera, options.remove_haze, progress.part(0, 0.1))
         solver = data.solver()
-        ladder = ladder_for(fit.parameters.iterations, problem.model.imaging)
+        ladder = ladder_for(fit.parameters.iterations, fit.parameters.trust, problem.model.imaging)
         ladder.solve(data, solver, fit.mu, progress.part(0.1, 1))
         image, fitted = (
             item.astype(problem.dtype, copy=False)
@@ -231,16 +243,16 @@ class RichardsonLucy(Fluorescence):
     label = "Richardson-Lucy"
     advice = "The classic, to compare with. Its μ is the number of iterations."
 
-    def _iterations(self, data: Observation, excess_detail: float, options: Options) -> str:
+    def _iterations(self, data: Observation, excess_detail: float) -> str:
         return "plain"
 
 
-def _held_down(selection: Selection, most: float) -> Selection:
+def _held_down(selection: Selection, most: float, reason: str) -> Selection:
     if selection.choices["whiteness"] <= most:
         return selection
     mu = most if selection.rule == "whiteness" else selection.mu
     choices = {**selection.choices, "whiteness": most}
-    return replace(selection, mu=mu, choices=choices, departure=_HELD_DOWN)
+    return replace(selection, mu=mu, choices=choices, departure=reason)
 
 
 def _lacks_haze(part: Problem, data: Observation, camera: Camera, progress: Progress) -> bool:

@@ -42,6 +42,9 @@ _VALLEY_SHARE, _VALLEY_OFFSET = 0.3, 0.002
 # The standard deviation of log mu above the usual one: narrow, since too high a mu invents detail.
 _SPREAD_ABOVE = 0.45
 _MOST_DOUBT = 4.0  # by which the model's error lowers mu: more smooths what fits well too
+# Coarse over fine power in a camera's noise, at most: neighbours that correlate by 0.14 give this.
+_CROSSTALK = 2.0
+_DOUBTED = "μ is held low, because the model leaves more than noise at every μ."
 _PROBE_SIZE = 0.3  # of the noise: a larger probe would measure a noisier image's trace
 
 
@@ -120,6 +123,29 @@ def judged_pixels(problem: Problem) -> np.ndarray:
     return clear if 4 * clear.sum() > judged.sum() else judged
 
 
+def is_blank(problem: Problem, camera: Camera) -> bool:
+    """Whether the image is noise alone: at no scale of the PSF has it more power, or a peak."""
+    width = problem.model.imaging.blur_width
+    photons = camera.photons(problem)[0] + np.float32(camera.dark_variance)
+    fine = image = ndimage.uniform_filter(
+        np.sqrt(np.maximum(photons, 0)), [*map(round, width[:-2]), 1, 1]
+    )
+    small, white = 1, None
+    while (large := 2 * small + 1) <= min(max(8 * width[-1], 15), min(image.shape[-2:]) / 2):
+        coarse = ndimage.uniform_filter(image, large, axes=(-2, -1))
+        inner = slice(small // 2 + 1, -small // 2)  # mirrored noise is stronger
+        detail = (fine - coarse)[..., inner, inner]
+        variance = float(np.mean(detail**2))
+        power = variance / (small**-2 - large**-2)
+        white = white or power
+        chance = 1 + 3 * large * math.sqrt(round(math.prod(width[:-2])) / detail.size)
+        highest = (math.sqrt(2 * math.log(detail.size)) + 1.5) * math.sqrt(variance)
+        if power > _CROSSTALK * white * chance or np.abs(detail).max() > highest:
+            return False
+        fine, small = coarse, large
+    return small > 3
+
+
 def choose_mu(
     problems: Sequence[Problem],
     data: Sequence[Observation],
@@ -127,8 +153,8 @@ def choose_mu(
     ladder: Ladder,
     options: Options,
     progress: Progress,
-) -> Selection:
-    """Returns the selection for same-shaped images."""
+) -> tuple[Selection, float]:
+    """Returns the selection for same-shaped images, and the `model_error` of their residual."""
     pairs = zip(problems, data, strict=True)
     trials = [_Trial(*pair, camera, options.rule == "gcv") for pair in pairs]
     progress, found = progress.named("Choosing μ"), dict[int, tuple[np.ndarray, np.ndarray]]()
@@ -152,16 +178,9 @@ def choose_mu(
         marks = np.array([selection.choices["whiteness"], curve.mu[curve.whiteness.argmin()]])
         marks = np.append(marks, selection.mu) if isinstance(options.rule, str) else marks
         below, above = marks.min() < 1.2 * curve.mu[0], marks.max() > curve.mu[-1] / 1.2
-        below |= math.isinf(ladder.spread_below) and _risen(curve.whiteness)[0] < 1
         ends = [tried[0] - 1] * int(below) + [tried[-1] + 1] * int(above)
         waiting = [rung for rung in ends if 0 <= rung < len(rungs)]
-    return selection
-
-
-def _risen(whiteness: np.ndarray) -> np.ndarray:
-    """Returns how far W lies above its minimum, in depths of the valley."""
-    least = whiteness.min()
-    return (whiteness - least) / (_VALLEY_SHARE * (least - 1) + _VALLEY_OFFSET)
+    return selection, trials[0].residual.model_error(power)
 
 
 def _selection(
@@ -186,8 +205,11 @@ def _selection(
     whiteness = residual.whiteness(smooth(power))
     unusual = log_mu - math.log(ladder.usual / ladder.over_whitest)
     unusual /= np.where(unusual < 0, ladder.spread_below, _SPREAD_ABOVE)
-    whitest = math.exp(np.average(log_mu, weights=np.exp(-_risen(whiteness) - unusual**2 / 2)))
-    chosen = ladder.over_whitest * whitest / min(residual.model_error(power) ** 2, _MOST_DOUBT)
+    least = whiteness.min()
+    risen = (whiteness - least) / (_VALLEY_SHARE * (least - 1) + _VALLEY_OFFSET)
+    whitest = math.exp(np.average(log_mu, weights=np.exp(-risen - unusual**2 / 2)))
+    doubt = min(residual.model_error(power) ** 2, _MOST_DOUBT)
+    chosen = ladder.over_whitest * whitest / doubt
     residual_std = camera.gain * smooth(np.sqrt(sums.energy / sums.pixels))
     noise_std = options.noise_std or camera.gain * math.sqrt(np.mean(sums.variance / sums.pixels))
     choices = {"whiteness": float(np.clip(chosen, *np.take(ladder.rungs, [0, -1])))}
@@ -206,4 +228,5 @@ def _selection(
         choices=choices,
         warnings=(UNREACHABLE,) if options.rule == "discrepancy" and not is_reached else (),
         whitest=whitest,
+        departure=_DOUBTED if doubt > _MOST_DOUBT / 2 else "",
     ).following(options.rule)
