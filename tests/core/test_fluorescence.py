@@ -415,3 +415,23 @@ def test_a_very_wide_psf_is_solved_on_bins_and_keeps_light_and_place():
     assert found.sum() / 8 == pytest.approx(58 * 21**2, rel=0.03)
     assert ndimage.center_of_mass(found * (found > 30)) == pytest.approx((120.5, 100.5), abs=0.5)
     assert result.residual.std() == pytest.approx(np.sqrt(4 * (scene.mean() + 2.25)), rel=0.1)
+
+
+def test_the_network_gives_way_where_the_model_misfits():
+    rng, options = np.random.default_rng(0), {"axes": (0, 1, 2), "pixel_size": VOXEL}
+    spots = 1e5 * ndimage.gaussian_filter(rng.random((14, 32, 32)) ** 200, 0.7)
+    confocal = MicroscopePSF(1.2, 520, 1.33, "confocal")
+    still = signal.fftconvolve(spots, Settings(1, confocal, **options).kernel(), "same")
+    shaken = np.array([np.roll(plane, rng.integers(-1, 2, 2), (0, 1)) for plane in still])
+    sound, wrong = (fluorescence(camera(a), 1, confocal, **options) for a in (still, shaken))
+    assert "trained" in sound.method and "convex" in wrong.method
+    assert "leaves more than noise" in fits_of(wrong).item().departure
+
+
+def test_a_lower_mu_leaves_less_of_the_noise(vesicles):
+    noise, fit = camera(np.full((64, 64), 20.0)), fits_of(vesicles[2]).item()
+    left = [
+        restore(noise, vesicles[2].settings, fits=np.array(fit.with_mu(mu))).image.std()
+        for mu in (0.001, 0.004, 1)
+    ]
+    assert left == sorted(left)

@@ -1,6 +1,5 @@
 """The flags for each kind of blur, and the PSF that they describe."""
 
-import itertools
 import math
 from argparse import Action, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +11,6 @@ import numpy as np
 
 from napari_rwpsr.core import (
     DEFAULT_PSF,
-    MEDIA,
     MODELS,
     MODES,
     PSF,
@@ -24,21 +22,16 @@ from napari_rwpsr.core import (
     Settings,
     estimate_psf,
 )
+from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io import Image, read_image
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for
-from napari_rwpsr.io.stored.snippets import OPTICS_FLAGS, from_text
+from napari_rwpsr.io.stored.snippets import from_text
 from napari_rwpsr.io.support.lazy import Pixels
 
 _AS_IMAGE = "image"
 _MEASURED = ("psf_pixel_size", "psf_unit", "psf_symmetrise")
-_OPTICS = [name for name in OPTICS_FLAGS if name not in ("na", "wavelength", "excitation")]
-_MODES_OF = {  # the kinds of microscope that each flag applies to
-    "pinhole": ("confocal", "spinning-disk"),
-    "pinhole_spacing": ("spinning-disk",),
-    "excitation": ("confocal", "spinning-disk", "two-photon"),
-    "sheet": ("light-sheet",),
-}
+_NAMES = {"mode": MODES, "model": MODELS}
 Blur = PSF | np.ndarray | str
 AddFlag = Callable[..., Action]  # a parser's or a group's add_argument
 FirstImage = Callable[[], Image]  # reads the first input
@@ -73,33 +66,11 @@ def add_flags(add: AddFlag) -> None:
     add("--psf-sigma", help=f"Gaussian, in input pixels (default: {DEFAULT_PSF.sigma})", **numbers)
     add("--psf-fwhm", help="Gaussian, by its full width at half maximum", **numbers)
     add("--psf-unit", metavar="UNIT", help="of those widths or of --psf-pixel-size, such as um")
-    add("--na", help="microscope: the objective's numerical aperture", **number)
-    add(
-        "--wavelength",
-        help="its emission in nm, or one per channel; --auto also takes 'transmitted'",
-        **numbers,
-    )
-    medium = {"type": value, "metavar": "INDEX"}
-    add(
-        "--immersion", help=f"its refractive index or {', '.join(MEDIA)}; volumes need it", **medium
-    )
-    add("--microscope", choices=MODES, help=f"default: {MicroscopePSF.mode}")
-    add("--pinhole", help=f"in Airy units (default: {MicroscopePSF.pinhole_au})", **number)
-    add(
-        "--pinhole-spacing",
-        help=f"of a spinning disk, in pinhole diameters (default: {MicroscopePSF.pinhole_spacing})",
-        **number,
-    )
-    add("--excitation", help="the laser in nm, or one per channel; two-photon needs it", **numbers)
-    add("--sheet", help="a light sheet's thickness (FWHM) in um; volumes need it", **number)
-    add("--diffraction", choices=MODELS, help=f"default: {MicroscopePSF.model}")
-    add("--sample-index", help="of the mountant, like --immersion, which is the default", **medium)
-    add("--depth", help="of the objects in um; negative if z runs towards the coverslip", **number)
-    add(
-        "--depth-slope",
-        help="depth gained per um of z, such as 0.9: each plane's own blur",
-        **number,
-    )
+    for name, optic in OPTICS.items():
+        kind = {"choices": _NAMES[name]} if name in _NAMES else numbers
+        default = getattr(MicroscopePSF, name, None)
+        text = optic.description + (f" (default: {default})" if default else "")
+        add(flag_of(optic.flag), help=text, **kind)
     add("--mtf", help="satellite: the MTF at Nyquist, or one per band", **numbers)
     add("--sensor", choices=list(SENSORS), metavar="NAME", help=f"preset: {', '.join(SENSORS)}")
     add("--band", metavar="NAME", help="the sensor's band, or one per band of the file")
@@ -164,20 +135,21 @@ def _gaussian(request: _Request) -> list[GaussianPSF]:
     return [GaussianPSF(arguments.psf_sigma, arguments.psf_unit)]
 
 
-def _microscopes(request: _Request) -> Iterator[MicroscopePSF]:
-    arguments = request.flags
-    if arguments.wavelength is None:
+def optics_in(flags: Namespace) -> dict[str, Any]:
+    """Returns the arguments of MicroscopePSF that the flags give."""
+    given = {name: getattr(flags, optic.flag) for name, optic in OPTICS.items()}
+    return {name: item for name, item in given.items() if item is not None}
+
+
+def _microscopes(request: _Request) -> list[MicroscopePSF]:
+    given = optics_in(request.flags)
+    if "wavelength_nm" not in given:
         raise ValueError("--na needs --wavelength, the emission in nm.")
-    for name, modes in _MODES_OF.items():
-        if getattr(arguments, name) and arguments.microscope not in modes:
-            raise ValueError(f"{flag_of(name)} goes with --microscope {' or '.join(modes)}.")
-    emissions, excitations = _listed(arguments.wavelength), _listed(arguments.excitation)
-    if len(excitations) not in (1, len(emissions)):
-        raise ValueError("--excitation needs one value, or as many as --wavelength.")
-    optional = {OPTICS_FLAGS[name]: getattr(arguments, name) for name in _OPTICS}
-    given = {name: item for name, item in optional.items() if item is not None}
-    for emission, excitation in zip(emissions, itertools.cycle(excitations)):
-        yield MicroscopePSF(arguments.na, emission, excitation_nm=excitation, **given)
+    for optic in (OPTICS[name] for name in given):
+        if given.get("mode", MicroscopePSF.mode) not in optic.modes:
+            modes = " or ".join(optic.modes)
+            raise ValueError(f"{flag_of(optic.flag)} goes with --microscope {modes}.")
+    return MicroscopePSF.per_channel(given)
 
 
 def _bands(request: _Request) -> list[SatellitePSF]:
@@ -269,7 +241,7 @@ def _channels(image: Image, recipe: Settings) -> Iterator[tuple[Pixels, Settings
 _KINDS = {
     "psf_sigma": _Kind(_gaussian, ("psf_unit",)),
     "psf_fwhm": _Kind(_gaussian, ("psf_unit",)),
-    "na": _Kind(_microscopes, ("wavelength", "excitation", *_OPTICS)),
+    "na": _Kind(_microscopes, tuple(one.flag for one in OPTICS.values())[1:]),
     "mtf": _Kind(lambda request: map(SatellitePSF, _listed(request.flags.mtf))),
     "sensor": _Kind(_bands, ("band",)),
     "psf_file": _Kind(_measured, (*_MEASURED, "psf_background")),

@@ -19,13 +19,14 @@ from napari_rwpsr.core import (
     field_of,
     memory_limit,
 )
+from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io import load_recipe, save_recipe
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.reading import load_reference
 from napari_rwpsr.io.stored import recipe as recipes
-from napari_rwpsr.io.stored.snippets import OPTICS_FLAGS, to_text
+from napari_rwpsr.io.stored.snippets import to_text
 from napari_rwpsr.io.support.atomic import check_replaceable, check_spares
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs, read_input
@@ -80,7 +81,8 @@ def choices_from(flags: Namespace, first: Path) -> Choices:
         if (name := field_of(error)) is None:
             raise
         flag = flag_of(next(iter(blur.given_in(flags)), name) if name == "psf" else name)
-        raise ValueError(re.sub(rf"\b{name}\b", flag, str(error), count=1)) from error
+        flag = flag_of(OPTICS[name].flag) if name in OPTICS and flags.na else flag
+        raise ValueError(re.sub(rf"(The psf's )?\b{name}\b", flag, str(error), count=1)) from error
 
 
 def _first_series(flags: Namespace) -> int:
@@ -111,13 +113,11 @@ def _given(flags: Namespace) -> dict[str, Any]:
 
 
 def _with_blur(flags: Namespace, choices: Choices, first: FirstImage) -> Choices:
-    recipe, given = choices.as_recipe, vars(flags)
+    recipe = choices.as_recipe
     if flags.auto:  # the optics then complete what the file says
-        if optics := {
-            name: given[flag] for flag, name in OPTICS_FLAGS.items() if given[flag] is not None
-        }:
+        if optics := blur.optics_in(flags):
             choices = choices.changed(optics=optics)
-        flags = Namespace(**given | dict.fromkeys(OPTICS_FLAGS))
+        flags = Namespace(**vars(flags) | {optic.flag: None for optic in OPTICS.values()})
         spots = flags.psf_file or flags.psf_beads or flags.psf_kernel
         if choices.implied_volume is None and (spots or flags.psf_estimate):
             # Such a blur is made once, so the first input decides between planes and a volume.

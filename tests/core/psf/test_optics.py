@@ -176,3 +176,17 @@ def test_the_haze_of_a_huge_stack_is_bounded(monkeypatch):
 def test_incomplete_optics_are_refused(fields, message):
     with pytest.raises(ValueError, match=message):
         draw(MicroscopePSF(1.2, 520, **{"immersion_index": "oil"} | fields), 0.3, 0.1, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("given", "field"),
+    [
+        ({"pinhole_au": 50}, "pinhole_au"),
+        ({"immersion_index": "air"}, "na"),
+        ({"depth_um": 5}, "sample_index"),
+    ],
+)
+def test_an_error_in_the_optics_names_its_field(given, field):
+    with pytest.raises(ValueError, match=field) as raised:
+        MicroscopePSF(1.2, 520, **given)
+    assert raised.value.field == field

@@ -7,8 +7,9 @@ light-sheet stack must be deskewed, with z along the detection axis.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -18,19 +19,62 @@ from napari_rwpsr.core.psf.optics.astigmatism import with_astigmatism
 from napari_rwpsr.core.psf.optics.kernel import draw
 from napari_rwpsr.core.psf.optics.objective import Objective
 from napari_rwpsr.core.support import checks
+from napari_rwpsr.core.support.models import Checked, about, validate
 
 MODES = ("widefield", "confocal", "spinning-disk", "two-photon", "light-sheet")
 MODELS = ("scalar", "vectorial")
 MEDIA = {"air": 1.0, "water": 1.33, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
-# The upper and lower limits here only refuse implausible input, such as a value in the wrong unit.
 _MAX_NA = 1.8
-_WAVELENGTHS_NM = (100, 20_000)
-_MAX_PINHOLE_AU = 20
 _AIRY_RADIUS = 0.61  # the Airy pattern's first dark ring, in wavelengths / NA
 _MAX_FOCAL_SPREAD = 200  # in axial periods
-_MAX_ABERRATION_NM = 500
 _LAYERS = 4  # kernels of a depth-variant PSF; each costs a convolution of the stack
 _INDICES = "Air has 1.0, water 1.33 and oil 1.515."
+_MEDIUM = f"{', '.join(MEDIA)}, or its refractive index."
+_PINHOLES = "confocal", "spinning-disk"
+
+
+class Optic(NamedTuple):
+    """How a field of MicroscopePSF appears as a flag, and in the form."""
+
+    flag: str
+    label: str
+    description: str
+    example: str = ""
+    modes: Sequence[str] = MODES  # that it applies to
+
+
+def _within(low: float, high: float, remedy: str, optional: bool = False) -> Checked:
+    """Returns a check that refuses only the implausible, such as a value in the wrong unit."""
+
+    def check(name: str, value: Any) -> float:
+        value = checks.number(f"The psf's {name}", value)
+        if low <= value <= high:
+            return value
+        raise ValueError(
+            f"The psf's {name} must be between {low:g} and {high:g}, not {value:g}. {remedy}"
+        )
+
+    return Checked.optional(check) if optional else Checked(check)
+
+
+def _among(options: Sequence[str]) -> Checked:
+    return Checked(lambda name, value: checks.choice(f"The psf's {name}", value, options), options)
+
+
+def _index(name: str, medium: Any) -> float:
+    if not isinstance(medium, str):
+        return _within(1, 2, _INDICES).check(name, medium)
+    known = checks.choice(f"The psf's {name}", medium.strip().lower(), list(MEDIA), " or a number")
+    return MEDIA[known]
+
+
+_ABERRATION = _within(-500, 500, "Give nanometres rms, such as 30.")
+
+
+def _astigmatism(name: str, pair: Any) -> tuple[float, ...]:
+    if not checks.is_sequence(pair) or len(pair) != 2:
+        raise ValueError(f"The psf's {name} must be two numbers, in nanometres rms.")
+    return tuple(_ABERRATION.check(name, value) for value in pair)
 
 
 @dataclass(frozen=True)
@@ -84,85 +128,121 @@ class MicroscopePSF(PSF):
         "Check the pixel size, the NA and the wavelength, and that the data have not been "
         "deconvolved or denoised already."
     )
-    na: float
-    wavelength_nm: float
-    immersion_index: float | str | None = None
-    mode: str = "widefield"
-    pinhole_au: float = 1.0
-    excitation_nm: float | None = None
-    model: str = "scalar"
-    sample_index: float | str | None = None
-    depth_um: float = 0.0
-    sheet_um: float | None = None
-    pinhole_spacing: float = 5.0
-    spherical_nm: float = 0.0
-    astigmatism_nm: tuple[float, float] = (0.0, 0.0)
-    apodisation: float = 0.0
-    depth_slope: float = 0.0
+    na: Annotated[
+        float,
+        _within(0.01, _MAX_NA, "It follows the magnification on the objective."),
+        Optic("na", "NA", "The numerical aperture: 1.4 in 63x/1.4.", "NA, e.g. 1.4"),
+    ]
+    wavelength_nm: Annotated[
+        float,
+        _within(100, 20_000, "Give nanometres, such as 520."),
+        Optic("wavelength", "Emission", "The emission in nm, or 'transmitted'.", "nm, e.g. 520"),
+    ]
+    immersion_index: Annotated[
+        float | str | None,
+        Checked.optional(_index),
+        Optic("immersion", "Immersion", f"Before the objective: {_MEDIUM}", "oil, water, air"),
+    ] = None
+    mode: Annotated[
+        str, _among(MODES), Optic("microscope", "Microscope", "The kind of microscope.")
+    ] = "widefield"
+    pinhole_au: Annotated[
+        float,
+        _within(0, 20, "Give Airy units, not micrometres."),
+        Optic("pinhole", "Pinhole (AU)", "The pinhole's diameter in Airy units.", "1", _PINHOLES),
+    ] = 1.0
+    excitation_nm: Annotated[
+        float | None,
+        _within(100, 20_000, "Give nanometres, such as 488.", optional=True),
+        Optic(
+            "excitation",
+            "Laser (nm)",
+            "The laser's wavelength in nm, which two-photon needs.",
+            "",
+            (*_PINHOLES, "two-photon"),
+        ),
+    ] = None
+    model: Annotated[
+        str,
+        _among(MODELS),
+        Optic("diffraction", "Diffraction", "Vectorial widens the spot by a tenth at NA 1.4."),
+    ] = "scalar"
+    sample_index: Annotated[
+        float | str | None,
+        Checked.optional(_index),
+        Optic("sample_index", "Mountant", f"Around the sample: {_MEDIUM}", "as the immersion"),
+    ] = None
+    depth_um: Annotated[
+        float,
+        _within(-10_000, 10_000, "Give micrometres, such as 10."),
+        Optic(
+            "depth",
+            "Depth (µm)",
+            "The objects' depth in um; negative if z runs towards the coverslip.",
+        ),
+    ] = 0.0
+    sheet_um: Annotated[
+        float | None,
+        _within(0.1, 200, "Give micrometres, such as 3.", optional=True),
+        Optic("sheet", "Sheet (µm)", "The light sheet's FWHM in um.", "e.g. 3", ["light-sheet"]),
+    ] = None
+    pinhole_spacing: Annotated[
+        float,
+        _within(2, 50, "Give pinhole diameters, such as 5."),
+        Optic(
+            "pinhole_spacing",
+            "Disk spacing",
+            "Between a disk's pinholes, in their diameters.",
+            "5",
+            ["spinning-disk"],
+        ),
+    ] = 5.0
+    spherical_nm: Annotated[float, _ABERRATION] = 0.0
+    astigmatism_nm: Annotated[tuple[float, float], Checked(_astigmatism)] = (0.0, 0.0)
+    apodisation: Annotated[float, _within(0, 10, "A usual objective has under 1.")] = 0.0
+    depth_slope: Annotated[
+        float,
+        _within(-2, 2, "It is sample_index / immersion_index, such as 0.9."),
+        Optic(
+            "depth_slope",
+            "Depth per µm",
+            "Gives each plane its own PSF; the depth is then the middle plane's. It is the "
+            "mountant's index over the immersion's, such as 0.9.",
+        ),
+    ] = 0.0
 
     def __post_init__(self) -> None:
-        checks.choice("The psf's mode", self.mode, MODES)
-        checks.choice("The psf's model", self.model, MODELS)
-        self._bound("na", 0.01, _MAX_NA, "It follows the magnification on the objective.")
-        self._bound("wavelength_nm", *_WAVELENGTHS_NM, "Give nanometres, such as 520.")
-        smallest = 0.1 if self.mode == "spinning-disk" else 0
-        self._bound("pinhole_au", smallest, _MAX_PINHOLE_AU, "Give Airy units, not micrometres.")
-        self._bound("pinhole_spacing", 2, 50, "Give pinhole diameters, such as 5.")
-        self._bound("depth_um", -10_000, 10_000, "Give micrometres, such as 10.")
-        if self.excitation_nm is not None:
-            self._bound("excitation_nm", *_WAVELENGTHS_NM, "Give nanometres, such as 488.")
-        elif self.mode == "two-photon":
-            raise ValueError("A two-photon psf needs the laser's excitation_nm, such as 920.")
-        if self.sheet_um is not None:
-            self._bound("sheet_um", 0.1, 200, "Give micrometres, such as 3.")
-        self._check_media()
-        self._check_aberrations()
-
-    def _check_aberrations(self) -> None:
-        most, remedy = _MAX_ABERRATION_NM, "Give nanometres rms, such as 30."
-        self._bound("spherical_nm", -most, most, remedy)
-        self._bound("apodisation", 0, 10, "A usual objective has under 1.")
-        pair = checks.numbers("The psf's astigmatism_nm", self.astigmatism_nm)
-        if np.shape(pair) != (2,) or np.abs(pair).max() > most:
-            raise ValueError(
-                f"The psf's astigmatism_nm must be two numbers within {most}. {remedy}"
-            )
-        object.__setattr__(self, "astigmatism_nm", pair)
-        self._bound("depth_slope", -2, 2, "It is sample_index / immersion_index, such as 0.9.")
-        if self.depth_slope and not self.depth_um:
-            raise ValueError("The psf's depth_slope needs depth_um, the depth of the middle plane.")
-
-    def _check_media(self) -> None:
-        for name in ("immersion_index", "sample_index"):
-            medium = getattr(self, name)
-            if isinstance(medium, str):
-                known = checks.choice(
-                    f"The psf's {name}", medium.strip().lower(), list(MEDIA), " or a number"
-                )
-                object.__setattr__(self, name, MEDIA[known])
-            elif medium is not None:
-                self._bound(name, 1, 2, _INDICES)
-        if self.depth_um and self.sample_index is None:
-            raise ValueError(f"The psf's depth_um needs sample_index. {_INDICES}")
-        if self.immersion_index is None:
-            if self.model == "vectorial" or self.sample_index is not None:
-                raise ValueError(
-                    f"A psf that is vectorial or has a sample_index needs immersion_index. "
-                    f"{_INDICES}"
-                )
-        elif self.na >= float(self.immersion_index):
-            raise ValueError(
+        validate(self)
+        if self.mode == "spinning-disk" and self.pinhole_au < 0.1:
+            problem = "The psf's pinhole_au must be between 0.1 and 20 for a spinning disk."
+            raise about("pinhole_au", ValueError(problem))
+        needs = {
+            "excitation_nm": self.mode == "two-photon"
+            and "A two-photon psf needs the laser's excitation_nm, such as 920.",
+            "depth_um": self.depth_slope
+            and "The psf's depth_slope needs depth_um, the depth of the middle plane.",
+            "sample_index": self.depth_um and f"The psf's depth_um needs sample_index. {_INDICES}",
+            "immersion_index": (self.model == "vectorial" or self.sample_index)
+            and f"A psf that is vectorial or has a sample_index needs immersion_index. {_INDICES}",
+        }
+        for name, need in needs.items():
+            if need and not getattr(self, name):
+                raise about(name, ValueError(need))
+        if self.immersion_index is not None and self.na >= float(self.immersion_index):
+            problem = (
                 f"The psf's na, {self.na:g}, must be below its immersion_index, "
                 f"{self.immersion_index:g}. {_INDICES}"
             )
+            raise about("na", ValueError(problem))
 
-    def _bound(self, name: str, low: float, high: float, remedy: str) -> None:
-        value = checks.number(f"The psf's {name}", getattr(self, name))
-        if not low <= value <= high:
-            raise ValueError(
-                f"The psf's {name} must be between {low:g} and {high:g}, not {value:g}. {remedy}"
-            )
-        object.__setattr__(self, name, value)
+    @classmethod
+    def per_channel(cls, given: Mapping[str, Any]) -> list[Self]:
+        """Returns one PSF, or one for each channel if some of these arguments are tuples."""
+        lists = {name: value for name, value in given.items() if isinstance(value, tuple)}
+        if len(set(map(len, lists.values()))) > 1:
+            raise ValueError(f"{' and '.join(lists)} need one value, or one for every channel.")
+        rows = list(zip(*lists.values(), strict=True)) or [()]
+        return [cls(**{**given, **dict(zip(lists, one, strict=True))}) for one in rows]
 
     def describe(self, ndim: int) -> str:
         has_pinhole = self.mode in ("confocal", "spinning-disk")
@@ -269,3 +349,11 @@ class MicroscopePSF(PSF):
                 "A light-sheet psf for a volume needs sheet_um, the sheet's thickness."
             )
         return modes.LightSheet(objective, emission, self.sheet_um)
+
+
+OPTICS = {
+    field.name: mark
+    for field in fields(MicroscopePSF)
+    for mark in get_args(field.type)
+    if isinstance(mark, Optic)
+}

@@ -1,10 +1,11 @@
 """Validated models whose errors are plain sentences, and say which field they concern."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
+from functools import cache
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic_core import core_schema
 
 from napari_rwpsr.core.support import checks
@@ -53,6 +54,23 @@ class Model(BaseModel):
         """Returns the values that a field may take, or () if it is not a choice among some."""
         marks = cls.model_fields[name].metadata
         return next((mark.options for mark in marks if isinstance(mark, Checked)), ())
+
+
+@cache
+def model_of(declared: type, *names: str) -> Any:
+    """Returns the Model of a dataclass's annotated fields, or of those that are named."""
+    own: Any = {
+        one.name: (one.type, ... if one.default is MISSING else one.default)
+        for one in fields(declared)
+        if one.init and one.name in (names or [one.name])
+    }
+    return create_model(declared.__name__, __base__=Model, **own)
+
+
+def validate(instance: Any) -> None:
+    """Replaces the fields of a frozen dataclass by what their checks return."""
+    declared: type = type(instance)
+    vars(instance).update(vars(model_of(declared)(**vars(instance))))
 
 
 def about(field: str | None, error: ValueError) -> ValueError:

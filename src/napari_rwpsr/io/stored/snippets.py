@@ -13,20 +13,6 @@ from napari_rwpsr.core import GaussianPSF, Settings, checks
 from napari_rwpsr.io.stored import values
 
 RECIPE_FILE = "recipe.json"
-OPTICS_FLAGS = {  # the field of MicroscopePSF that each flag sets
-    "na": "na",
-    "wavelength": "wavelength_nm",
-    "excitation": "excitation_nm",
-    "immersion": "immersion_index",
-    "microscope": "mode",
-    "pinhole": "pinhole_au",
-    "pinhole_spacing": "pinhole_spacing",
-    "sheet": "sheet_um",
-    "diffraction": "model",
-    "sample_index": "sample_index",
-    "depth": "depth_um",
-    "depth_slope": "depth_slope",
-}
 _EXPANDED_IN_QUOTES = re.compile(r'%.*%|\$[^\\/]|[`"“”„\r\n]')
 _WORDS = {"true": True, "false": False, "none": None}
 

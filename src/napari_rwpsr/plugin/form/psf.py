@@ -27,6 +27,7 @@ from napari_rwpsr.core import (
     describe_shape,
     in_memory,
 )
+from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.automatic.transmitted_light import TRANSMITTED
 from napari_rwpsr.io.metadata.calibration import Calibration
@@ -56,58 +57,30 @@ KINDS = {
     "measured": "Measured PSF or beads",
 }
 _EACH = " For one per channel, put semicolons between them."
-_MEDIUM = f"{', '.join(MEDIA)}, or its refractive index."
 _MODES = {mode: mode.capitalize().replace("g-d", "g d").replace("t-s", "t s") for mode in MODES}
 _OWN_MTF, _UNSTATED = "own", "Choose the kind"
-# By the arguments of MicroscopePSF: the label, the tooltip, the hint, and any names that it takes.
-OPTICS: dict[str, tuple[Any, ...]] = {
-    "na": ("NA", "The numerical aperture, as on the objective: 1.4 in “63×/1.4”.", "NA, e.g. 1.4"),
-    "wavelength_nm": (
-        "Emission",
-        f"The wavelength in nm that the dye gives off.{_EACH} Write “{TRANSMITTED}” for no dye.",
-        "nm, e.g. 520",
-        [TRANSMITTED],
-    ),
-    "excitation_nm": ("Laser (nm)", f"Two-photon needs the laser's wavelength.{_EACH}"),
-    "sheet_um": ("Sheet (µm)", "The light sheet's thickness, as its FWHM.", "e.g. 3"),
-    "immersion_index": ("Immersion", f"Before the objective: {_MEDIUM}", "oil, water, air", MEDIA),
-    "pinhole_au": ("Pinhole (AU)", f"The pinhole's diameter in Airy units.{_EACH}", "1"),
-    "pinhole_spacing": ("Disk spacing", "Between the disk's pinholes, in their diameters.", "5"),
-    "sample_index": ("Mountant", f"What the sample lies in: {_MEDIUM}", "as the immersion", MEDIA),
-    "depth_um": (
-        "Depth (µm)",
-        "How far the objects lie from the coverslip, where the mountant differs from the "
-        "immersion. Make it negative if the planes run towards the coverslip.",
-    ),
-    "depth_slope": (
-        "Depth per µm",
-        "Gives each plane of a thick stack its own PSF. Depth is then that of the middle plane. "
-        "Type the mountant's index over the immersion's, such as 0.9.",
-    ),
-}
-_ONLY_FOR = {
-    "excitation_nm": ("confocal", "spinning-disk", "two-photon"),
-    "sheet_um": ("light-sheet",),
-    "pinhole_au": ("confocal", "spinning-disk"),
-    "pinhole_spacing": ("spinning-disk",),
-}
+_WORDS = {"wavelength_nm": [TRANSMITTED], "immersion_index": MEDIA, "sample_index": MEDIA}
 
 
 class OpticsFields:
     """A microscope's fields. Every mode shares them, so a switch keeps what was typed."""
 
     def __init__(self) -> None:
-        self.mode = Choice("Microscope", "The kind of microscope.", {AUTOMATIC: _UNSTATED} | _MODES)
-        self.model = Choice(
-            "Diffraction",
-            "Vectorial counts polarisation, which widens the spot by a tenth at NA 1.4.",
-            {AUTOMATIC: "Automatic"} | {name: name.capitalize() for name in MODELS},
-        )
-        self.numbers = {name: Numbers(*declared) for name, declared in OPTICS.items()}
-        self.na, self.emission, self.laser, sheet, *rest = self.numbers.values()
+        mode, model = OPTICS["mode"], OPTICS["model"]
+        self.mode = Choice(mode.label, mode.description, {AUTOMATIC: _UNSTATED} | _MODES)
+        models = {AUTOMATIC: "Automatic"} | {name: name.capitalize() for name in MODELS}
+        self.model = Choice(model.label, model.description, models)
+        self.numbers = {
+            name: Numbers(one.label, one.description + _EACH, one.example, _WORDS.get(name, ()))
+            for name, one in OPTICS.items()
+            if one not in (mode, model)
+        }
+        rest = dict(self.numbers)
+        first = "na", "wavelength_nm", "excitation_nm", "sheet_um"
+        self.na, self.emission, self.laser, sheet = map(rest.pop, first)
         self._lens = row("NA, emission", self.na, self.emission)
         self.rows: list[Widget] = [self.mode, self._lens, self.laser, sheet]
-        self.folded: list[Widget] = [*rest, self.model]
+        self.folded: list[Widget] = [*rest.values(), self.model]
         self._used = dict(self.numbers)
         self._stated = ""  # the file's mode
 
@@ -128,11 +101,12 @@ class OpticsFields:
 
     def needed(self, volume: bool) -> list[Widget]:
         """Returns the rows and fields that the kind of microscope uses."""
-        mode, of_volumes = self.mode.value or self._stated, ("sheet_um", "depth_slope")
+        mode = self.mode.value or self._stated or MicroscopePSF.mode
+        of_volumes = "sheet_um", "depth_slope"
         self._used = {
             name: field
             for name, field in self.numbers.items()
-            if mode in _ONLY_FOR.get(name, [mode]) and (volume or name not in of_volumes)
+            if mode in OPTICS[name].modes and (volume or name not in of_volumes)
         }
         return [self.mode, self._lens, self.model, *self._used.values()]
 
@@ -146,11 +120,7 @@ class OpticsFields:
         given = self.given()
         if not given.keys() >= {"na", "wavelength_nm"}:
             raise ValueError("A microscope's PSF needs the NA and the Emission. Type both.")
-        lists = {name: value for name, value in given.items() if isinstance(value, tuple)}
-        if len(set(map(len, lists.values()))) > 1:
-            raise ValueError("Give each field of the PSF one value, or one for every channel.")
-        rows = list(zip(*lists.values(), strict=True)) or [()]
-        return [MicroscopePSF(**given | dict(zip(lists, one, strict=True))) for one in rows]
+        return MicroscopePSF.per_channel(given)
 
     def show(self, psfs: Sequence[MicroscopePSF]) -> bool:
         """Fills in the fields, and returns whether they can describe these PSFs."""
@@ -158,7 +128,7 @@ class OpticsFields:
         names = {name for name, one in given if one != getattr(MicroscopePSF, name, None)}
         is_alike = len({(psf.mode, psf.model) for psf in psfs}) == 1
         has_gaps = any(getattr(psf, name) is None for psf in psfs for name in names)
-        if has_gaps or not is_alike or names - {*OPTICS, "mode", "model"}:
+        if has_gaps or not is_alike or names - set(OPTICS):
             return False
         self.mode.value, self.model.value = psfs[0].mode, psfs[0].model
         for name, field in self.numbers.items():

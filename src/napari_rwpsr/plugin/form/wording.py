@@ -3,10 +3,10 @@
 import re
 from collections.abc import Collection
 
+from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.plugin.form.psf import OPTICS
 
 _NO_WORDS = ("mu", "nodata", "psf", "tau")
 _PHRASES = {
@@ -30,7 +30,7 @@ _TITLES = {
     name: f"“{field.title}”" if field.annotation is bool else field.title
     for name, field in Choices.model_fields.items()
     if field.title
-} | {name: label.split(" (")[0] for name, (label, *_) in OPTICS.items()}
+} | {name: optic.label.split(" (")[0] for name, optic in OPTICS.items()}
 _NAMES = {
     # Names such as "factor" and "noise" are plain words too, and stay as they are.
     **{name: _TITLES[name] for name in _TITLES if "_" in name or name in _NO_WORDS},

@@ -9,6 +9,7 @@ from napari.settings import get_settings
 from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
 from napari_rwpsr.core import Settings
+from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io.stored import recipe, snippets
 from napari_rwpsr.io.stored.recipe import load_json, save_recipe
 from napari_rwpsr.io.stored.record import RECORD_KEY, recipe_of
@@ -76,12 +77,8 @@ class RecipeMenu:
         choices, source = task.choices, task.sources[0]
         given: dict[str, Any] = {"auto": True} if choices.auto or task.is_product else {}
         given |= choices.settings | ({} if choices.volume is None else {"volume": choices.volume})
-        flags = {name: flag for flag, name in snippets.OPTICS_FLAGS.items()}
-        given |= {flags[name]: value for name, value in choices.optics.items()}
-        lists = {name for name, value in choices.optics.items() if isinstance(value, tuple)}
-        if needs_file := lists - {"wavelength_nm", "excitation_nm"} or snippets.needs_recipe_file(
-            given
-        ):
+        given |= {OPTICS[name].flag: value for name, value in choices.optics.items()}
+        if needs_file := snippets.needs_recipe_file(given):
             given = {"recipe": snippets.RECIPE_FILE}
         if SCENE_KEY in source.metadata:
             given["series"] = source.metadata[SCENE_KEY]
