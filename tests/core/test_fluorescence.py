@@ -6,6 +6,7 @@ from skimage import data
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
 from napari_rwpsr.core import Settings, fits_of, restore
+from napari_rwpsr.core.whiteness.weighted import WeightedResidual
 
 KERNEL = oracles.gaussian(2.0)
 OBJECTIVE = MicroscopePSF(1.2, 520, 1.33)
@@ -417,15 +418,23 @@ def test_a_very_wide_psf_is_solved_on_bins_and_keeps_light_and_place():
     assert result.residual.std() == pytest.approx(np.sqrt(4 * (scene.mean() + 2.25)), rel=0.1)
 
 
-def test_the_network_gives_way_where_the_model_misfits():
-    rng, options = np.random.default_rng(0), {"axes": (0, 1, 2), "pixel_size": VOXEL}
-    spots = 1e5 * ndimage.gaussian_filter(rng.random((14, 32, 32)) ** 200, 0.7)
-    confocal = MicroscopePSF(1.2, 520, 1.33, "confocal")
-    still = signal.fftconvolve(spots, Settings(1, confocal, **options).kernel(), "same")
+def test_the_network_takes_bright_beads_at_the_borders_but_not_shaken_ones():
+    rng, options = np.random.default_rng(0), {"axes": (0, 1, 2), "pixel_size": (0.2, 0.08, 0.08)}
+    beads, confocal = np.zeros((30, 56, 56)), MicroscopePSF(1.2, 520, 1.33, "confocal")
+    beads[tuple(rng.integers(0, n, 60) for n in beads.shape)] = 1
+    light = signal.fftconvolve(beads, Settings(1, confocal, **options).kernel(), "same")
+    still = 3000 / light.max() * light[8:-8, 8:-8, 8:-8] + 2
     shaken = np.array([np.roll(plane, rng.integers(-1, 2, 2), (0, 1)) for plane in still])
     sound, wrong = (fluorescence(camera(a), 1, confocal, **options) for a in (still, shaken))
-    assert "trained" in sound.method and "convex" in wrong.method
-    assert "leaves more than noise" in fits_of(wrong).item().departure
+    assert "trained" in sound.method and not sound.warnings
+    assert "convex" in wrong.method
+
+
+def test_the_network_gives_way_where_the_model_leaves_more_than_noise(widefield, monkeypatch):
+    monkeypatch.setattr(WeightedResidual, "model_error", lambda *_: 3.0)
+    result = fluorescence(widefield[1], 1, OBJECTIVE, axes=(0, 1, 2), pixel_size=VOXEL)
+    assert "convex" in result.method
+    assert "leaves more than noise" in fits_of(result).item().departure
 
 
 def test_a_lower_mu_leaves_less_of_the_noise(vesicles):

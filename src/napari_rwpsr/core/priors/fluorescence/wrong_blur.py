@@ -24,8 +24,9 @@ _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25
 _UNEXPLAINED = 0.03
 # A deconvolved stack leaves less, but its residual's rms is over _CLEAN times its noise.
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
-# The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors.
-_TOO_WIDE = 0.05
+# The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors. It
+# is more in a stack, where bright objects that the first and last planes cut give up to this much.
+_TOO_WIDE = {2: 0.05, 3: 0.15}
 # At this many axial FWHM, a widefield spot keeps little of its detail, and a still focus all.
 _OUT_OF_FOCUS, _SHARED = 3.0, 0.9
 
@@ -43,7 +44,7 @@ def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
     if imaging.layers:
         own = fit_power_law(cells, Aliases(cells.omega, sharpest, imaging.grid))
     excess = excess_detail(cells, own, sharpest, imaging.grid)
-    return law, excess if excess > _TOO_WIDE else 0.0
+    return law, excess if excess > _TOO_WIDE[sharpest.ndim] else 0.0
 
 
 def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
