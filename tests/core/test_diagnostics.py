@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core.analysis.diagnosis import diagnose
 from napari_rwpsr.core.analysis.experiment import degrade
+from napari_rwpsr.core.analysis.verdict import ACCEPTABLE, asks_for_action
 from napari_rwpsr.core.run.result import fits_of
 from napari_rwpsr.core.run.settings import Settings
 
@@ -39,7 +40,9 @@ def test_the_verdict_names_the_fault_that_was_put_in(name, image, seed):
     diagnosis = verdicts.diagnose_case(cases.bundled_scene(image), case, seed)
     assert verdicts.outcome(case, diagnosis.causes) in ("right", "hedged"), diagnosis.verdict
     assert ("cannot tell" in diagnosis.verdict) == (len(diagnosis.causes) > 1)
-    assert diagnosis.verdict.count(".") == 1
+    assert diagnosis.verdict.removeprefix(ACCEPTABLE).count(".") == 1
+    assert asks_for_action(diagnosis.verdict) == bool(diagnosis.causes)
+    assert "safe" not in diagnosis.verdict
 
 
 def test_the_verdict_says_which_way_the_blur_is_wrong(observed):
@@ -54,7 +57,7 @@ def test_where_no_part_shows_the_noise_alone_both_causes_are_named():
 
 def test_wrongly_periodic_borders_leave_signal(observed):
     diagnosis = diagnosis_of(observed + np.arange(192) / 50, 2, PSF, boundary="periodic")
-    assert "reflecting borders" in diagnosis.verdict
+    assert "mirrored borders" in diagnosis.verdict
 
 
 @pytest.mark.parametrize("mu_times", [1, 10])

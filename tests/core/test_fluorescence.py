@@ -44,7 +44,7 @@ def vesicles():
 
 def test_a_noise_level_that_no_mu_reaches_is_warned_of(vesicles):
     result = fluorescence(vesicles[1][:32, :32], mu="discrepancy", tau=0.01)
-    assert any("No safe μ" in warning for warning in result.warnings)
+    assert any("No usable μ" in warning for warning in result.warnings)
 
 
 def test_it_beats_the_linear_methods_and_stays_above_the_background(vesicles):

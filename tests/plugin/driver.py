@@ -145,6 +145,12 @@ class Driver:
             QTest.mouseClick(self.panel.notes.fold, LEFT)
         return self.panel.notes.toPlainText()
 
+    def pair(self):
+        """The pictures side by side, once they are drawn: before, after, and any sections."""
+        pause(0.03)
+        wait(lambda: self.panel.pair.shown and not self.panel.drawing.busy)
+        return [pixels for _, pixels, _ in self.panel.pair.shown]
+
     def point_at(self, x):
         plot = self.panel.plot
         flush()

@@ -73,7 +73,7 @@ def test_a_bare_stack_is_asked_for_its_optics_and_a_z_step_makes_it_a_volume(new
     user = newcomer
     tifffile.imwrite(tmp_path / "a.tif", scene(8, 16, 16), metadata=None)
     user.viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
-    assert {"Microscope", "NA, emission", "Pixel, z step"} < set(user.labels())
+    assert {"Microscope", "NA, emission", "Pixel size"} < set(user.labels())
     assert "Run will estimate the PSF" in user.form.notes.text()
     assert user.request().settings.psf == "auto"
     type_into(user.psf.optics.na, "1.4")
@@ -301,7 +301,7 @@ def test_channels_share_one_fit_of_the_optics_which_the_panel_shows(
     assert len(fitted) == 1
     assert [(psf["wavelength_nm"], psf["depth_um"]) for psf in blurs] == [(450, 4.8), (600, 4.8)]
     assert "like water, about 5 µm deep; astigmatism of about 20 nm" in user.notes()
-    user.panel.view.setCurrentText("The blur")
+    user.panel.view.setCurrentText("The PSF")
     axes = user.panel.plot.axes
     wait(lambda: axes.images)
     assert [text.get_text() for text in axes.texts] == ["on the label", "as fitted"]

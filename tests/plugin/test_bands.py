@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from plugin.driver import choose, click, record, scene
+from plugin.driver import choose, record, scene
 from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import super_resolve
@@ -130,5 +130,3 @@ def test_the_band_chosen_in_the_panel_is_the_one_on_show(user, product):
     for position, band, factor in ((0, "B01", 6), (1, "B05", 2)):
         user.panel.channel.activated.emit(position)
         assert on_top() == f"{band} RWP ×{factor}"
-        click(user.panel, "Compare with cubic")
-        assert on_top() == f"{band} cubic"

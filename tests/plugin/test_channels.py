@@ -27,7 +27,8 @@ def test_channels_open_coloured_and_their_results_take_their_place(newcomer, cha
         ("magenta", "additive"),
     ]
     assert set(layers.selection) == set(channels)
-    assert 0 < np.mean(channels[0].data > channels[0].contrast_limits[1]) < 0.01
+    low, high = channels[0].contrast_limits
+    assert 0 < np.mean((channels[0].data < low) | (channels[0].data > high)) < 0.02
     assert channels[0].contrast_limits_range[1] == channels[0].data.max()
     user.run_all()
     results = user.run_all()
@@ -37,10 +38,12 @@ def test_channels_open_coloured_and_their_results_take_their_place(newcomer, cha
         assert record(result)["recipe"]["psf"]["wavelength_nm"] == dye.emission_nm
     user.panel.channel.activated.emit(0)
     assert user.panel.plot.fit.mu == record(results[0])["mu"]
-    click(user.panel, "Compare with cubic")
-    user.settle()
-    assert [layer.name[-5:] for layer in layers if layer.visible] == ["cubic"] * 2
-    click(user.panel, "Show the result")
+    user.viewer.reset_view()
+    click(user.panel, "Before/after")
+    for pixels in user.pair():
+        assert min(pixels.max((0, 1))) > 200  # green and magenta
+    click(user.panel, "Before/after")
+    assert user.panel.pair is None
     layers.remove(results[0])
     assert [layer for layer in layers if layer.visible] == [channels[0], results[1]]
 
@@ -107,8 +110,15 @@ def test_another_scene_is_chosen_in_the_form(user, tmp_path):
 
 def test_a_result_with_higher_peaks_is_neither_burnt_out_nor_dark():
     source = np.random.default_rng(0).exponential(1, 100_000)
-    limits, peaked = tuple(np.quantile(source, (0.01, 0.999))), source**2
+    limits, peaked = display.stretch_of(source), source**2
     low, high = display.matched(limits, source, peaked)
-    assert np.mean(peaked > high) < 0.01 < np.mean(peaked > limits[1])
-    assert low == limits[0] and high < peaked.max() / 2
+    assert np.mean(peaked > high) < 0.001 and np.mean(peaked > limits[1]) > 0.01
+    assert low == limits[0] and high < 0.8 * peaked.max()
     assert display.matched(limits, source, 1.02 * source) == limits
+
+
+def test_the_few_objects_of_an_empty_stack_are_not_burnt_out():
+    hazy = np.random.default_rng(0).normal(110, 3, 200_000)
+    result, objects = np.full(200_000, 100.0), np.linspace(500, 5000, 150)
+    result[:150] = objects
+    assert np.mean(objects > display.matched(display.stretch_of(hazy), hazy, result)[1]) < 0.02

@@ -161,6 +161,20 @@ def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, pa
     assert not get_settings().experimental.async_
 
 
+def test_before_and_after_of_a_lazy_result_fill_in_as_it_is_solved(user, monkeypatch, painted):
+    monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
+    monkeypatch.setattr("napari_rwpsr.plugin.panel.remarks.diagnosis_of", lambda *_: None)
+    user.sharpen(scene(600, 600))
+    click(user.panel, "Before/after")
+    user.pair()
+    pane, _, is_coarse = user.panel.pair.shown[1]
+    assert is_coarse and pane.side.is_unsolved  # so its title asks to zoom in
+    user.viewer.scene.camera.center, user.viewer.scene.camera.zoom = (100, 100), 8
+    wait(lambda: user.pair()[1].all() and not user.panel.pair.shown[1][2])
+    before, after = (pixels.ravel() for pixels in user.pair())
+    assert 0.9 < np.corrcoef(before, after)[0, 1] < 1
+
+
 def test_a_lazy_result_shows_no_raw_pixels_in_3d(user, monkeypatch, painted):
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
     told = []

@@ -6,8 +6,19 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_hex
 from napari.utils.theme import get_theme
-from plugin.driver import choose, click, flush, pause, record, scene, switch_theme, type_into, wait
-from qtpy.QtCore import Qt
+from plugin.driver import (
+    LEFT,
+    choose,
+    click,
+    flush,
+    pause,
+    record,
+    scene,
+    switch_theme,
+    type_into,
+    wait,
+)
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QFileDialog, QLabel
 from scipy import ndimage
@@ -142,20 +153,98 @@ def test_the_live_preview_follows_the_form_and_the_slice_in_one_layer(user, pain
     wait(lambda: list(user.viewer.layers) == [source])
 
 
-def test_compare_flicks_between_the_result_and_aligned_cubic(user, painted):
+def test_the_cubic_enlargement_is_aligned_and_styled_like_the_result(user):
     source, result = user.sharpen(scene(24, 24), scale=(3, 3), units="m")
-    click(user.panel, "Compare with cubic")
+    choose(user.panel, "Add the cubic")
     user.settle()
     cubic = user.viewer.layers[-1]
     np.testing.assert_array_equal(cubic.data, enlarge_cubic(source.data, (2, 2)))
-    assert (cubic.data_to_world((5, 5)), cubic.units) == (
-        result.data_to_world((5, 5)),
-        result.units,
-    )
-    click(user.panel, "Show the result")
-    assert not cubic.visible
-    click(user.panel, "Compare with cubic")
-    assert cubic.visible and len(user.viewer.layers) == 3
+    assert cubic.data_to_world((5, 5)) == result.data_to_world((5, 5))
+    assert (cubic.units, cubic.contrast_limits) == (result.units, result.contrast_limits)
+
+
+def test_before_and_after_show_the_same_place_in_xy_and_xz(user, painted):
+    stack = np.zeros((9, 32, 32), np.float32)
+    stack[6, 8, 20] = 100
+    stack = 14 * ndimage.gaussian_filter(stack, 1.5, axes=(1, 2))
+    place = {"scale": (2, 1, 1), "translate": (5, -3, 40), "axis_labels": ("z", "y", "x")}
+    place["contrast_limits"] = 0, 100
+    source, result = user.sharpen(stack + scene(9, 32, 32) / 50, colormap="green", **place)
+    user.viewer.dims.ndisplay = 3
+    click(user.panel, "Before/after")
+    user.viewer.dims.set_point(0, 17)
+    view, (before, after, *sections) = user.panel.pair, user.pair()
+    assert view.same_limits.isChecked() and user.viewer.dims.ndisplay == 2
+
+    def spot(pixels):
+        return ndimage.center_of_mass(pixels[..., 1] > 100)
+
+    np.testing.assert_allclose(spot(before), spot(after), atol=1)
+    assert not before[..., ::2].any() and max(map(np.max, sections)) < 100
+    assert before.max() == pytest.approx(255 * source.data.max() / result.contrast_limits[1], abs=5)
+    row, column = map(round, spot(before))
+    QTest.mouseClick(view, LEFT, pos=view.shown[1][0].area.topLeft() + QPoint(column, row))
+    depth, across = map(round, spot(user.pair()[2]))
+    np.testing.assert_allclose(spot(user.pair()[3]), (depth, column), atol=1.5)
+    assert view.row == pytest.approx(5, abs=0.3) and across == column
+
+    user.viewer.dims.set_point(0, 7)
+    assert user.pair()[1].max() < 100
+    QTest.mouseClick(view, LEFT, pos=view.shown[2][0].area.topLeft() + QPoint(column, depth))
+    assert user.viewer.dims.current_step[0] == 6
+    np.testing.assert_array_equal(user.pair()[1], after)
+    user.panel.set_mu(record(result)["mu"][0] / 1000)
+    user.settle()
+    assert user.pair()[1].max() < after.max()
+    user.viewer.add_image(scene(8, 8))
+    assert user.panel.pair is None
+
+
+def test_two_runs_differ_in_name_by_what_differed(user):
+    _, first = user.sharpen(scene(16, 16), name="a")
+    user.options.other.value = "adaptive"
+    second = user.run()
+    user.options.method.value = "gradient"
+    type_into(user.psf.width, "0.5")
+    user.options.plain["mend_flaws"].value = False
+    assert [layer.name for layer in (first, second, user.run())] == [
+        "a RWP ×2",
+        "a RWP ×2, Sharper, and still instant",
+        "a RWP ×2, Width 0.5, Mend pixels that are not image: off",
+    ]
+
+
+@pytest.mark.parametrize("slices", ["planes", "volumes"])
+def test_a_preview_replaces_only_its_channel_and_fills_a_side_view(user, monkeypatch, slices):
+    monkeypatch.setattr(tuning, "LIVE_PIXELS", 24 * 16 * 16 * 4)
+    for stack in scene(2, 24, 40, 40):
+        user.viewer.add_image(stack, blending="additive", axis_labels=("z", "y", "x"))
+    user.viewer.layers.select_all()
+    user.subject.slices.value = slices
+    first, second = user.run_all()
+    user.viewer.dims.order = 1, 0, 2
+    user.viewer.dims.set_point(1, 3)
+    user.panel.channel.activated.emit(0)
+    user.panel.set_mu(5 * user.panel.plot.fit.mu)
+    user.settle()
+    preview = user.panel.tuner.preview.layer
+    assert [layer for layer in user.viewer.layers if layer.visible] == [preview, second]
+    assert (preview.blending, preview.colormap) == ("additive", first.colormap)
+    assert len(preview.data) == 24 and preview.data.size < first.data.size / 4
+    assert preview.extent.world[0, 1] < 3 < preview.extent.world[1, 1]
+    user.panel.reset_mu()
+    assert [layer for layer in user.viewer.layers if layer.visible] == [first, second]
+    user.viewer.dims.order = 0, 1, 2
+
+
+def test_a_failed_fit_has_the_warning_sign_and_claims_no_resolution(user):
+    _, result = user.sharpen(scene(64, 64))
+    wait(lambda: "Width of a point" in user.text(details=False))
+    assert user.text(details=False).startswith("⚠ The fit is acceptable. The PSF is too narrow")
+    user.panel.set_mu(record(result)["mu"] / 100)
+    user.settle()
+    (line,) = wait(lambda: user.notes(details=False).splitlines())
+    assert line.startswith("⚠ Signal is left")
 
 
 def test_the_residual_lies_on_the_source_and_has_the_dragged_mu(user):
@@ -206,16 +295,39 @@ def test_a_layers_name_stays_text_in_the_plot_the_labels_and_the_exports(
     assert [label.textFormat() for label in labels] == [Qt.TextFormat.PlainText]
 
 
-def test_the_plot_follows_the_theme_and_all_fits_a_small_screen(user, painted):
-    user.viewer.open_sample("napari-rwpsr", "cells")
-    user.run()
+def test_the_plot_follows_the_theme(user, painted):
+    user.sharpen(scene(16, 16))
     switch_theme(user.viewer)
     flush()
     expected = to_hex(get_theme(user.viewer.theme).background.as_hex())
     assert to_hex(user.panel.plot.figure.get_facecolor()) == expected
-    least = user.widget.window().minimumSizeHint()
-    assert least.width() <= 1366 and least.height() <= 700
-    assert user.form.horizontalScrollBar().maximum() == 0
+
+
+def test_the_curve_the_verdict_and_run_fit_a_small_screen_beside_the_tallest_form(
+    newcomer, painted
+):
+    user, window = newcomer, newcomer.widget.window()
+    user.viewer.window.resize(1366, 768)
+    user.options.method.value = "gradient"
+    user.viewer.add_image(scene(2, 3, 48, 48), channel_axis=0)
+    user.viewer.layers.select_all()
+    user.run_all()
+    user.form.fold.expand()
+    user.panel.set_mu(1e4 * user.panel.plot.fit.mu)  # for a long warning
+    user.settle()
+    assert user.notes(details=False).startswith("⚠")
+    pause(0.3)
+    assert (window.width(), window.height()) == (1366, 768)
+    for part in (user.panel.plot, user.panel.notes, user.widget.run_button, *user.panel.outputs):
+        assert part.visibleRegion().boundingRect().size() == part.size()
+    assert all(one.width() >= one.sizeHint().width() for one in user.panel.outputs)
+    assert (
+        user.panel.notes.verticalScrollBar().maximum()
+        == user.form.horizontalScrollBar().maximum()
+        == 0
+    )
+    user.form.fold.collapse()
+    user.viewer.window.resize(900, 700)
 
 
 def test_a_choice_that_is_not_the_whitest_is_marked_and_can_be_dragged_past_the_end(user, painted):
@@ -245,10 +357,12 @@ def test_flaws_are_noted_without_a_warning_and_can_be_shown_or_left_alone(user):
     image = scene(64, 64)
     image[20, 30] = 5000
     source, result = user.sharpen(image, scale=(2, 3), translate=(5, 7), units="um")
-    assert "not image: 1 hot" in user.notes() and "⚠" not in user.notes()
-    assert user.notes().startswith(super_resolve(image).verdict)
+    verdict, *details = user.notes().splitlines()
+    assert "not image: 1 hot" in user.notes() and "⚠" not in "".join(details)
+    assert verdict.endswith(super_resolve(image).verdict) and not record(result)["warnings"]
     assert record(result)["notes"][0] in user.notes()
     choose(user.panel, "Add the flawed")
+    user.settle()
     flaws = user.viewer.layers[-1]
     assert np.argwhere(flaws.data).tolist() == [[20, 30]]
     assert flaws.data_to_world((20, 30)) == source.data_to_world((20, 30))
@@ -269,14 +383,15 @@ def test_what_is_added_to_a_moved_result_lies_on_it(user, monkeypatch):
     def edges(layer):
         return [layer.data_to_world(at) for at in ((-0.5, -0.5), np.array(layer.data.shape) - 0.5)]
 
-    click(user.panel, "Compare with cubic")
+    choose(user.panel, "Add the cubic")
     user.settle()
     monkeypatch.setattr(tuning.MuTuner, "is_live", False)
     user.drag(3 * record(result)["mu"])
     choose(user.panel, "Add the flawed pixels")
+    user.settle()
     choose(user.panel, "Add the residual")
     user.settle()
     added = user.viewer.layers[3:]
-    assert [layer.name.split()[-1] for layer in added] == ["cubic", "preview", "flaws", "residual"]
+    assert [layer.name.split()[-1] for layer in added] == ["preview", "cubic", "flaws", "residual"]
     for layer in added:
         np.testing.assert_allclose(edges(layer), edges(result))

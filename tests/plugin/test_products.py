@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from map_files import EAST, NORTH, run, save, seen
-from plugin.driver import click, record, wait
+from plugin.driver import choose, click, record, wait
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog
 from scipy import ndimage
@@ -106,8 +106,8 @@ def test_a_polygon_is_an_area_of_interest_that_outlasts_a_drag(newcomer, landsat
     user.panel.reset_mu()
     user.settle()
     np.testing.assert_allclose(thermal.data, before, atol=0.01)
-    for button in ("Compare with cubic", "Uncertainty"):
-        click(user.panel, button)
+    for act, text in ((choose, "Add the cubic"), (click, "Uncertainty")):
+        act(user.panel, text)
         user.settle()
         np.testing.assert_allclose(
             user.viewer.layers[-1].extent.world, thermal.extent.world, rtol=1e-12

@@ -64,6 +64,9 @@ def test_one_click_adds_the_uncertainty_and_another_dims_the_noise(user):
     layer = user.viewer.layers[-1]
     np.testing.assert_allclose(layer.data, super_resolve(source.data).uncertainty, rtol=1e-3)
     assert layer.data_to_world((3, 4)) == result.data_to_world((3, 4))
+    assert layer.colorbar.visible and layer.opacity < 1 and result.visible
+    grey, coloured = user.pair()
+    assert not np.ptp(grey, -1).any() and np.ptp(coloured, -1).max() > 100
     choose(user.panel, "Dim what does not")
     user.settle()
     dimmed = user.viewer.layers[-1].data
@@ -76,7 +79,7 @@ def test_the_uncertainty_is_withdrawn_when_mu_changes(user):
     click(user.panel, "Uncertainty")
     user.settle()
     user.panel.set_mu(mu := 100 * record(result)["mu"])
-    assert list(user.viewer.layers) == [source, result]
+    assert list(user.viewer.layers) == [source, result] and user.panel.pair is None
     assert "uncertainty was for the last μ" in user.panel.status.message.text()
     user.settle()
     click(user.panel, "Uncertainty")

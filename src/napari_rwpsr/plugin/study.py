@@ -17,12 +17,13 @@ from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem
 from napari_rwpsr.batch.console import Console, FileStatus
 from napari_rwpsr.batch.run import Batch
 from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
-from napari_rwpsr.core import ProgressCallback
+from napari_rwpsr.core import ProgressCallback, asks_for_action
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs
 from napari_rwpsr.plugin.files.reader import LayerData, read_layers
+from napari_rwpsr.plugin.form.wording import in_form_words
 from napari_rwpsr.plugin.inputs.calibrated import PATH_KEY
 from napari_rwpsr.plugin.main.widget import become_tab
 from napari_rwpsr.plugin.results import layers
@@ -44,7 +45,7 @@ _FOR_THE_FORM = {
 class TreatmentChoice(LayerChoice):
     def __init__(self, viewer: napari.Viewer) -> None:
         tooltip = (
-            "To compare conditions, give all files the method, blur, camera and strength of one "
+            "To compare conditions, give all files the method, PSF, camera and strength of one "
             "result. Run the dimmest image first, or open its saved result, and choose it here."
         )
         super().__init__("Treatment", tooltip, viewer, _AUTOMATIC)
@@ -107,8 +108,9 @@ class FileTable(QListWidget):
         verdict = image.verdict
         for flag, words in _FOR_THE_FORM.items():
             verdict = verdict.replace(flag, words)
-        mark = "⚠" if image.is_warning and image.status != "failed" else _MARKS[image.status]
-        brief = verdict if image.is_warning else verdict.split(", which")[0]
+        warns = image.is_warning or asks_for_action(verdict)
+        mark = "⚠" if warns and image.status != "failed" else _MARKS[image.status]
+        brief = in_form_words(verdict, [image.label]) if warns else verdict.split(", which")[0]
         brief = brief if len(brief) <= _BRIEF else f"{brief[:_BRIEF]}…"
         item.setText(f"{mark} {image.label}\n{brief}")
         item.setToolTip(wrapped(escape(verdict)))

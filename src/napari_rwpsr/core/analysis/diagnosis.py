@@ -22,7 +22,6 @@ from scipy import fft, ndimage
 
 from napari_rwpsr.core.analysis import verdict
 from napari_rwpsr.core.analysis.blur.estimate import completed_spectrum
-from napari_rwpsr.core.analysis.verdict import FITTED, SIGNAL
 from napari_rwpsr.core.guides.fits import GuidedFit
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.base import Grid
@@ -218,12 +217,7 @@ def _ring_means(
 
 def verdict_of(warnings: Sequence[str], diagnosis: Diagnosis | None) -> str:
     """Returns the warnings as one message if there are any, or else the diagnosis's verdict."""
-    if warnings:
-        return " ".join(warnings)
-    if diagnosis is None:
-        return ""
-    only_a_hint = diagnosis.causes and not {SIGNAL, FITTED} & set(diagnosis.causes)
-    return f"The fit is acceptable. {diagnosis.verdict}" if only_a_hint else diagnosis.verdict
+    return " ".join(warnings) or (diagnosis.verdict if diagnosis else "")
 
 
 def judge(request: Request, result: Result) -> str:

@@ -10,6 +10,7 @@ that is itself soft or periodic can be taken for a fault.
 """
 
 import copy
+import re
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -43,11 +44,14 @@ class Verdict(NamedTuple):
     causes: tuple[str, ...] = ()
 
 
+def _hint(sentence: str, *causes: str) -> Verdict:
+    """Returns a verdict on a fit that holds, though the result could be better."""
+    return Verdict(f"{ACCEPTABLE} {sentence}", causes)
+
+
+ACCEPTABLE = "The fit is acceptable."
 _RAW = "use the raw data, or lower μ if the result looks grainy"
-GOOD = Verdict(
-    "Good fit: only noise is left unexplained, which does not make every detail real, so check "
-    "faint ones against the uncertainty."
-)
+GOOD = Verdict("Good fit: only noise is left unexplained, which does not make every detail real.")
 _GOOD_WITH_GUIDES = Verdict(
     "Good fit: the result agrees with the measured band, but its finest detail is inferred from "
     "the guides."
@@ -55,55 +59,64 @@ _GOOD_WITH_GUIDES = Verdict(
 NOT_JUDGED = Verdict("There are too few varying pixels to judge the fit: try a larger region.")
 _SIGNAL_LEFT = Verdict(
     "Signal is left in the residual, so the result is too smooth: raise μ, or return to the "
-    "whiteness rule's choice.",
+    "automatic one.",
     (SIGNAL,),
 )
 _NOISE_FITTED = Verdict(
     "μ is so high that noise is being sharpened as if it were detail: lower it, or return to "
-    "the whiteness rule's choice.",
+    "the automatic one.",
     (FITTED,),
 )
-HAZE_LEFT = Verdict(
-    "This method leaves the haze of a widefield stack: the fluorescence method removes it.", (HAZE,)
+HAZE_LEFT = _hint(
+    "This method leaves the haze of a widefield stack: the fluorescence method removes it.", HAZE
 )
-STRIPED = Verdict(
+STRIPED = _hint(
     "The image has stripes or a regular pattern, which stay in the result: remove them first.",
-    (NOISE,),
+    NOISE,
 )
-_JPEG = Verdict(f"The noise is correlated, in the 8-pixel blocks of JPEG: {_RAW}.", (NOISE,))
-_CORRELATED = Verdict(
-    f"The noise is correlated, as after resampling, compression or denoising: {_RAW}.", (NOISE,)
+_JPEG = _hint(f"The noise is correlated, in the 8-pixel blocks of JPEG: {_RAW}.", NOISE)
+_CORRELATED = _hint(
+    f"The noise is correlated, as after resampling, compression or denoising: {_RAW}.", NOISE
 )
 _TOO_WIDE = Verdict(
-    "The blur is too wide, because the image has finer detail than it would let through: "
+    "The PSF is too wide, because the image has finer detail than it would let through: "
     "narrow it, and check the pixel size.",
     (BLUR,),
 )
-_TOO_NARROW = Verdict(
-    "The blur is too narrow, unless the scene itself is soft: the result is safe, but a wider "
-    "blur may sharpen it more.",
-    (BLUR,),
+_TOO_NARROW = _hint(
+    "The PSF is too narrow, unless the scene itself is soft: a wider one may sharpen it more.", BLUR
 )
 _WIDE_OR_CORRELATED = Verdict(
-    "Either the blur is too wide or the noise is correlated (compressed or resampled), and the "
-    "data cannot tell which: narrow the blur, or use the raw data.",
+    "Either the PSF is too wide or the noise is correlated (compressed or resampled), and the "
+    "data cannot tell which: narrow the PSF, or use the raw data.",
     (BLUR, NOISE),
 )
-_NARROW_OR_CORRELATED = Verdict(
-    "Either the blur is too narrow or resampling or denoising has left correlated noise, and the "
-    "data cannot tell which: widen the blur a little, or use the raw data.",
-    (BLUR, NOISE),
+_NARROW_OR_CORRELATED = _hint(
+    "Either the PSF is too narrow or resampling or denoising has left correlated noise, and the "
+    "data cannot tell which: widen the PSF a little, or use the raw data.",
+    BLUR,
+    NOISE,
 )
 _UNEXPLAINED = Verdict(
     "The residual is far from white, from signal left in it or from patterned noise, and the data "
-    "cannot tell which: look at the residual, and try another prior.",
+    "cannot tell which: look at the residual, and try another method.",
     (SIGNAL, NOISE),
 )
 _WRAPPED = Verdict(
-    "The residual is far from white, as when the image does not wrap around: try reflecting "
-    "borders, and then another prior.",
+    "The residual is far from white, as when the image does not wrap around: try mirrored "
+    "borders, and then another method.",
     (SIGNAL, NOISE),
 )
+
+
+def asks_for_action(message: str) -> bool:
+    """Whether the message on a result, or on a product's bands, says more than that all is well."""
+    return "." in re.sub(r"Good fit: [^.]*\.", "", message)
+
+
+def fit_holds(message: str) -> bool:
+    """Whether figures that rest on the model, such as the resolution, may stand beside it."""
+    return not asks_for_action(re.sub(rf"{ACCEPTABLE} [^.]*\.", "", message))
 
 
 def judge_mu(fit: Fit, neighbour_correlation: float) -> Verdict | None:
@@ -122,9 +135,9 @@ def in_terms_of(found: Verdict | None, blur: PSF | np.ndarray | str) -> Verdict 
         return found
     if found in (_TOO_WIDE, _WIDE_OR_CORRELATED):
         remedy = blur.remedy[0].lower() + blur.remedy[1:]
-        return Verdict(f"The image has finer detail than this blur passes: {remedy}", found.causes)
+        return Verdict(f"The image has finer detail than this PSF passes: {remedy}", found.causes)
     if found == _NARROW_OR_CORRELATED:
-        return Verdict(f"The noise may be correlated, as after resampling: {_RAW}.", (NOISE,))
+        return _hint(f"The noise may be correlated, as after resampling: {_RAW}.", NOISE)
     return None if found == _TOO_NARROW else found
 
 

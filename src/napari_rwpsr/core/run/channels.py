@@ -34,7 +34,7 @@ from napari_rwpsr.core.time.joining import REACH
 _NOISE_GAINS = (Options.most_gain, 3.0, 1.0, 0.5, 0.25)
 _CHOICE_WINDOW_SIDE = 208  # input pixels: see `_window_for_choice`
 _REDONE = (
-    "The first result rang badly, so it was redone at a safe strength, and is less sharp than "
+    "The first result rang badly, so it was redone at a lower μ, and is less sharp than "
     "this blur would make it."
 )
 _JOINED = (

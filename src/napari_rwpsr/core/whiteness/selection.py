@@ -32,7 +32,7 @@ _AT_LOW_END = {
     "is flat. Give a lower noise level, in the image's units.",
 }
 UNREACHABLE = (
-    "No safe μ leaves a residual as small as the noise level times τ. Give a higher noise level, "
+    "No usable μ leaves a residual as small as the noise level times τ. Give a higher noise level, "
     "or use the whiteness rule."
 )
 CURVE_WARNINGS = frozenset({*_AT_LOW_END.values(), UNREACHABLE})

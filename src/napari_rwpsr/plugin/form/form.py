@@ -9,7 +9,7 @@ import napari
 import numpy as np
 from magicgui.widgets import Container, Label, PushButton
 from qtpy.QtCore import QTimer
-from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QWidget
 from superqt import QCollapsible
 
@@ -118,9 +118,7 @@ class Form(parts.Scrolled):
         if kernel is not None:
             planes = [kernel] if kernel.ndim == 2 else [kernel.max(0), kernel.max(1)]
             strip = np.hstack(list(map(_thumbnail, planes)))
-            pixels, width = strip.tobytes(), strip.shape[1]  # named, as QImage only points at them
-            image = QImage(pixels, width, _SIDE, width, QImage.Format.Format_Grayscale8)
-            self.picture.native.setPixmap(QPixmap.fromImage(image.copy()))
+            self.picture.native.setPixmap(QPixmap.fromImage(parts.picture(strip)))
 
     def list_layers(self, follow: bool = False) -> None:
         self.subject.list_layers(follow)
@@ -200,7 +198,7 @@ class Form(parts.Scrolled):
         if asks and jobs and not lines and jobs[0].settings.psf == AUTO_PSF:
             lines = [_NO_OPTICS]
         lines += [text for job in jobs for text in (*job.advice, *job.notes)]
-        self.notes.setText(" ".join(dict.fromkeys(map(in_form_words, lines))))
+        self.notes.setText("\n".join(dict.fromkeys(map(in_form_words, lines))))
         self.notes.setVisible(bool(lines))
         count = sum(map(bool, self.words([self.rest]).values()))
         arrow = "▾" if self.fold.isExpanded() else "▸"  # superqt's icons ignore the theme

@@ -202,7 +202,6 @@ class InputFields:
             AUTOMATIC,
             *_VOLUMES,
         )
-        self.pixel_row.label = "Pixel size" if self.z_step.native.isHidden() else "Pixel, z step"
         labels = enumerate(source.placement.axis_labels)
         others = (letter_of(label) for axis, label in labels if axis not in source.plane)
         shown += [self.channel_axis] * (not source.rgb and any(one in "QC" for one in others))
@@ -212,7 +211,7 @@ class InputFields:
         self.pixel_size.hint(
             as_text(self._own_size(source, "YX"), 4).replace(";", ",") or "in y and x"
         )
-        self.z_step.hint(as_text(self._own_size(source, depth), 4) or "in z")
+        self.z_step.hint(f"z step {as_text(self._own_size(source, depth), 4)}")
         nodata = source.calibration.nodata
         self.nodata.hint("none" if nodata is None else f"{nodata:g} (the file's)")
 

@@ -1,7 +1,7 @@
 """Which pixels of a layer the user means: the slice on show, the view, a drawn rectangle."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import napari
 import numpy as np
@@ -87,14 +87,21 @@ def _around(points: np.ndarray, axes: Sequence[int], window: Window, if_empty: s
     return tuple(parts)
 
 
-def central(window: Window, axes: Sequence[int], pixels: int) -> Window:
-    """Returns the middle of `window`, with at most `pixels` pixels over `axes` together."""
+def central(
+    window: Window, axes: Sequence[int], pixels: int, around: Mapping[int, int] | None = None
+) -> Window:
+    """Returns the middle of `window`, with at most `pixels` pixels over `axes` together.
+
+    `around` gives by axis an index to keep in place of the middle.
+    """
     lengths = np.array([window[axis].stop - window[axis].start for axis in axes])
     side = int(lengths.max())
     while np.minimum(lengths, side).prod(dtype=float) > pixels:
         side = side * 7 // 8
     parts = list(window)
     for axis, length in zip(axes, lengths.tolist(), strict=True):
-        start = window[axis].start + max(0, length - side) // 2
-        parts[axis] = slice(start, start + min(length, side))
+        first, kept = window[axis].start, min(length, side)
+        start = (around or {}).get(axis, first + length // 2) - kept // 2
+        start = min(max(start, first), first + length - kept)
+        parts[axis] = slice(start, start + kept)
     return tuple(parts)

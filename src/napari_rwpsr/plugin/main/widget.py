@@ -60,6 +60,7 @@ class SuperResolutionWidget(DockedWidget):
         self._refresh_soon = self.debounced(self._refresh, 80)
         self._preview_is_slow_soon = self.debounced(self._show_preview_work, 300)
         self._running: list[Task] = []
+        self._words: dict[str, str] = {}  # what the form was set to for them
         self._arriving: Image | None = None  # from its insertion until napari selects it
         self._splits = SplitMender()
 
@@ -105,7 +106,12 @@ class SuperResolutionWidget(DockedWidget):
         self.listen(viewer.layers.selection.events.changed, self._follow_selection)
         self.listen(events, self._layer_changed)
         camera = viewer.scene.camera.events
-        for emitter in (viewer.dims.events.point, camera.center, camera.zoom):
+        for emitter in (
+            viewer.dims.events.point,
+            viewer.dims.events.order,
+            camera.center,
+            camera.zoom,
+        ):
             self.listen(emitter, self._view_moved)
         images = layers.image_layers(viewer)
         for layer in images:
@@ -161,8 +167,7 @@ class SuperResolutionWidget(DockedWidget):
             self._refresh_soon()
 
     def _layer_removed(self, event: Event) -> None:
-        layers.forget(event.value)
-        layers.uncover_source(self.viewer, event.value)
+        layers.forget(self.viewer, event.value)
         self._arriving = None
         if isinstance(event.value, Image):
             self._splits.note_removed(event.value)
@@ -233,6 +238,7 @@ class SuperResolutionWidget(DockedWidget):
         recipe = None
         with suppress(ValueError):  # no one recipe describes these layers
             recipe = self.form.recipe()
+        self._words = self.form.words()
         self.previews.cancel()
         if slow:
             start = self.status.guarded(lambda: self._start(tasks, recipe))
@@ -295,7 +301,7 @@ class SuperResolutionWidget(DockedWidget):
     def _add_results(self, outcomes: list[Outcome]) -> None:
         self.preview.hide()
         placed = list(map(_on_its_source, outcomes))
-        added = layers.add_results(self.viewer, placed)
+        added = layers.add_results(self.viewer, placed, self._words)
         self.runs.submit(lambda _: added, self._describe_results)
         said = [typed_size.adopt(self.viewer, [outcome.job for outcome in placed])]
         said += [_MOVED] * (placed != outcomes)

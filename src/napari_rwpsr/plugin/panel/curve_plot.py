@@ -71,11 +71,11 @@ def paint_spots(plot: Plot, spots: PsfPictures) -> None:
 
 
 VIEWS = {
-    "mu": "Whiteness against μ",
-    "tau": "Whiteness against τ",
-    "autocorrelation": "Residual: autocorrelation",
-    "spectrum": "Residual: spectrum",
-    "blur": "The blur",
+    "mu": "W against μ",
+    "tau": "W against τ",
+    "autocorrelation": "Autocorrelation",
+    "spectrum": "Residual spectrum",
+    "blur": "The PSF",
 }
 RULE_MARKERS = {"whiteness": "o", "discrepancy": "s", "gcv": "^"}
 _REACH = 300  # the μ axis extends by this factor on each side of the marked choices

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 
 TITLE = "Whiteness curve"
-_LEAST_HEIGHT = 340
 
 
 @cache
@@ -62,7 +61,7 @@ class PanelDock:
             return
         window = above.parent()
         total = window.centralWidget().height()
-        upper = min(self._form_height + 6, total - _LEAST_HEIGHT)
+        upper = min(self._form_height + 6, total - self.widget.parent().minimumSizeHint().height())
         docks = [above, self.widget.parent()]
         window.resizeDocks(docks, [upper, total - upper], Qt.Orientation.Vertical)
 

@@ -107,7 +107,8 @@ def _write_report(
 ) -> tuple[str, ...]:
     solved = [one for one in outcomes if any(math.isfinite(fit.mu) for fit in one.fits.flat)]
     index = next(iter(solved[0].rerun().typical_images().values()))
-    verdict, views = verdict_of((), diagnosis_of(solved[0], index, progress)), []
+    failures = [text for one in solved for text in one.warnings if text not in one.job.cautions]
+    verdict, views = verdict_of(failures, diagnosis_of(solved[0], index, progress)), []
     for number, outcome in enumerate(solved):
         own = outcome.views(Progress(progress).item(number, len(solved)))
         is_unnamed = len(solved) > 1 and len(own) == 1 and not own[0].name

@@ -1,9 +1,9 @@
 """Looking closer at a result: its diagnosis, and the layers that show its evidence."""
 
 import math
-import weakref
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import napari
@@ -26,18 +26,16 @@ from napari_rwpsr.job.beside import UNCERTAINTY
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY
-from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import MuTuner, visible_part
-from napari_rwpsr.plugin.toolkit.jobs import Runner
+from napari_rwpsr.plugin.toolkit.jobs import Runner, Work
 from napari_rwpsr.plugin.work.display import sample_values, span, stretch_of
 from napari_rwpsr.plugin.work.outcome import Outcome, compute, cubic
-from napari_rwpsr.plugin.work.request import LayerRequest, for_each
+from napari_rwpsr.plugin.work.request import LayerRequest
 
 _DIAGNOSED_PIXELS = 2**18  # the most input pixels that are solved again for a diagnosis
-# For each result, its cubic layer and the window that this covers.
-_cubics: "weakref.WeakKeyDictionary[Image, tuple[weakref.ref[Image], Window]]"
-_cubics = weakref.WeakKeyDictionary()
+_UNCERTAINTY_OPACITY = 0.5  # more would show it better, and hide the result under it
+_OutcomeAndImage = tuple[Outcome, np.ndarray]
 
 
 def solved_again(outcome: Outcome, part: Window, progress: ProgressCallback) -> Outcome:
@@ -65,53 +63,76 @@ def diagnosis_of(outcome: Outcome, index: Index, progress: ProgressCallback) -> 
     return diagnose(image, residual, outcome.fits[index], request.settings, layout.channel(index))
 
 
-class Inspector:
-    """Adds residual, flaw and cubic layers, which for a large result cover the visible part."""
+class Evidence:
+    """Adds layers over a result. For a large one they cover the visible part of the slice."""
 
-    def __init__(self, viewer: napari.Viewer, runner: Runner) -> None:
-        self._viewer = viewer
-        self._runner = runner
+    def __init__(self, viewer: napari.Viewer, runner: Runner, say: Callable[[str], None]) -> None:
+        self._viewer, self._runner, self._say = viewer, runner, say
+        self._known: WeakKeyDictionary[Outcome, np.ndarray] = WeakKeyDictionary()
+
+    def _in_hand(self, tuner: MuTuner, again: bool) -> Work[Outcome]:
+        """Returns work that gives the outcome on show in memory. It is solved `again` if asked."""
+        outcome = tuner.shown_outcome
+        if outcome.overview:
+            return partial(
+                solved_again, outcome, visible_part(self._viewer, outcome.job, tuner.placement)
+            )
+        if again:
+            return partial(solved_again, outcome, whole(outcome.job.layout.shape))
+        return lambda _: outcome
+
+    def _add(
+        self,
+        result: Image,
+        request: LayerRequest,
+        data: np.ndarray,
+        what: str,
+        look: dict[str, Any],
+        fine: bool = True,
+    ) -> Image:
+        """Adds a layer that is styled like the result, but for `look`."""
+        request = layers.under(result, request)
+        keywords = layers.keywords_over(request, fine)
+        keywords["name"] = f"{result.name} {what}"
+        keywords |= {name: getattr(result, name) for name in request.source.style}
+        keywords |= look | {"metadata": keywords["metadata"] | look.get("metadata", {})}
+        if look and request.source.rgb:
+            data = data[..., :3]  # an alpha of zero would hide the colours
+        with layers.selection_kept(self._viewer):
+            layer = layers.add_layer(self._viewer, request.source, data, **keywords)
+        if layers.is_see_through(layer):  # or their light would be added
+            layers.stand_in(layer, result)
+        return layer
+
+    def add_cubic(self, tuner: MuTuner) -> None:
+        request = tuner.outcome.job
+        if not tuner.is_live:
+            request = request.narrowed(visible_part(self._viewer, request, tuner.placement))
+        done = partial(self._add, tuner.layer, request, what="cubic", look={})
+        self._runner.submit(partial(cubic, request), done)
 
     def add_residual(self, tuner: MuTuner) -> None:
-        outcome, done = tuner.shown_outcome, partial(self._add_residual, tuner.layer)
-        request = outcome.job
-        if outcome.overview:
-            part = visible_part(self._viewer, request, tuner.placement)
-        elif outcome.residual is None:
-            part = whole(request.layout.shape)
-        else:
-            done(outcome)
-            return
-        self._runner.submit(partial(solved_again, outcome, part), done)
+        work = self._in_hand(tuner, tuner.shown_outcome.residual is None)
+        self._runner.submit(work, partial(self._add_residual, tuner.layer))
 
     def _add_residual(self, result: Image, outcome: Outcome) -> None:
-        request, residual = layers.under(result, outcome.job), outcome.residual
-        keywords = layers.keywords_over(request, fine=False)
-        keywords["metadata"][RECORD_KEY] = outcome.record()
         typical = [fit.residual_std for fit in outcome.fits.flat if math.isfinite(fit.mu)]
-        reach = 3 * max(typical) or span(sample_values(residual, request.settings.axes))[1]
-        keywords |= {"colormap": "gray", "gamma": 1.0, "contrast_limits": (-reach, reach)}
-        keywords |= {"blending": "translucent", "opacity": 1.0}
-        if request.source.rgb:
-            residual = residual[..., :3]  # a zero alpha residual would hide the colours
-        name = f"{result.name} residual"
-        layers.add_layer(self._viewer, request.source, residual, name=name, **keywords)
+        reach = (
+            3 * max(typical) or span(sample_values(outcome.residual, outcome.job.settings.axes))[1]
+        )
+        look = _look("gray", (-reach, reach), 1.0, {RECORD_KEY: outcome.record()})
+        self._add(result, outcome.job, outcome.residual, "residual", look, fine=False)
 
-    def add_flaws(self, tuner: MuTuner, say: Callable[[str], None]) -> None:
-        outcome = tuner.outcome
-        done = partial(self._add_flaws, tuner.layer, say)
-        if outcome.flaws is None:
-            part = visible_part(self._viewer, outcome.job, tuner.placement)
-            self._runner.submit(partial(solved_again, outcome, part), done)
-        else:
-            done(outcome)
+    def add_flaws(self, tuner: MuTuner) -> None:
+        work = self._in_hand(tuner, tuner.shown_outcome.flaws is None)
+        self._runner.submit(work, partial(self._add_flaws, tuner.layer))
 
-    def _add_flaws(self, result: Image, say: Callable[[str], None], outcome: Outcome) -> None:
+    def _add_flaws(self, result: Image, outcome: Outcome) -> None:
         request, codes = layers.under(result, outcome.job), outcome.flaws
         if not request.settings.mend_flaws:
-            say("This run did not look for flaws. The switch is under More options.")
+            self._say("This run did not look for flaws. The switch is under More options.")
         elif codes is None or not codes.any():
-            say("No flawed pixel was found here.")
+            self._say("No flawed pixel was found here.")
         else:
             with layers.selection_kept(self._viewer):
                 self._viewer.add_labels(
@@ -121,138 +142,52 @@ class Inspector:
                     **request.placement(fine=False).keywords(),
                 )
 
-    def cubic_layer(self, result: Image) -> Image | None:
-        layer = _cubics[result][0]() if result in _cubics else None
-        return layer if layer is not None and layer in self._viewer.layers else None
+    def _uncertainty(self, in_hand: Work[Outcome], progress: ProgressCallback) -> _OutcomeAndImage:
+        outcome, report = in_hand(progress), Progress(progress)
+        if outcome not in self._known:
+            self._known[outcome] = in_memory(
+                outcome.uncertainty(report), report, "Measuring the uncertainty"
+            )
+        return outcome, self._known[outcome]
 
-    def uncover(self, result: Image) -> None:
-        """Hides the result's rivals, so that a drag does not change a layer that cannot be seen."""
-        rivals = layers.rivals_of(result)
-        self._switch(rivals, to_cubic=False)
-        for layer in (*rivals, *layers.seen_with(result)) if rivals else ():
-            layer.visible = layer not in rivals
-
-    def compare(self, tuner: MuTuner) -> None:
-        """Shows the cubic enlargement in place of each result of the run, or the results again."""
-        rivals, own = layers.rivals_of(tuner.layer), self.cubic_layer(tuner.layer)
-        results = [result for result in layers.made_with(tuner.layer) if result not in rivals]
-        if own is not None and own.visible:
-            self._switch(results, to_cubic=False)
-            return
-        requests = [layers.outcomes[result].job for result in results]
-        if not tuner.is_live:
-            requests = list(map(self._visible_request, results, requests))
-        kept = [self.cubic_layer(result) for result in results]
-        windows = [_cubics[result][1] for result in results if result in _cubics]
-        if None not in kept and windows == [request.window for request in requests]:
-            self._switch(results, to_cubic=True)
-            return
-        for layer in kept:
-            if layer is not None:
-                self._viewer.layers.remove(layer)
-        done = partial(self._add_cubics, results, requests)
-        self._runner.submit(partial(for_each, cubic, requests), done)
-
-    def _visible_request(self, result: Image, request: LayerRequest) -> LayerRequest:
-        placement = request.window_placement(Placement.of(result))
-        return request.narrowed(visible_part(self._viewer, request, placement))
-
-    def _switch(self, results: list[Image], to_cubic: bool) -> None:
-        for result in results:
-            layer = self.cubic_layer(result)
-            if layer is not None:
-                layer.visible = to_cubic
-                result.visible = not (to_cubic and layers.is_see_through(layer))
-
-    def _add_cubics(
-        self, results: list[Image], requests: list[LayerRequest], images: list[np.ndarray]
-    ) -> None:
-        with layers.selection_kept(self._viewer):
-            for result, request, image in zip(results, requests, images, strict=True):
-                keywords = layers.keywords_over(layers.under(result, request))
-                keywords |= {name: getattr(result, name) for name in request.source.style}
-                made = layers.outcomes.get(result)
-                if made and tuple(request.source.style["contrast_limits"]) != made.contrast_limits:
-                    # The result's were widened for its peaks, and would leave this dark.
-                    keywords["contrast_limits"] = request.source.style["contrast_limits"]
-                name = f"{request.source.name} cubic"
-                layer = layers.add_layer(self._viewer, request.source, image, name=name, **keywords)
-                _cubics[result] = weakref.ref(layer), request.window
-        self._switch(results, to_cubic=True)
-
-
-_STEP = "Measuring the uncertainty"
-_OutcomeAndImage = tuple[Outcome, np.ndarray]
-
-
-class EvidenceLayers:
-    """Adds those layers. For a lazy result they cover the visible part of the current slice."""
-
-    def __init__(self, viewer: napari.Viewer, runner: Runner) -> None:
-        self._viewer, self._runner = viewer, runner
-        self._known: WeakKeyDictionary[Outcome, np.ndarray] = WeakKeyDictionary()
-
-    def add_uncertainty(self, tuner: MuTuner) -> None:
-        subject = self._subject(tuner)
+    def add_uncertainty(self, tuner: MuTuner, then: Callable[[Image], object]) -> None:
+        # A preview's pixels depend on a margin that it does not hold.
+        in_hand, result = self._in_hand(tuner, tuner.shown_outcome.had_margin), tuner.layer
 
         def work(progress: ProgressCallback) -> _OutcomeAndImage:
-            outcome, std = self._uncertainty(*subject, progress)
+            outcome, std = self._uncertainty(in_hand, progress)
             return outcome, outcome.job.landed(std)
 
-        self._runner.submit(work, partial(self._add_uncertainty, tuner.layer))
+        self._runner.submit(work, lambda found: then(self._add_uncertainty(result, *found)))
+
+    def _add_uncertainty(self, result: Image, outcome: Outcome, std: np.ndarray) -> Image:
+        calibration = layers.under(result, outcome.job).calibration().of_uncertainty()
+        about = {RECORD_KEY: outcome.record() | UNCERTAINTY, CALIBRATION_KEY: calibration.to_dict()}
+        top = stretch_of(sample_values(std, outcome.job.settings.axes))[1]
+        look = _look("magma", (0, top or 1), _UNCERTAINTY_OPACITY, about)
+        layer = self._add(result, outcome.job, std, "uncertainty", look)
+        layer.colorbar.visible = not layer.rgb
+        layers.tie_to_mu(layer, result)
+        return layer
 
     def add_what_stands_out(self, tuner: MuTuner) -> None:
-        subject, black = self._subject(tuner), tuner.layer.contrast_limits[0]
+        in_hand, result = self._in_hand(tuner, tuner.shown_outcome.had_margin), tuner.layer
+        black = result.contrast_limits[0]
 
         def work(progress: ProgressCallback) -> _OutcomeAndImage:
-            outcome, std = self._uncertainty(*subject, progress)
+            outcome, std = self._uncertainty(in_hand, progress)
             dimmed = standing_out(outcome.image, std, outcome.job.settings, black)
             return outcome, outcome.job.landed(dimmed)
 
-        self._runner.submit(work, partial(self._add_dimmed, tuner.layer))
+        def done(found: _OutcomeAndImage) -> None:
+            layer = self._add(result, found[0].job, found[1], "above the noise (a view only)", {})
+            layers.tie_to_mu(layer, result)
 
-    def _subject(self, tuner: MuTuner) -> tuple[Outcome, tuple[slice, ...] | None]:
-        """Returns the outcome on show, and the part of it that must be solved again, or None."""
-        outcome = tuner.shown_outcome
-        if outcome.overview:
-            return outcome, visible_part(self._viewer, outcome.job, tuner.placement)
-        if outcome.had_margin:  # its pixels depend on some that it does not hold
-            return outcome, whole(outcome.job.layout.shape)
-        return outcome, None
+        self._runner.submit(work, done)
 
-    def _uncertainty(
-        self, outcome: Outcome, part: tuple[slice, ...] | None, progress: ProgressCallback
-    ) -> _OutcomeAndImage:
-        outcome = outcome if part is None else solved_again(outcome, part, progress)
-        if outcome not in self._known:
-            report = Progress(progress)
-            self._known[outcome] = in_memory(outcome.uncertainty(report), report, _STEP)
-        return outcome, self._known[outcome]
 
-    def _add_uncertainty(self, result: Image, found: _OutcomeAndImage) -> None:
-        outcome, std = found
-        request = layers.under(result, outcome.job)
-        keywords = layers.keywords_over(request)
-        keywords["metadata"] |= {
-            RECORD_KEY: outcome.record() | UNCERTAINTY,
-            CALIBRATION_KEY: request.calibration().of_uncertainty().to_dict(),
-        }
-        top = stretch_of(sample_values(std, request.settings.axes))[1]
-        keywords |= {"colormap": "magma", "gamma": 1.0, "contrast_limits": (0, top or 1)}
-        keywords |= {"blending": "translucent", "opacity": 1.0}
-        self._add(
-            request, std[..., :3] if request.source.rgb else std, result, "uncertainty", keywords
-        )
-
-    def _add_dimmed(self, result: Image, found: _OutcomeAndImage) -> None:
-        request = layers.under(result, found[0].job)
-        keywords = layers.keywords_over(request)
-        keywords |= {name: getattr(result, name) for name in request.source.style}
-        self._add(request, found[1], result, "above the noise (a view only)", keywords)
-        result.visible = not layers.is_see_through(result)  # or its light would be added
-
-    def _add(
-        self, request: LayerRequest, data: np.ndarray, result: Image, what: str, keywords: dict
-    ) -> None:
-        name = f"{result.name} {what}"
-        layers.add_evidence(self._viewer, result, request.source, data, name=name, **keywords)
+def _look(
+    colormap: str, limits: tuple[float, float], opacity: float, metadata: dict[str, Any]
+) -> dict[str, Any]:
+    look = {"colormap": colormap, "contrast_limits": limits, "gamma": 1.0, "opacity": opacity}
+    return look | {"blending": "translucent", "metadata": metadata}

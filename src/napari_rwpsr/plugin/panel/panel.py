@@ -1,7 +1,6 @@
 """The panel: the curve of the selected result, what it says, and what can be done with it."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import napari
@@ -14,8 +13,15 @@ from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.panel import remarks
 from napari_rwpsr.plugin.panel.curve_plot import VIEWS, CurvePlot, PsfPictures, spots_of
 from napari_rwpsr.plugin.panel.exports import Exports
-from napari_rwpsr.plugin.panel.inspection import EvidenceLayers, Inspector
+from napari_rwpsr.plugin.panel.inspection import Evidence
 from napari_rwpsr.plugin.panel.remarks import Remarks
+from napari_rwpsr.plugin.panel.side_by_side import (
+    Scene,
+    SideBySide,
+    before_and_after,
+    can_share_limits,
+    with_uncertainty,
+)
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
@@ -37,27 +43,35 @@ class CurvePanel(DockedWidget):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
         self.tuner: MuTuner | None = None
+        self.pair: SideBySide | None = None
+        self._pair_needs: Collection[Image] = ()
         self.status = parts.Status(self._cancel)
         self.notes = Remarks(self, self._show_diagnosis)
-        self._build()
         # A drag's steps are too short for a progress bar, which would shake the plot.
         self.tuning = self.runner(replace(self.status.listener(), busy=self._tuning_busy))
         self.extras = self.runner(replace(self.status.listener(), busy=self._extras_busy))
         self.saves = self.runner(replace(self.status.listener(), busy=self._extras_busy), True)
         self.pictures = self.runner(Listener(self.status.say))
-        self.inspector = Inspector(self.viewer, self.extras)
-        self.evidence = EvidenceLayers(self.viewer, self.extras)
+        self.drawing = self.runner(Listener(self.status.complain))
+        self.evidence = Evidence(self.viewer, self.extras, self.status.say)
         self.exports = Exports(self, self.saves, self.status)
+        self._build()
         self._show_progress_soon = self.debounced(self._show_progress, 400)
         moved = self.debounced(self._view_moved, 60)
-        camera, events = self.viewer.scene.camera.events, self.viewer.layers.events
-        for emitter in (self.viewer.dims.events.point, camera.center, camera.zoom, events.renamed):
+        self._redraw_pair_soon = self.debounced(self._redraw_pair, 15)
+        camera, dims = self.viewer.scene.camera.events, self.viewer.dims.events
+        events = self.viewer.layers.events
+        for emitter in (dims.point, dims.order, camera.center, camera.zoom, events.renamed):
             self.listen(emitter, moved)
+            self.listen(emitter, self._redraw_pair_soon)
+        for emitter in (dims.order, dims.ndisplay):
+            self.listen(emitter, self._close_pair)
         self.listen(events.removed, self._layer_removed)
         self._follow_top_soon = self.debounced(self._follow_top, 60)
         self.listen(events, self._layers_changed)
         self.listen(self.viewer.events.theme, self._follow_theme)
         self.on_close.callback(self._release_result)
+        self.on_close.callback(lambda: self._close_pair() if self.undocked else None)
         self.refresh()
 
     def _build(self) -> None:
@@ -79,17 +93,13 @@ class CurvePanel(DockedWidget):
         self.colour.currentIndexChanged.connect(lambda *_: self.refresh())
         self.channel = QComboBox()
         self.channel.setToolTip("Each result of the run has its own μ.")
-        self.channel.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.channel.activated.connect(self._change_channel)
-        entries = {
-            "Dim what does not stand out from the noise": lambda tuner: (
-                self.evidence.add_what_stands_out(tuner)
-            ),
-            "Copy the methods paragraph": lambda tuner: self.exports.copy_methods(tuner),
-            "Add the residual as a layer": lambda tuner: self.inspector.add_residual(tuner),
-            "Add the flawed pixels as a layer": lambda tuner: self.inspector.add_flaws(
-                tuner, self.status.say
-            ),
+        entries: dict[str, Callable[[MuTuner], object]] = {
+            "Dim what does not stand out from the noise": self.evidence.add_what_stands_out,
+            "Copy the methods paragraph": self.exports.copy_methods,
+            "Add the cubic enlargement as a layer": self.evidence.add_cubic,
+            "Add the residual as a layer": self.evidence.add_residual,
+            "Add the flawed pixels as a layer": self.evidence.add_flaws,
             "Export the plot or its numbers…": lambda _: self.export(),
         }
         actions = {title: self._on_result(action) for title, action in entries.items()}
@@ -101,34 +111,27 @@ class CurvePanel(DockedWidget):
             "Only the preview has the new μ so far. This solves the rest.",
             self._on_result(lambda tuner: tuner.apply()),
         )
-        self.compare = parts.button(
-            "Compare",
-            "Switches between the result and a plain cubic enlargement.",
-            self.status.guarded(self.compare_with_cubic),
-        )
-        self.outputs = (
-            parts.button(
-                "Uncertainty",
+        outputs = {
+            "Before/after": (self._compare, "Shows both side by side, and for a stack in xz too."),
+            "Uncertainty": (
+                lambda tuner: self.evidence.add_uncertainty(tuner, self._show_uncertainty),
                 "Adds a layer with the standard deviation that noise causes in each pixel. It does "
-                "not cover a wrong blur, or the method's bias.",
-                self._on_result(lambda tuner: self.evidence.add_uncertainty(tuner)),
+                "not cover a wrong PSF, or the method's bias.",
             ),
-            parts.button(
-                "Report…",
-                "Writes one web page with the evidence, and a paragraph for your methods.",
-                self._on_result(lambda tuner: self.exports.report(tuner)),
-            ),
-            parts.button(
-                "Save…",
-                "Writes all the channels of the result to one calibrated file.",
-                self._on_result(lambda tuner: self.exports.save(tuner)),
-            ),
-        )
-        top = parts.side_by_side(self.view, self.colour, self.more, stretch=self.view)
-        buttons = parts.side_by_side(self.automatic, self.apply, self.compare)
+            "Report…": (self.exports.report, "Writes one web page with the evidence and methods."),
+            "Save…": (self.exports.save, "Writes all the channels to one file, in 32 or 16 bits."),
+        }
+        self.outputs = [
+            parts.button(text, tip, self._on_result(do)) for text, (do, tip) in outputs.items()
+        ]
+        top = parts.side_by_side(self.channel, self.colour, self.view, self.more)
+        for chooser in (self.channel, self.view):
+            chooser.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            top.setStretchFactor(chooser, 1)
+        self.headline.setFixedHeight(self.apply.sizeHint().height())  # so that no drag shakes it
+        line = parts.side_by_side(self.headline, self.automatic, self.apply, stretch=self.headline)
         last = parts.side_by_side(self.notes.fold, *self.outputs)
-        items = top, self.channel, self.plot, self.headline, buttons, self.notes, last
-        parts.stack_in(self, *items, self.status, stretch=self.plot)
+        parts.stack_in(self, top, self.plot, line, self.notes, last, self.status, stretch=self.plot)
         self.plot.setMaximumHeight(_TALLEST_PLOT)
         self.layout().setStretchFactor(self.notes, 1)
 
@@ -140,8 +143,10 @@ class CurvePanel(DockedWidget):
             self._release_result()
             self.tuner = MuTuner(self.viewer, layer, self.tuning, self._tuned)
             self.status.say("")
+            if self._pair_needs:  # it shows the last result
+                self._close_pair()
             if layers.rival_on_show(self.viewer, layer):
-                self.inspector.uncover(layer)
+                layers.bring_to_front(layer)
         elif layers.outcomes[self.tuner.layer] is not self.tuner.outcome:  # a new live preview
             self._release_result()
             self.follow(layer)
@@ -159,23 +164,26 @@ class CurvePanel(DockedWidget):
         self.notes.forget()
         if tuner is not None:
             tuner.discard()
+        self._redraw_pair_soon()
 
     def _layer_removed(self, event: Event) -> None:
+        if event.value in self._pair_needs:
+            self._close_pair()
         if self.tuner is not None and event.value is self.tuner.layer:
+            self._close_pair()
             self._release_result()
         self.refresh()
 
     def _layers_changed(self, event: Event) -> None:
+        if event.type == "inserted" and event.value not in layers.made_from:
+            self._close_pair()  # or it would hide the new image
+        self._redraw_pair_soon()
         if event.type in ("visible", "moved"):
             self._follow_top_soon()
 
     def _follow_top(self) -> None:
         """Switches the panel to whichever of a product's bands is now displayed."""
-        if self.tuner is None:
-            return
-        cubic = self.inspector.cubic_layer(self.tuner.layer)
-        top = layers.rival_on_show(self.viewer, self.tuner.layer)
-        if top is not None and not (cubic and cubic.visible):
+        if self.tuner is not None and (top := layers.rival_on_show(self.viewer, self.tuner.layer)):
             self.follow(top)
 
     def _follow_theme(self) -> None:
@@ -207,8 +215,9 @@ class CurvePanel(DockedWidget):
     def refresh(self) -> None:
         tuner = self.tuner
         self.colour.setVisible(tuner is not None and tuner.outcome.job.source.rgb)
-        self.apply.setVisible(tuner is not None and not tuner.is_live)
-        for widget in (self.more, self.compare, self.automatic, *self.outputs):
+        self.apply.setVisible(tuner is not None and not tuner.is_live and tuner.is_pending)
+        self.automatic.setVisible(tuner is not None and tuner.fits[self.index].rule == "fixed")
+        for widget in (self.more, *self.outputs):
             widget.setEnabled(tuner is not None)
         run = [] if tuner is None else layers.made_with(tuner.layer)
         self.channel.setVisible(len(run) > 1)
@@ -217,16 +226,12 @@ class CurvePanel(DockedWidget):
             self.headline.setText("Press Run, or select a result.")
             return
         self.channel.clear()
-        self.channel.addItems([remarks.entry(one.name, layers.outcomes.get(one)) for one in run])
+        self.channel.addItems([remarks.entry(layers.outcomes[one]) for one in run if len(run) > 1])
         self.channel.setCurrentIndex(run.index(tuner.layer) if tuner.layer in run else -1)
         index, outcome = self.index, tuner.shown_outcome
         fit = tuner.fits[index]
         self.plot.display(fit, remarks.title(tuner.layer.name, tuner.outcome.job, index))
         self.headline.setText(remarks.headline(fit))
-        self.automatic.setEnabled(fit.rule == "fixed" and math.isfinite(fit.mu))
-        self.apply.setEnabled(tuner.is_pending)
-        cubic = self.inspector.cubic_layer(tuner.layer)
-        self.compare.setText("Show the result" if cubic and cubic.visible else "Compare with cubic")
         self.notes.follow(tuner, index, self._index_in(outcome))
 
     def _draw_blur(self) -> None:
@@ -248,7 +253,7 @@ class CurvePanel(DockedWidget):
     def _change_channel(self, position: int) -> None:
         if self.tuner is not None:
             layer = layers.made_with(self.tuner.layer)[position]
-            self.inspector.uncover(layer)
+            layers.bring_to_front(layer)
             self.follow(layer)
 
     def _change_view(self, position: int) -> None:
@@ -297,10 +302,42 @@ class CurvePanel(DockedWidget):
             self.tuner.discard()
         self.refresh()
 
-    def compare_with_cubic(self) -> None:
+    def _compare(self, tuner: MuTuner) -> None:
+        if self.pair is not None and self.pair.same_limits.isEnabled():
+            self._close_pair()
+        else:
+            self._open_pair(tuner, lambda same: before_and_after(self.tuner or tuner, same))
+
+    def _show_uncertainty(self, layer: Image) -> None:
         if self.tuner is not None:
-            self.inspector.compare(self.tuner)
-            self.refresh()
+            result = self.tuner.preview.layer or self.tuner.layer
+            self._open_pair(self.tuner, lambda _: with_uncertainty(result, layer), {result, layer})
+
+    def _open_pair(
+        self, tuner: MuTuner, scene: Callable[[bool], Scene], needs: Collection[Image] = ()
+    ) -> None:
+        """Covers the canvas with the scene, until one of the layers that it `needs` is removed."""
+        self._close_pair()
+        dims, source = self.viewer.dims, tuner.outcome.job.source
+        plane = [axis + dims.ndim - source.ndim for axis in source.plane]
+        dims.ndisplay, dims.order = 2, (*(at for at in dims.order if at not in plane), *plane)
+        self.pair, self._pair_needs = SideBySide(self, self.drawing, scene), needs
+        self.pair.same_limits.setEnabled(not needs)
+        self.pair.same_limits.setChecked(not needs and can_share_limits(scene(False)))
+        self.pair.close_asked.connect(self._close_pair)
+        self.pair.resized.connect(self._redraw_pair_soon)
+        self.pair.redraw()
+
+    def _redraw_pair(self) -> None:
+        if self.pair is not None:
+            self.pair.redraw()
+
+    def _close_pair(self) -> None:
+        pair, self.pair, self._pair_needs = self.pair, None, ()
+        if pair is not None:
+            self.drawing.cancel()
+            pair.hide()
+            pair.deleteLater()
 
     def export(self) -> None:
         if self.plot.fit is None:

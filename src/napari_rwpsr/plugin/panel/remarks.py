@@ -1,7 +1,7 @@
 """The panel's text: one verdict and the resolution, with the rest folded away."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -16,13 +16,15 @@ from napari_rwpsr.core import (
     Progress,
     ProgressCallback,
     Resolution,
+    asks_for_action,
     explained_by_guides,
+    fit_holds,
     resolution_of_one,
     verdict_of,
 )
 from napari_rwpsr.io.output.tables import write_csv
 from napari_rwpsr.plugin.form.options import RULE_NAMES
-from napari_rwpsr.plugin.form.wording import in_form_words
+from napari_rwpsr.plugin.form.wording import in_form_words, is_asked_by_the_form
 from napari_rwpsr.plugin.panel.curve_plot import is_on_curve, tau_of
 from napari_rwpsr.plugin.panel.inspection import diagnosis_of
 from napari_rwpsr.plugin.results.tuning import MuTuner
@@ -31,6 +33,9 @@ from napari_rwpsr.plugin.toolkit.jobs import Listener
 from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import COLOURS, LayerRequest
+from napari_rwpsr.plugin.work.task import band_name
+
+_SCROLL_BAR = 16  # pixels
 
 
 class Remarks(QPlainTextEdit):
@@ -44,8 +49,8 @@ class Remarks(QPlainTextEdit):
         self.setReadOnly(True)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.document().setDocumentMargin(0)
-        self.setMinimumHeight(4 * self.fontMetrics().lineSpacing() + 8)
-        self.fold = parts.button("▸ Details", "What was found, and what was done.", self._write)
+        self.setMinimumHeight(1)
+        self.fold = parts.button("Details", "What was found, and what was done.", self._write)
         self.fold.setCheckable(True)
         self._diagnosed = diagnosed
         self._jobs = panel.runner(Listener(self.appendPlainText))
@@ -80,7 +85,7 @@ class Remarks(QPlainTextEdit):
         self._diagnosis, (outcome, index) = diagnosis, self._shown
         self._write()
         self._diagnosed(diagnosis)
-        if diagnosis is not None and self.resolution is None:
+        if diagnosis is not None and self.resolution is None and fit_holds(self._verdict()):
             work = partial(_resolution, outcome, index)
             self._jobs.submit(work, partial(self._measured, outcome.fits[index]))
 
@@ -88,14 +93,27 @@ class Remarks(QPlainTextEdit):
         self._resolutions[fit] = resolution
         self._write()
 
+    def _verdict(self) -> str:
+        assert self._whole is not None
+        return verdict_of(_on_the_fit(self._whole[0])[:1], self._diagnosis)
+
     def _write(self) -> None:
-        self.fold.setText("▾ Details" if self.fold.isChecked() else "▸ Details")
-        if self._whole is not None:
-            outcome, index = self._whole
-            text = brief(outcome, self._diagnosis, self.resolution)
-            if self.fold.isChecked():
-                text += f"\n{details(outcome, outcome.fits[index])}"
-            self.setPlainText(text.strip())
+        """Writes the verdict and the resolution, and grows so that they need no scrolling."""
+        if self._whole is None:
+            return
+        (outcome, index), verdict = self._whole, self._verdict()
+        others = [one for one in _warnings(outcome) if one != verdict]
+        lines = ["⚠ " * asks_for_action(verdict) + verdict]
+        lines += [str(self.resolution or "")] * fit_holds(verdict)
+        lines += [f"⚠ {len(others)} more under Details."] * bool(
+            others and not self.fold.isChecked()
+        )
+        self.setPlainText(_in_form_words(lines))
+        room = self.viewport().rect().adjusted(0, 0, -_SCROLL_BAR, 0)
+        needed = self.fontMetrics().boundingRect(room, Qt.TextFlag.TextWordWrap, self.toPlainText())
+        self.setMinimumHeight(max(needed.height(), 4 * self.fontMetrics().lineSpacing()) + 8)
+        if self.fold.isChecked():
+            self.appendPlainText(_details(outcome, outcome.fits[index], others))
 
 
 def _resolution(outcome: Outcome, index: Index, progress: ProgressCallback) -> Resolution:
@@ -113,29 +131,32 @@ def headline(fit: Fit) -> str:
     return f"μ = {fit.mu:.3g} ({rule}){whiteness}   noise {fit.noise_std:.3g}"
 
 
-def entry(name: str, outcome: Outcome | None) -> str:
-    """Returns a result's name for the list of its run, marked if it has warnings."""
-    return f"⚠ {name}" if outcome is not None and outcome.warnings else name
+def _on_the_fit(outcome: Outcome) -> list[str]:
+    return [text for text in outcome.warnings if text not in outcome.job.cautions]
 
 
-def brief(outcome: Outcome, diagnosis: Diagnosis | None, resolution: Resolution | None) -> str:
-    """Returns one verdict with its remedy, and the resolution on a second line."""
-    verdict = in_form_words(verdict_of(outcome.warnings[:1], diagnosis))
-    if len(outcome.warnings) > 1:
-        verdict += f" ({len(outcome.warnings) - 1} more under Details.)"
-    lines = f"⚠ {verdict}" if outcome.warnings else verdict, str(resolution or "")
-    return "\n".join(filter(None, lines))
+def _warnings(outcome: Outcome) -> list[str]:
+    return [text for text in outcome.warnings if not is_asked_by_the_form(text)]
 
 
-def details(outcome: Outcome, fit: Fit) -> str:
-    lines = [f"⚠ {in_form_words(warning)}" for warning in outcome.warnings[1:]]
-    lines += [*map(in_form_words, outcome.notes), fit.departure]
+def entry(outcome: Outcome) -> str:
+    """Returns a result's channel for the list of its run, marked if it has warnings."""
+    return "⚠ " * bool(_warnings(outcome)) + band_name(outcome.job.source)
+
+
+def _in_form_words(lines: Iterable[str]) -> str:
+    return "\n".join(map(in_form_words, filter(None, lines)))
+
+
+def _details(outcome: Outcome, fit: Fit, warnings: list[str]) -> str:
+    lines = [f"⚠ {warning}" for warning in warnings]
+    lines += [*filter(is_asked_by_the_form, outcome.warnings), *outcome.notes, fit.departure]
     if explained := explained_by_guides(fit):
         lines.append(
             f"The guides explain {explained:.0%} of this band's finest detail, and what is finer "
             "still is inferred from them. The resolution above is for points that they lack."
         )
-    return "\n".join(filter(None, [*lines, f"Method: {fit.method}."]))
+    return f"{_in_form_words(lines)}\nMethod: {fit.method}.".strip()
 
 
 def title(name: str, request: LayerRequest, index: Index) -> str:

@@ -5,7 +5,7 @@ source. Results of one run that hide each other, as a product's opaque bands do,
 """
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,7 +26,8 @@ made_from: "weakref.WeakKeyDictionary[Image, weakref.ref[Image]]" = weakref.Weak
 _made_together: "weakref.WeakKeyDictionary[Image, list[weakref.ref[Image]]]"
 _made_together = weakref.WeakKeyDictionary()
 _evidence: "weakref.WeakKeyDictionary[Image, weakref.WeakSet[Image]]" = weakref.WeakKeyDictionary()
-_hid_its_source: "weakref.WeakSet[Image]" = weakref.WeakSet()
+_stands_in_for: "weakref.WeakKeyDictionary[Image, weakref.ref[Image]]" = weakref.WeakKeyDictionary()
+_chosen_by: "weakref.WeakKeyDictionary[Image, Mapping[str, str]]" = weakref.WeakKeyDictionary()
 
 
 def image_layers(viewer: napari.Viewer) -> list[Image]:
@@ -91,8 +92,13 @@ def is_see_through(layer: Image) -> bool:
     return layer.blending in ("additive", "minimum", "multiplicative")
 
 
-def add_results(viewer: napari.Viewer, run: Sequence[Outcome]) -> list[Image]:
-    """Adds a layer per outcome. A whole additive result hides its source, or the two would sum."""
+def add_results(
+    viewer: napari.Viewer, run: Sequence[Outcome], words: Mapping[str, str]
+) -> list[Image]:
+    """Adds a layer per outcome. A whole additive result hides its source, or the two would sum.
+
+    `words` say by title what the form's fields were set to, with "" for a default.
+    """
     added: list[Image] = []
     for outcome in run:
         request, source = outcome.job, outcome.job.source.layer()
@@ -100,17 +106,31 @@ def add_results(viewer: napari.Viewer, run: Sequence[Outcome]) -> list[Image]:
         earlier = [
             one for one in image_layers(viewer) if made_from.get(one) == request.source.layer
         ]
-        layer = add_result(viewer, outcome, request.result_name, not (is_whole or added))
+        name = _name(request, words, earlier)
+        layer = add_result(viewer, outcome, name, not (is_whole or added))
         if is_whole and is_see_through(layer) and source is not None:
-            for other in (source, *filter(is_see_through, earlier)):
+            for other in filter(is_see_through, earlier):
                 other.visible = False
-            _hid_its_source.add(layer)
+            stand_in(layer, source)
+        _chosen_by[layer] = words
         added.append(layer)
     for layer in added:
         _made_together[layer] = list(map(weakref.ref, added))
     if len(added) > 1:
         viewer.layers.selection = set(added)
     return added
+
+
+def _name(request: LayerRequest, words: Mapping[str, str], earlier: Sequence[Image]) -> str:
+    """Returns the result's name, with what differs from the first one that has the same factor."""
+    name, results = request.result_name, (one for one in earlier if one in _chosen_by)
+    alike = (
+        one for one in results if outcomes[one].job.settings.factors == request.settings.factors
+    )
+    if (first := next(alike, None)) is None:
+        return name
+    changed = (title for title in words if words[title] != _chosen_by[first].get(title, ""))
+    return ", ".join([name, *(words[title] or f"default {title}" for title in changed)])
 
 
 def made_with(layer: Image) -> list[Image]:
@@ -158,12 +178,29 @@ def rival_on_show(viewer: napari.Viewer, layer: Image) -> Image | None:
     return top if top in rivals else None
 
 
-def uncover_source(viewer: napari.Viewer, removed: Layer) -> None:
-    """Shows the source that a removed result had hidden, unless another result stands in for it."""
-    source = made_from[removed]() if removed in _hid_its_source else None
-    standing_in = (one for one in _hid_its_source if one in viewer.layers and one.visible)
-    if source is not None and all(made_from[one]() is not source for one in standing_in):
-        source.visible = True
+def bring_to_front(layer: Image) -> None:
+    """Hides the result's rivals, so that a drag does not change a layer that cannot be seen."""
+    rivals = rivals_of(layer)
+    for other in (*rivals, *seen_with(layer)) if rivals else ():
+        other.visible = other not in rivals
+
+
+def stand_in(layer: Image, hidden: Image) -> None:
+    """Hides a layer until `layer` is removed."""
+    hidden.visible, _stands_in_for[layer] = False, weakref.ref(hidden)
+
+
+def forget(viewer: napari.Viewer, removed: Layer) -> None:
+    """Shows what a removed layer stood in for, unless another does, and drops its outcome.
+
+    That is not left to the weak keys, since reference cycles keep removed layers alive.
+    """
+    outcomes.pop(removed, None)
+    _chosen_by.pop(removed, None)
+    hidden = _stands_in_for.pop(removed, lambda: None)()
+    others = (one for one in image_layers(viewer) if one.visible and one in _stands_in_for)
+    if hidden is not None and all(_stands_in_for[one]() is not hidden for one in others):
+        hidden.visible = True
 
 
 def add_result(
@@ -222,27 +259,22 @@ def _lazy_levels(viewer: napari.Viewer, outcome: Outcome) -> LazyLevels | None:
     return LazyLevels(viewer, arrays, not outcome.is_stored) if outcome.overview else None
 
 
-def add_evidence(
-    viewer: napari.Viewer, result: Image, source: Source, data: Any, **keywords: Any
-) -> None:
-    """Adds a layer that holds only for the result's present μ."""
-    with selection_kept(viewer):
-        layer = add_layer(viewer, source, data, **keywords)
+def tie_to_mu(layer: Image, result: Image) -> None:
+    """Marks a layer as one that holds only for the result's present μ."""
     _evidence.setdefault(result, weakref.WeakSet()).add(layer)
 
 
 def withdraw_evidence(viewer: napari.Viewer, result: Image) -> bool:
-    """Removes the layers from `add_evidence`, and returns whether there were any."""
+    """Removes the layers from `tie_to_mu`, and returns whether there were any."""
     stale = [layer for layer in _evidence.pop(result, ()) if layer in viewer.layers]
     for layer in stale:
-        viewer.layers.remove(layer)
-        result.visible = True  # one of them may have stood in for it
+        _remove(viewer, layer)
     return bool(stale)
 
 
-def forget(layer: Layer) -> None:
-    """Drops a layer's outcome at once, since reference cycles keep removed layers alive."""
-    outcomes.pop(layer, None)
+def _remove(viewer: napari.Viewer, layer: Image) -> None:
+    forget(viewer, layer)  # the form, which also would, may be closed
+    viewer.layers.remove(layer)
 
 
 class PreviewLayer:
@@ -260,6 +292,7 @@ class PreviewLayer:
         return layer if layer in outcomes and layer in self._viewer.layers else None
 
     def show(self, outcome: Outcome, over: Image | None = None) -> Image:
+        """Shows the outcome. One that is `over` a result takes only that layer's place."""
         layer, request = self.layer, outcome.job
         placed = request if over is None else under(over, request)
         before = None if layer is None else outcomes[layer].job
@@ -268,6 +301,8 @@ class PreviewLayer:
             with selection_kept(self._viewer):
                 name = f"{request.source.name} {self._title}"
                 layer = add_result(self._viewer, outcome, name, self._covers, placed)
+                if over is not None:
+                    self._take_place_of(over, layer)
             self._layer = weakref.ref(layer)
             return layer
         if request is not before:
@@ -281,8 +316,15 @@ class PreviewLayer:
         layer.visible = True
         return layer
 
+    def _take_place_of(self, result: Image, layer: Image) -> None:
+        order = self._viewer.layers
+        order.move(order.index(layer), order.index(result) + 1)
+        for name in outcomes[layer].job.source.style:
+            setattr(layer, name, getattr(result, name))
+        if is_see_through(layer):
+            stand_in(layer, result)
+
     def remove(self) -> None:
         layer, self._layer = self.layer, None
         if layer is not None:
-            forget(layer)
-            self._viewer.layers.remove(layer)
+            _remove(self._viewer, layer)

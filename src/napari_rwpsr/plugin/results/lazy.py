@@ -78,7 +78,7 @@ class LazyLevels:
 
     def draw_in(self, layer: Image) -> None:
         self._layer = weakref.ref(layer)
-        layer._slicing_state.dask_optimized_slicing = _while_drawing
+        layer._slicing_state.dask_optimized_slicing = while_drawing
         layer.refresh()
 
     def _from_afar(self, level: da.Array) -> da.Array:
@@ -115,7 +115,7 @@ class LazyLevels:
 
 
 @contextmanager
-def _while_drawing() -> Iterator[None]:
+def while_drawing() -> Iterator[None]:
     token = _drawing.set(object())
     try:
         yield

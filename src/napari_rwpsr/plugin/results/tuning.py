@@ -21,6 +21,7 @@ from napari_rwpsr.plugin.work.request import LayerRequest
 # The most output pixels that are solved at each step of a drag. Set by judgement, not by a search.
 LIVE_PIXELS = 2**22  # for a closed-form method
 LIVE_PIXELS_ITERATIVE = 2**20
+_LEAST_PLANE = 16**2  # input pixels; fewer would make a deep stack's preview quick, and useless
 _COPIED_PER_LIVE_PIXEL = 4  # a result may be this many times larger if the rest is only copied
 
 
@@ -29,17 +30,24 @@ def live_pixels(request: LayerRequest) -> int:
 
 
 def visible_part(viewer: napari.Viewer, request: LayerRequest, placement: Placement) -> Window:
-    """Returns the current slice of a request at `placement`, relative to the request's window.
+    """Returns what the viewer shows of a request at `placement`, relative to the request's window.
 
-    A slice that is too large to solve quickly is cut to the middle of the view.
+    That is the current image, or all those that a side view or the 3D view crosses. If that is too
+    much to solve quickly, it is cut to the middle of the view, but never along z.
     """
     shape, axes = request.layout.shape, request.settings.axes
     index = selection.current_index(viewer, placement, shape)
-    part = selection.at_slice(whole(shape), index, axes)
-    budget = live_pixels(request) // math.prod(request.settings.factors)
-    if math.prod(shape[axis] for axis in axes) <= budget:
+    shown = selection.displayed_axes(viewer, len(placement.scale))
+    part = selection.at_slice(whole(shape), index, (*axes, *shown))
+    plane, depth = axes[-2:], math.prod(shape[axis] for axis in {*axes, *shown} - {*axes[-2:]})
+    budget = max(live_pixels(request) // math.prod(request.settings.factors) // depth, _LEAST_PLANE)
+    if math.prod(shape[axis] for axis in plane) <= budget:
         return part
-    return selection.central(selection.in_view(viewer, placement, part), axes, budget)
+    seen = selection.in_view(viewer, placement, part)
+    part = tuple(seen[axis] if axis in plane else one for axis, one in enumerate(part))
+    return selection.central(
+        part, plane, budget, {at: index[at] for at in plane if at not in shown}
+    )
 
 
 class MuTuner:
@@ -49,7 +57,7 @@ class MuTuner:
         self, viewer: napari.Viewer, layer: Image, runner: Runner, changed: Callable[[], None]
     ) -> None:
         self.layer = layer
-        self.preview = layers.PreviewLayer(viewer, "μ preview")
+        self.preview = layers.PreviewLayer(viewer, "μ preview", covers=False)
         self.outcome = layers.outcomes[layer]
         self.fits = self.outcome.fits  # those wanted, which the pixels may not hold yet
         self._viewer = viewer

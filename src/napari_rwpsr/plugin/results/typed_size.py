@@ -12,7 +12,7 @@ from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.work.request import LayerRequest
 
-_ADOPTED = "The image and its results now have the pixel size that you typed."
+_ADOPTED = "The layers now have the pixel size that you typed."
 _NOT_ADOPTED = (
     "The pixel size that you typed goes into the saved result, but not into the scale bar: {}."
 )

@@ -227,7 +227,7 @@ def column(widgets: Sequence[Widget]) -> Container:
     # napari's style sheet undoes the widths with which magicgui lines its labels up.
     metrics = container.native.fontMetrics()
     width = max(metrics.horizontalAdvance(w.label) for w in widgets if not hasattr(w, "text"))
-    container.native.setStyleSheet(f"QLabel {{ min-width: {round(1.1 * width)}px; }}")
+    container.native.setStyleSheet(f"QLabel {{ min-width: {round(1.2 * width)}px; }}")
     return container
 
 

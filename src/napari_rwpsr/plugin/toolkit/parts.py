@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from napari.utils.events import EventEmitter
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
-from qtpy.QtGui import QShowEvent
+from qtpy.QtGui import QImage, QShowEvent
 from qtpy.QtWidgets import (
     QApplication,
     QBoxLayout,
     QFileDialog,
     QHBoxLayout,
     QLabel,
+    QMainWindow,
     QMenu,
     QProgressBar,
     QProgressDialog,
@@ -31,7 +33,7 @@ from napari_rwpsr.core import Cancelled, ProgressCallback
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import EXPLAINED, Answer, Listener, Runner, Work
 
-DOCK_WIDTH = 350  # pixels; leaves the canvas more than half of a screen 1366 pixels wide
+DOCK_WIDTH = 385  # pixels; less would cut the panel's buttons, and more would crowd the canvas
 
 
 class DockedWidget(QWidget):
@@ -48,15 +50,15 @@ class DockedWidget(QWidget):
         self.destroyed.connect(lambda: cleanup.close())
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setMinimumWidth(DOCK_WIDTH)
-        self._canvas: QWidget | None = None
+        self.canvas: QWidget | None = None
         self.listen(self.viewer.layers.events.removing, self._make_canvas_current)
 
     def showEvent(self, event: QShowEvent) -> None:
         dock = self.parent()
-        if dock is not None and dock.parent() is not None:
+        if dock is not None and isinstance(dock.parent(), QMainWindow):
             # By name, because each Qt binding keeps this class in another module.
-            widgets = dock.parent().findChildren(QWidget)
-            self._canvas = next((one for one in widgets if one.inherits("QOpenGLWidget")), None)
+            widgets = dock.parent().centralWidget().findChildren(QWidget)
+            self.canvas = next((one for one in widgets if one.inherits("QOpenGLWidget")), None)
         super().showEvent(event)
 
     def _make_canvas_current(self) -> None:
@@ -65,8 +67,8 @@ class DockedWidget(QWidget):
         napari 0.9 then runs its pending OpenGL commands in whichever context is current. After a
         dock has been repainted that context is Qt's own, and the next drawing can crash.
         """
-        if self._canvas is not None:
-            self._canvas.makeCurrent()
+        if self.canvas is not None:
+            self.canvas.makeCurrent()
 
     def listen(self, emitter: EventEmitter, callback: Callable[..., object]) -> None:
         """Connects `callback` to `emitter` until the dock closes."""
@@ -128,6 +130,13 @@ def plain_label(wrap: bool = True, label: QLabel | None = None) -> QLabel:
     policy.setVerticalPolicy(QSizePolicy.Policy.Preferred)
     label.setSizePolicy(policy)
     return label
+
+
+def picture(pixels: np.ndarray) -> QImage:
+    """Returns a copy of 8-bit pixels (row, column), in grey or with three colours last."""
+    kind = QImage.Format.Format_RGB888 if pixels.ndim == 3 else QImage.Format.Format_Grayscale8
+    data = pixels.tobytes()  # named, because QImage only points at them
+    return QImage(data, pixels.shape[1], len(pixels), pixels[0].size, kind).copy()
 
 
 def button(text: str, tooltip: str, clicked: Callable[[], object]) -> QPushButton:

@@ -48,7 +48,7 @@ class Plot(FigureCanvasQTAgg):
         self.panes = list(self.figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
         self.axes = self.panes[-1]
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
-        self.setMinimumHeight(80 + 60 * rows)
+        self.setMinimumHeight(70 + 60 * rows)
         self.mpl_connect("resize_event", self._keep_margins)
         self._keep_margins()
         # Rendering is the slowest thing we do on the GUI thread, so it is put off briefly.

@@ -3,11 +3,8 @@
 Unless the result is stored already, those levels show the source's own pixels. A screen cannot show
 the new detail from that far, and shrinking the result instead would solve the whole scene.
 
-The limits are our own rule, built on a percentile stretch. With q(p) the p-quantile of the values,
-
-    low = q(0.01),  high = max(q(0.999), low + (q(0.99999) - low) / 5).
-
-The second term keeps a few bright objects on an empty background from saturating entirely.
+The limits are our own rule: a percentile stretch, whose upper limit is raised until the saturated
+pixels hold little of the light. A percentile alone burns out the few objects of an empty field.
 """
 
 import math
@@ -31,13 +28,15 @@ from napari_rwpsr.plugin.work.request import LayerRequest
 
 Limits = tuple[float, float]
 
-# These affect only the display. They were set by judgement; no search is recorded.
 _BLACK, _CLIPPED = 0.01, 0.001  # fractions of the pixels below and above the limits
 _MOST_FILLED = 0.25  # zeros in a smaller fraction of the pixels are padding, not background
-_PEAKS = 1e-5  # the fraction of the pixels above the level that counts as the peak
-_MOST_OVERSHOOT = 5  # that peak lies at most this many display ranges above the lower limit
+_BURNT = 0.01  # of the light, in saturated pixels; less would leave all but the brightest dark
 _LEAST_SHARE = 0.05  # the fraction of the source's display range that a result must span
 _SAME = 0.15  # the upper limit is kept unless it would rise by this fraction of the range
+_COARSEST_SIDE = 512  # pixels
+_LARGEST_SHOWN_SIDE = 16384  # pixels: the usual limit on a graphics card's textures
+_KEPT_PIXELS = 2**24  # a level this small stays in memory, so that panning reads no file
+_SAMPLE_PIXELS = 2**18  # about how many are read to set contrast limits
 
 
 def stretch_of(values: np.ndarray) -> Limits:
@@ -46,8 +45,8 @@ def stretch_of(values: np.ndarray) -> Limits:
         return span(values)
     if 0 < np.mean(values == 0) < _MOST_FILLED:
         values = values[values != 0]
-    low, high, peaks = np.quantile(values, (_BLACK, 1 - _CLIPPED, 1 - _PEAKS)).tolist()
-    high = max(high, low + (peaks - low) / _MOST_OVERSHOOT)
+    low, high = np.quantile(values, (_BLACK, 1 - _CLIPPED)).tolist()
+    high = max(high, _saturating(values, float(np.median(values)), _BURNT))
     return (low, high) if high > low else span(values)
 
 
@@ -62,23 +61,24 @@ def matched(limits: Limits, source: np.ndarray, result: np.ndarray) -> Limits:
 
     Deconvolution gathers light into peaks several times higher. The source's limits would saturate
     them, and the result's own extremes would leave the rest dark. So the upper limit is raised
-    until about the same fraction of the pixels saturates as in the source.
+    until about the same share of the light lies in saturated pixels as in the source.
     """
     if not (source.size and result.size):
         return limits
     low, high = limits
-    black, saturated = float(np.mean(source < low)), float(np.mean(source > high))
-    shares = max(black, 0.5), 1 - min(saturated + _CLIPPED, 1)
-    background, brightest = np.quantile(result, shares).tolist()
-    slack = _SAME * (high - low)
+    light = (source - low).clip(0)
+    share = light[source > high].sum() / (light.sum() or 1)
     # Without its haze, most of a stack can lie below the source's black.
-    return min(low, background), brightest if brightest > high + slack else high
+    low = min(low, float(np.quantile(result, max(float(np.mean(source < low)), 0.5))))
+    brightest = _saturating(result, low, max(share, _BURNT))
+    return low, brightest if brightest > high + _SAME * (high - low) else high
 
 
-_COARSEST_SIDE = 512  # pixels
-_LARGEST_SHOWN_SIDE = 16384  # pixels: the usual limit on a graphics card's textures
-_KEPT_PIXELS = 2**24  # a level this small stays in memory, so that panning reads no file
-_SAMPLE_PIXELS = 2**18  # about how many are read to set contrast limits
+def _saturating(values: np.ndarray, black: float, share: float) -> float:
+    """Returns the level above which the pixels hold this share of all the light over `black`."""
+    ordered = np.sort(values)
+    light = np.cumsum((ordered - black).clip(0))
+    return float(ordered[np.searchsorted(light, (1 - share) * light[-1])])
 
 
 def coarser_levels(
