@@ -1,12 +1,16 @@
 """--same-as, --uncertainty and --report."""
 
+import base64
 import csv
+import itertools
 import json
 from html.parser import HTMLParser
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 from exposures import exposures, through_camera
+from matplotlib.figure import Figure
 from scipy import ndimage
 from skimage import data
 
@@ -15,7 +19,10 @@ from napari_rwpsr.cli import main
 from napari_rwpsr.core import available_memory
 from napari_rwpsr.core.run import arrays
 from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
+from napari_rwpsr.io.report import views
 from napari_rwpsr.io.report.outliers import outliers
+from napari_rwpsr.io.report.page import entries_in
+from napari_rwpsr.io.report.pictures import set_ticks
 
 FLAGS = "--factor", "1", "--psf-sigma", "1.5"
 MARKUP = '<script>alert("x")</script>{{ 7*7 }}'
@@ -223,3 +230,39 @@ def test_a_dropped_frame_is_neither_pictured_nor_judged(tmp_path):
     assert run("movie.tif", "-o", "out.tif", "--report") == 0
     before = [text for text in Page(tmp_path / "out_report.html").captions() if "Before" in text]
     assert before and before != ["Before, xy (0 to 0)"]
+
+
+def test_a_report_centres_a_sparse_object_and_shows_its_dim_parts(tmp_path, monkeypatch):
+    monkeypatch.setitem(views._PIXELS, 2, 96**2)
+    y, x = np.indices((96, 96))
+    ring = np.exp(-((np.hypot(y - 50, x - 44) - 10) ** 2) / 4) * np.where(x > 44, 3000, 150)
+    save("a.tif", np.random.default_rng(0).poisson(ring + 5).astype(np.float32), axes="YX")
+    assert run("a.tif", "-o", "b.tif", "--report", *FLAGS) == 0
+    (view,) = entries_in(tmp_path / "b_report.html")[0].views
+    before = iio.imread(base64.b64decode(view.rows[0][0].source.split(",")[1]))
+    edge = np.r_[before[0], before[-1], before[:, 0], before[:, -1]]
+    assert edge.max() < 25 and "square root" in view.rows[0][0].caption
+    assert before[24, :16].max() > 50  # a twentieth of the peak, which linear grey would put at 13
+
+
+@pytest.mark.parametrize("mu", ["whiteness", "1e-4"])
+def test_a_report_claims_no_resolution_beside_a_failed_fit(tmp_path, mu):
+    save("a.tif", exposures(400, 48, 1)[0], axes="YX")
+    assert run("a.tif", "-o", "b.tif", "--report", "--mu", mu) == 0
+    text = Page(tmp_path / "b_report.html").text
+    assert ("Pairs part" in text, "⚠ Signal is left" in text) == (mu != "1e-4", mu == "1e-4")
+
+
+@pytest.mark.parametrize("span", [1.5, 3.9, 8, 39, 300, 1e9])
+def test_the_ticks_of_mu_never_overprint(span):
+    axes = Figure(figsize=(3.2, 3.2), layout="constrained").add_subplot(xscale="log", ylabel="W")
+    axes.set_xlim(0.0123, 0.0123 * span)
+    set_ticks(axes.xaxis)
+    axes.figure.draw_without_rendering()
+    labels = (
+        one
+        for one in axes.get_xticklabels(which="both")
+        if 1 <= one.get_position()[0] / 0.0123 <= span
+    )
+    boxes = [one.get_window_extent() for one in labels]
+    assert len(boxes) > 1 and all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))

@@ -87,9 +87,7 @@ class Selection:
     @property
     def lowest(self) -> float | None:
         """The mu at the lowest point of the curve, if the whiteness rule chose another."""
-        if self.whitest is None or self.departure:
-            return self.whitest
-        return float(self.curve.mu[np.argmin(self.curve.whiteness)])
+        return self.whitest and float(self.curve.mu[np.argmin(self.curve.whiteness)])
 
     def with_mu(self, mu: float) -> Self:
         return replace(self, mu=float(mu), rule="fixed")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_rwpsr._version import __version__
+from napari_rwpsr.core import asks_for_action, fit_holds
 from napari_rwpsr.io.report.outliers import Figures, outliers
 from napari_rwpsr.io.report.pictures import Picture, figure
 from napari_rwpsr.io.report.views import ChannelView
@@ -97,6 +98,7 @@ def write_report(path: Path, entries: Sequence[Entry]) -> None:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["figure"] = figure
+    environment.tests |= {"action": asks_for_action, "sound": fit_holds}
     page = environment.from_string(text).render(
         entries=list(zip(entries, odd, strict=True)),
         unpictured=len(usual) > _MOST_PICTURED,

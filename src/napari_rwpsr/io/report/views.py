@@ -12,6 +12,7 @@ from napari_rwpsr.core import (
     Index,
     Progress,
     Rerun,
+    Window,
     resolution_of_one,
     uncertainty_of_one,
     with_nan,
@@ -19,7 +20,9 @@ from napari_rwpsr.core import (
 from napari_rwpsr.io.report.pictures import Picture, curve_picture, picture_of
 
 _PIXELS = {2: 2**17, 3: 2**19}  # output pixels in the pictured part, by number of dimensions
-_OVERVIEW_SIDE, _OVERVIEW_PIXELS = 512, 2**26  # a larger plane is not read for an overview
+_OVERVIEW_SIDE, _OVERVIEW_PIXELS = 512, 2**26  # a larger image is not read for an overview
+_MOVES = 4  # of the pictured part towards its centre of light; each one reads it
+_DARK = 0.1  # of the range; an image whose median lies lower would look black in linear grey
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ def _view(
     factors, ndim = settings.factors, len(shape)
     sizes = np.broadcast_to(settings.pixel_size or 1.0, ndim)
     unit = settings.unit.replace("um", "µm") if settings.pixel_size else "px"
-    window = run.busiest_window(index, _PIXELS[ndim])
+    window = _centred(run, index, run.busiest_window(index, _PIXELS[ndim]))
     part, inner = run.around(index, window)
     solved, residual = part.solve_one(inner, progress.part(0, 0.15))
     finer = tuple(slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
@@ -71,13 +74,16 @@ def _view(
     before = part.layout.read_with_nan(part.image, inner)
     after = solved if fine is None else with_nan(fine[(*index, *finer)])
     spot = np.unravel_index(np.argmax(_smoothed(before)), before.shape)
+    darkest, typical_level, brightest = np.nanquantile(before, [0.001, 0.5, 0.999])
+    is_dark = bool(typical_level - darkest < _DARK * (brightest - darkest))
 
     def cut(image: np.ndarray, caption: str, rows: int = -2, limits: Any = None) -> Picture:
         """Returns a section through the brightest place. The axis `rows` runs down the picture."""
         zoom = np.divide(image.shape, before.shape)
         at: list[Any] = [int((place + 0.5) * z) for place, z in zip(spot, zoom, strict=True)]
         at[rows] = at[-1] = slice(None)
-        return picture_of(image[tuple(at)], caption, _pair(sizes / zoom, rows), unit, limits)
+        steps = _pair(sizes / zoom, rows)
+        return picture_of(image[tuple(at)], caption, steps, unit, limits, is_dark and not limits)
 
     reach = 3 * float(np.sqrt(np.mean(np.nan_to_num(residual).astype(float) ** 2)))
     rows = [
@@ -96,11 +102,12 @@ def _view(
         ]
     last = [curve_picture(run.fits[index]), *_psf_pictures(run, index, sizes / factors, unit)]
     is_part = before.shape[-2:] != shape[-2:]
-    if is_part and fine is not None and math.prod(shape[-2:]) <= _OVERVIEW_PIXELS:
-        plane = fine[(*index, *(int((window[0].start + spot[0]) * factors[0]),) * (ndim - 2))]
-        step = math.ceil(max(plane.shape) / _OVERVIEW_SIDE)
-        whole = with_nan(plane[::step, ::step])
-        last.append(picture_of(whole, "After, whole field", _pair(sizes / factors * step), unit))
+    if is_part and fine is not None and math.prod(shape) <= _OVERVIEW_PIXELS:
+        step = math.ceil(max(fine.shape[-2:]) / _OVERVIEW_SIDE)
+        whole = with_nan(fine[(*index, ..., slice(None, None, step), slice(None, None, step))])
+        whole, title = (np.fmax.reduce(whole), "projected along z") if ndim == 3 else (whole, "xy")
+        steps = _pair(sizes / factors * step)
+        last.append(picture_of(whole, f"The whole result, {title}", steps, unit, root=is_dark))
     dim, bright = np.nanquantile(solved, [0.5, 0.99])
     typical = (
         math.nan if std is None else float(np.nanmedian(std[where]))
@@ -108,6 +115,23 @@ def _view(
     )
     sharpness = str(resolution), resolution.widths_in_words(), float(resolution.after[-1])
     return ChannelView(name, [*rows, last], *sharpness, *typical)
+
+
+def _centred(run: Rerun, index: Index, window: Window) -> Window:
+    """Returns the window moved along y and x onto its brightest objects, so that it cuts none."""
+    for _ in range(_MOVES):
+        values = run.layout.read_with_nan(run.image, index, window).astype(float)
+        light = np.nan_to_num(values - np.nanmedian(values)).clip(0)
+        if not light.any():
+            break
+        moved = list(window)
+        for axis in (-2, -1):
+            side, most = light.shape[axis], run.layout.image_shape[axis]
+            start = window[axis].start + ndimage.center_of_mass(light)[axis] - (side - 1) / 2
+            start = int(np.clip(round(start), 0, most - side))
+            moved[axis] = slice(start, start + side)
+        window = tuple(moved)
+    return window
 
 
 def _pair(sizes: np.ndarray, rows: int = -2) -> tuple[float, float]:
@@ -121,14 +145,14 @@ def _smoothed(image: np.ndarray) -> np.ndarray:
 def _psf_pictures(run: Rerun, index: Index, sizes: np.ndarray, unit: str) -> list[Picture]:
     """Returns pictures of the PSF that was used, as its square root to show rings and haze."""
     imaging = run.fits[index].optics(run.settings.imaging(run.layout.channel(index)))
-    kernel = np.sqrt(np.maximum(imaging.kernel / imaging.kernel.max(), 0))
+    kernel = np.maximum(imaging.kernel / imaging.kernel.max(), 0)
     reaches = np.ceil(4 * np.multiply(imaging.blur_width, imaging.factors)).astype(int)
     kernel = np.pad(kernel, [(reach, reach) for reach in reaches])
     sides = zip(kernel.shape, reaches, strict=True)
     kernel = kernel[tuple(slice(n // 2 - reach, n // 2 + reach + 1) for n, reach in sides)]
     if kernel.ndim == 2:
-        return [picture_of(kernel, "Root of the PSF", _pair(sizes), unit, (0, 1))]
+        return [picture_of(kernel, "PSF", _pair(sizes), unit, (0, 1), True)]
     return [
-        picture_of(kernel[len(kernel) // 2], "Root of the PSF, xy", _pair(sizes), unit, (0, 1)),
-        picture_of(kernel[:, kernel.shape[1] // 2], "The same, xz", _pair(sizes, 0), unit, (0, 1)),
+        picture_of(kernel[len(kernel) // 2], "PSF, xy", _pair(sizes), unit, (0, 1), True),
+        picture_of(kernel[:, kernel.shape[1] // 2], "PSF, xz", _pair(sizes, 0), unit, (0, 1), True),
     ]

@@ -1,11 +1,10 @@
 """A matplotlib canvas in the viewer's theme. It leaves pyplot and rcParams alone."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from matplotlib import font_manager, ticker
+from matplotlib import font_manager
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
@@ -13,11 +12,11 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QSizePolicy
 
+from napari_rwpsr.io.report.pictures import set_ticks
 from napari_rwpsr.io.support.atomic import atomic_output
 
 FONT_SIZE = 8
 _MARGINS = (0.52, 0.1, 0.37, 0.22)  # inches: left, right, bottom, top
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LONGEST_TITLE = 44
 
 
@@ -114,13 +113,7 @@ class Plot(FigureCanvasQTAgg):
         place, right, up = ((0.5, 0), 0, -0.21) if name == "x" else ((0, 0.5), -0.37, 0)
         moved = axis.axes.transAxes + ScaledTranslation(right, up, self.figure.dpi_scale_trans)
         axis.set_label_coords(*place, transform=moved)
-        axis.set_minor_locator(ticker.NullLocator())
-        if log and limits[1] > 4 * limits[0]:
-            steps = (1, 2, 5) if limits[1] < 40 * limits[0] else (1,)
-            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
-        else:
-            axis.set_major_locator(ticker.MaxNLocator(4 if name == "y" else 6, steps=(1, 2, 5, 10)))
-        axis.set_major_formatter(ticker.FuncFormatter(_tick_label))
+        set_ticks(axis)
 
     def add_legend(self, pane: Any, place: str, columns: int = 1) -> None:
         style = {"fontsize": FONT_SIZE - 1, "labelcolor": self.colours.text, "labelspacing": 0.2}
@@ -132,15 +125,6 @@ class Plot(FigureCanvasQTAgg):
         with atomic_output(path, overwrite=True) as partial:
             self.figure.savefig(partial, format=path.suffix[1:].lower(), dpi=300)
         self.draw_idle()
-
-
-def _tick_label(value: float, position: object = None) -> str:
-    """Formats a tick as plain text, since starting matplotlib's mathtext would stall the window."""
-    if abs(value) < 1e-12 or 1e-2 <= abs(value) < 1e4:
-        return f"{round(value, 9) + 0:g}"
-    exponent = math.floor(math.log10(abs(value)) + 1e-9)
-    leading = f"{value / 10**exponent:.3g}·".removeprefix("1·")
-    return f"{leading}10{str(exponent).translate(_SUPERSCRIPTS)}"
 
 
 def _printable(text: str) -> str:
