@@ -233,7 +233,7 @@ def test_a_dropped_frame_is_neither_pictured_nor_judged(tmp_path):
 
 
 def test_a_report_centres_a_sparse_object_and_shows_its_dim_parts(tmp_path, monkeypatch):
-    monkeypatch.setitem(views._PIXELS, 2, 96**2)
+    monkeypatch.setitem(views._PIXELS, 2, 48**2)
     y, x = np.indices((96, 96))
     ring = np.exp(-((np.hypot(y - 50, x - 44) - 10) ** 2) / 4) * np.where(x > 44, 3000, 150)
     save("a.tif", np.random.default_rng(0).poisson(ring + 5).astype(np.float32), axes="YX")

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import oracles
@@ -9,7 +11,13 @@ from scipy import ndimage
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core.analysis.diagnosis import diagnose
 from napari_rwpsr.core.analysis.experiment import degrade
-from napari_rwpsr.core.analysis.verdict import ACCEPTABLE, asks_for_action
+from napari_rwpsr.core.analysis.verdict import (
+    ACCEPTABLE,
+    asks_for_action,
+    fit_holds,
+    judge_residual,
+)
+from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
 from napari_rwpsr.core.run.result import fits_of
 from napari_rwpsr.core.run.settings import Settings
 
@@ -132,3 +140,9 @@ def test_a_non_linear_prior_is_judged_too(observed):
     assert diagnosis_of(image, 2, PSF, prior="tv").causes == ()
     smoothed = diagnosis_of(image, 2, PSF, 1 / 30, prior="tv")
     assert smoothed.causes == ("signal left",)
+
+
+def test_a_mu_that_is_held_low_for_the_models_error_is_no_good_fit():
+    fit = SimpleNamespace(whiteness=1.04, departure=DOUBTED)
+    said = judge_residual(fit, 10_000, "reflect").sentence
+    assert asks_for_action(said) and fit_holds(said) and "kept soft" in said

@@ -7,7 +7,6 @@ from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
 from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose, verdict_of
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, degrade, run_experiment, score
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic, isnr, psnr, ssim
-from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
 from napari_rwpsr.core.api import resolve_blur, restore, restore_frames, super_resolve
 from napari_rwpsr.core.evidence.account import accounts, as_run
 from napari_rwpsr.core.evidence.checks import Check, check_channels
@@ -142,7 +141,6 @@ __all__ = [
     "accounts",
     "as_lazy",
     "as_run",
-    "asks_for_action",
     "available_memory",
     "blank_fit",
     "bytes_of",
@@ -162,7 +160,6 @@ __all__ = [
     "factor_for_guides",
     "field_of",
     "find_missing",
-    "fit_holds",
     "fits_from",
     "fits_in_memory",
     "fits_of",

@@ -20,6 +20,7 @@ import numpy as np
 from napari_rwpsr.core.analysis import noise_floor
 from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
 from napari_rwpsr.core.psf.base import PSF, Grid
 from napari_rwpsr.core.whiteness import trial_blurs
 from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law
@@ -97,6 +98,12 @@ _NARROW_OR_CORRELATED = _hint(
     BLUR,
     NOISE,
 )
+_MODEL_ERRS = _hint(
+    "The model leaves more than noise, so the result was kept soft: check the PSF and the pixel "
+    "size.",
+    BLUR,
+    NOISE,
+)
 _UNEXPLAINED = Verdict(
     "The residual is far from white, from signal left in it or from patterned noise, and the data "
     "cannot tell which: look at the residual, and try another method.",
@@ -145,6 +152,8 @@ def judge_residual(fit: Fit, pixels: int, boundary: str) -> Verdict:
     """Returns the verdict from the residual's whiteness alone, for data with no other fault."""
     if fit.whiteness > FAR_FROM_WHITE + 10 / pixels**0.5:
         return _WRAPPED if boundary == "periodic" else _UNEXPLAINED
+    if fit.departure == DOUBTED:
+        return _MODEL_ERRS
     return _GOOD_WITH_GUIDES if explained_by_guides(fit) else GOOD
 
 

@@ -44,7 +44,7 @@ _SPREAD_ABOVE = 0.45
 _MOST_DOUBT = 4.0  # by which the model's error lowers mu: more smooths what fits well too
 # Coarse over fine power in a camera's noise, at most: neighbours that correlate by 0.14 give this.
 _CROSSTALK = 2.0
-_DOUBTED = "μ is held low, because the model leaves more than noise at every μ."
+DOUBTED = "μ is held low, because the model leaves more than noise at every μ."
 _PROBE_SIZE = 0.3  # of the noise: a larger probe would measure a noisier image's trace
 
 
@@ -228,5 +228,5 @@ def _selection(
         choices=choices,
         warnings=(UNREACHABLE,) if options.rule == "discrepancy" and not is_reached else (),
         whitest=whitest,
-        departure=_DOUBTED if doubt > _MOST_DOUBT / 2 else "",
+        departure=DOUBTED if doubt > _MOST_DOUBT / 2 else "",
     ).following(options.rule)
