@@ -1,6 +1,6 @@
 """The form, which turns its fields into the `Choices` for each chosen image."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -130,19 +130,18 @@ class Form(parts.Scrolled):
     def refresh(self) -> None:
         """Shows the fields that the layers and the choices call for."""
         if not self._arranging:
-            with self._changing():
-                pass
+            with self._quietly():
+                self._arrange()
+            self._changed()
 
     @contextmanager
-    def _changing(self) -> Iterator[None]:
-        """Lets the fields be set, and arranges the form once at the end."""
+    def _quietly(self) -> Iterator[None]:
+        """Lets fields be set without a refresh after each."""
         self._arranging = True
         try:
             yield
-            self._arrange()
         finally:
             self._arranging = False
-        self._changed()
 
     def _arrange(self) -> None:
         subject, psf = self.subject, self.psf
@@ -151,41 +150,35 @@ class Form(parts.Scrolled):
         self._follow(self.guides.split(sources)[0])
         sources, guides = self.guides.split(subject.sources() if sources else [])
         source, planned, is_automatic = next(iter(sources), None), Settings(), not psf.kind.value
-        kinds = {kind: text for kind, text in KINDS.items() if kind != "microscope"}
-        asks = is_map = False
         if source is not None:
-            shape, calibration = _together(images_among(sources)[0])
-            planned = plan_for(
-                shape, calibration, volume=subject.has_z_step(source) or None
-            ).settings
-            psf.optics.hint(calibration, calibration.channel_count(shape) if is_automatic else 0)
-            psf.band_names = [
-                n for one in sources for n in one.calibration.channel_names or [one.name]
-            ]
-            asks = is_automatic and source.may_be_fluorescence and not _has_optics(sources)
-            is_map = source.is_map
-            if source.is_micrograph:
-                del kinds["satellite"]
+            shape, own = _together(images_among(sources)[0])
+            planned = plan_for(shape, own, volume=subject.has_z_step(source) or None).settings
+            psf.optics.hint(own, own.channel_count(shape) if is_automatic else 0)
+        is_map, jobs = any(one.is_map for one in sources), list[Job]()
+        may_glow = any(one.may_be_fluorescence for one in sources)
+        asks = is_automatic and may_glow and not _has_optics(sources)
         is_typed = any(one.words for one in fields_in([*psf.optics.rows, subject.pixel_row]))
         is_open = asks or is_typed or self._is_edited or not is_automatic
 
         def show(settings: Settings) -> None:
             subject.arrange(source, len(settings.axes) > 2)
-            psf.arrange(subject.is_volume, is_automatic and is_open and not is_map)
+            psf.arrange(subject.is_volume, sources, is_automatic and is_open and not is_map)
             self.options.arrange(source, subject.is_volume, settings.factors[-1])
 
         show(planned)
-        jobs: list[Job] = []
         if is_automatic:
             with suppress(ValueError):  # the forecast names the field
                 jobs = [job for task in self.tasks(whole=True) for job in task.jobs]
                 show(jobs[0].settings)  # typed optics may call for another factor, or for planes
+        kinds = {kind: KINDS[kind] for kind in KINDS if kind != "microscope"}  # only for a recipe
+        has_optics = psf.kind.value not in kinds or any(job.settings.suits_refining for job in jobs)
+        if source is not None and source.is_micrograph:
+            del kinds["satellite"]
         psf.kind.narrow_to(kinds)
         self._summary.visible, self._chooser.visible = not is_open, is_open
-        subject.pixel_row.visible = is_open and not (is_map and source and source.pixel_um)
+        subject.pixel_row.visible = is_open and not (is_map and sources[0].pixel_um)
         self.options.factor.visible = not guides
         self.estimate.visible = psf.kind.value == "gaussian"
-        has_optics = any(job.settings.suits_refining for job in jobs) or psf.kind.value not in kinds
         self.refine.visible = has_optics and not is_map
         self._describe(jobs, asks)
 
@@ -200,31 +193,26 @@ class Form(parts.Scrolled):
         lines += [text for job in jobs for text in (*job.advice, *job.notes)]
         self.notes.setText("\n".join(dict.fromkeys(map(in_form_words, lines))))
         self.notes.setVisible(bool(lines))
-        count = sum(map(bool, self.words([self.rest]).values()))
+        count = sum(bool(field.words) for field in _on_show(self.rest))
         arrow = "▾" if self.fold.isExpanded() else "▸"  # superqt's icons ignore the theme
         self.fold.setText(f"{arrow} {_FOLD} ({count} changed)" if count else f"{arrow} {_FOLD}")
 
-    def words(self, among: Iterable[Container] = ()) -> dict[str, str]:
-        """Returns by title what each field on show is set to, with "" for its default."""
-        subject, options = self.subject, self.options
-        left_out = (
-            ()
-            if among
-            else (subject.layer, subject.scene, options.factor, options.z_factor, options.other)
-        )
-        found: dict[str, str] = {}
-        for part in among or (self.first, self.rest):
-            for field in fields_in(part):
-                if field not in left_out and field.native.isVisibleTo(part.native):
-                    found[field.title] = found.get(field.title) or field.words
+    def words(self) -> dict[str, str]:
+        """Returns by title what each field on show is set to, with "" for its default.
+
+        Left out is what a result's name says anyway.
+        """
+        subject, options, found = self.subject, self.options, dict[str, str]()
+        named = subject.layer, subject.scene, options.factor, options.z_factor, options.other
+        for field in (*_on_show(self.first), *_on_show(self.rest)):
+            if field not in named:
+                found[field.title] = found.get(field.title) or field.words
         return found
 
     # Keeping what was typed with its layers
 
     def _instrument(self) -> _Values:
-        return {
-            field: field.value for field in (*self._blank, *fields_in([self.subject.pixel_row]))
-        }
+        return {one: one.value for one in (*self._blank, *fields_in([self.subject.pixel_row]))}
 
     def _follow(self, sources: Sequence[Source]) -> None:
         """Sets aside what was typed for other layers, and brings back what was for these.
@@ -251,22 +239,24 @@ class Form(parts.Scrolled):
         _put(now)
 
     def show_recipe(self, recipe: Settings) -> None:
-        with self._changing():
+        with self._quietly():
             _put(self._blank)
             self.subject.show(recipe)
             self.options.show(recipe)
             self.psf.show(recipe.psf)
             self.refine.value = recipe.refine_psf
             self._general, self._typed = self._instrument(), {}
+        self.refresh()
 
     def reset(self) -> None:
-        with self._changing():
+        with self._quietly():
             for field in fields_in([self.first, self.rest]):
                 if field not in (self.subject.layer, self.subject.scene):
                     field.put(None)
             _put(self._blank)
             self.subject.recipes_slices = AUTOMATIC
             self._general, self._typed, self._is_edited = self._instrument(), {}, False
+        self.refresh()
 
     # From the fields to the job
 
@@ -303,20 +293,18 @@ class Form(parts.Scrolled):
         volume = self.subject.is_volume and bool(depth_of(source))
         given = self.options.given(volume) | self.subject.given(source, planned=psf is None)
         if psf is None:
-            optics = {} if source.is_map else self.psf.optics.given()
-            given |= ({"optics": optics} if optics else {}) | (
-                {} if self.refine.value else {"refine_psf": False}
-            )
+            if not source.is_map and (optics := self.psf.optics.given()):
+                given["optics"] = optics
+            if not self.refine.value:
+                given["refine_psf"] = False
         else:
             factors = self.options.factors(volume)
             given |= {"psf": psf, "factor": factors[0] if len(set(factors)) == 1 else factors}
-            blurs = psf if isinstance(psf, tuple) else [psf]
-            if any(isinstance(one, MicroscopePSF) for one in blurs):
+            psfs = psf if isinstance(psf, tuple) else [psf]
+            if any(isinstance(one, MicroscopePSF) for one in psfs):
                 given["refine_psf"] = self.refine.value
-            is_sized = "pixel_size" in given or source.placement.pixel_size(
-                self.subject.axes(source)
-            )
-            if not is_sized and any(isinstance(one, PSF) and one.needs_pixel_size for one in blurs):
+            size = given.get("pixel_size") or source.placement.pixel_size(self.subject.axes(source))
+            if not size and any(isinstance(one, PSF) and one.needs_pixel_size for one in psfs):
                 problem = f"This PSF needs the pixel size, and {source.name} has none. Type it."
                 raise about("pixel_size", ValueError(problem))
         if is_guided:
@@ -345,6 +333,10 @@ class Form(parts.Scrolled):
 
 def _button(text: str, tooltip: str) -> PushButton:
     return PushButton(text=text, tooltip=wrapped(tooltip))
+
+
+def _on_show(part: Container) -> list[Any]:
+    return [field for field in fields_in(part) if field.native.isVisibleTo(part.native)]
 
 
 def _put(values: _Values) -> None:

@@ -195,11 +195,14 @@ class PsfFields:
             "measured": [self.image, self.diameter, row(" ", self.symmetrise, self.beads)],
         }
         self.rows = [*self.optics.rows, *(one for rows in self._rows.values() for one in rows)]
-        self.band_names: Sequence[str] = ()  # of the layers or their channels
+        self._names: Sequence[str] = ()  # of the layers or their channels
         self._measured: tuple[object, list[Any]] = (None, [])
 
-    def arrange(self, volume: bool, has_optics: bool = False) -> None:
+    def arrange(
+        self, volume: bool, sources: Sequence[Source] = (), has_optics: bool = False
+    ) -> None:
         """Shows only the fields of the chosen kind. Automatic has them if it `has_optics`."""
+        self._names = [n for one in sources for n in one.calibration.channel_names or [one.name]]
         kind, optics = self.kind.value, self.optics.needed(volume)
         shown = optics if kind == "microscope" or has_optics else self._rows.get(kind, [])
         unused = self.bands if self.sensor.value == _OWN_MTF else self.mtf
@@ -207,14 +210,14 @@ class PsfFields:
         self.bands.native.setPlaceholderText("; ".join(self._named_bands()) or "the band's name")
 
     def _named_bands(self) -> list[str]:
-        """Returns the sensor's band that each of `band_names` mentions, or none unless all do."""
+        """Returns the sensor's band that each layer's name mentions, or none unless all do."""
         found = []
-        for name in map(str.upper, self.band_names):
+        for name in map(str.upper, self._names):
             words = name, *re.split(r"[\W_]+", name.replace("B0", "B"))
             found += [band for band in SENSORS.get(self.sensor.value, ()) if band.upper() in words][
                 :1
             ]
-        return found if len(found) == len(self.band_names) else []
+        return found if len(found) == len(self._names) else []
 
     def get(self) -> Any:
         """Returns the PSF for all channels, a tuple with one for each, or None for Automatic."""
