@@ -149,7 +149,7 @@ class Driver:
         """The pictures side by side, once they are drawn: before, after, and any sections."""
         pause(0.03)
         wait(lambda: self.panel.pair.shown and not self.panel.drawing.busy)
-        return [pixels for _, pixels, _ in self.panel.pair.shown]
+        return [pane.pixels for pane in self.panel.pair.shown]
 
     def point_at(self, x):
         plot = self.panel.plot

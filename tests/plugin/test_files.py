@@ -167,10 +167,9 @@ def test_before_and_after_of_a_lazy_result_fill_in_as_it_is_solved(user, monkeyp
     user.sharpen(scene(600, 600))
     click(user.panel, "Before/after")
     user.pair()
-    pane, _, is_coarse = user.panel.pair.shown[1]
-    assert is_coarse and pane.side.is_unsolved  # so its title asks to zoom in
+    assert [pane.is_source for pane in user.panel.pair.shown] == [False, True]
     user.viewer.scene.camera.center, user.viewer.scene.camera.zoom = (100, 100), 8
-    wait(lambda: user.pair()[1].all() and not user.panel.pair.shown[1][2])
+    wait(lambda: user.pair()[1].all() and not user.panel.pair.shown[1].is_source)
     before, after = (pixels.ravel() for pixels in user.pair())
     assert 0.9 < np.corrcoef(before, after)[0, 1] < 1
 

@@ -157,7 +157,6 @@ def test_a_psf_layer_is_resampled_by_its_own_scale_and_can_be_added_back(user, p
     user.viewer.add_image(scene(32, 32), scale=(0.1, 0.1), units="um")
     user.options.factor.value, user.psf.kind.value = 1, "measured"
     user.psf.image.value = str(measured.unique_id)
-    wait(lambda: user.form.picture.native.pixmap())
     user.form.add_psf.native.click()
     wait(lambda: not user.widget.runs.busy)
     added = user.viewer.layers[-1]
@@ -178,14 +177,6 @@ def test_beads_are_averaged_into_the_spot(user):
     user.press("Average beads")
     assert user.subject.layer.layer is image
     assert user.psf.get().image.size < beads.data.size / 4
-
-
-def test_estimate_fills_in_a_width_and_runs_nothing(user):
-    user.viewer.add_image(scene(96, 96))
-    type_into(user.psf.width, "")
-    user.press("Estimate the width")
-    assert 0.2 < user.psf.get().sigma < 2
-    assert len(user.viewer.layers) == 1
 
 
 RECIPES = [

@@ -183,14 +183,14 @@ def test_before_and_after_show_the_same_place_in_xy_and_xz(user, painted):
     assert not before[..., ::2].any() and max(map(np.max, sections)) < 100
     assert before.max() == pytest.approx(255 * source.data.max() / result.contrast_limits[1], abs=5)
     row, column = map(round, spot(before))
-    QTest.mouseClick(view, LEFT, pos=view.shown[1][0].area.topLeft() + QPoint(column, row))
+    QTest.mouseClick(view, LEFT, pos=view.shown[1].area.topLeft() + QPoint(column, row))
     depth, across = map(round, spot(user.pair()[2]))
     np.testing.assert_allclose(spot(user.pair()[3]), (depth, column), atol=1.5)
     assert view.row == pytest.approx(5, abs=0.3) and across == column
 
     user.viewer.dims.set_point(0, 7)
     assert user.pair()[1].max() < 100
-    QTest.mouseClick(view, LEFT, pos=view.shown[2][0].area.topLeft() + QPoint(column, depth))
+    QTest.mouseClick(view, LEFT, pos=view.shown[2].area.topLeft() + QPoint(column, depth))
     assert user.viewer.dims.current_step[0] == 6
     np.testing.assert_array_equal(user.pair()[1], after)
     user.panel.set_mu(record(result)["mu"][0] / 1000)

@@ -80,9 +80,9 @@ def test_the_preview_follows_the_choice_of_the_cloud_mask(newcomer, landsat):
     user = newcomer
     user.viewer.open(landsat, plugin=PLUGIN)
     masked = user.form.requests()[0]
-    assert preview._same(masked, user.form.requests()[0])
+    assert preview._key(masked) == preview._key(user.form.requests()[0])
     user.form.guides.native.setCurrentText("Finest selected, without the cloud mask")
-    assert not preview._same(masked, user.form.requests()[0])
+    assert preview._key(masked) != preview._key(user.form.requests()[0])
 
 
 def test_a_polygon_is_an_area_of_interest_that_outlasts_a_drag(newcomer, landsat):

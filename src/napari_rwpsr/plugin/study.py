@@ -80,8 +80,7 @@ class FileTable(QListWidget):
     def __init__(self, open_result: Callable[[Path], object]) -> None:
         super().__init__()
         self._waiting: dict[Path, QListWidgetItem] = {}
-        self.finished: dict[int, FileStatus] = {}  # by the id of its item
-        self._items: list[QListWidgetItem] = []  # keeps those ids alive
+        self.finished: dict[int, FileStatus] = {}  # by row
         self.setWordWrap(True)
         self.setSpacing(3)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
@@ -90,7 +89,7 @@ class FileTable(QListWidget):
         self.itemClicked.connect(self._clicked)
 
     def clear(self) -> None:
-        self._waiting, self.finished, self._items = {}, {}, []
+        self._waiting, self.finished = {}, {}
         super().clear()
 
     def wait_for(self, inputs: list[Path]) -> None:
@@ -99,9 +98,8 @@ class FileTable(QListWidget):
             self._waiting[path] = self._insert(self.count(), f"… {path.name}")
 
     def _insert(self, position: int, text: str) -> QListWidgetItem:
-        self._items.append(QListWidgetItem(text))
-        self.insertItem(position, self._items[-1])
-        return self._items[-1]
+        self.insertItem(position, text)
+        return self.item(position)
 
     def show_finished(self, image: FileStatus) -> None:
         """Shows an image's verdict in its file's row, or in a new row for a file's later images."""
@@ -115,7 +113,7 @@ class FileTable(QListWidget):
         brief = brief if len(brief) <= _BRIEF else f"{brief[:_BRIEF]}…"
         item.setText(f"{mark} {image.label}\n{brief}")
         item.setToolTip(wrapped(escape(verdict)))
-        self.finished[id(item)] = image
+        self.finished[self.row(item)] = image
         self.scrollToItem(item)
 
     def tally(self) -> str:
@@ -123,7 +121,7 @@ class FileTable(QListWidget):
         return f"{counts['done']} done, {counts['skipped']} kept, {counts['failed']} failed"
 
     def _clicked(self, item: QListWidgetItem) -> None:
-        image = self.finished.get(id(item))
+        image = self.finished.get(self.row(item))
         if image is not None and image.output is not None:
             self._open_result(image.output)
 
@@ -208,7 +206,7 @@ class BatchWidget(DockedWidget):
             report="" if self.report.value else None,
         )
         self.status.say("")
-        work = partial(_run, study, choices, self.table, self.runs.post)
+        work = partial(_run, study, choices, self)
         self.runs.submit(work, partial(self._done, self.report.value))
 
     def cancel(self) -> None:
@@ -247,10 +245,8 @@ class BatchWidget(DockedWidget):
 class _Posting(Console):
     """A console that posts the batch's events from the job's thread to the table."""
 
-    def __init__(
-        self, table: FileTable, post: Callable[[Callable[[], object]], None], show: ProgressCallback
-    ) -> None:
-        self._table, self._post, self._show = table, post, show
+    def __init__(self, widget: BatchWidget, show: ProgressCallback) -> None:
+        self._table, self._post, self._show = widget.table, widget.runs.post, show
         self.warnings: list[str] = []
 
     def say(self, text: str) -> None:
@@ -273,11 +269,7 @@ class _Posting(Console):
 
 
 def _run(
-    study: Study,
-    choices: Choices,
-    table: FileTable,
-    post: Callable[[Callable[[], object]], None],
-    progress: ProgressCallback,
+    study: Study, choices: Choices, widget: BatchWidget, progress: ProgressCallback
 ) -> list[str]:
     """Runs the batch, and returns the warnings on the whole of it.
 
@@ -287,6 +279,6 @@ def _run(
         study.folder.mkdir(parents=True, exist_ok=True)
         path = study.folder / f"rwpsr_reference_{reference.entry['decisions']}.json"
         path.write_text(json.dumps(reference.record), "utf-8")
-    console = _Posting(table, post, progress)
+    console = _Posting(widget, progress)
     Batch(study, choices, console).run()
     return console.warnings

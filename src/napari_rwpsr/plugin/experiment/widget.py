@@ -60,7 +60,7 @@ from napari_rwpsr.plugin.work.outcome import cubic
 from napari_rwpsr.plugin.work.request import LayerRequest
 
 if TYPE_CHECKING:
-    from napari_rwpsr.plugin.experiment.sweep_plot import SweepPlot
+    from napari_rwpsr.plugin.panel.plots import SweepPlot
 
 _MOST_PIXELS = 2**20
 _BLUR = GaussianPSF(0.5)
@@ -192,37 +192,22 @@ class TrialPage(QWidget):
         factor, noise = self.factor.value, self.noise.get() or 0.0
         if isinstance(noise, tuple) or noise < 0:
             raise ValueError("Noise (%) takes one number above 0.")
-        size, unit = self._source.placement.pixel_size(request.settings.axes) or (
-            None,
-            Settings.unit,
-        )
-        settings = Settings(
-            factor,
-            self.psf.get(),
-            self.method.value,
-            pixel_size=size and tuple(length * factor for length in size),
-            unit=unit,
-        )
+        size, unit = self._source.placement.pixel_size(request.settings.axes) or (None, "um")
+        size = size and tuple(length * factor for length in size)
+        settings = Settings(factor, self.psf.get(), self.method.value, pixel_size=size, unit=unit)
         work = partial(_experiment, request, settings, noise / 100, self.seed.value)
         self.runner.submit(work, partial(self._show, request, settings))
 
     def _show(self, request: LayerRequest, settings: Settings, found: Experiment) -> None:
         if self.plot is None:
-            from napari_rwpsr.plugin.experiment.sweep_plot import SweepPlot
+            from napari_rwpsr.plugin.panel.plots import SweepPlot
 
             self.plot = SweepPlot(self._viewer.theme)
             self._plot_area.layout().addWidget(self.plot)
         self.plot.experiment, self.plot.title = found, request.source.name
         self.plot.redraw()
-        self.table.fill(
-            {
-                RULE_NAMES.get(row.name, row.name): [
-                    figure(row.tau, ".2f"),
-                    *score_cells(row.score),
-                ]
-                for row in found.rows
-            }
-        )
+        cells = {row.name: [figure(row.tau, ".2f"), *score_cells(row.score)] for row in found.rows}
+        self.table.fill({RULE_NAMES.get(name, name): own for name, own in cells.items()})
         self._add_layers(request, settings, found)
 
     def _add_layers(self, request: LayerRequest, settings: Settings, found: Experiment) -> None:

@@ -6,10 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import napari
-import numpy as np
 from magicgui.widgets import Container, Label, PushButton
 from qtpy.QtCore import QTimer
-from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QWidget
 from superqt import QCollapsible
 
@@ -42,7 +40,6 @@ from napari_rwpsr.plugin.work.task import Task, are_one_product, band_name, imag
 
 _FOLD = "More options"
 _NO_OPTICS = "The file lacks its optics. Fill them in, or Run will estimate the PSF from the image."
-_SIDE = 24  # screen pixels, of the PSF's thumbnail
 _Values = dict[Any, Any]  # of some fields, by field
 
 
@@ -56,19 +53,14 @@ class Form(parts.Scrolled):
         self.refine.value = self.refine.default = True
         self.line = Label(tooltip=wrapped("The PSF that Run will undo, and where it comes from."))
         parts.plain_label(label=self.line.native)
-        self.picture = Label(tooltip=wrapped("The PSF, and for a volume also from the side."))
-        self.picture.native.setStyleSheet("min-width: 0")
         self.edit = _button("Edit", "Corrects the optics, or gives another PSF.")
         self.edit.native.setFixedWidth(50)
         self.edit.clicked.connect(self._open_psf)
-        self.estimate = _button("Estimate the width", "From the image itself. It errs narrow.")
         self.add_psf = _button("Add the PSF as a layer", "One blurred point, on the result's grid.")
         self._summary = row("PSF", self.line, self.edit, stretch=self.line)
-        self._chooser = row("PSF", self.psf.kind, self.picture, stretch=self.psf.kind)
-        psf = [self._summary, self._chooser, *self.psf.rows, subject.pixel_row, self.estimate]
-        self.first = column(
-            [*subject.rows, self.guides, *psf, self.options.factor, self.options.method]
-        )
+        psf = [self._summary, self.psf.kind, *self.psf.rows, subject.pixel_row]
+        method = self.options.factor, self.options.method
+        self.first = column([*subject.rows, self.guides, *psf, *method])
         of_psf = [*self.psf.optics.folded, self.refine]
         self.rest = column([*subject.folded, *of_psf, *self.options.folded, self.add_psf])
         self.notes = parts.plain_label()
@@ -103,6 +95,10 @@ class Form(parts.Scrolled):
     def _scroll_to_fold(self) -> None:
         self.verticalScrollBar().setValue(self.fold.y())
 
+    def missing_height(self) -> int:
+        """Returns the extra height in pixels that would avoid scrolling. It may be negative."""
+        return self.fold.geometry().bottom() - self.height()
+
     def point_out(self, name: str | None) -> None:
         """Shows the field of the setting that an error is about, and puts the cursor in it."""
         subject, options = self.subject, self.options
@@ -111,14 +107,6 @@ class Form(parts.Scrolled):
             if self.fold.isAncestorOf(field.native):
                 self.fold.expand()
             field.native.setFocus()
-
-    def show_psf(self, kernel: np.ndarray | None) -> None:
-        """Draws a thumbnail of the kernel, with its faint light brightened, or clears it."""
-        self.picture.native.clear()
-        if kernel is not None:
-            planes = [kernel] if kernel.ndim == 2 else [kernel.max(0), kernel.max(1)]
-            strip = np.hstack(list(map(_thumbnail, planes)))
-            self.picture.native.setPixmap(QPixmap.fromImage(parts.picture(strip)))
 
     def list_layers(self, follow: bool = False) -> None:
         self.subject.list_layers(follow)
@@ -175,10 +163,9 @@ class Form(parts.Scrolled):
         if source is not None and source.is_micrograph:
             del kinds["satellite"]
         psf.kind.narrow_to(kinds)
-        self._summary.visible, self._chooser.visible = not is_open, is_open
+        self._summary.visible, psf.kind.visible = not is_open, is_open
         subject.pixel_row.visible = is_open and not (is_map and sources[0].pixel_um)
         self.options.factor.visible = not guides
-        self.estimate.visible = psf.kind.value == "gaussian"
         self.refine.visible = has_optics and not is_map
         self._describe(jobs, asks)
 
@@ -260,16 +247,16 @@ class Form(parts.Scrolled):
 
     # From the fields to the job
 
-    def tasks(self, whole: bool = False, psf: PSF | None = None) -> list[Task]:
+    def tasks(self, whole: bool = False) -> list[Task]:
         """Returns a task for each chosen image or product. Raises ValueError for a bad field.
 
-        With `whole` the fields Region and Slices select no part. A `psf` replaces the form's.
+        With `whole` the fields Region and Slices select no part.
         """
         sources, guides = self.guides.split(self.subject.sources())
         is_product = self.guides.is_automatic and are_one_product(sources, guides)
         tasks = []
         for own in [sources] if is_product else images_among(sources):
-            given = self._given(own[0], bool(guides), psf or self.psf.get())
+            given = self._given(own[0], bool(guides), self.psf.get())
             lists = {name: one for name in PER_CHANNEL if isinstance(one := given.get(name), tuple)}
             if len(sources) > 1 and own[0].calibration.channel_axis is None:
                 given |= _of_layers(lists, own, sources)
@@ -378,11 +365,3 @@ def _of_layers(given: dict[str, Any], own: list[Source], chosen: list[Source]) -
         )
     picked = {name: [each[chosen.index(one)] for one in own] for name, each in lists.items()}
     return given | {name: one_or_each(each) for name, each in picked.items()}
-
-
-def _thumbnail(plane: np.ndarray) -> np.ndarray:
-    """Returns an 8-bit square of the PSF's root, over 9 pixels or more so that narrow looks so."""
-    root, centre = np.sqrt(np.clip(plane / plane.max(), 0, 1)), np.array(plane.shape) // 2
-    half = max(4, int(np.abs(np.argwhere(root > 0.06) - centre).max()) + 1)
-    picks = ((np.arange(_SIDE) + 0.5) * (2 * half + 1) / _SIDE).astype(int)
-    return (255 * np.pad(root, half)[np.ix_(*(picks + at for at in centre))]).astype(np.uint8)

@@ -1,14 +1,13 @@
 """The live preview, which follows the form and the slice."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from functools import partial
 
 import napari
-import numpy as np
 from napari.layers import Image
 
 from napari_rwpsr.core import ProgressCallback, Window
+from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.plugin.panel.dock import prepare_plotting
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import visible_part
@@ -22,10 +21,8 @@ class LivePreview:
         self, viewer: napari.Viewer, runner: Runner, shown: Callable[[Image], None]
     ) -> None:
         self.targets: list[layers.PreviewLayer] = []
-        self._viewer = viewer
-        self._runner = runner
-        self._shown = shown
-        self._asked: list[LayerRequest] = []
+        self._viewer, self._runner, self._shown = viewer, runner, shown
+        self._asked: list[tuple[object, ...]] = []
 
     def update(self, wholes: Sequence[LayerRequest]) -> None:
         parts = [
@@ -33,8 +30,8 @@ class LivePreview:
             for whole in wholes
         ]
         requests, inners = [request for request, _ in parts], [inner for _, inner in parts]
-        if len(requests) != len(self._asked) or not all(map(_same, requests, self._asked)):
-            self._asked = requests
+        if (asked := [*map(_key, requests)]) != self._asked:
+            self._asked = asked
             self._runner.submit(partial(for_each, _compute, requests), partial(self._show, inners))
 
     def _show(self, inners: list[Window], wide: list[Outcome]) -> None:
@@ -74,22 +71,9 @@ def _compute(request: LayerRequest, progress: ProgressCallback) -> Outcome:
     return compute(request, progress)
 
 
-def _same(one: LayerRequest, other: LayerRequest) -> bool:
-    if one.source.data is not other.source.data or one.window != other.window:
-        return False
-    if (one.source.placement.matrix != other.source.placement.matrix).any():
-        return False
-    if [guide.layer for guide in one.guided_by] != [guide.layer for guide in other.guided_by]:
-        return False
-    if (one.cloud_mask, one.entries) != (other.cloud_mask, other.entries):
-        return False
-    names = (field.name for field in fields(one.settings))
-    return all(_equal(getattr(one.settings, n), getattr(other.settings, n)) for n in names)
-
-
-def _equal(one: object, other: object) -> bool:
-    if isinstance(one, tuple) and isinstance(other, tuple):
-        return len(one) == len(other) and all(map(_equal, one, other))
-    if hasattr(one, "shape") or hasattr(other, "shape"):
-        return bool(np.array_equal(np.asarray(one), np.asarray(other)))
-    return bool(one == other)
+def _key(request: LayerRequest) -> tuple[object, ...]:
+    """Returns all that decides the preview, as values that can be compared."""
+    source, settings = request.source, request.settings
+    pixels = id(source.data), request.window, source.placement.matrix.tolist(), settings.axes
+    guides = [guide.layer for guide in request.guided_by], request.cloud_mask, request.entries
+    return *pixels, *guides, settings.channel_axis, recipe.to_dict(settings)

@@ -6,7 +6,7 @@ from typing import Any
 
 import napari
 from napari.settings import get_settings
-from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rwpsr.core import Settings
 from napari_rwpsr.core.psf.microscope import OPTICS
@@ -22,11 +22,7 @@ _FILTER = "Recipes (*.json)"
 
 class RecipeMenu:
     def __init__(self, viewer: napari.Viewer, form: Form, status: Status) -> None:
-        self._viewer = viewer
-        self._form = form
-        self._status = status
-
-    def button(self) -> QPushButton:
+        self._viewer, self._form, self._status = viewer, form, status
         entries = {
             "Save…": self.save,
             "Load…": self.load,
@@ -36,7 +32,7 @@ class RecipeMenu:
             "Copy as a Python call": self.copy_python,
             "Reset to Automatic": self._form.reset,
         }
-        return menu_button(
+        self.button = menu_button(
             "Recipe",
             "Save these settings, load others, or repeat them on many files outside napari.",
             {title: self._status.guarded(action) for title, action in entries.items()},
@@ -61,13 +57,11 @@ class RecipeMenu:
         layer = self._viewer.layers.selection.active
         if layer is None or RECORD_KEY not in layer.metadata:
             raise ValueError("Select a result in the layer list first.")
-        self._show(
-            recipe_of(layer.metadata[RECORD_KEY]), f"These are the settings of {layer.name}."
-        )
+        settings = recipe_of(layer.metadata[RECORD_KEY])
+        self._show(settings, f"These are the settings of {layer.name}.")
 
     def take_from_last_run(self) -> None:
-        last = recall()
-        if last is None:
+        if (last := recall()) is None:
             raise ValueError("There has been no run yet.")
         self._show(last, "These are the settings of the last run.")
 
@@ -82,10 +76,8 @@ class RecipeMenu:
             given = {"recipe": snippets.RECIPE_FILE}
         if SCENE_KEY in source.metadata:
             given["series"] = source.metadata[SCENE_KEY]
-        if (
-            source.calibration.axes != self._form.subject.source().calibration.axes
-            and not task.guides
-        ):
+        stated = self._form.subject.source().calibration.axes
+        if source.calibration.axes != stated and not task.guides:
             given["axes"] = source.calibration.axes
         if choices.guides:
             given["guide"] = [guide.path or "GUIDE" for guide in task.guides]
@@ -94,7 +86,7 @@ class RecipeMenu:
         if (mask := choices.cloud_mask) is not True:
             given["cloud_mask"] = str(mask.path) if mask else "none"
         path = task.path or "INPUT"
-        self._copy(snippets.command_line(given, path), Path(path).name, bool(needs_file))
+        self._copy(snippets.command_line(given, path), Path(path).name, needs_file)
 
     def copy_python(self) -> None:
         """Copies the Python call for the first chosen layer to the clipboard."""

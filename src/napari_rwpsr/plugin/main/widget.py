@@ -77,7 +77,7 @@ class SuperResolutionWidget(DockedWidget):
             "Run", "Adds the sharpened image as a new layer.", self.status.guarded(self.run)
         )
         self.recipes = RecipeMenu(viewer, self.form, self.status)
-        buttons = self.live, self.recipes.button(), self.run_button
+        buttons = self.live, self.recipes.button, self.run_button
         footer = parts.side_by_side(*buttons, stretch=self.run_button)
         parts.stack_in(self, self.form, self.forecast, self.status, footer, stretch=self.form)
 
@@ -99,7 +99,7 @@ class SuperResolutionWidget(DockedWidget):
     def _follow_viewer(self) -> None:
         viewer, events = self.viewer, self.viewer.layers.events
         for emitter in (events.moved, events.renamed):
-            self.listen(emitter, self._list_layers)
+            self.listen(emitter, lambda: self.form.list_layers())
         self.listen(events.inserted, self._layer_inserted)
         self.listen(events.removed, self._layer_removed)
         self.listen(viewer.layers.selection.events.active, self._select_channels)
@@ -119,9 +119,6 @@ class SuperResolutionWidget(DockedWidget):
         self._arriving = images[-1] if images else None
         self._select_channels()
         self._follow_selection()
-
-    def _list_layers(self) -> None:
-        self.form.list_layers()
 
     def _layer_changed(self, event: Event) -> None:
         if event.type in _LAYER_CHANGES:
@@ -196,13 +193,9 @@ class SuperResolutionWidget(DockedWidget):
         self.panel.leave_room(self.form.missing_height())
 
     def _inspected(
-        self,
-        tasks: list[Task],
-        requests: list[LayerRequest],
-        found: list[tuple[np.ndarray | None, bool]],
+        self, tasks: list[Task], requests: list[LayerRequest], found: list[bool]
     ) -> None:
-        self.form.show_psf(found[0][0])
-        lazy = [task for task, (_, is_lazy) in zip(tasks, found, strict=True) if is_lazy]
+        lazy = [task for task, is_lazy in zip(tasks, found, strict=True) if is_lazy]
         to_file = any(may_need_a_file(task.glance) for task in lazy)
         self.forecast.setText(forecast(requests, bool(lazy), to_file))
 
@@ -211,7 +204,6 @@ class SuperResolutionWidget(DockedWidget):
 
     def _show_problem(self, text: str) -> None:
         """Shows an error in place of the forecast, so that it goes once the field is corrected."""
-        self.form.show_psf(None)
         text = self._in_form_words(text)
         self.forecast.setText(f"⚠ {text}" if self.form.subject.layer.layers else text)
         if self.status.message.text() == f"⚠ {text}":
@@ -325,11 +317,10 @@ def _on_its_source(outcome: Outcome) -> Outcome:
     return outcome if is_there else replace(outcome, job=outcome.job.moved(now))
 
 
-def _inspect(task: Task, progress: ProgressCallback) -> tuple[np.ndarray | None, bool]:
-    """Returns the PSF's kernel, if it is known, and whether the result will be lazy."""
-    settings = task.jobs[0].settings
-    is_known = not isinstance(settings.blur(), str)
-    return settings.kernel() if is_known else None, stays_lazy(task.glance)
+def _inspect(task: Task, progress: ProgressCallback) -> bool:
+    """Returns whether the result will be lazy. It builds the PSF, and so finds any fault in it."""
+    task.jobs[0].settings.kernel()
+    return stays_lazy(task.glance)
 
 
 def _run(

@@ -11,9 +11,9 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy
 from napari_rwpsr.core import Diagnosis, Index
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.panel import remarks
-from napari_rwpsr.plugin.panel.curve_plot import VIEWS, CurvePlot, PsfPictures, spots_of
 from napari_rwpsr.plugin.panel.exports import Exports
 from napari_rwpsr.plugin.panel.inspection import Evidence
+from napari_rwpsr.plugin.panel.plots import VIEWS, CurvePlot, PsfPictures, spots_of
 from napari_rwpsr.plugin.panel.remarks import Remarks
 from napari_rwpsr.plugin.panel.side_by_side import (
     Scene,

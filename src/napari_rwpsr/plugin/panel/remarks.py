@@ -24,8 +24,8 @@ from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
 from napari_rwpsr.io.output.tables import write_csv
 from napari_rwpsr.plugin.form.options import RULE_NAMES
 from napari_rwpsr.plugin.form.wording import in_form_words, is_asked_by_the_form
-from napari_rwpsr.plugin.panel.curve_plot import is_on_curve, tau_of
 from napari_rwpsr.plugin.panel.inspection import diagnosis_of
+from napari_rwpsr.plugin.panel.plots import is_on_curve, tau_of
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.jobs import Listener
@@ -110,8 +110,9 @@ class Remarks(QPlainTextEdit):
         self.setPlainText(_in_form_words(lines))
         room = self.viewport().rect().adjusted(0, 0, -_SCROLL_BAR, 0)
         needed = self.fontMetrics().boundingRect(room, Qt.TextFlag.TextWordWrap, self.toPlainText())
-        self.setMinimumHeight(max(needed.height(), 4 * self.fontMetrics().lineSpacing()) + 8)
+        self.setFixedHeight(max(needed.height(), 4 * self.fontMetrics().lineSpacing()) + 8)
         if self.fold.isChecked():
+            self.setMaximumHeight(self.window().height())
             self.appendPlainText(_details(outcome, outcome.fits[index], others))
 
 

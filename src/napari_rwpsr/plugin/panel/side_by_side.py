@@ -4,7 +4,7 @@ napari shows one plane at a time, so these are drawn here. They follow its camer
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_rwpsr.core import ProgressCallback, in_memory, with_nan
+from napari_rwpsr.io.report.pictures import figure
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.lazy import while_drawing
@@ -94,11 +95,14 @@ def _scene(result: Image, left: Side, right: Side) -> Scene:
     return Scene((left, right), depth - job.source.ndim if is_stack else None)
 
 
-class _Pane(NamedTuple):
+@dataclass
+class _Pane:
     area: QRect
     side: Side
     axis: int  # the world's axis that runs down it
     corners: np.ndarray  # (3, ndim): its first pixel in the world, the one below, and the one right
+    pixels: Any = None  # (height, width, 3) in 8 bits, once it is drawn
+    is_source: bool = False  # whether those are the source's, for want of a solved result
 
 
 class SideBySide(QWidget):
@@ -111,7 +115,7 @@ class SideBySide(QWidget):
     ) -> None:
         super().__init__(dock.canvas)
         self._viewer, self._runner, self._scene = dock.viewer, runner, scene
-        self.shown: list[tuple[_Pane, np.ndarray, bool]] = []  # see `_draw`
+        self.shown: list[_Pane] = []  # the planes, and then any sections
         self.row = self._viewer.scene.camera.center[-2]  # where the sections cut the planes
         self._pressed = self._held = QPoint()
         self.same_limits = QCheckBox("Same contrast limits")
@@ -162,34 +166,25 @@ class SideBySide(QWidget):
         work = partial(_draw, panes, self._viewer.layers.units)
         self._runner.submit(work, self._drawn, interrupt=False)
 
-    def _drawn(self, shown: list[tuple[_Pane, np.ndarray, bool]]) -> None:
+    def _drawn(self, shown: list[_Pane]) -> None:
         self.shown = shown
         self.update()
 
     def paintEvent(self, event: QPaintEvent) -> None:
         with QPainter(self) as painter:
             painter.fillRect(self.rect(), self.palette().window())
-            for number, (pane, pixels, is_coarse) in enumerate(self.shown):
+            for number, pane in enumerate(self.shown):
                 area, is_plane = pane.area, number < 2
-                painter.drawImage(area, parts.picture(pixels))
+                painter.drawImage(area, parts.picture(pane.pixels))
                 painter.setPen(self.palette().windowText().color())
                 if is_plane:
-                    is_source = is_coarse and pane.side.is_unsolved
-                    title = "Zoom in to solve it" if is_source else pane.side.title
-                    _caption(
-                        painter,
-                        QRect(area.x(), _HEADER, area.width(), _CAPTION),
-                        title,
-                        pane.side.layers[-1],
-                    )
+                    _caption(painter, pane)
                 if len(self.shown) > 2:  # marks where the other picture cuts this one
                     at = self.row if is_plane else self._viewer.dims.point[pane.axis]
                     y = area.y() + round((at - pane.corners[0, pane.axis]) * self._zoom)
                     painter.setPen(QColor("orange"))
                     painter.drawText(area.adjusted(4, 2, 0, 0), "xy" if is_plane else "xz")
-                    for x in (
-                        (area.left(), area.right() - _CAPTION) if area.contains(area.x(), y) else ()
-                    ):
+                    for x in [area.x(), area.right() - _CAPTION] * area.contains(area.x(), y):
                         painter.drawLine(x, y, x + _CAPTION, y)
 
     def mousePressEvent(self, event: QMouseEvent) -> None:
@@ -200,10 +195,9 @@ class SideBySide(QWidget):
         camera.center = tuple(camera.center - np.array([0, move.y(), move.x()]) / self._zoom)
 
     def mouseReleaseEvent(self, event: QMouseEvent) -> None:
-        for number, (pane, *_) in enumerate(self.shown):
-            if (event.pos() - self._pressed).manhattanLength() < _GAP and pane.area.contains(
-                event.pos()
-            ):
+        is_click = (event.pos() - self._pressed).manhattanLength() < _GAP
+        for number, pane in enumerate(self.shown):
+            if is_click and pane.area.contains(event.pos()):
                 at = pane.corners[0, pane.axis] + (event.pos().y() - pane.area.y()) / self._zoom
                 if number < 2:
                     self.row = at
@@ -215,18 +209,19 @@ class SideBySide(QWidget):
         self._viewer.scene.camera.zoom *= 1.2 ** (event.angleDelta().y() / 120)
 
 
-def _caption(painter: QPainter, area: QRect, title: str, layer: Source) -> None:
-    """Paints the title, and the layer's colour bar between its contrast limits."""
-    low, high = (f" {float(f'{end:.3g}'):g} " for end in layer.style["contrast_limits"])
-    middle = Qt.AlignmentFlag.AlignVCenter
-    painter.drawText(area.adjusted(4, 0, 0, 0), middle, title)
-    painter.drawText(area, middle | Qt.AlignmentFlag.AlignRight, high)
-    left = area.right() - painter.fontMetrics().horizontalAdvance(high) - _BAR
-    ramp = (255 * _colours(layer)[np.newaxis]).astype(np.uint8)
-    painter.drawImage(QRect(left, area.y() + 5, _BAR, area.height() - 10), parts.picture(ramp))
+def _caption(painter: QPainter, pane: _Pane) -> None:
+    """Paints the title above a pane, and a colour bar between the contrast limits."""
+    layer, area = pane.side.layers[-1], QRect(pane.area.x(), _HEADER, pane.area.width(), _CAPTION)
+    low, high = (f" {figure(end)} " for end in layer.style["contrast_limits"])
+    left = Qt.AlignmentFlag.AlignVCenter
     painter.drawText(
-        area.adjusted(0, 0, left - area.right(), 0), middle | Qt.AlignmentFlag.AlignRight, low
+        area, left, " Zoom in to solve it" if pane.is_source else f" {pane.side.title}"
     )
+    painter.drawText(area, right := left | Qt.AlignmentFlag.AlignRight, high)
+    area.setRight(area.right() - painter.fontMetrics().horizontalAdvance(high) - _BAR)
+    painter.drawText(area, right, low)
+    ramp = (255 * _colours(layer)[np.newaxis]).astype(np.uint8)
+    painter.drawImage(QRect(area.right(), area.y() + 5, _BAR, _CAPTION - 10), parts.picture(ramp))
 
 
 def _colours(layer: Source) -> np.ndarray:
@@ -234,29 +229,23 @@ def _colours(layer: Source) -> np.ndarray:
     return layer.style["colormap"].map(_LEVELS ** layer.style["gamma"])[:, :3].astype(np.float32)
 
 
-def _draw(
-    panes: list[_Pane], units: Any, progress: ProgressCallback
-) -> list[tuple[_Pane, np.ndarray, bool]]:
-    """Returns each pane with its 8-bit RGB pixels, and whether they are from a coarser level."""
-    drawn = []
+def _draw(panes: list[_Pane], units: Any, progress: ProgressCallback) -> list[_Pane]:
     with while_drawing():  # a lazy result then gives the tiles that it has, and solves the others
         for pane in panes:
             shape = pane.area.height(), pane.area.width()
-            light, is_coarse = np.zeros((*shape, 3), np.float32), False
+            light = np.zeros((*shape, 3), np.float32)
             for layer in pane.side.layers:
-                values, level = _sampled(
-                    layer, layer.placement.to_pixels(pane.corners, units), shape
-                )
-                (low, high), is_coarse = layer.style["contrast_limits"], is_coarse or level > 0
+                corners, style = layer.placement.to_pixels(pane.corners, units), layer.style
+                values, level = _sampled(layer, corners, shape)
+                low, high = style["contrast_limits"]
                 share = np.nan_to_num((values - low) / (high - low)).clip(0, 1)
-                colours = (
-                    share[..., :3] ** layer.style["gamma"]
-                    if layer.rgb
-                    else _colours(layer)[(255 * share).astype(np.uint8)]
-                )
-                light += layer.style["opacity"] * colours
-            drawn.append((pane, (255 * light.clip(0, 1)).astype(np.uint8), is_coarse))
-    return drawn
+                if layer.rgb:
+                    light += style["opacity"] * share[..., :3] ** style["gamma"]
+                else:
+                    light += style["opacity"] * _colours(layer)[(255 * share).astype(np.uint8)]
+                pane.is_source |= pane.side.is_unsolved and level > 0
+            pane.pixels = (255 * light.clip(0, 1)).astype(np.uint8)
+    return panes
 
 
 def _sampled(layer: Source, corners: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, int]:
@@ -274,11 +263,8 @@ def _sampled(layer: Source, corners: np.ndarray, shape: tuple[int, int]) -> tupl
     values = np.full(shape + layer.shape[layer.ndim :], np.nan, np.float32)
     if inside.any():
         index, strides = index[inside], np.maximum(abs(steps).sum(0) // zoom, 1).astype(int)
-        first, last = index.min(0), index.max(0)
-        block = in_memory(
-            data[tuple(map(slice, *(one.tolist() for one in (first, last + 1, strides))))]
-        )
-        values[inside] = with_nan(block, layer.calibration.nodata)[
-            tuple(((index - first) // strides).T)
-        ]
+        first, end = index.min(0), index.max(0) + 1
+        window = tuple(map(slice, first.tolist(), end.tolist(), strides.tolist()))
+        block = with_nan(in_memory(data[window]), layer.calibration.nodata)
+        values[inside] = block[tuple(((index - first) // strides).T)]
     return values, level

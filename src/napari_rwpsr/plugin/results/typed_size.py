@@ -6,7 +6,7 @@ import napari
 import numpy as np
 from napari.layers import Image
 
-from napari_rwpsr.core import checks, micrometres_per
+from napari_rwpsr.core import micrometres_per
 from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, TYPED_SIZE_KEY
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
@@ -36,47 +36,35 @@ def adopt(viewer: napari.Viewer, requests: Sequence[LayerRequest]) -> str:
     return _ADOPTED
 
 
-def _sizes(request: LayerRequest) -> tuple[float, ...]:
-    settings = request.settings
-    assert settings.pixel_size is not None
-    return checks.per_axis("pixel_size", settings.pixel_size, len(settings.axes))
-
-
 def _changes_size(request: LayerRequest) -> bool:
     source, settings = request.source, request.settings
     if "pixel_size" not in request.overrides or source.calibration.geo is not None:
         return False
-    own = source.placement.pixel_size(settings.axes)
-    return own is None or not np.allclose(
-        np.multiply(own[0], micrometres_per(own[1])),
-        np.multiply(_sizes(request), micrometres_per(settings.unit)),
+    own, unit = source.placement.pixel_size(settings.axes) or (np.nan, "um")
+    return not np.allclose(
+        np.multiply(own, micrometres_per(unit)), settings.grid.pixel_size_um or 0
     )
 
 
 def _may_be_rescaled(source: Source) -> bool:
     """Whether the layer has no pixel size from its file, and no rotation, shear or affine."""
-    placement = source.placement
-    is_plain = np.array_equal(
-        placement.matrix[:-1], np.c_[np.diag(placement.scale), placement.translate]
-    )
-    return is_plain and (placement.pixel_size([-1]) is None or source.typed_size is not None)
+    own = source.placement
+    is_plain = np.array_equal(own.matrix[:-1], np.c_[np.diag(own.scale), own.translate])
+    return is_plain and (source.pixel_um is None or source.typed_size is not None)
 
 
 def _family(viewer: napari.Viewer, source: Source) -> list[Image]:
     """Returns the source's layer, and the layers that we derived from it on its grid."""
-    return [
-        layer
-        for layer in layers.image_layers(viewer)
-        if layer is source.layer()
-        or (layers.made_from.get(layer) == source.layer and CALIBRATION_KEY in layer.metadata)
-    ]
+    ours = [one for one in layers.made_from if layers.made_from[one] == source.layer]
+    family = source.layer(), *(one for one in ours if CALIBRATION_KEY in one.metadata)
+    return [layer for layer in layers.image_layers(viewer) if layer in family]
 
 
 def _rescale(request: LayerRequest, family: Sequence[Image]) -> None:
     settings, source = request.settings, request.source.layer()
     assert source is not None
     axes, ratio = list(settings.axes), np.ones(source.ndim)
-    ratio[axes] = np.divide(_sizes(request), np.abs(source.scale[axes]))
+    ratio[axes] = np.divide(settings.pixel_size or 1, np.abs(source.scale[axes]))
     units = [settings.unit if axis in axes else unit for axis, unit in enumerate(source.units)]
     source.metadata[TYPED_SIZE_KEY] = settings.pixel_size, settings.unit
     for layer in family:

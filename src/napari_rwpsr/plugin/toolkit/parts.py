@@ -113,12 +113,6 @@ class Scrolled(QScrollArea):
         self.setWidgetResizable(True)
         self.setFrameShape(QScrollArea.Shape.NoFrame)
 
-    def missing_height(self) -> int:
-        """Returns the extra height in pixels that would avoid scrolling. It may be negative."""
-        page = self.widget()
-        needed = page.heightForWidth(self.width())
-        return (needed if needed > 0 else page.minimumSizeHint().height()) - self.height()
-
 
 def plain_label(wrap: bool = True, label: QLabel | None = None) -> QLabel:
     """Returns a label that never reads its text as markup, and never widens its dock."""

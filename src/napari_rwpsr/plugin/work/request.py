@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from napari_rwpsr.plugin.inputs.calibrated import stamp
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.source import Source
 
-Item = TypeVar("Item", bound="_Named")
 Answer = TypeVar("Answer")
 COLOURS = ("red", "green", "blue")
 
@@ -22,11 +21,6 @@ COLOURS = ("red", "green", "blue")
 # leave more waiting for each new view.
 LAZY_ABOVE_BYTES = 2**30  # for a closed-form result
 _LONGEST_MOVIE = 120  # seconds, for joined frames
-
-
-class _Named(Protocol):
-    @property
-    def name(self) -> str: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,8 +102,8 @@ def stays_lazy(job: Job | ProductJob) -> bool:
 
 
 def for_each(
-    work: Callable[[Item, ProgressCallback], Answer],
-    items: Sequence[Item],
+    work: Callable[[Any, ProgressCallback], Answer],
+    items: Sequence[Any],
     progress: ProgressCallback,
 ) -> list[Answer]:
     """Maps `work` over the items, sharing the progress. Errors name the item if several run."""

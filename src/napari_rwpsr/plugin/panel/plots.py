@@ -1,22 +1,157 @@
-"""The whiteness curve, on which μ can be dragged, the residual's plots and the PSF's picture.
+"""The plots: the whiteness curve, on which μ can be dragged, its other views, and the experiment's.
+
+They are matplotlib canvases in the viewer's theme, and leave pyplot and rcParams alone.
 
 The whiteness W is the energy of the residual's normalised autocorrelation, scaled so that white
 noise scores 1; `core/whiteness/rules` computes it. τ is the residual's standard deviation over the
 noise's. τ falls as μ grows, and the discrepancy principle picks τ = 1 by default.
 """
 
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from qtpy.QtCore import Qt, Signal
+from matplotlib import font_manager
+from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
+from napari.utils.theme import get_theme
+from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtGui import QKeyEvent
+from qtpy.QtWidgets import QSizePolicy
 
-from napari_rwpsr.core import Diagnosis, Fit, MicroscopePSF, Settings, as_run
+from napari_rwpsr.core import Diagnosis, Experiment, Fit, MicroscopePSF, Settings, as_run
+from napari_rwpsr.io.report.pictures import set_ticks
+from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.plugin.form.options import RULE_NAMES
-from napari_rwpsr.plugin.toolkit.plot import Plot
 from napari_rwpsr.plugin.work.request import LayerRequest
 
+FONT_SIZE = 8
+_MARGINS = (0.52, 0.1, 0.37, 0.22)  # inches: left, right, bottom, top
+_LONGEST_TITLE = 44
 _FAINTEST = 0.05  # the picture is tall enough for all values above this fraction of the peak
+VIEWS = {
+    "mu": "W against μ",
+    "tau": "W against τ",
+    "autocorrelation": "Autocorrelation",
+    "spectrum": "Residual spectrum",
+    "blur": "The PSF",
+}
+RULE_MARKERS = {"whiteness": "o", "discrepancy": "s", "gcv": "^"}
+_REACH = 300  # the μ axis extends by this factor on each side of the marked choices
+_BEYOND = 10  # μ can be dragged to this multiple of the curve's last μ
+_KEY_STEPS = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1, Qt.Key.Key_Down: -1, Qt.Key.Key_Up: 1}
+_STEP, _LARGE_STEP = 10**0.05, 10**0.5  # factors on μ for an arrow key, without and with Shift
+_MOST_TAU = 2.0  # the axis's usual end, by judgement: a larger τ is plainly oversmoothed
+
+
+@dataclass(frozen=True)
+class Colours:
+    background: str
+    text: str
+    faint: str
+    line: str
+    chosen: str
+
+    @classmethod
+    def of(cls, theme_name: str) -> "Colours":
+        theme = get_theme(theme_name)
+        accents = ("#56b4e9", "#f0a830") if theme.type == "dark" else ("#0072b2", "#c85200")
+        return cls(
+            theme.background.as_hex(), theme.text.as_hex(), theme.secondary.as_hex(), *accents
+        )
+
+
+class Plot(FigureCanvasQTAgg):
+    """The base class of our plots. Subclasses draw in `paint`, which every `redraw` calls."""
+
+    def __init__(self, theme: str, rows: int = 1) -> None:
+        super().__init__(Figure(figsize=(3.4, 1.6), dpi=100))
+        self.colours = Colours.of(theme)
+        self.title = ""
+        self.panes = list(self.figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
+        self.axes = self.panes[-1]
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.setMinimumHeight(70 + 60 * rows)
+        self.mpl_connect("resize_event", self._keep_margins)
+        self._keep_margins()
+        # Rendering is the slowest thing we do on the GUI thread, so it is put off briefly.
+        self._render_soon = QTimer(self)
+        self._render_soon.setSingleShot(True)
+        self._render_soon.setInterval(15)
+        self._render_soon.timeout.connect(self.draw_idle)
+
+    def _keep_margins(self, *_: object) -> None:
+        """Sets fixed margins, because a layout engine doubles the time of each drawing."""
+        width, height = (max(1.0, size) for size in self.figure.get_size_inches())
+        left, right, bottom, top = _MARGINS
+        self.figure.subplots_adjust(
+            left / width, bottom / height, 1 - right / width, 1 - top / height, hspace=0.12
+        )
+
+    def set_theme(self, theme: str) -> None:
+        self.colours = Colours.of(theme)
+        self.redraw()
+
+    def redraw(self) -> None:
+        colours = self.colours
+        self.figure.set_facecolor(colours.background)
+        for pane in self.panes:
+            # Quicker than clear(), which builds every tick anew.
+            drawn = *pane.lines, *pane.collections, *pane.texts, *pane.patches, *pane.images
+            for artist in filter(None, (*drawn, pane.get_legend())):
+                artist.remove()
+            pane.set_facecolor(colours.background)
+            pane.tick_params(
+                which="both", colors=colours.text, labelsize=FONT_SIZE, length=2, pad=2
+            )
+            pane.spines[:].set_color(colours.faint)
+            pane.spines[["top", "right"]].set_visible(False)
+        self.panes[0].set_title(_printable(self.title), y=1, pad=5, **self.text_style)
+        self.paint()
+        self._render_soon.start()
+
+    def paint(self) -> None:
+        raise NotImplementedError
+
+    @property
+    def text_style(self) -> dict[str, Any]:
+        style = {"color": self.colours.text, "fontsize": FONT_SIZE}
+        return {**style, "parse_math": False, "usetex": False}
+
+    def set_axis(
+        self, axis: Any, label: str, limits: tuple[float, float], log: bool = False
+    ) -> None:
+        name, scale = axis.axis_name, "log" if log else "linear"
+        if axis.get_scale() != scale:
+            axis.axes.set(**{f"{name}lim": (1, 2), f"{name}scale": scale})
+        axis.axes.set(**{f"{name}lim": limits})
+        axis.set_label_text(label, **self.text_style)
+        # A fixed place spares measuring every tick at each drawing.
+        place, right, up = ((0.5, 0), 0, -0.21) if name == "x" else ((0, 0.5), -0.37, 0)
+        moved = axis.axes.transAxes + ScaledTranslation(right, up, self.figure.dpi_scale_trans)
+        axis.set_label_coords(*place, transform=moved)
+        set_ticks(axis)
+
+    def add_legend(self, pane: Any, place: str, columns: int = 1) -> None:
+        style = {"fontsize": FONT_SIZE - 1, "labelcolor": self.colours.text, "labelspacing": 0.2}
+        box = {"facecolor": self.colours.background, "edgecolor": "none", "framealpha": 0.7}
+        gaps = {"handlelength": 1.2, "handletextpad": 0.3, "columnspacing": 0.6, "borderaxespad": 0}
+        pane.legend(loc=place, ncols=columns, **gaps, **style, **box)
+
+    def save(self, path: Path) -> None:
+        with atomic_output(path, overwrite=True) as partial:
+            self.figure.savefig(partial, format=path.suffix[1:].lower(), dpi=300)
+        self.draw_idle()
+
+
+def _printable(text: str) -> str:
+    """Shortens a title, and puts "?" for letters that the font lacks, or matplotlib would warn."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    if len(text) > _LONGEST_TITLE:
+        text = f"{text[: _LONGEST_TITLE // 2]}…{text[-_LONGEST_TITLE // 2 :]}"
+    return "".join(letter if font.get_char_index(ord(letter)) else "?" for letter in text)
 
 
 class PsfPictures(NamedTuple):
@@ -70,20 +205,6 @@ def paint_spots(plot: Plot, spots: PsfPictures) -> None:
     plot.set_axis(axes.yaxis, spots.upright, (half_height, -half_height))
 
 
-VIEWS = {
-    "mu": "W against μ",
-    "tau": "W against τ",
-    "autocorrelation": "Autocorrelation",
-    "spectrum": "Residual spectrum",
-    "blur": "The PSF",
-}
-RULE_MARKERS = {"whiteness": "o", "discrepancy": "s", "gcv": "^"}
-_REACH = 300  # the μ axis extends by this factor on each side of the marked choices
-_BEYOND = 10  # μ can be dragged to this multiple of the curve's last μ
-_KEY_STEPS = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1, Qt.Key.Key_Down: -1, Qt.Key.Key_Up: 1}
-_STEP, _LARGE_STEP = 10**0.05, 10**0.5  # factors on μ for an arrow key, without and with Shift
-
-
 def tau_of(fit: Fit) -> np.ndarray:
     """Returns τ at each μ of the fit's curve, or NaNs if the noise level is zero."""
     return fit.curve.residual_std / (fit.noise_std or np.nan)
@@ -125,6 +246,11 @@ class CurvePlot(Plot):
         self.mpl_connect("figure_leave_event", lambda event: self._read_out(None))
 
     @property
+    def _fit(self) -> Fit:
+        assert self.fit is not None
+        return self.fit
+
+    @property
     def shows_curve(self) -> bool:
         return self.view in ("mu", "tau")
 
@@ -141,29 +267,21 @@ class CurvePlot(Plot):
 
     def paint(self) -> None:
         self.marker = self.readout = self._backdrop = None
-        if self.view == "blur":
-            self.axes.set_visible(self.spots is not None)
-            self.setCursor(Qt.CursorShape.ArrowCursor)
-            if self.spots is not None:
-                paint_spots(self, self.spots)
-            return
-        ready = self.fit is not None and (self.shows_curve or self.diagnosis is not None)
-        if self.view == "tau" and self.fit is not None:
-            ready = bool(np.isfinite(tau_of(self.fit)).all())
-        if not self.shows_curve and self.diagnosis is not None:
-            ready = ready and bool(self.diagnosis.lag.size and self.diagnosis.frequency.size)
-        self.axes.set_visible(ready)
-        self.setCursor(
-            Qt.CursorShape.SizeHorCursor if self.shows_curve else Qt.CursorShape.ArrowCursor
-        )
-        if ready and self.shows_curve:
+        fit, found = self.fit, self.diagnosis
+        cursor = Qt.CursorShape.SizeHorCursor if self.shows_curve else Qt.CursorShape.ArrowCursor
+        self.setCursor(cursor)
+        self.axes.set_visible(True)
+        if self.view == "blur" and self.spots is not None:
+            paint_spots(self, self.spots)
+        elif fit and (self.view == "mu" or (self.view == "tau" and np.isfinite(tau_of(fit)).all())):
             self._paint_curve()
-        elif ready and self.diagnosis is not None:
-            self._paint_diagnosis(self.diagnosis)
+        elif self.view in ("autocorrelation", "spectrum") and found and found.frequency.size:
+            self._paint_diagnosis(found)
+        else:
+            self.axes.set_visible(False)
 
     def _paint_curve(self) -> None:
-        fit, axes, colours = self.fit, self.axes, self.colours
-        assert fit is not None
+        fit, axes, colours = self._fit, self.axes, self.colours
         mu, whiteness = fit.curve.mu, fit.curve.whiteness
         marks = marks_of(fit)
         marked = [fit.mu, *(value for _, _, value in marks)]
@@ -218,32 +336,24 @@ class CurvePlot(Plot):
         axes.plot(x, seen, color=colours.line, label="residual")
         self.add_legend(axes, "lower right")
 
-    def _along_curve(self, mu: Any, values: np.ndarray) -> Any:
-        assert self.fit is not None
-        return np.interp(np.log(mu), np.log(self.fit.curve.mu), values)
-
     def _whiteness_at(self, mu: Any) -> Any:
-        assert self.fit is not None
-        return self._along_curve(mu, self.fit.curve.whiteness)
+        return np.interp(np.log(mu), np.log(self._fit.curve.mu), self._fit.curve.whiteness)
 
     def _tau_at(self, mu: Any) -> Any:
-        assert self.fit is not None
-        return self._along_curve(mu, tau_of(self.fit))
+        return np.interp(np.log(mu), np.log(self._fit.curve.mu), tau_of(self._fit))
 
     def _x_at(self, mu: Any) -> Any:
         return mu if self.view == "mu" else self._tau_at(mu)
 
     def _mu_at(self, x: float) -> float:
-        assert self.fit is not None
-        mu = self.fit.curve.mu
+        mu = self._fit.curve.mu
         if self.view == "mu":
             return float(np.clip(x, mu[0], mu[-1] * _BEYOND))
-        rising = np.maximum.accumulate(tau_of(self.fit)[::-1])
+        rising = np.maximum.accumulate(tau_of(self._fit)[::-1])
         return float(np.exp(np.interp(x, rising, np.log(mu[::-1]))))
 
     def _place_marker(self) -> None:
-        assert self.fit is not None
-        self.marker.set_xdata([self._x_at(self.fit.mu)] * 2)
+        self.marker.set_xdata([self._x_at(self._fit.mu)] * 2)
 
     def _drawn(self, event: Any) -> None:
         if self.marker is not None and not self.figure.canvas.is_saving():  # an SVG has its own
@@ -309,3 +419,39 @@ class CurvePlot(Plot):
     def _marker_in_view(self) -> bool:
         left, right = self.axes.get_xlim()
         return bool(left <= self.marker.get_xdata()[0] <= right)
+
+
+class SweepPlot(Plot):
+    def __init__(self, theme: str) -> None:
+        super().__init__(theme, rows=3)
+        self.experiment: Experiment | None = None
+
+    def paint(self) -> None:
+        found = self.experiment
+        if found is None:
+            return
+        x, rules = found.tau, {row.name: row.tau for row in found.rows}
+        shown = x <= max(_MOST_TAU, np.sort(x)[len(x) // 2 + 1])
+        self.set_axis(self.axes.xaxis, "τ = residual / true noise level", _limits(x[shown], 0))
+        order = np.argsort(x)
+        curves = {"W": found.whiteness, "ISNR (dB)": found.isnr, "SSIM": found.ssim}
+        for pane, (name, values) in zip(self.panes, curves.items(), strict=True):
+            log = name == "W"
+            self.set_axis(pane.yaxis, name, _limits(values[shown], 0.1, log), log)
+            pane.plot(x, values, color=self.colours.line)
+            for rule, marker in RULE_MARKERS.items():
+                if rule in rules:
+                    y = np.interp(rules[rule], x[order], values[order], np.nan, np.nan)
+                    style = {"color": self.colours.chosen, "fillstyle": "none", "markersize": 6}
+                    pane.plot(rules[rule], y, marker, label=RULE_NAMES[rule], **style)
+        self.add_legend(self.panes[0], "best")
+
+
+def _limits(values: np.ndarray, margin: float, log: bool = False) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (1.0, 1.0)
+    if log:
+        pad = max((high / low) ** margin, 1.01)
+        return low / pad, high * pad
+    pad = margin * (high - low) if high > low else 0.01
+    return low - pad, high + pad
