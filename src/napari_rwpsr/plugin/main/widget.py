@@ -59,6 +59,9 @@ class SuperResolutionWidget(DockedWidget):
         self._rearrange_soon = self.debounced(lambda: self.form.refresh(), 50)
         self._refresh_soon = self.debounced(self._refresh, 80)
         self._preview_is_slow_soon = self.debounced(self._show_preview_work, 300)
+        self._fit_soon = self.debounced(
+            lambda: self.panel.leave_room(self.form.missing_height()), 50
+        )
         self._running: list[Task] = []
         self._words: dict[str, str] = {}  # what the form was set to for them
         self._arriving: Image | None = None  # from its insertion until napari selects it
@@ -190,7 +193,7 @@ class SuperResolutionWidget(DockedWidget):
             self.forecasts.cancel()
             self.preview.stop()
             self._show_problem(str(error))
-        self.panel.leave_room(self.form.missing_height())
+        self._fit_soon()
 
     def _inspected(
         self, tasks: list[Task], requests: list[LayerRequest], found: list[bool]
@@ -268,6 +271,7 @@ class SuperResolutionWidget(DockedWidget):
             button.setEnabled(not busy)
         if not busy:
             self._running = []
+            self._fit_soon()
 
     def _set_preview_busy(self, busy: bool) -> None:
         """Shows the progress bar only after a delay, since for a quick preview it would flicker."""

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 
 TITLE = "Whiteness curve"
+_SLACK = 10  # pixels; with less the form gets a scroll bar
 
 
 @cache
@@ -61,7 +62,9 @@ class PanelDock:
             return
         window = above.parent()
         total = window.centralWidget().height()
-        upper = min(self._form_height + 6, total - self.widget.parent().minimumSizeHint().height())
+        upper = min(
+            self._form_height + _SLACK, total - self.widget.parent().minimumSizeHint().height()
+        )
         docks = [above, self.widget.parent()]
         window.resizeDocks(docks, [upper, total - upper], Qt.Orientation.Vertical)
 
