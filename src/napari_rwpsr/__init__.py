@@ -4,6 +4,7 @@ from napari_rwpsr._version import __version__
 from napari_rwpsr.core import (
     AiryPSF,
     Cancelled,
+    ChannelShift,
     GaussianPSF,
     KernelPrior,
     MeasuredPSF,
@@ -13,6 +14,7 @@ from napari_rwpsr.core import (
     SatellitePSF,
     estimate_psf,
     isnr,
+    measure_alignment,
     psnr,
     ssim,
     super_resolve,
@@ -21,6 +23,7 @@ from napari_rwpsr.core import (
 __all__ = [
     "AiryPSF",
     "Cancelled",
+    "ChannelShift",
     "GaussianPSF",
     "KernelPrior",
     "MeasuredPSF",
@@ -31,6 +34,7 @@ __all__ = [
     "__version__",
     "estimate_psf",
     "isnr",
+    "measure_alignment",
     "psnr",
     "ssim",
     "super_resolve",

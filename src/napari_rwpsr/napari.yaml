@@ -37,6 +37,12 @@ contributions:
     - id: napari-rwpsr.bands
       title: Generate bands at two resolutions
       python_name: napari_rwpsr.plugin.files.reader:bands_sample
+    - id: napari-rwpsr.dates
+      title: Generate many dates of one place
+      python_name: napari_rwpsr.plugin.files.reader:dates_sample
+    - id: napari-rwpsr.colours
+      title: Generate two colours with their beads
+      python_name: napari_rwpsr.plugin.files.reader:colours_sample
   widgets:
     - command: napari-rwpsr.super_resolve
       display_name: RWP super-resolution
@@ -81,3 +87,9 @@ contributions:
     - key: bands
       display_name: Bands at 10 and 20 m, Sentinel-2 (simulated)
       command: napari-rwpsr.bands
+    - key: dates
+      display_name: Twelve dates with clouds, to fuse (simulated)
+      command: napari-rwpsr.dates
+    - key: colours
+      display_name: Two colours, and beads to align them (simulated)
+      command: napari-rwpsr.colours

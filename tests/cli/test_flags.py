@@ -29,7 +29,8 @@ def recipe(line=""):
 def test_every_setting_has_a_flag_and_the_defaults_are_the_functions():
     text = run_parser().format_help()
     for field in fields(Settings):
-        assert field.name in STRUCTURE or f"--{field.name.replace('_', '-')}" in text
+        flag = "align-beads" if field.name == "alignment" else field.name.replace("_", "-")
+        assert field.name in STRUCTURE or f"--{flag}" in text
     assert to_dict(recipe()) == to_dict(Settings())
 
 

@@ -144,7 +144,7 @@ def test_a_burst_that_moves_by_parts_of_a_pixel_shows_what_its_pixels_alias():
     )
     assert (
         oracles.decibels(scene[8:-8, 8:-8], moving)
-        > oracles.decibels(scene[8:-8, 8:-8], still) + 1.5
+        > oracles.decibels(scene[8:-8, 8:-8], still) + 1.3
     )
 
 

@@ -12,7 +12,7 @@ from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.formats.ome_sets import one_of_each_set
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.support.atomic import is_zarr_store
-from napari_rwpsr.job.beside import CURVE_MARK, RESULT_MARK, UNCERTAINTY_MARK, is_packaged, stem_of
+from napari_rwpsr.job.beside import RESULT_MARK, is_packaged, is_result, stem_of
 
 
 def find_inputs(
@@ -30,7 +30,7 @@ def find_inputs(
         path = Path(word).expanduser()
         matches = _folders(path, recursive) if stacks else _files(path, recursive, is_whole)
         if path.exists() or RESULT_MARK not in path.name:
-            matches = [(one, at) for one, at in matches if one == path or not _is_result(one)]
+            matches = [(one, at) for one, at in matches if one == path or not is_result(one)]
         for path, folder in matches or [(Path(word), Path())]:
             found.setdefault(path.resolve(), (path, folder / stem_of(path)))
     names = dict(found.values())
@@ -58,7 +58,7 @@ def _folders(path: Path, recursive: bool) -> list[tuple[Path, Path]]:
     for top in [path] if path.exists() else _matches(path):
         if not top.is_dir() or is_zarr_store(top):
             raise ValueError(f"--stack takes folders of planes, and {top} is not one.")
-        planes = (p for p in _walk(top, recursive) if p.is_file() and not _is_result(p))
+        planes = (p for p in _walk(top, recursive) if p.is_file() and not is_result(p))
         for folder in dict.fromkeys(plane.parent for plane in planes):
             found.append((folder, folder.relative_to(top).parent))
     return found
@@ -72,11 +72,6 @@ def _matches(pattern: Path) -> list[Path]:
         if found := glob.glob(text, root_dir=root, recursive=True):  # noqa: PTH207
             return [root / name for name in sorted(found)]
     return []
-
-
-def _is_result(path: Path) -> bool:
-    stem = stem_of(path).removesuffix(CURVE_MARK).removesuffix(UNCERTAINTY_MARK)
-    return stem.endswith(RESULT_MARK)
 
 
 def _walk(

@@ -46,10 +46,11 @@ class Batch:
     """Making one checks all that can be checked before any file is processed."""
 
     def __init__(self, study: Study, choices: Choices, console: Console) -> None:
+        study = study.under(choices)
         self.study, self.choices, self.console = study, choices, console
         outputs, report = study.outputs, study.report_path
         check_suits(choices, study.inputs)
-        self.protected = [*filter(self._is_image, study.inputs), *outputs.spared]
+        self.protected = [*filter(self._is_image, study.dates or study.inputs), *outputs.spared]
         self._folders = [path for path in self.protected if path.is_dir()]
         self._named = {Path(word).expanduser() for word in study.words}
         for path in filter(None, (study.summary_path, report)):
@@ -125,7 +126,7 @@ class Batch:
             )
         progress(0.0, "Reading")
         unpacking, near = progress.part(0, 0.02), study.folder / "input"
-        with opened(source, item.series, self.choices, near, unpacking) as job:
+        with opened(study.dates or [source], item.series, self.choices, near, unpacking) as job:
             if isinstance(job, Job) and self._is_stray_result(item, job):
                 self.console.say(f"{item.label}: {_OUR_OWN}")
                 self.console.finished(FileStatus(source, name, "skipped", _OUR_OWN))

@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 from napari_rwpsr.batch.inputs import find_inputs
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.formats import zarr_groups
+from napari_rwpsr.io.formats.stack import in_natural_order
 from napari_rwpsr.io.formats.table import READER_OF_SUFFIX, WRITER_NAMED, writers_for
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.job.beside import RESULT_MARK, stem_of
-from napari_rwpsr.job.files import Outputs, source_name
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.files import Outputs, holds_frames, source_name
 
 SUMMARY, REPORT = "rwpsr_summary.csv", "rwpsr_report.html"
 ALL_SERIES = "all"
@@ -48,10 +50,25 @@ class Study:
     summary: Path | None = None
     report: str | None = None  # "" for the usual name
     scheduler: str | None = None
+    dates: Sequence[Path] = ()  # all the inputs, where they are the frames of one image
+
+    def under(self, choices: Choices) -> "Study":
+        """Returns the study for these choices. Inputs without frames of their own fuse into one."""
+        if not choices.as_recipe.fuse or self.stack or self.dates:
+            return self
+        study = replace(self, products=True)
+        found = list(study.inputs)
+        if len(found) < 2 or holds_frames(found[0], choices):
+            return study
+        return replace(study, dates=found if self.words[1:] else in_natural_order(found))
 
     @cached_property
     def inputs(self) -> dict[Path, Path]:
         """Each input, and its output's path within the folder, less the ending."""
+        if self.dates:
+            folder = Path(self.words[0]).expanduser()
+            named = folder if folder.is_dir() and not self.words[1:] else self.dates[0]
+            return {self.dates[0]: Path(f"{stem_of(named)}_fused")}
         return find_inputs(self.words, self.recursive, self.stack, self.products)
 
     @cached_property

@@ -19,8 +19,10 @@ from napari_rwpsr.io.output.encoding import DTYPES
 from napari_rwpsr.job.choices import Choices
 
 NO_NODATA = "none"
-# The blur has flags of its own for each kind.
-SETTINGS = [name for name, one in Choices.model_fields.items() if one.title and name != "psf"]
+_MEASURED = ("psf", "alignment")  # these have flags of their own
+SETTINGS = [
+    name for name, one in Choices.model_fields.items() if one.title and name not in _MEASURED
+]
 _EXAMPLES = """\
 examples:
   rwpsr run cells.nd2 -o sharp.ome.tif --auto
@@ -29,6 +31,7 @@ examples:
   rwpsr run "tiles/*_B8A.jp2" -o results --sensor Sentinel-2 --band B8A --dtype uint16
   rwpsr run S2B_MSIL2A.zip -o all_10m.tif --auto
   rwpsr run B4.tif -o B4_15m.tif --guide B8.tif --mtf 0.3
+  rwpsr run dates -o finer.tif --auto --fuse --factor 3
   rwpsr run study -o results --recursive --same-as control.ome.tif --skip-existing --report
 
 Lists take commas: one value per spatial axis (z,y,x), or per channel where stated.
@@ -158,6 +161,12 @@ def _add_setting_flags(add: AddFlag) -> None:
     add("--auto", action="store_true", help="choose for each file what no flag sets")
     add("--recipe", type=Path, metavar="FILE", help="a saved recipe, or an earlier output")
     add("--same-as", type=Path, metavar="RESULT", help="apply all that an earlier output decided")
+    add(
+        "--align-beads",
+        type=Path,
+        metavar="FILE",
+        help="multicolour beads, by which the chromatic shift is corrected; never the specimen",
+    )
     for name in SETTINGS:
         field, options = Choices.model_fields[name], list(Choices.options_of(name))
         kind: dict[str, Any] = {"type": _nodata if name == "nodata" else value, "metavar": "X"}

@@ -20,7 +20,8 @@ from napari_rwpsr.core import (
     memory_limit,
 )
 from napari_rwpsr.core.psf.microscope import OPTICS
-from napari_rwpsr.io import load_recipe, save_recipe
+from napari_rwpsr.io import load_recipe, read_image, save_recipe
+from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.product import is_product
@@ -32,17 +33,24 @@ from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs, read_input
 from napari_rwpsr.job.plan import plan
 
-_NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi")
+_NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi", "align_beads")
 _LISTED_FILES = ("guide", "psf_file", "psf_beads", "psf_kernel")
+_ON_ITSELF = (
+    "The beads are among the inputs. If that file is a specimen, aligning it on itself "
+    "manufactures colocalisation."
+)
 
 
 def run(flags: Namespace) -> int:
     """Runs a batch and returns the exit status. Raises ValueError for a wrong command."""
     limit = None if flags.memory is None else bytes_of(flags.memory)
     console, study = Console(flags.quiet), _study(flags)
-    study.is_single  # noqa: B018  (checks the output, before any blur is measured)
-    first = next(iter(study.inputs))
-    choices = choices_from(flags, first)
+    if not (flags.fuse or flags.recipe or flags.same_as):  # which may make one input of them all
+        study.is_single  # noqa: B018  (checks the output, before any blur is measured)
+    choices = choices_from(flags, next(iter(study.inputs)))
+    study = study.under(choices)
+    if flags.align_beads and flags.align_beads.resolve() in map(Path.resolve, study.inputs):
+        console.warn(_ON_ITSELF)
     if flags.psf_estimate:
         console.say(f"Estimated blur: {to_text(choices.as_recipe.psf)}")
     batch = Batch(study, choices, console)
@@ -97,6 +105,7 @@ def _given(flags: Namespace) -> dict[str, Any]:
         "same_as": flags.same_as and load_reference(flags.same_as),
         "recipe": flags.recipe and (Settings() if flags.auto else load_recipe(flags.recipe)),
         "guides": flags.guide,
+        "alignment": flags.align_beads and alignment_in(read_image(flags.align_beads)),
         "cloud_mask": mask and CloudMask.of(mask),
         "area": Area.given(flags.bbox, flags.bbox_crs, flags.aoi),
         "products": not (flags.stack or flags.save_recipe),
@@ -132,7 +141,7 @@ def _with_blur(flags: Namespace, choices: Choices, first: FirstImage) -> Choices
 def _save_recipe(flags: Namespace, study: Study, choices: Choices) -> None:
     recipe, (first, *others) = choices.as_recipe, study.inputs
     if flags.auto:
-        if others or flags.series == ALL_SERIES:
+        if others or study.dates or flags.series == ALL_SERIES:
             raise ValueError("With --auto each image has its own recipe, which its output holds.")
         if is_product(first):
             raise ValueError("A product has no one recipe. Leave out --save-recipe.")

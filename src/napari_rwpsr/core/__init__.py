@@ -31,11 +31,13 @@ from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.airy import AiryPSF
 from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.chromatic import ChannelShift, measure_alignment
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.psf.measured import MeasuredPSF
 from napari_rwpsr.core.psf.microscope import MEDIA, MODELS, MODES, MicroscopePSF
 from napari_rwpsr.core.psf.satellite import SENSORS, SatellitePSF
+from napari_rwpsr.core.run.alignment import aligned
 from napari_rwpsr.core.run.arrays import (
     as_lazy,
     fits_in_memory,
@@ -43,6 +45,7 @@ from napari_rwpsr.core.run.arrays import (
     is_lazy,
     memory_needed,
 )
+from napari_rwpsr.core.run.fused import fusions_of
 from napari_rwpsr.core.run.image import blank_fit, make_problem, solve
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -112,6 +115,7 @@ __all__ = [
     "USER_SETTINGS",
     "AiryPSF",
     "Cancelled",
+    "ChannelShift",
     "Check",
     "Checked",
     "Diagnosis",
@@ -139,6 +143,7 @@ __all__ = [
     "Window",
     "about",
     "accounts",
+    "aligned",
     "as_lazy",
     "as_run",
     "available_memory",
@@ -163,6 +168,7 @@ __all__ = [
     "fits_from",
     "fits_in_memory",
     "fits_of",
+    "fusions_of",
     "goes_by_columns",
     "guide_shift",
     "in_memory",
@@ -170,6 +176,7 @@ __all__ = [
     "isnr",
     "load_compiler",
     "make_problem",
+    "measure_alignment",
     "memory_limit",
     "memory_needed",
     "memory_share",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +13,17 @@ from napari_rwpsr.core.evidence.on_demand import RunEvidence
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.psf.base import PSF
-from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.psf.chromatic import ChannelShift
+from napari_rwpsr.core.run.alignment import aligned
+from napari_rwpsr.core.run.arrays import as_lazy, as_sliceable, fits_in_memory, is_lazy
+from napari_rwpsr.core.run.fused import on_reference
 from napari_rwpsr.core.run.labelled import fill_value, labels_of
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support import checks
+from napari_rwpsr.core.support.models import about
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 
@@ -48,6 +54,9 @@ def super_resolve(
     refine_psf: bool = Settings.refine_psf,
     remove_haze: bool = Settings.remove_haze,
     time_axis: int | None = Settings.time_axis,
+    fuse_axis: int | None = None,
+    fuse: bool = Settings.fuse,
+    alignment: ChannelShift | Sequence[ChannelShift] | None = Settings.alignment,
     zero: float | Sequence[float | None] | None = Settings.zero,
     tile_size: int | tuple[int, ...] | None = None,
     progress: ProgressCallback | None = None,
@@ -118,6 +127,14 @@ def super_resolve(
     time_axis : int, optional
         Fits each frame along this axis together with its neighbours, where they agree after
         alignment. Their noise is then no longer independent. It needs "fluorescence" or "auto".
+    fuse_axis : int, optional
+        Makes one image from all the frames along this axis, on the grid of the first that counts.
+        The result lacks that axis.
+    fuse : bool
+        The same as a result's `settings` have it: the frames come first, and `axes` and
+        `channel_axis` count the axes of one frame.
+    alignment : from `measure_alignment`, optional
+        Moves each channel's result onto the first bead channel's. What it did not see is missing.
     zero : float, or a list with one per channel, optional
         The stored value of no light. The result stays above it, without clipping or a loss of
         light. Under `guides` it is 0 by default, for a band that has no negative value.
@@ -149,8 +166,53 @@ def super_resolve(
     settings = Settings(**{name: arguments[name] for name in Settings.__dataclass_fields__})
     if settings.nodata is None:
         settings = replace(settings, nodata=fill_value(image))
-    result = restore(image, settings, progress, guides=guides, tile_size=tile_size)
-    return replace(result, _labels=labels_of(image))
+    labels, frames = labels_of(image), None
+    if fuse_axis is not None or fuse:
+        array = as_sliceable(image)
+        if fuse_axis is not None:
+            settings = _for_one_frame(settings, tuple(array.shape), fuse_axis)
+        image, frames = _frames_along(array, fuse_axis or 0, settings)
+        labels = (
+            None if labels is None else labels.isel({labels.dims[fuse_axis or 0]: 0}, drop=True)
+        )
+    result = restore(image, settings, progress, guides=guides, tile_size=tile_size, frames=frames)
+    if settings.alignment is not None:
+        evidence = replace(cast(RunEvidence, result._evidence), unaligned=result.image)
+        moved = aligned(result.image, result.settings)
+        result = replace(result, image=moved, _evidence=evidence)
+    return replace(result, _labels=labels)
+
+
+def _for_one_frame(settings: Settings, shape: tuple[int, ...], axis: int) -> Settings:
+    """Returns the settings that fuse, with their axes counted without that of the frames."""
+    ndim, axis = len(shape), checks.integer("fuse_axis", axis)
+    given = [at for at in (axis, settings.channel_axis, *settings.axes) if at is not None]
+    if not all(-ndim <= at < ndim for at in given) or axis % ndim in np.mod(given[1:], ndim):
+        problem = (
+            f"fuse_axis={axis} must be an axis of the shape {shape} that is neither spatial nor "
+            "the channel_axis. For frames stored last, pass axes=(-3, -2)."
+        )
+        raise about("fuse_axis", ValueError(problem))
+
+    def without(at: Any) -> Any:
+        return at if at is None else at - (at % ndim > axis % ndim) + (at < 0)
+
+    axes, channels = tuple(map(without, settings.axes)), without(settings.channel_axis)
+    return replace(settings, fuse=True, axes=axes, channel_axis=channels)
+
+
+def _frames_along(array: Any, axis: int, settings: Settings) -> tuple[Any, Any]:
+    """Returns the first frame, and all of them with their axis first. A file stays unread."""
+    one = np.delete(np.arange(len(array.shape)), axis)
+    layout = Layout(tuple(array.shape[at] for at in one), settings)
+    if not array.shape[axis]:
+        raise ValueError(f"image has shape {array.shape}, so it has no frames to fuse.")
+    is_file = not (isinstance(array, np.ndarray) or is_lazy(array))
+    if is_file:
+        array = as_lazy(array, Settings(1, axes=tuple(one[list(layout.axes)].tolist())))
+    frames = np.moveaxis(array, axis, 0)
+    is_held = is_file and fits_in_memory(layout, array.dtype)
+    return in_memory(frames[0]) if is_held else frames[0], frames
 
 
 def restore(
@@ -162,15 +224,17 @@ def restore(
     fits: np.ndarray | None = None,
     tile_size: int | tuple[int, ...] | None = None,
     open_factor: bool = False,
+    frames: Any = None,
 ) -> Result:
     """Runs `super_resolve` from a Settings. Given `fits`, as from `fits_of`, it chooses no mu.
 
+    To fuse `frames`, give them along a first axis, and one of them as the `image`.
     With `open_factor`, the factor becomes 1 if the estimated PSF is sampled finely enough.
     """
-    request = Request.parse(image, settings, guides, tile_size)
+    request = Request.parse(image, settings, guides, tile_size, frames)
     result = pipeline.run(request, progress, fits, open_factor)
     # A fresh copy, because the first may hold all the pixels of an image that lies in a file.
-    return replace(result, _evidence=RunEvidence(replace(request)))
+    return replace(result, _evidence=RunEvidence(replace(on_reference(request, fits_of(result)))))
 
 
 def restore_frames(

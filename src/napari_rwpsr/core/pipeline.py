@@ -3,19 +3,25 @@
     step               what it does                                        where
     blur               estimates or refines each channel's PSF             analysis/blur/auto
     guides or colours  sets apart the detail that other bands explain      guides/guided, colours
+    fusion             or makes one image of all frames, by itself         run/fused, time/fusion
     time               hands each frame its neighbours                     run/layout, time/joining
     choose             measures the noise, and picks mu by whiteness       run/image.choose
     solve              applies that Fit to each image, frame or tile       run/image.solve
     check              warns of ringing, and redoes a severe case          run/channels, cautions
 
 The last four are the loop of `run/channels.choose_and_solve`, once for each channel. What they
-do to an image depends on its prior, and `priors/table` lists those.
+do to an image depends on its prior, and `priors/table` lists those. Whoever knows where
+the result lies in its field then aligns its channels, with `run/alignment`.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from napari_rwpsr.core.analysis.blur.auto import choose_blurs
 from napari_rwpsr.core.guides import colours, guided
+from napari_rwpsr.core.run import fused
+from napari_rwpsr.core.run.alignment import alignment_notes
 from napari_rwpsr.core.run.channels import choose_and_solve
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
@@ -38,14 +44,21 @@ def run(
     progress, blurs = Progress(never_back(callback)), None
     request = with_credible_zeros(asked) if fits is None else asked
     if request.settings.estimates_blur:
-        blurs = choose_blurs(request, progress.part(0, _BLUR_SHARE))
+        shown = request if request.frames is None else fused.typical_frame(request)
+        blurs = choose_blurs(shown, progress.part(0, _BLUR_SHARE))
         blurs = blurs.at_needed_factor() if open_factor else blurs
         request, progress = request.with_settings(blurs.settings), progress.part(_BLUR_SHARE, 1)
     solve = _without_guides if request.guides is None else _with_guides
-    result = solve(request, fits, progress)
+    if request.frames is None:
+        result = solve(request, fits, progress)
+    else:
+        result = fused.fuse(request, fits, progress, blurs.estimated if blurs else ())
+        if blurs is not None:  # the notes give what it was refined to
+            blurs = replace(blurs, estimated=dict.fromkeys(blurs.estimated, "and from its frames"))
     if blurs is not None and fits is None:
         result = blurs.noted_in(result)
     progress(1.0, "Done")
+    result = replace(result, notes=(*result.notes, *alignment_notes(request.layout)))
     return with_warnings_of_zeros(result, asked.layout)
 
 

@@ -40,6 +40,12 @@ def stem_of(path: Path) -> str:
     )
 
 
+def is_result(path: Path) -> bool:
+    """Returns whether `path` is named as a result of ours, or as one of its side files."""
+    stem = stem_of(path).removesuffix(CURVE_MARK).removesuffix(UNCERTAINTY_MARK)
+    return stem.endswith(RESULT_MARK)
+
+
 def is_packaged(path: Path) -> bool:
     """Returns whether `path` is named as a SAFE folder or an archive, as products are."""
     return path.suffix.lower() == ".safe" or is_archive(path)

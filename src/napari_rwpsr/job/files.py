@@ -24,13 +24,15 @@ from napari_rwpsr.core import (
     memory_limit,
 )
 from napari_rwpsr.io import writing
+from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.band import listed
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.enlarged import may_undo
 from napari_rwpsr.io.bands.product import is_handle, is_mixed_stack, is_product, read_product
 from napari_rwpsr.io.formats.offline import local_sources
-from napari_rwpsr.io.formats.table import writer_for
+from napari_rwpsr.io.formats.stack import in_natural_order
+from napari_rwpsr.io.formats.table import is_image, writer_for
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.output.curves import save_curves, separate_images
@@ -39,12 +41,18 @@ from napari_rwpsr.io.reading import load_reference, read_image
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.report.views import ChannelView
 from napari_rwpsr.io.stored.snippets import to_text
-from napari_rwpsr.io.support.atomic import check_replaceable, check_spares, scratch_beside
+from napari_rwpsr.io.support.atomic import (
+    check_replaceable,
+    check_spares,
+    is_zarr_store,
+    scratch_beside,
+)
 from napari_rwpsr.job import beside
 from napari_rwpsr.job.beside import curve_of, uncertainty_of
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.fingerprint import fingerprint
+from napari_rwpsr.job.frames import as_date, frames_letter, stacked
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan
 from napari_rwpsr.job.products import ProductJob
@@ -76,7 +84,7 @@ class Written:
 
 
 def super_resolve_file(
-    source: Name,
+    source: Name | Sequence[Name],
     output: Name,
     recipe: Settings | None = None,
     *,
@@ -87,6 +95,7 @@ def super_resolve_file(
     axes: str | None = None,
     series: int = 0,
     guides: Sequence[Name] = (),
+    align_beads: Name | None = None,
     bands: Sequence[str] | None = None,
     cloud_mask: Name | bool = True,
     bbox: Sequence[float] | None = None,
@@ -111,6 +120,7 @@ def super_resolve_file(
     ----------
     source, output : path
         As for `read_image` and `write_image`. Under `auto` the source may be a satellite product.
+        With `fuse=True` it may be a list of dates, or a folder of them.
     recipe : optional
         From `load_recipe`, or the `settings` of a result.
     auto : bool
@@ -124,6 +134,8 @@ def super_resolve_file(
     guides : list of paths, optional
         Finer bands of the same scene. They are aligned by their georeferencing, and set the
         factor unless it is given.
+    align_beads : path, optional
+        An image of multicolour beads, by which the channels are aligned.
     cloud_mask : path or bool
         Where guides lend nothing. True takes a product's own mask, and False none.
     memory : str or int, optional
@@ -133,7 +145,8 @@ def super_resolve_file(
         channels and, unless they are given, the pixel size and nodata. So `time=True` stands for
         `time_axis`.
     """
-    source, output = Path(source), Path(output)
+    sources = [*map(Path, [source] if isinstance(source, str | PathLike) else source)]
+    output = Path(output)
     given = {
         "auto": auto or None,
         "recipe": recipe,
@@ -142,6 +155,7 @@ def super_resolve_file(
         "optics": optics,
         "axes": axes,
         "guides": [*map(Path, [guides] if isinstance(guides, str | PathLike) else guides)] or None,
+        "alignment": align_beads and alignment_in(read_image(align_beads)),
         "bands": bands,
         "cloud_mask": cloud_mask
         if isinstance(cloud_mask, bool)
@@ -150,15 +164,19 @@ def super_resolve_file(
         "tile_size": tile_size,
     }
     choices = Choices(**{name: one for name, one in given.items() if one is not None}, **settings)
-    check_suits(choices, [source])
-    spared = [Path(path) for path in (same_as, aoi) if path is not None]
+    if choices.as_recipe.fuse:
+        sources = [date for one in sources for date in _dates_in(one)]
+    if len(sources) != 1 and not (sources and choices.as_recipe.fuse):
+        raise ValueError("Give one source, or with fuse=True a list of dates.")
+    check_suits(choices, sources)
+    spared = [Path(path) for path in (same_as, aoi, align_beads) if path is not None]
     if report is not None:
-        check_spares(Path(report), [*filter(Path.is_file, [source]), output, *spared])
+        check_spares(Path(report), [*filter(Path.is_file, sources), output, *spared])
         check_replaceable(Path(report), overwrite or skip_existing)
     outputs = Outputs(dtype, overwrite, skip_existing, uncertainty, curves, bool(report), spared)
     with (
         memory_limit(None if memory is None else bytes_of(memory)),
-        opened(source, series, choices, output) as job,
+        opened(sources, series, choices, output) as job,
     ):
         written = deliver(job, output, outputs, Progress(progress))
     if report is not None:
@@ -166,8 +184,28 @@ def super_resolve_file(
     return written.record
 
 
+def _dates_in(path: Path) -> list[Path]:
+    """Returns the images and products in a plain folder, or else the path itself."""
+    if not path.is_dir() or is_zarr_store(path) or is_product(path):
+        return [path]
+    inside = (one for one in path.iterdir() if not one.name.startswith("."))
+    found = (one for one in inside if is_image(one) or is_product(one))
+    return in_natural_order([one for one in found if not beside.is_result(one)]) or [path]
+
+
+def holds_frames(path: Path, choices: Choices) -> bool:
+    """Returns whether an input has frames of its own to fuse, and so is not one date among many."""
+    try:
+        image = None if is_product(path) else read_input(path, 0, choices)
+    except (OSError, ValueError):  # its run reports that
+        return False
+    return bool(image and frames_letter(image, len(choices.as_recipe.axes) > 2))
+
+
 def is_whole_product(path: Path, choices: Choices) -> bool:
     """Returns whether the input is run as a product, as one raster of mixed resolutions may be."""
+    if choices.as_recipe.fuse:
+        return choices.products and is_product(path)
     if not (choices.auto and choices.products) or choices.guides:
         return False
     of_images = choices.axes, choices.volume, choices.optics
@@ -201,9 +239,24 @@ def read_input(source: Path, series: int, choices: Choices) -> Image:
 
 @contextmanager
 def opened(
-    source: Path, series: int, choices: Choices, near: Path, progress: Progress = SILENT
+    sources: Sequence[Path], series: int, choices: Choices, near: Path, progress: Progress = SILENT
 ) -> Iterator[Job | ProductJob]:
-    """Yields the job for an input. An archive is unpacked beside `near` for as long."""
+    """Yields the job for an input or for dates. Archives lie unpacked beside `near` meanwhile."""
+    source = sources[0]
+    if choices.as_recipe.fuse:
+        with scratch_beside(near) as scratch:
+            dates = {
+                one: as_date(
+                    read_product(one, scratch / str(at), progress.item(at, len(sources))), choices
+                )
+                if is_whole_product(one, choices)
+                else read_input(one, series, choices)
+                for at, one in enumerate(sources)
+            }
+            job = plan(stacked(dates, choices), choices, source_name(source))
+            named = {"dates": list(map(source_name, sources))} if sources[1:] else {}
+            yield replace(job, entries={**job.entries, **named})
+        return
     if is_whole_product(source, choices):
         with scratch_beside(near) as scratch:
             yield plan(read_product(source, scratch, progress), choices, source_name(source))

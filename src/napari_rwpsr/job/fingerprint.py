@@ -13,6 +13,7 @@ import numpy as np
 
 from napari_rwpsr.core import Progress, Settings, with_nan
 from napari_rwpsr.io.bands.area import AREA_KEY
+from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.reading import loaded, read_image
 from napari_rwpsr.io.stored import recipe
@@ -30,6 +31,9 @@ def fingerprint(job: Job | ProductJob, progress: Progress) -> Record:
     """Returns the digests "input" and "job". Equal ones mean that a run gives the same result."""
     if isinstance(job, Job):
         images = [Image(job.unread_pixels(), job.calibration(fine=False))]
+        if (frames := job.unread_frames()) is not None:
+            letters = job.frames_letter + job.image.calibration.axes
+            images.append(Image(frames, Calibration(letters)))
         images += [guide.image for guide in job.guides]
         jobs, more = [job], [job.entries.get(key) for key in (SAME_AS_KEY, AREA_KEY)]
     else:

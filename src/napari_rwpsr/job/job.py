@@ -18,6 +18,7 @@ from napari_rwpsr.core import (
     Progress,
     Settings,
     Window,
+    aligned,
     as_lazy,
     fits_in_memory,
     goes_by_columns,
@@ -40,6 +41,7 @@ from napari_rwpsr.io.support.lazy import Pixels, Reread
 _WHOLE_BYTES, _WHOLE_VOLUME_BYTES = 2**29, 2**33
 _MARGIN = 24  # input pixels around a part of a volume; more would hide its rims, at more work
 _FITTING_SECONDS = 10  # the forecast's allowance for fitting the optics to a volume
+_FUSING_PACE = 2.5  # seconds that one core takes per megapixel of frames
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +57,8 @@ class Job:
     open_factor: bool = False  # whether the estimated PSF may lower the factor to 1
     reference: Reference | None = None
     guides: tuple[Guide, ...] = ()
+    frames: "Pixels | None" = None  # to fuse, along a first axis. `image` is the first of them.
+    frames_letter: str = ""  # of that axis in the source
     cloud_mask: CloudMask | None = None
     onto: MapGrid | None = None  # a product's common grid, onto which the result is resampled
     areas: tuple[Area, ...] = ()  # the result is cut to each
@@ -97,9 +101,15 @@ class Job:
         images = layout.image_count // layout.channel_count
         groups = 1 if settings.share_mu else images
         fitting = _FITTING_SECONDS * (settings.refine_psf and len(shape) > 2)
-        return fitting + groups * sum(
-            settings.method(channel).seconds(settings.options(channel), shape, images // groups)
-            for channel in range(self.sharpened_channels)
+        frames = 0 if self.frames is None else len(self.frames) * math.prod(layout.shape)
+        return (
+            fitting
+            + _FUSING_PACE * frames / 1e6
+            + groups
+            * sum(
+                settings.method(channel).seconds(settings.options(channel), shape, images // groups)
+                for channel in range(self.sharpened_channels)
+            )
         )
 
     def fits_in_memory(self) -> bool:
@@ -154,6 +164,7 @@ class Job:
         return replace(
             self,
             image=self.image.mapped(lambda data: data[pick], self.image.calibration.channel(at)),
+            frames=None if self.frames is None else self.frames[(slice(None), *pick)],
             window=self.window[:axis] + self.window[axis + 1 :],
             settings=alone(self.settings),
             asked=self.asked and alone(self.asked),
@@ -199,6 +210,9 @@ class Job:
     def unread_pixels(self) -> Pixels:
         return self.image.data[self.window]
 
+    def unread_frames(self) -> "Pixels | None":
+        return None if self.frames is None else self.frames[(slice(None), *self.window)]
+
     def lazy_pixels(self) -> Any:
         return as_lazy(self.unread_pixels(), self.settings)
 
@@ -241,8 +255,12 @@ class Job:
         return tuple(sides.get(axis, n) for axis, n in enumerate(self.layout.output_shape))
 
     def landed(self, solved: Any) -> Any:
-        """Returns a solved array on the final grid. The result is lazy only if the array is."""
-        array, grid = solved, self.grid().refined(self.settings)
+        """Returns a solved array aligned and on the final grid. It is lazy only if the array is."""
+        plane, grid = self.settings.axes[-2:], self.grid().refined(self.settings)
+        start, field = zip(
+            *((self.window[a].start, self.image.data.shape[a]) for a in plane), strict=True
+        )
+        array = aligned(solved, self.settings, start, field)
         if self.onto is not None:
             planes = [
                 self.onto.placed(one, grid, None, undershoots=False) for one in _planes(array)

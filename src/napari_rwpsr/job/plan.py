@@ -17,6 +17,7 @@ from napari_rwpsr.core import (
     micrometres_per,
 )
 from napari_rwpsr.io.automatic import guided
+from napari_rwpsr.io.automatic.chromatic import for_channels
 from napari_rwpsr.io.automatic.microscopes import misfit
 from napari_rwpsr.io.automatic.plan import Plan, plan_for, prior_under
 from napari_rwpsr.io.automatic.reference_check import differences
@@ -35,6 +36,7 @@ from napari_rwpsr.io.reading import with_nan
 from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.frames import first_frame
 from napari_rwpsr.job.job import Job, whole
 from napari_rwpsr.job.products import ProductJob
 
@@ -58,10 +60,14 @@ def plan(
     """
     if isinstance(subject, Product):
         return ProductJob(subject, choices, name, glance)
+    frames, letter = None, ""
+    if choices.as_recipe.fuse:
+        is_volume = len(choices.as_recipe.axes) > 2
+        subject, frames, letter = first_frame(subject, is_volume)
     native, given = NativeImage(subject), choices.settings
     if not (glance or "psf" in given or choices.recipe or choices.same_as):
         refuse_classes(subject, Path(name))
-    if choices.auto and may_undo(given) and not (glance or choices.volume):
+    if choices.auto and may_undo(given) and not (glance or choices.volume or letter):
         native = NativeImage.of(subject, Path(name))
     recipe, automatic = choices.as_recipe, Plan(choices.as_recipe, "")
     if choices.auto:
@@ -72,12 +78,14 @@ def plan(
         recipe = _for_guides(image, recipe, guides, "factor" in given)
 
     settings = recipes.settings_for(image.calibration, recipe)
-    cautions = [*image.notes, *automatic.cautions, *_note_on_alpha(image.calibration)]
+    settings, doubts = for_channels(settings, image)
+    cautions = [*image.notes, *doubts, *automatic.cautions, *_note_on_alpha(image.calibration)]
     cautions += _doubts_on_pixel_size(image.calibration, recipe, settings)
     if choices.same_as:
         cautions += differences(choices.same_as, image.calibration, settings)
     if recipe.nodata is not None and image.data.dtype.kind == "f":
         image = image.mapped(lambda data: with_nan(as_lazy(data, settings), recipe.nodata))
+        frames = None if frames is None else with_nan(frames, recipe.nodata)
     mask = choices.cloud_mask if guides and isinstance(choices.cloud_mask, CloudMask) else None
     entries = {
         "auto": automatic.summary,
@@ -93,6 +101,8 @@ def plan(
         open_factor=automatic.open_factor,
         reference=choices.same_as,
         guides=guides,
+        frames=frames,
+        frames_letter=letter,
         cloud_mask=mask,
         tile_size=choices.tile_size,
         summary=automatic.summary,

@@ -57,7 +57,12 @@ class ProductJob:
         self.choices, self.name, self.notes, bands = choices, name, product.notes, product.bands
         self._given = given = choices.settings
         if given.pop(TIME_KEY, False):
-            raise ValueError("A product is of one date, so it has no frames to join (--time).")
+            raise ValueError(
+                "A product is of one date, so it has no frames to join (--time). "
+                "To make one image from several, use --fuse."
+            )
+        if given.get("fuse") or given.get("alignment"):
+            raise ValueError("One product has neither frames to fuse nor colours to align.")
         if choices.ignore_nodata or choices.nodata is not None:
             nodata = choices.nodata
             bands = [replace(b, calibration=replace(b.calibration, nodata=nodata)) for b in bands]

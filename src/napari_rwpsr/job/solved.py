@@ -16,6 +16,7 @@ from napari_rwpsr.core import (
     as_lazy,
     available_memory,
     fits_of,
+    fusions_of,
     in_memory,
     is_lazy,
     memory_needed,
@@ -142,6 +143,11 @@ class Solved:
             record[DATE_KEY] = date
         if job.guides:
             record["guides"] = [guide.name for guide in job.guides]
+        if fusions := fusions_of(self.fits):
+            shifts = [
+                None if np.isnan(one).any() else one.round(3).tolist() for one in fusions[0].shifts
+            ]
+            record["fused"] = {"reference": fusions[0].reference, "shifts": shifts}
         if job.cloud_mask:
             record["cloud_mask"] = job.cloud_mask.path.name
         return record
@@ -150,7 +156,7 @@ class Solved:
         """Returns what solves it again, with no pixel read. `lazy` makes that go tile by tile."""
         job = self.job
         given = job.settings, self.fits, job.guide_planes(lazy=True), job.tile_size, lazy
-        return Rerun.of(job.unread_pixels(), *given)
+        return Rerun.of(job.unread_pixels(), *given, frames=job.unread_frames())
 
     def uncertainty(self, progress: Progress) -> Any:
         """Returns the standard deviation due to noise, shaped like `image`.
@@ -166,7 +172,8 @@ class Solved:
                 return uncertainty(self.rerun(True), as_lazy(self.image, job.settings), progress)
         reading = progress.part(0, 0)
         given = job.settings, self.fits, job.guide_planes(lazy=True)
-        return uncertainty(Rerun.of(job.pixels(reading), *given), in_memory(self.image), progress)
+        run = Rerun.of(job.pixels(reading), *given, frames=job.unread_frames())
+        return uncertainty(run, in_memory(self.image), progress)
 
     def _uncertainty_among_frames(self, wide: Job, own: slice, progress: Progress) -> np.ndarray:
         layout, std = self.job.layout, self.image.copy()
@@ -199,9 +206,10 @@ def warnings_of(warnings: Iterable[str], channel: int) -> tuple[str, ...]:
 def decided_on_scene(job: Job, progress: Progress) -> tuple[Job, np.ndarray | None]:
     """For an area, returns the job with the whole scene's PSF, and that scene's fits.
 
-    So the area gets the pixels that it has in the whole. Any other job comes back with no fits.
+    So the area gets the pixels that it has in the whole. Any other job comes back with no fits, and
+    so do dates to be fused, which may be clear in the area alone.
     """
-    if not job.entries.get(AREA_KEY) or job.reference is not None:
+    if not job.entries.get(AREA_KEY) or job.reference is not None or job.frames is not None:
         return job, None
     axes = zip(job.image.calibration.axes, job.window, whole(job.image.data.shape), strict=True)
     window = tuple(entire if letter in "YX" else part for letter, part, entire in axes)
@@ -233,4 +241,5 @@ def result_of(
         fits=fits,
         tile_size=job.tile_size if tiled else None,
         open_factor=job.open_factor,
+        frames=job.unread_frames(),
     )

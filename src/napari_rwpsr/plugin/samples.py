@@ -3,7 +3,7 @@
 This module needs neither napari nor Qt, so the command line can use it with no display.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, signal, spatial
@@ -85,6 +85,51 @@ def movie() -> Sample:
 def fields() -> Sample:
     """Simulates farmland as Sentinel-2 records it at 20 m."""
     return _band("fields", _farmland(), "B11", 2)
+
+
+def dates() -> Sample:
+    """Simulates twelve dates of farmland at 30 m, each with its own shift, light and cloud."""
+    rng, settings = (
+        np.random.default_rng(6),
+        Settings(3, SatellitePSF(0.3), pixel_size=30, unit="m"),
+    )
+    scene, (y, x), frames = _farmland()[:400, 100:500], np.indices((120, 120)), []
+    for _ in range(12):
+        moved = ndimage.shift(scene, rng.uniform(-4, 4, 2), mode="reflect")[20:380, 20:380]
+        down, across = rng.uniform(0, 120, 2)
+        cloud = 4000 * np.exp(-((np.hypot(y - down, x - across) / 10) ** 4))
+        frames.append(rng.uniform(0.9, 1.1) * degrade(moved, settings, 0)[1] + cloud)
+    counts = (frames + rng.normal(0, 20, np.shape(frames))).round().astype(np.uint16)
+    return Sample("dates", counts, settings, Calibration("TYX", (1, 30, 30), (None, "m", "m")))
+
+
+def two_colours() -> tuple[Sample, Sample]:
+    """Simulates beads, and vesicles that hold both dyes, under an objective that parts colours."""
+    rng, (y, x) = np.random.default_rng(8), np.indices((256, 256)) - 127.5
+    lattice = np.mgrid[-110:120:20, -110:120:20].reshape(2, -1).T
+    dyes = (
+        Channel(520, modality="widefield", colour="#00ff00"),
+        Channel(610, modality="widefield", colour="#ff00ff"),
+    )
+    optics = replace(_WIDEFIELD, channels=dyes)
+    calibration = Calibration(
+        "CYX", (1, 0.1, 0.1), (None, "um", "um"), (), ("green", "red"), acquisition=optics
+    )
+
+    def seen(name: str, places: np.ndarray, radius: float) -> Sample:
+        light = np.zeros((2, 256, 256))
+        for own, sigma, moved in zip(
+            light, (0.95, 1.1), (places, 1.006 * places + (1.1, -0.8)), strict=True
+        ):
+            for row, column in moved:
+                own += np.exp(-(((np.hypot(y - row, x - column) - radius) / sigma) ** 2) / 2)
+        counts = 100 + 2 * rng.poisson(5 + light * (200 if radius else 1500))
+        return Sample(
+            name, counts.astype(np.uint16), Settings(psf=_OPTICS, pixel_size=0.1), calibration
+        )
+
+    beads = seen("beads", lattice + rng.uniform(-4, 4, lattice.shape), 0)
+    return beads, seen("vesicles", rng.uniform(-120, 120, (70, 2)), 2.5)
 
 
 def two_resolutions() -> tuple[Sample, Sample]:

@@ -27,6 +27,7 @@ from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.psf.convolution import is_symmetric
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.fused import FusedFit
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -116,8 +117,9 @@ def diagnose(
     if found is None and fit.departure == STRIPES:
         found = verdict.STRIPED
     # The spectrum of a widefield volume shows its borders more than its blur.
-    # And a blur that was measured against guides has passed a sharper test.
+    # And a blur that was measured against guides or other frames has passed a sharper test.
     is_measured = isinstance(fit, GuidedFit) and fit.blur_origin == "fitted"
+    is_measured |= isinstance(fit, FusedFit)
     if found is None and not (is_measured or settings.imaging(channel).is_widefield_volume):
         found = verdict.in_terms_of(
             verdict.judge_data(image, cells, kernel, grid, fit.detector.whitening is None),
@@ -177,6 +179,7 @@ def _expected_power(
     penalty, mu = fit.prior.linear_filter(fit)
     eta = aliases.fold(aliases.gain / aliases.penalty(penalty))
     power = (1 + law.mu * aliases.eta(law.order)) / (1 + mu * eta) ** 2
+    power = np.ones_like(power) if isinstance(fit, FusedFit) else power  # it follows no one frame
     power.flat[0] = 0
     steps = np.diag(np.divide(sides, shape))
     return ndimage.affine_transform(power, steps, 0, shape, order=1, mode="grid-wrap")

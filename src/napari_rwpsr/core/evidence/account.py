@@ -18,6 +18,7 @@ from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
 from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.fused import FusedFit
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 
@@ -72,8 +73,9 @@ def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
     blend = fit.parameters if isinstance(fit.parameters, BlendParameters) else None
     light = (blend.fluorescence if blend else fit) or fit
     injection = fit.injection if isinstance(fit, GuidedFit) and fit.injection.gains else None
+    fusion = fit.fusion if isinstance(fit, FusedFit) else None
     # Under guides and in a blend, the floor is no part of the least squares.
-    is_floored = settings.floor is not None and not (injection or blend)
+    is_floored = settings.floor is not None and not (injection or blend or fusion)
     return {
         "prior": fit.prior.name,
         "iterations": getattr(light.parameters, "iterations", None),
@@ -98,6 +100,8 @@ def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
         "flaws_mended": settings.mend_flaws,
         "haze_left_out": settings.remove_haze and fit.prior.runs_fluorescence,
         "frames_joined": settings.joins_frames and fit.prior.runs_fluorescence,
+        "frames_fused": len(fusion.frames.counted) if fusion else 0,
+        "channel_aligned": settings.shift_of(channel) is not None,
         "colours_mixed": isinstance(fit, MixedFit),
         "network_trained": bool(injection and injection.correction),
         "guided": injection is not None,

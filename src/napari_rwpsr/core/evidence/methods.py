@@ -70,6 +70,9 @@ _STEPS = {
     "that conserves light.",
     "frames_joined": "Each frame was joined with its aligned neighbours, so their noise is not "
     "independent.",
+    "frames_fused": "The frames were registered and fitted together, each with its own brightness, "
+    "and less the places where it disagreed with the others.",
+    "channel_aligned": "The chromatic shift was corrected by an affine map from multicolour beads.",
     "haze_left_out": "Out-of-focus light was modelled as a second layer, and left out.",
     "flaws_mended": "The data were searched for defective pixels, and any were mended first.",
 }
@@ -103,7 +106,7 @@ def methods_paragraph(accounts: Sequence[Account | None], version: str) -> str:
         f"It was {each(_rule)}.",
     ]
     for key, sentence in _STEPS.items():
-        some = [name for (name, _), account in named.items() if account[key]]
+        some = [name for (name, _), account in named.items() if account.get(key)]
         if some:
             partly = "" if len(some) == len(named) else f" ({', '.join(some)})"
             sentences.append(f"{sentence[:-1]}{partly}.")

@@ -7,7 +7,7 @@ Process. 17, 2008), followed by the detector's correlation. Draws are Gaussian.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -58,7 +58,15 @@ class NoiseModel:
         # Several large windows would take far longer than a closed-form run itself.
         count = 1 if run.settings.is_closed_form else IMAGES
         count = max(count, min(IMAGES, _WINDOW_PIXELS // math.prod(layout.image_shape)))
-        return cls.of_problems(list(itertools.islice(varying, count)), run.settings, fit.noise_std)
+        problems = list(itertools.islice(varying, count))
+        found = cls.of_problems(problems, run.settings, fit.noise_std)
+        if run.frames is None or fit.prior.runs_fluorescence or not problems:
+            return found
+        # In one frame, aliases pass for noise. The frames' differences show its true level.
+        values = problems[0].with_nan()
+        usual = float(np.mean(found.std(values[np.isfinite(values)]) ** 2))
+        share = fit.noise_std**2 / (usual or math.inf)
+        return replace(found, gain=share * found.gain, intercept=share * found.intercept)
 
     @classmethod
     def of_problems(cls, problems: list[Problem], settings: Settings, otherwise: float) -> Self:

@@ -10,6 +10,7 @@ from napari_rwpsr.core.evidence.methods import methods_paragraph
 from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.evidence.resolution import Resolution, resolution
 from napari_rwpsr.core.evidence.uncertainty import uncertainty
+from napari_rwpsr.core.run.alignment import aligned
 from napari_rwpsr.core.run.arrays import goes_by_columns, is_lazy
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -23,6 +24,7 @@ class RunEvidence:
     """Holds the run's input as it was given, without a copy."""
 
     request: Request
+    unaligned: Any = None  # the result's image before its channels were moved, if they were
 
     def rerun(self, result: Result) -> Rerun:
         request = self.request.with_settings(result.settings)
@@ -38,7 +40,8 @@ class RunEvidence:
         return judge(part.request, part.solve(SILENT))
 
     def uncertainty(self, result: Result) -> Any:
-        return uncertainty(self.rerun(result), result.image, SILENT)
+        image = result.image if self.unaligned is None else self.unaligned
+        return aligned(uncertainty(self.rerun(result), image, SILENT), result.settings)
 
     def resolution(self, result: Result) -> Resolution:
         return resolution(self.rerun(result), SILENT).in_units_of(result.settings)

@@ -12,10 +12,11 @@ from napari_rwpsr.core import pipeline
 from napari_rwpsr.core.guides.fits import MixedFit
 from napari_rwpsr.core.guides.sample import as_arranged, finer
 from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.fused import followed, on_reference
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
-from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
 from napari_rwpsr.core.run.window_solver import WindowSolver
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress
@@ -36,6 +37,7 @@ class Rerun:
     guides: Sequence[Any] | None = None  # each on the output grid
     tile_size: int | tuple[int, ...] | None = None
     order: tuple[int, ...] = ()  # the transpose that brought the run's input to `image`
+    frames: Any = None  # that are fused, along one more axis before those of `image`
 
     @classmethod
     def of(
@@ -46,9 +48,11 @@ class Rerun:
         guides: Any = None,
         tile_size: int | tuple[int, ...] | None = None,
         lazy: bool = False,
+        frames: Any = None,
     ) -> Self:
         """Builds one from a run's arguments, with the axes in any order. No pixel is read."""
-        return cls.of_request(Request.parse(image, settings, guides, tile_size), fits, lazy)
+        request = Request.parse(image, settings, guides, tile_size, frames)
+        return cls.of_request(on_reference(request, fits), fits, lazy)
 
     @classmethod
     def of_request(cls, request: Request, fits: np.ndarray, lazy: bool) -> Self:
@@ -56,15 +60,33 @@ class Rerun:
         if lazy or not isinstance(array, np.ndarray):
             array = as_lazy(array, request.settings)
         given = fits, request.guide_images or None, request.tile_size, layout.order
-        return cls(array.transpose(layout.order), as_arranged(layout), *given)
+        return cls(
+            array.transpose(layout.order), as_arranged(layout), *given, request.arranged_frames
+        )
 
     @cached_property
     def request(self) -> Request:
-        return Request.parse(self.image, self.settings, self.guides, self.tile_size)
+        return Request.parse(self.image, self.settings, self.guides, self.tile_size, self.frames)
 
     @property
     def layout(self) -> Layout:
         return self.request.layout
+
+    @property
+    def data(self) -> Any:
+        """All the pixels that were measured: the image, or the frames that are fused."""
+        return self.image if self.frames is None else self.frames
+
+    def with_data(self, data: Any, settings: Settings) -> Self:
+        changed = {"image" if self.frames is None else "frames": data}
+        return replace(self, settings=settings, **changed)
+
+    def exposures(self, index: Index) -> list[tuple[Index, Any, float]]:
+        """Returns each frame's index in `data`, and its shift and gain for one of the images."""
+        if self.frames is None:
+            return [((), 0.0, 1.0)]
+        own = self.fits[index].fusion.frames
+        return [((at,), own.shifts[at], own.gains[at] / own.brightness[0]) for at in own.counted]
 
     def solve(self, progress: Progress) -> Result:
         return pipeline.run(self.request, progress, self.fits)
@@ -109,16 +131,20 @@ class Rerun:
                 images[at] = slice(0, None)
             else:
                 own = settings.of_channel(index[at])
-                settings = replace(settings, psf=own.psf, prior=own.prior, mu=own.mu, zero=own.zero)
+                settings = replace(settings, **{name: getattr(own, name) for name in PER_CHANNEL})
         if tuple(part.stop - part.start for part in window) != layout.image_shape:
             offset = (window[0].start + window[0].stop - layout.image_shape[0]) / 2
             settings = replace(settings.moved(offset), boundary="reflect")  # a part does not wrap
         over = [in_memory(one[finer(window, settings.factors)]) for one in self.guides or ()]
+        frames, fits = None, self.fits[(*images, ...)]
+        if self.frames is not None:
+            frames, fits = followed(self.frames[(slice(None), *images)], fits, window)
         part = replace(
             self,
             image=in_memory(self.image[(*images, *window)]),
             settings=settings,
-            fits=self.fits[(*images, ...)],
+            fits=fits,
+            frames=frames,
             guides=over or None,
             tile_size=None,
             order=tuple(range(self.image.ndim)),

@@ -138,22 +138,25 @@ def resolution_of_one(run: Rerun, index: Index, progress: Progress) -> Resolutio
     objects = points.like_the_objects(problem.values, problem.missing, lone, sites, imaging, noise)
     if objects is None:
         return Resolution(before, np.full(ndim, math.inf), np.array([parted, math.inf]))
-    flux, sites = objects
+    every, (flux, sites) = sites, objects
 
-    def solved(light: np.ndarray, step: int) -> np.ndarray:
-        values = with_nan(part.image, settings.nodata)
-        for other in np.ndindex(layout.stack_shape):
-            if layout.alpha_index(other) != other:  # in every frame and colour, but not the alpha
-                values[other] += light + noise.draw(np.sqrt(noise.gain * light.clip(0)), rng)
-        planted = replace(part, image=values, settings=replace(settings, nodata=None))
+    def solved(places: np.ndarray, step: int) -> np.ndarray:
+        values = with_nan(part.data, settings.nodata)
+        for frame, shift, gain in part.exposures(index):
+            light = float(flux * gain) * points.seen(places - shift, shape, imaging)
+            for other in np.ndindex(layout.stack_shape):
+                if layout.alpha_index(other) != other:  # in every frame and colour, but not alpha
+                    shot = noise.draw(np.sqrt(noise.gain * light.clip(0)), rng)
+                    values[(*frame, *other)] += light + shot
+        planted = part.with_data(values, replace(settings, nodata=None))
         return planted.solve_one(index, progress.item(step, 3))[0]
 
     def finer(places: np.ndarray) -> np.ndarray:
         return (places - settings.origin_shift) * factors
 
-    without = solved(0 * lone, 0)
-    after = typical_widths(solved(flux * lone, 1) - without, finer(sites), reach * factors)
-    pairs = parted, _least_parted(solved(flux * paired, 2) - without, finer(ends), gaps)
+    without = solved(sites[:0], 0)
+    after = typical_widths(solved(every, 1) - without, finer(sites), reach * factors)
+    pairs = parted, _least_parted(solved(np.concatenate(ends), 2) - without, finer(ends), gaps)
     return Resolution(before, after / factors, np.array(pairs))
 
 

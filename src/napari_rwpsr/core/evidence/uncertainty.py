@@ -67,12 +67,12 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
         raise ValueError(NONE_UNDER_GUIDES)
     progress, settings = progress.named("Measuring the uncertainty"), run.settings
     progress(0.0, "")
-    noises = noise_of_each(run)
+    noises = np.broadcast_to(noise_of_each(run), run.data.shape[: -len(settings.axes)])
     # Flaws are mended before the noise is added, or a doubtful one would come and go with it.
     plain = replace(settings, nodata=None, mend_flaws=False)
-    mended = _by_block(partial(_mended, settings=settings), run.image)
+    mended = _by_block(partial(_mended, settings=settings), run.data)
     if fine is None:
-        fine = solve(replace(run, image=mended, settings=plain), progress.part(0, 0))
+        fine = solve(run.with_data(mended, plain), progress.part(0, 0))
     # Squares are summed in units of the noise, so that they stay within range.
     unit = fine.dtype.type(max(np.nan_to_num(fit.noise_std) for fit in run.fits.flat) or 1)
     # In a volume the fluorescence solver stops before it converges ("unsettled"), at a point that
@@ -83,12 +83,12 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
     share, changes = _PROBE_IF_UNSETTLED if is_unsettled else _PROBE, []
     # So large a probe would raise the noise, so the data's own is shrunk by sqrt(1 - a^2) first.
     # A lazy run skips that, because each tile would solve for the residual again.
-    if is_unsettled and not is_lazy(mended):
-        residual = replace(run, image=mended, settings=plain).solve(progress.part(0, 0)).residual
+    if is_unsettled and not is_lazy(mended) and run.frames is None:
+        residual = run.with_data(mended, plain).solve(progress.part(0, 0)).residual
         mended = mended + (1 - math.sqrt(1 - share**2)) * residual
     for draw in range(DRAWS):
         image = _by_block(partial(_disturbed, noises=noises, draw=draw, share=share), mended)
-        change = solve(replace(run, image=image, settings=plain), progress.item(draw, DRAWS))
+        change = solve(run.with_data(image, plain), progress.item(draw, DRAWS))
         change -= fine
         change *= 1 / (unit * share * math.sqrt(DRAWS - is_unsettled))
         changes.append(change)

@@ -28,6 +28,13 @@ class Surroundings(NamedTuple):
 FindSurroundings = Callable[[Imaging, Sequence[int]], Surroundings]
 
 
+class Placed(NamedTuple):
+    """Where a frame that is fused lies, once it has been registered and brought to one level."""
+
+    shift: tuple[float, ...]  # in input pixels, and at most a half
+    exposure: float  # its light, over that of the mean frame
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An image with spatial axes only. One thread may use it at a time.
@@ -48,6 +55,7 @@ class Problem:
     noise_covariance: np.ndarray | None = None
     # Reads the frames before this one and those after it, each from the nearest outwards.
     neighbours: Callable[[], Iterable[Iterable["Problem"]]] | None = None
+    placed: Placed | None = None  # if it has one, so have its neighbours, and they include it
     surroundings: FindSurroundings | None = None  # of a tile
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -93,6 +101,11 @@ class Problem:
     def without(self, hidden: np.ndarray) -> "Problem":
         """Returns a copy in which the `hidden` pixels are missing too."""
         return replace(self, missing=hidden if self.missing is None else hidden | self.missing)
+
+    def with_nan(self, window: Window = ()) -> np.ndarray:
+        """Returns the values in a window, with NaN where they are missing."""
+        values = self.values[window].astype(self.dtype)
+        return values if self.missing is None else np.where(self.missing[window], np.nan, values)
 
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Returns `build()`, cached under `key`, so that choosing and solving share their work."""

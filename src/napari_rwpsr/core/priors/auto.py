@@ -6,15 +6,17 @@ Our own. The x_k are the results of "adaptive", "tv" and two patch sizes, each s
 last. The shares a_k minimise the error in predicting held-out pixels, one in 16 of a plane, as in
 stacked regression (Breiman, Mach. Learn. 24, 1996), with a pull towards `USUAL_BLEND`.
 
-s is 1 under a microscope's PSF, for a widefield stack and for joined frames, and otherwise 0 under
-a satellite's PSF. Elsewhere s grows gradually with the evidence, so that like images get like
-results. The mu that is reported is the fluorescence method's if s > 1/2, and else that of
-"adaptive". Changing it scales the mu of every part alike.
+s is 1 under a microscope's PSF and for a widefield stack, and otherwise 0 under a satellite's PSF.
+Elsewhere s grows gradually with the evidence, so that like images get like results. The mu that is
+reported is the fluorescence method's if s > 1/2, and else that of "adaptive". Changing it scales
+the mu of every part alike. A frame with neighbours has an s of 0 or 1. At 0, `time/fusion` joins
+them, and only where they agree.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import optimize
@@ -34,11 +36,13 @@ from napari_rwpsr.core.priors.iterative import (
     IterativePrior,
     choose_linear_estimate,
 )
-from napari_rwpsr.core.priors.patch.prior import QUICK_LARGE, QUICK_SMALL, solve_patch
+from napari_rwpsr.core.priors.patch.prior import QUICK_LARGE, QUICK_SMALL, solve_fused, solve_patch
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.priors.tv.prior import choose_tv, solve_tv
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, mirrored_starts
+from napari_rwpsr.core.time.fusion import helped
+from napari_rwpsr.core.time.shifted import Law
 
 # The parts in the order that they run, and their prior shares, from the benchmarks' tuning scenes.
 USUAL_BLEND = {"adaptive": -0.15, "tv": 0.05, "large patches": 0.2, "small patches": 0.9}
@@ -104,6 +108,7 @@ class Auto(IterativePrior[BlendParameters]):
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit:
         seen, again = sample.head(CAMERA_PIXELS)
         share = fluorescence_share(seen[:IMAGES], options)
+        share = float(share > 0.5) if options.joins_frames else share  # one way of joining them
         if share == 1:  # the Fit is then that method's own, so `solve` below does not run
             fit = FLUORESCENCE.choose(Sample(seen, len(seen)), options, progress)
             return replace(fit, method=f"auto, which chose {fit.method}")
@@ -142,11 +147,15 @@ class Auto(IterativePrior[BlendParameters]):
             inside = total[problem.model.fine_crop]
             working = problem.scaling.to_working(image, total.dtype)
             inside += blend.fluorescence_share * (working - inside)
+        if problem.neighbours is not None:
+            law, end = Law(blend.start.order, moved * blend.start.mu), progress.part(1, 1)
+            patches = partial(solve_fused, start=blend.start, mu=law.mu, progress=end)
+            helped(problem, total[problem.model.fine_crop], law, fit.noise_std, patches, end)
         floor = blend.floor(problem) if options.floor is None else options.floor
         return finish(weighted, total, floor, blend.start.settled(weighted), dimmed=True)
 
     def sees_fluorescence(self, problems: list[Problem], options: Options) -> bool:
-        return fluorescence_share(problems, replace(options, joins_frames=False)) > 0.5
+        return fluorescence_share(problems, options) > 0.5
 
     def working_copies(self, imaging: Imaging, options: Options, shape: tuple[int, ...]) -> float:
         if imaging.is_widefield_volume:
@@ -164,8 +173,8 @@ def fluorescence_share(problems: list[Problem], options: Options) -> float:
         )
     if problems[0].values.ndim not in (2, 3):
         return 0.0
-    # The other priors mirror the borders, which is wrong for haze, and they cannot join frames.
-    if problems[0].model.imaging.is_widefield_volume or options.joins_frames:
+    # The other priors mirror the borders, which is wrong for haze.
+    if problems[0].model.imaging.is_widefield_volume:
         return 1.0
     if options.is_fluorescence is not None:
         return float(options.is_fluorescence)

@@ -120,6 +120,7 @@ class Prior(ABC, Generic[Parameters]):
     # Whether it may run the fluorescence method, and so join frames and take a widefield PSF that
     # spans the stack. That PSF needs unknown surroundings: under mirrored borders it rings.
     runs_fluorescence = False
+    fuses = False  # whether it can make one image from many frames without that method
     # Whether it is worth the time to decorrelate colours for it, and to train on a guided scene.
     learns_from_bands = False
     measures_detector = False  # whether it allows for the detector's noise without being asked

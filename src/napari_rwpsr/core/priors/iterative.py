@@ -69,11 +69,12 @@ def choose_linear_estimate(
     fitted = 1 - residual_gain(first.model.quadratic(fit.parameters.penalty)[1], mu).mean(
         dtype=float
     )
-    cutoff = _squared_radius(max(fitted / math.prod(basis.factor), 1e-6), basis.ndim)
+    cutoff = cutoff_of(fitted, basis.factor)
     weighted = [fit.parameters.weighted(problem, progress.part(1, 1)) for problem in kept]
     return fit, LinearEstimate(fit.parameters, mu, cutoff), weighted
 
 
-def _squared_radius(share: float, ndim: int) -> float:
-    """Returns the squared radius, in radians per pixel, that holds this share of frequencies."""
+def cutoff_of(fitted: float, factors: tuple[int, ...]) -> float:
+    """Returns the squared radius that holds `fitted` frequencies for each input pixel."""
+    share, ndim = max(fitted / math.prod(factors), 1e-6), len(factors)
     return 4 * math.pi * (share * math.gamma(ndim / 2 + 1)) ** (2 / ndim)

@@ -74,6 +74,10 @@ class PSF(ABC):
         """Returns the PSF of a plane that lies `distance_um` later in the stack."""
         return self
 
+    def scaled(self, share: float) -> Self:
+        """Returns the PSF with its variance times `share`, or itself if optics fix its shape."""
+        return self
+
     def layers(self, grid: Grid) -> tuple[Layer, ...]:
         """Returns kernels at a few planes to interpolate between, or none unless it `varies`."""
         return ()

@@ -19,6 +19,7 @@ from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.limits import MAX_PSF_SAMPLES, TooLargeError, describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import clipped
 
 # Heuristic values, with no recorded tuning.
 _MOST_PEAKS = 1000
@@ -30,6 +31,7 @@ _CROP_RADIUS = 3.0  # FWHM: how far the average reaches from the centre
 _ISOLATION = 3.0  # FWHM: the least distance to another peak
 _NEIGHBOUR_RADIUS = 1.5  # FWHM: pixels this close to another peak are masked
 _MARGIN = 1.0  # FWHM: the least distance to a border or an unusable pixel
+_CENTRING_STEPS = 10  # each about halves the error
 _WIENER_DAMPING = 0.15  # frequencies that the bead's shape passes less than this are not restored
 
 
@@ -109,6 +111,25 @@ def average_beads(
             )
         spot = _deconvolve_sphere(spot, diameter_nm / pixel_nm)
     return spot, BeadReport(len(chosen), rejected, mean, spread, unit, diameter_nm)
+
+
+def bead_centres(image: Any, progress: Progress) -> tuple[np.ndarray, np.ndarray, int]:
+    """Returns the usable beads' centres (beads, axes), their FWHM, and the count of all spots."""
+    values, unusable = _read(image)
+    peaks = _find_peaks(values, progress)
+    widths, centres = np.median(peaks.widths, axis=0), []
+    half, sigma = np.ceil(1.5 * widths).astype(int) + 1, widths / FWHM_PER_SIGMA
+    for index, peak in enumerate(peaks.where):
+        if _is_good(index, peaks, widths, unusable):
+            window = clipped(tuple(map(slice, peak - half, peak + half + 1)), values.shape)
+            bead, places = values[window].ravel(), np.mgrid[window].reshape(len(peak), -1).T
+            bead, centre = bead - np.quantile(bead, 0.25), peak
+            # The centroid in a Gaussian window that follows it is the best fit of that Gaussian.
+            for _ in range(_CENTRING_STEPS):
+                light = bead * np.exp(-(((places - centre) / sigma) ** 2).sum(1) / 2)
+                centre = np.einsum("i,ij->j", light, places) / light.sum()
+            centres.append(centre)
+    return np.reshape(centres, (-1, values.ndim)), widths, len(peaks.where)
 
 
 def _widths_of(bead: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The Gaussian PSF, exp(-x^2 / (2 sigma^2)) along each axis, truncated at five sigma."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class GaussianPSF(PSF):
     @property
     def needs_pixel_size(self) -> bool:
         return self.unit is not None
+
+    def scaled(self, share: float) -> Self:
+        sigma = np.multiply(self.sigma, math.sqrt(share))
+        return replace(self, sigma=np.vectorize(lambda one: float(f"{one:.3g}"))(sigma).tolist())
 
     def kernel(self, grid: Grid) -> np.ndarray:
         sigma = np.array(checks.per_axis("The psf's sigma", self.sigma, grid.ndim))

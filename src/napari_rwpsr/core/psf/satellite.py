@@ -6,9 +6,9 @@ Remote Sens. 72, 2006). The quartic term is our own, for products that were shar
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -109,6 +109,10 @@ class SatellitePSF(PSF):
         if self.half_mtf is not None:
             shape, half = "a flat-topped", f", and {self.half_mtf:.3g} at half of it"
         return f"{shape} PSF (MTF {listed(self.mtf)} at the Nyquist frequency{half})"
+
+    def scaled(self, share: float) -> Self:
+        mtf = np.floor(1000 * np.power(self.mtf, share)).clip(1) / 1000
+        return replace(self, mtf=mtf.tolist(), half_mtf=self.half_mtf and self.half_mtf**share)
 
     def kernel(self, grid: Grid) -> np.ndarray:
         mtf = checks.per_axis("The psf's mtf", self.mtf, grid.ndim)

@@ -197,7 +197,7 @@ def solve(problem: Problem, fit: Fit, settings: Settings, progress: Progress = S
     image, warnings = solution.image, []
     residual = partial(_residual, solution.residual, fit.detector, problem)
     if fit.zero is not None and not problem.scaling.constant:
-        image = above_zero(image, _band(problem), fit.zero, Grids(problem.model.imaging))
+        image = above_zero(image, problem.with_nan(), fit.zero, Grids(problem.model.imaging))
     if floor is not None:
         np.maximum(image, floor, out=image)  # rounding
         warnings += cautions.about_mean(residual(), problem)
@@ -210,11 +210,6 @@ def solve(problem: Problem, fit: Fit, settings: Settings, progress: Progress = S
         if filled.any():
             image[enlarge_blocks(filled, factors)] = problem.values[filled][0]
     return Solution(image, residual, (*warnings, *solution.warnings), ringing, problem.flaws)
-
-
-def _band(problem: Problem) -> np.ndarray:
-    values = problem.values.astype(problem.dtype)
-    return values if problem.missing is None else np.where(problem.missing, np.nan, values)
 
 
 def _flat(problem: Problem, value: float, residual: float) -> Solution:

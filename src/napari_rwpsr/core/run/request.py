@@ -23,19 +23,25 @@ class Request:
     layout: Layout
     guides: Any = None  # as they were given
     tile_size: TileSize = None
+    frames: Any = None  # to fuse: NumPy or dask, with one axis before those of `image`
 
     @classmethod
     def parse(
-        cls, image: Any, settings: Settings, guides: Any = None, tile_size: TileSize = None
+        cls,
+        image: Any,
+        settings: Settings,
+        guides: Any = None,
+        tile_size: TileSize = None,
+        frames: Any = None,
     ) -> Self:
         """Raises ValueError if the settings do not suit an image of this shape."""
         image = as_sliceable(image)
         layout = Layout(tuple(image.shape), settings)
-        if guides is not None and settings.joins_frames:
-            raise ValueError("Frames cannot be joined under guides. Leave out guides or time_axis.")
+        if guides is not None and (settings.joins_frames or settings.fuse):
+            raise ValueError("Frames cannot be joined or fused under guides. Leave out the guides.")
         for prior in settings.methods:
             prior.check(tuple(layout.output_shape[axis] for axis in layout.axes))
-        return cls(image, layout, guides, tile_size)
+        return cls(image, layout, guides, tile_size, frames)
 
     @property
     def settings(self) -> Settings:
@@ -52,6 +58,12 @@ class Request:
         """The pixels in `layout.order`: a NumPy array, or a dask array if the result is lazy."""
         array = as_array(self.image, self.layout, tiled=self.tile_size is not None)
         return array.transpose(self.layout.order)
+
+    @property
+    def arranged_frames(self) -> Any:
+        """The frames to fuse, each in `layout.order`, or None."""
+        order = (0, *(axis + 1 for axis in self.layout.order))
+        return None if self.frames is None else self.frames.transpose(order)
 
     @property
     def is_lazy(self) -> bool:

@@ -52,6 +52,9 @@ class Result:
         Like `image`: the standard deviation that noise causes. Computed on first use.
     resolution : Resolution
         A point's width `before` and `after`, per axis, in `unit`. Computed on first use.
+    shifts : array or None
+        Of fused frames, (frames, axes) for each image: where each frame's first pixel lies on the
+        result's grid, in input pixels. NaN for a frame that was left out.
     methods : str
         A paragraph for a paper, on what really ran.
     flaws : array
@@ -122,6 +125,14 @@ class Result:
     @property
     def method(self) -> str:
         return "; ".join(dict.fromkeys(fit.method for fit in self._fits.flat))
+
+    @property
+    def shifts(self) -> np.ndarray | None:
+        known = [fit.fusion.shifts for fit in self._fits.flat if getattr(fit, "fusion", None)]
+        if not known:
+            return None
+        blank = np.nan * known[0]
+        return self._gather(lambda fit: getattr(fit.fusion, "shifts", blank))  # type: ignore
 
     def _gather(self, read: Callable[[Fit], Any]) -> Any:
         if self._fits.ndim == 0:

@@ -14,6 +14,7 @@ from napari_rwpsr.core.priors.base import Options, Prior
 from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.priors.table import PRIORS, checked_prior, prior_for
 from napari_rwpsr.core.psf.base import PSF, Grid, as_kernel
+from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.support import checks
@@ -27,7 +28,7 @@ BOUNDARIES = {"reflect": "mirror", "periodic": "wrap around"}
 SAMPLINGS = {"area": "an average over its area", "point": "a point sample"}
 DEFAULT_PSF = GaussianPSF(0.3)
 AUTO_PSF = "auto"  # the api replaces it with an estimate; until then it counts as the default
-PER_CHANNEL = ("psf", "prior", "mu", "zero")  # the settings that may have a value for each
+PER_CHANNEL = ("psf", "prior", "mu", "zero", "alignment")  # may have a value for each
 
 
 def _each(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
@@ -57,6 +58,12 @@ def _mu(name: str, value: Any) -> str | float:
 def _noise(name: str, value: Any) -> str | PhotonNoise:
     is_model = isinstance(value, PhotonNoise)
     return value if is_model else checks.choice(name, value, list(NOISES), " or a PhotonNoise")
+
+
+def _shift(name: str, value: Any) -> ChannelShift:
+    if not isinstance(value, ChannelShift):
+        raise ValueError(f"{name} must be what measure_alignment returns for an image of beads.")
+    return value
 
 
 def _axes(name: str, value: Any) -> tuple[int, ...]:
@@ -90,7 +97,7 @@ _Axis = Annotated[int | None, Checked.optional(checks.integer)]
 class Settings:
     """Every choice that shapes a result. `super_resolve` documents the fields for Python.
 
-    Sequences become tuples. A tuple in `psf`, `prior`, `mu` or `zero` has one entry per channel.
+    Sequences become tuples. A tuple in `psf`, `prior`, `mu`, `zero` or `alignment` is per channel.
     A field with a title is the user's to set: recipes hold it, and it has a flag. The image
     supplies the others.
     """
@@ -190,6 +197,19 @@ class Settings:
         ),
     ] = False
     time_axis: _Axis = None
+    fuse: Annotated[
+        _Flag,
+        _shown(
+            "Fuse the frames into one image",
+            "For a burst, a drifting movie of a still sample, or many dates of one place. Shifts "
+            "by parts of a pixel give finer detail, and what disagrees is left out.",
+        ),
+    ] = False
+    alignment: Annotated[
+        ChannelShift | tuple[ChannelShift, ...] | None,
+        Checked.optional(_each(_shift)),
+        _shown("Align the channels", "Undoes the shift between colours that beads show."),
+    ] = None
     zero: Annotated[
         float | tuple[float | None, ...] | None,
         Checked(_each(Checked.optional(checks.number).check)),
@@ -224,6 +244,26 @@ class Settings:
         if self.joins_frames and "gcv" in (self.mu if isinstance(self.mu, tuple) else (self.mu,)):
             problem = "GCV cannot choose mu for joined frames. Use whiteness, or no time_axis."
             raise about("mu", ValueError(problem))
+        if self.alignment is not None and len(self.axes) not in (2, 3):
+            raise about("alignment", ValueError("alignment is for planes and volumes only."))
+        if self.fuse and (problem := self._against_fusing()):
+            raise about("fuse", ValueError(problem))
+
+    def _against_fusing(self) -> str:
+        if self.joins_frames:
+            return "Frames are either fused into one image or help each other. Keep one of the two."
+        if len(self.axes) not in (2, 3):
+            return f"Planes and volumes can be fused, but not {len(self.axes)} spatial axes."
+        if not all(method.fuses or method.runs_fluorescence for method in self.methods):
+            names = ", ".join(n for n, one in PRIORS.items() if one.fuses or one.runs_fluorescence)
+            return f"That prior cannot fuse frames. Choose among {names}."
+        if self.counts_photons and not all(method.runs_fluorescence for method in self.methods):
+            return 'To fuse frames under photon noise, choose the prior "fluorescence" or "auto".'
+        return ""
+
+    @property
+    def counts_photons(self) -> bool:
+        return self.noise not in ("gaussian", "measured")
 
     @property
     def joins_frames(self) -> bool:
@@ -260,7 +300,7 @@ class Settings:
     @property
     def is_closed_form(self) -> bool:
         """Whether a new mu costs one transform, on complete data with a symmetric PSF."""
-        return all(method.is_closed_form(self.options()) for method in self.methods)
+        return not self.fuse and all(one.is_closed_form(self.options()) for one in self.methods)
 
     @property
     def is_local(self) -> bool:
@@ -274,6 +314,7 @@ class Settings:
             prior=self.prior[channel] if isinstance(self.prior, tuple) else self.prior,
             mu=self.rule(channel),
             zero=self.zero_of(channel),
+            alignment=None,
             axes=tuple(range(-len(self.axes), 0)),
             channel_axis=None,
             time_axis=None,
@@ -340,6 +381,12 @@ class Settings:
 
     def zero_of(self, channel: int) -> float | None:
         return self.zero[channel] if isinstance(self.zero, tuple) else self.zero
+
+    def shift_of(self, channel: int) -> ChannelShift | None:
+        """Returns the channel's chromatic shift, or None if it stays where it is."""
+        given = self.alignment
+        shift = (*given, None)[channel] if isinstance(given, tuple) else given  # alpha has none
+        return shift if shift is not None and shift.matrix.any() else None
 
     @property
     def estimates_blur(self) -> bool:

@@ -11,6 +11,22 @@ from napari_rwpsr.core.support.pixels import thinned
 Window = tuple[slice, ...]
 
 
+def shape_of(window: Window) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in window)
+
+
+def clipped(window: Window, shape: tuple[int, ...], rim: int = 0) -> Window:
+    """Returns the part of a window that lies in an image of `shape`, or at most `rim` beyond."""
+    sides = zip(window, shape, strict=True)
+    return tuple(slice(max(w.start, -rim), min(w.stop, n + rim)) for w, n in sides)
+
+
+def within(part: Window, window: Window) -> Window:
+    """Returns `part`, counted from the start of `window`."""
+    pairs = zip(part, window, strict=True)
+    return tuple(slice(p.start - w.start, p.stop - w.start) for p, w in pairs)
+
+
 def window_shape(shape: tuple[int, ...], pixels: int) -> tuple[int, ...]:
     """Returns `shape` with its longest sides shortened until it holds at most `pixels` pixels."""
     sides = list(shape)

@@ -1,1 +1,1 @@
-"""Time-lapses: registering neighbouring frames, and merging them where they agree."""
+"""Frames of one scene: registering them, joining each with its neighbours, and fusing them all."""

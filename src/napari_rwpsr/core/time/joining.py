@@ -13,6 +13,7 @@ frame's light, but a change below one frame's noise is spread over time.
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -58,10 +59,31 @@ class _Frame(NamedTuple):
 def join(problem: Problem, camera: Camera, factors: tuple[int, ...]) -> JoinedFrames:
     """Fuses a frame with its `neighbours`, on a grid that is finer by these factors."""
     assert problem.neighbours is not None
+    if problem.placed is not None:
+        return _stacked(chain(*problem.neighbours()), problem.values.shape, camera, factors)
     joiner = _Joiner(problem, camera, factors)
     for side in problem.neighbours():
         joiner.add(side)
     return joiner.result()
+
+
+def _stacked(
+    frames: Iterable[Problem], shape: tuple[int, ...], camera: Camera, factors: tuple[int, ...]
+) -> JoinedFrames:
+    """Adds frames that are `placed` already, on a grid with a pixel to spare on each side."""
+    light, exposure = np.zeros((2, *np.multiply(np.add(shape, 2), factors)), np.float32)
+    for frame in frames:
+        assert frame.placed is not None
+        photons, observed = camera.photons(frame)
+        weight = np.float32(frame.placed.exposure) * (1 if observed is None else observed)
+        sides = zip(frame.placed.shift, factors, shape, strict=True)
+        starts = ((f + round(f * shift), f, n) for shift, f, n in sides)
+        places = tuple(slice(start, start + f * n, f) for start, f, n in starts)
+        light[places] += weight * photons
+        exposure[places] += weight
+    inside = tuple(slice(f, -f) for f in factors)
+    light, exposure = light[inside], exposure[inside].copy()
+    return JoinedFrames(light / np.maximum(exposure, np.float32(1e-6)), exposure, factors, 0.0)
 
 
 class _Joiner:

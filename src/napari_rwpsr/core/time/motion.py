@@ -23,6 +23,13 @@ _TAPER, _AXIAL_STEPS = 0.25, 3  # the Tukey window's tapered share; updates alon
 _BEYOND_CHANCE = 4  # standard deviations of the correlation, by which a shift must beat none
 
 
+def taper_of(shape: tuple[int, ...]) -> np.ndarray:
+    """Returns a Tukey window, which keeps an image's borders out of its correlations."""
+    inwards = (np.minimum(np.arange(n) + 1, n - np.arange(n)) / (n + 1) for n in shape)
+    sides = (np.sin(np.pi * np.minimum(part / _TAPER, 0.5)) ** 2 for part in inwards)
+    return reduce(np.multiply.outer, sides).astype(np.float32)
+
+
 class Tracker:
     """Registers frames to a smoothed `target` whose noise had a variance of 1 before smoothing.
 
@@ -30,14 +37,10 @@ class Tracker:
     """
 
     def __init__(self, target: np.ndarray, width: Sequence[float]) -> None:
-        from scipy import signal  # slow to import
-
         self._target, self._width = target, np.array(width)
         self._places = np.indices(target.shape, np.float32)
         self._gradient = np.gradient(target, axis=(-2, -1))
-        self._taper = reduce(
-            np.multiply.outer, (signal.windows.tukey(n + 2, _TAPER)[1:-1] for n in target.shape)
-        ).astype(np.float32)
+        self._taper = taper_of(target.shape)
         detail = self._high_passed(target)
         self._spectrum = fft.rfftn(detail).conj()
         self._chance = _BEYOND_CHANCE * float(np.linalg.norm(detail))

@@ -10,9 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import MAX_PSF_SAMPLES, PSF_KINDS, KernelPrior, PhotonNoise, checks
+from napari_rwpsr.core import (
+    MAX_PSF_SAMPLES,
+    PSF_KINDS,
+    ChannelShift,
+    KernelPrior,
+    PhotonNoise,
+    checks,
+)
 
-KINDS: dict[str, Any] = {**PSF_KINDS, "kernels": KernelPrior, "photons": PhotonNoise}
+KINDS: dict[str, Any] = {
+    **PSF_KINDS,
+    "kernels": KernelPrior,
+    "photons": PhotonNoise,
+    "shift": ChannelShift,
+}
 _KIND_OF = {cls: kind for kind, cls in KINDS.items()}
 _READABLE_SIZE = 1024  # values; larger arrays are stored as float64, in zlib and base64
 

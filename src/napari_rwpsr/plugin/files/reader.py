@@ -221,6 +221,17 @@ def fields_sample() -> list[LayerData]:
     return _sample_layers(samples.fields())
 
 
+def dates_sample() -> list[LayerData]:
+    return _sample_layers(samples.dates())
+
+
+def colours_sample() -> list[LayerData]:
+    beads, vesicles = map(_sample_layers, samples.two_colours())
+    for _, keywords, _ in beads:
+        keywords["visible"] = False
+    return [*beads, *vesicles]
+
+
 def bands_sample() -> list[LayerData]:
     found = [layer for sample in samples.two_resolutions() for layer in _sample_layers(sample)]
     for _, keywords, _ in found:

@@ -26,6 +26,8 @@ _PLACED = (
     "nodata",
     "volume",
     "time",
+    "fuse",
+    "alignment",
 )
 _NOISE = (
     "In dim images bright parts are noisier than dark ones. Allowing for that photon noise is "

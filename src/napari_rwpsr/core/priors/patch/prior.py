@@ -25,6 +25,7 @@ from napari_rwpsr.core.priors.patch.denoiser import Grouping, PatchDenoiser
 from napari_rwpsr.core.priors.solvers.admm import ADMM
 from napari_rwpsr.core.priors.solvers.finish import finish
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.time.scene import Scene
 
 
 class Stage(NamedTuple):
@@ -41,12 +42,15 @@ QUICK_SMALL = Stage(Grouping(side=4, step=3, members=24), steps=10)
 _ERROR_FREQUENCY = 3.2  # the squared frequency where the power law is read, over the cut-off's
 _DATA_WEIGHT = 0.62  # the factor in w
 _SETTLED = 2e-3  # the rms change that ends a stage, over D's noise level
+# For fused frames: the steps, and a multiple of D's level and of w that gets further in so few.
+_FUSED_STEPS, _FUSED = 5, 2.0
 
 
 class Patch(IterativePrior[IterativeParameters]):
     name = "patch"
     advice = "Suits lines and patterns that repeat."
     pace = 3.5
+    fuses = True
 
     def choose(
         self, sample: Sample, options: Options, progress: Progress
@@ -75,10 +79,7 @@ def solve_patch(
     progress: Progress,
 ) -> np.ndarray:
     """Returns one stage's result in working units. Patches are matched in the start, `image`."""
-    basis, cutoff = problem.model.basis, start.cutoff
-    spectrum = (_ERROR_FREQUENCY * cutoff) ** -start.order
-    error_std = start.linear.amplitude / problem.scaling.scale * math.sqrt(spectrum * cutoff)
-    weight = _DATA_WEIGHT * mu * spectrum * cutoff**0.6  # the power is empirical
+    basis, (error_std, weight) = problem.model.basis, _strengths(start, mu, problem.scaling.scale)
     denoise = PatchDenoiser(image, stage.grouping, basis.periodic, progress.part(0, 0.2))
     admm = ADMM(problem, image, np.ones(basis.spectrum_shape, np.float32), floor)
     dual = np.zeros_like(image)
@@ -91,3 +92,30 @@ def solve_patch(
         if admm.change < _SETTLED * error_std:
             break
     return admm.result
+
+
+def solve_fused(
+    scene: Scene,
+    image: np.ndarray,
+    unit: float,
+    start: LinearEstimate,
+    mu: float,
+    progress: Progress,
+) -> np.ndarray:
+    """Returns the result for a solved scene, from an `image` of it. Its 1 is `unit` in the data."""
+    error_std, weight = _strengths(start, mu, unit)
+    denoise = PatchDenoiser(image, QUICK_SMALL.grouping, True, progress.part(0, 0.2))
+    nearest, dual = scene.nearest(_FUSED * weight, progress.part(0.2, 0.2)), np.zeros_like(image)
+    for step in range(_FUSED_STEPS):
+        noisy = image + dual
+        clean = denoise(noisy, _FUSED * error_std, progress.part(0.2, 1).item(step, _FUSED_STEPS))
+        dual = noisy - clean
+        image = nearest(clean - dual)
+    return image
+
+
+def _strengths(start: LinearEstimate, mu: float, unit: float) -> tuple[float, float]:
+    """Returns D's noise level, in this unit, and the weight w."""
+    spectrum = (_ERROR_FREQUENCY * start.cutoff) ** -start.order
+    error_std = start.linear.amplitude / unit * math.sqrt(spectrum * start.cutoff)
+    return error_std, _DATA_WEIGHT * mu * spectrum * start.cutoff**0.6  # the power is empirical

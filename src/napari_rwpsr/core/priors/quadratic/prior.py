@@ -82,6 +82,7 @@ class QuadraticParameters:
 class QuadraticPrior(Prior[QuadraticParameters]):
     def __init__(self, name: str, penalty: Penalty, advice: str, label: str | None = None) -> None:
         self.name, self.penalty, self.advice, self.label = name, penalty, advice, label
+        self.fuses = penalty.ignores_level
 
     def choose(
         self, sample: Sample, options: Options, progress: Progress

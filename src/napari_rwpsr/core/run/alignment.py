@@ -1,0 +1,151 @@
+"""Moves each channel of a result by its chromatic shift, and keeps its light.
+
+The data are solved where they lie, so their noise stays what the detector made it. The affine map
+is then done in one pass along each axis. A pass cuts each pixel's light where the new pixels' edges
+fall, by interpolating its running sum. So no light is lost, and as neither part of a pixel may be
+darker than its neighbours, no dark ring appears.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.polynomial import polyfit, polyval
+from scipy import ndimage
+
+from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.psf.chromatic import ChannelShift
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.windows import Window, clipped, shape_of, within
+
+_REACH = 3  # pixels on each side of a cut that are interpolated; fewer would blur spots
+_CUTS = 1024  # places within a pixel
+_BLOCK = {2: 1024, 3: 192}  # output pixels a side that are moved at once, by number of axes
+
+
+def alignment_notes(layout: Layout) -> list[str]:
+    """Returns what the beads showed of each channel that is moved."""
+    notes = []
+    for at in range(layout.channel_count):
+        if (shift := layout.settings.shift_of(at)) is not None:
+            is_flat = len(shift.matrix) < len(layout.axes)
+            only = ", in y and x only" * (len(shift.matrix) != len(layout.axes))
+            only += ", as they were one plane" * is_flat
+            named = f"Channel {at}: " * (layout.channel_count > 1)
+            notes.append(f"{named}Aligned by beads{only}. {shift.report}".strip())
+    return notes
+
+
+def aligned(
+    fine: Any, settings: Settings, start: Sequence[int] = (), field: Sequence[int] = ()
+) -> Any:
+    """Returns a result under the `alignment` of its settings. It is lazy if `fine` is.
+
+    For a part of an image, `start` is its first input pixel and `field` the whole's shape, in y, x.
+    """
+    if settings.alignment is None:
+        return fine
+    import dask.array as da
+
+    factors, plain = np.array(settings.factors), Settings(1, axes=settings.axes)
+    layout = Layout.of_stack(Layout(fine.shape, plain).stack_shape, settings)
+    array = as_lazy(fine, plain).transpose(layout.order)
+    field = field or array.shape[-2:] // factors[-2:]
+    corner = np.add(start or 0, settings.origin_shift[-2:]) - (np.array(field) - 1) / 2
+
+    def moved(part: Any, shift: ChannelShift | None) -> Any:
+        if shift is None:
+            return part
+        # From an output pixel's index, with a 1 after it, to where the channel saw that place.
+        own = factors[:, np.newaxis] * shift.in_pixels(len(factors), settings.grid.pixel_size_um)
+        matrix = np.eye(len(factors) + 1)
+        matrix[:-1, -3:] += np.c_[own[:, :2] / factors[-2:], own @ (*corner, 1)]
+        return _in_blocks(part, matrix, is_lazy(fine))
+
+    if (at := layout.channel_position) is None:
+        array = moved(array, settings.shift_of(0))
+    else:
+        parts = (array[(*[slice(None)] * at, slice(c, c + 1))] for c in range(array.shape[at]))
+        array = da.concatenate(
+            [moved(one, settings.shift_of(c)) for c, one in enumerate(parts)], at
+        )
+    array = layout.restore_order(array)
+    return array if is_lazy(fine) else in_memory(array)
+
+
+def _in_blocks(array: Any, matrix: np.ndarray, keeps_chunks: bool) -> Any:
+    """Returns a dask array moved along its last axes, block by block."""
+    import dask.array as da
+
+    ndim = len(matrix) - 1
+    shape, lead = array.shape[-ndim:], array.chunks[:-ndim]
+    corners = np.array([(*at, 1) for at in itertools.product(*((0, n) for n in shape))])
+    halo = np.ceil(abs(corners @ matrix.T - corners).max(0)[:-1]).astype(int) + _REACH + 2
+    sides = array.chunksize[-ndim:] if keeps_chunks else (_BLOCK[ndim],) * ndim
+    blocks = np.empty([-(-n // side) for n, side in zip(shape, sides, strict=True)], object)
+    for place in np.ndindex(blocks.shape):
+        low, high = np.multiply(place, sides), np.multiply(np.add(place, 1), sides)
+        window, wide = (
+            clipped(tuple(map(slice, (low - more).tolist(), (high + more).tolist())), shape)
+            for more in (0, halo)
+        )
+        local, first = matrix.copy(), np.array([part.start for part in wide])
+        local[:-1, -1] += matrix[:-1, :-1] @ first - first
+        part = array[(..., *wide)].rechunk((*lead, *[-1] * ndim))
+        work = partial(_resampled, matrix=local, kept=within(window, wide))
+        blocks[place] = part.map_blocks(work, chunks=(*lead, *shape_of(window)), meta=part._meta)
+    return da.block(blocks.tolist())
+
+
+def _resampled(block: np.ndarray, matrix: np.ndarray, kept: Window) -> np.ndarray:
+    """Returns the part `kept` of the moved block, with NaN where it comes from a gap or beyond."""
+    passes, rest, shape = [], matrix, block.shape[-len(kept) :]
+    for axis in reversed(range(len(kept))):  # factors that each change one coordinate
+        step = np.eye(len(matrix))
+        step[axis] = rest[axis]
+        rest = rest @ np.linalg.inv(step)
+        passes.append((axis, step[axis]))
+    result = np.empty((*block.shape[: -len(kept)], *shape_of(kept)), block.dtype)
+    for index in np.ndindex(block.shape[: -len(kept)]):
+        seen = np.isfinite(block[index])
+        values = fill_gaps(np.nan_to_num(block[index]), seen) if seen.any() else block[index]
+        for axis, row in reversed(passes):
+            values = values if (row == np.eye(len(row))[axis]).all() else _cut(values, axis, row)
+        seen = ndimage.affine_transform(seen, matrix, 0, shape, order=0, mode="grid-constant")
+        result[index] = np.where(seen[kept], values[kept], np.nan)
+    return result
+
+
+def _cut(values: np.ndarray, axis: int, row: np.ndarray) -> np.ndarray:
+    """Returns the light between the places along `axis` that `row` gives for each pixel's edges."""
+    grids = np.ogrid[tuple(slice(n + (at == axis)) for at, n in enumerate(values.shape))]
+    edges = sum(a * grid for a, grid in zip(row, grids, strict=False) if a)
+    edges = edges + row[-1] + (1 - row[axis]) / 2
+    pixel, cut = np.divmod(np.round(edges * _CUTS).astype(int), _CUTS)
+    rim = int(abs(pixel - grids[axis]).max()) + _REACH + 1
+    values = np.pad(values, [(rim * (at == axis),) * 2 for at in range(values.ndim)], "edge")
+    strides = [math.prod(values.shape[at + 1 :]) for at in range(values.ndim)]
+    places = [pixel + rim if at == axis else grid for at, grid in enumerate(grids)]
+    flat, share = sum(map(np.multiply, places, strides)), (cut / _CUTS).astype(values.dtype)
+    steps = range(-_REACH, _REACH + 1)
+    near = [values.take(flat + step * strides[axis]) for step in steps]
+    light, least = near[_REACH], np.minimum.reduce(near[_REACH - 1 : _REACH + 2])
+    weights = _shares_before().astype(values.dtype)
+    part = sum(weight.take(cut) * (one - least) for weight, one in zip(weights, near, strict=True))
+    part = np.clip(part, 0, light - least) + share * least
+    before = np.cumsum(values, axis, float).take(flat) - light
+    return np.diff(before + part, axis=axis).astype(values.dtype)
+
+
+@cache
+def _shares_before() -> np.ndarray:
+    """Returns each nearby pixel's weight (pixels, cuts) in the middle one's light before a cut."""
+    edges = np.arange(-_REACH, _REACH + 2.0)
+    sums = np.tri(len(edges), len(edges) - 1, -1)
+    return polyval(np.arange(_CUTS) / _CUTS, polyfit(edges, sums - sums[_REACH], len(edges) - 1))

@@ -1,0 +1,482 @@
+"""A run that fuses frames: it learns from a few windows of them, and then solves tile by tile.
+
+The request's image stands for the result's grid, and its `frames` are read one at a time. Least
+squares (`time/scene`) places and weighs them. For fluorescence, that method then takes them over.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, cast
+from uuid import uuid4
+
+import numpy as np
+
+from napari_rwpsr.core.flaws.kinds import describe_flaws
+from napari_rwpsr.core.model.forward import Imaging, residual_gain
+from napari_rwpsr.core.model.grids import Grids
+from napari_rwpsr.core.model.problem import Placed, Problem
+from napari_rwpsr.core.model.regularisers import Smoothness
+from napari_rwpsr.core.priors.adaptive import ADAPTIVE
+from napari_rwpsr.core.priors.base import REFERENCE, Fit, Solution
+from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
+from napari_rwpsr.core.priors.iterative import IterativeParameters, LinearEstimate, cutoff_of
+from napari_rwpsr.core.priors.patch.prior import solve_fused
+from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters, QuadraticPrior
+from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.run.channels import fit_warnings
+from napari_rwpsr.core.run.collector import Collector
+from napari_rwpsr.core.run.image import blank_fit, choose, make_problem_with, model_for, solve
+from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.lower_bound import above_zero
+from napari_rwpsr.core.run.reference import checked_on
+from napari_rwpsr.core.run.request import Request
+from napari_rwpsr.core.run.result import Result
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.window_solver import crop_solution
+from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.pixels import enlarge_blocks, in_memory, with_nan, working_dtype
+from napari_rwpsr.core.support.progress import Progress, of_this_thread
+from napari_rwpsr.core.support.threads import map_threaded, single_threaded
+from napari_rwpsr.core.support.windows import (
+    Window,
+    busiest,
+    clipped,
+    cover,
+    scattered,
+    shape_of,
+    window_shape,
+    within,
+)
+from napari_rwpsr.core.time.fusion import ORDER, Correlator, Fusion, Learnt, learn
+from napari_rwpsr.core.time.scene import Scene, moved, padded
+from napari_rwpsr.core.time.shifted import Law, aliases_of, likeliest, pooled, select
+
+# Input pixels, in which the shifts are sought, and in which they are refined and mu is chosen. More
+# would follow a larger jump, and lose fewer frames to clouds, but are read many times.
+_SOUGHT, _LEARNT = 2**19, 2**16
+_HELD_BYTES = 2**25  # of frames, that are read once and for all instead of window by window
+_TILE = 2**20  # frequencies that least squares solves for at once: about 200 MB
+_CLEARLY = 0.004  # in deviance per frequency: two blurs that differ by less fit equally well
+# The multiples of the blur's variance that are tried, the order of the scene's law under which, and
+# by how much each may fit worse than the last. Both err narrow, which is safe.
+_SEARCHES = (((0.85, 0.7, 0.55, 0.4), ORDER, _CLEARLY), (1.4 ** np.arange(1, 8), 2.0, -_CLEARLY))
+_ALIASED = 2.2  # pixels in the FWHM, above which a frame aliases nothing that shifts could undo
+_MOST_WARP = 0.25  # pixels: a turn or zoom that moves the corners further blurs them visibly
+_STILL = 1.25  # places along an axis, below which the shifts add none
+_MOST_PLACES = 8  # along an axis, that are told apart
+_NO_SHIFT = (
+    "The frames hardly shift along {}, so there fusing only lowers the noise: it samples no finer "
+    "than one frame."
+)
+_WARPED = (
+    "The frames also turn or zoom, by {:.1f} pixels or more at the corners. Only shifts are "
+    "followed, so the outer parts are blurred: fuse a smaller region."
+)
+_ALONE = "No other frame agrees with frame {}. Check that they all show one still scene."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FusedFit(Fit):
+    fusion: Fusion | None  # None for an image with no data
+
+
+def with_fusion(fit: Fit, fusion: Fusion | None) -> FusedFit:
+    return FusedFit(**{one.name: getattr(fit, one.name) for one in fields(Fit)}, fusion=fusion)
+
+
+def fusions_of(fits: np.ndarray) -> list[Fusion]:
+    return [fit.fusion for fit in fits.flat if isinstance(fit, FusedFit) and fit.fusion]
+
+
+class _Image:
+    """The frames of one separate image. It can be sent to a worker."""
+
+    def __init__(self, frames: Any, layout: Layout, index: Index) -> None:
+        self.frames, self.layout, self.index = frames, layout, index
+        self.settings, self.channel = layout.settings, layout.channel(index)
+        self.is_alpha = layout.alpha_index(index) == index
+        self.imaging = replace(
+            self.settings.imaging(self.channel, layout.image_shape), periodic=False
+        )
+        # Least squares cannot follow the haze across the borders, and only needs the focus.
+        hazy = self.imaging.is_widefield_volume
+        self.core = self.imaging.sectioned() if hazy else self.imaging
+
+    def problem(self, at: int, window: Window) -> Problem:
+        """Returns a window of one frame, with its flaws mended if the settings ask."""
+        return self.posed(self.layout.read(self.frames[at], self.index, window), self.settings)
+
+    def posed(self, image: np.ndarray, settings: Settings) -> Problem:
+        model = model_for(image.shape, image.dtype, self.imaging, FLUORESCENCE)
+        return make_problem_with(image, model, settings)
+
+    def read(self, at: int, window: Window) -> np.ndarray:
+        given = window, self.layout.image_shape, working_dtype(self.frames.dtype)
+        return padded(lambda inside: self.problem(at, inside).with_nan(), *given)
+
+    def with_frames(self, own: Problem, scene: Scene, fusion: Fusion) -> Problem:
+        """Returns the problem with every frame as a neighbour, less what disagrees."""
+        frames, factors = fusion.frames, self.imaging.factors
+        (gain, offset), plain = frames.brightness, Settings(mend_flaws=False)
+
+        def placed() -> Iterator[Problem]:
+            for one in scene.compared(frames, fusion.usual[1]):
+                # It goes to the nearest output pixel, and the scene makes up for the way there.
+                nearest = np.round(one.shift * factors) / factors
+                values = (scene.predicted(nearest) + one.difference).astype(own.dtype)
+                values = np.where(one.weights > 0.5, offset + gain * values, np.nan)
+                place = Placed(tuple(nearest), float(frames.gains[one.frame]) / gain)
+                if np.isfinite(values).any():
+                    yield replace(self.posed(values, plain), placed=place)
+
+        still = Placed((0.0,) * len(factors), 0.0)
+        return replace(own, neighbours=lambda: [placed()], placed=still)
+
+    def solve(self, fit: FusedFit, tile: Window, progress: Progress) -> Solution:
+        """Returns a tile's result, with the residual and the flaws of the reference frame."""
+        factors, fusion, dtype = self.imaging.factors, fit.fusion, working_dtype(self.frames.dtype)
+        if fusion is None:
+            image = np.full(shape_of(tile), np.nan, dtype)
+            if self.is_alpha:
+                image[:] = np.ma.getdata(self.layout.read(self.frames[0], self.index, tile))
+            return Solution(enlarge_blocks(image, factors), (0 * image).view)
+        counts, options = fit.prior.runs_fluorescence, self.settings.options(self.channel)
+        halo: Any = [16 + math.ceil(4 * width) for width in self.imaging.blur_width]
+        if counts:
+            halo = np.maximum(halo, fit.prior.reach(self.imaging, fit, options, shape_of(tile)))
+        wide = tuple(slice(w.start - n, w.stop + n) for w, n in zip(tile, halo, strict=True))
+        window = clipped(wide, self.layout.image_shape, 0 if counts else 2)
+        frames, (gain, offset) = fusion.frames, fusion.frames.brightness
+        penalty, mu = fit.prior.linear_filter(fit)
+        law = fusion.law if counts else Law(cast(Smoothness, penalty).order, mu)
+        scene = fusion.scene(self.read, window, self.core, law, progress.part(0, 0.4))
+        image = np.empty(0) if counts else scene.image()
+        if isinstance(fit.parameters, IterativeParameters):
+            image = solve_fused(
+                scene, image, gain, fit.parameters.start, fit.mu, progress.part(0.4, 1)
+            )
+        fitted = offset + gain * scene.predicted(0 * frames.shifts[0]).astype(dtype)
+        if counts:
+            seen = np.where(scene.seen, fitted, np.nan)
+            own = self.with_frames(self.posed(seen, Settings(mend_flaws=False)), scene, fusion)
+            solution = solve(own, fit, self.settings, progress.part(0.4, 1))
+            image, fitted = solution.image, seen + solution.residual()
+        else:
+            image = offset + gain * scene.cropped(image).astype(dtype)
+            for least in {fit.zero, self.settings.floor} - {None}:
+                image = np.maximum(above_zero(image, fitted, least, Grids(self.imaging)), least)  # type: ignore
+            image[enlarge_blocks(~scene.seen, factors)] = np.nan
+        solved = crop_solution(Solution(image, fitted.view), within(tile, window), factors)
+        at = fusion.reference
+        first = self.problem(at, tile)
+        left = frames.offsets[at] + frames.gains[at] / gain * (solved.residual() - offset)
+        return replace(
+            solved, residual=(left - first.with_nan()).astype(dtype).view, flaws=first.flaws
+        )
+
+
+def _images_of(request: Request) -> list[_Image]:
+    frames = request.arranged_frames
+    return [_Image(frames, request.layout, at) for at in np.ndindex(request.layout.stack_shape)]
+
+
+def _scenes_of(request: Request) -> list[list[_Image]]:
+    """Returns the images to be sharpened, with those together that are channels of one scene."""
+    layout, found = request.layout, dict[Index, list[_Image]]()
+    for image in (one for one in _images_of(request) if not one.is_alpha):
+        others = (at for axis, at in enumerate(image.index) if axis != layout.channel_position)
+        found.setdefault(tuple(others), []).append(image)
+    return list(found.values())
+
+
+class _Survey:
+    """Finds the shifts of some channels' frames, in a part of the image that has data."""
+
+    def __init__(self, images: Sequence[_Image]) -> None:
+        self._images, first, count = images, images[0], len(images[0].frames)
+        shape = first.layout.image_shape
+        sides = window_shape(shape, _SOUGHT)
+        middle = tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(shape, sides, strict=True))
+        others = (window for _, window in scattered(cover(shape, sides), 1, 0))
+        for self.window in (middle, *itertools.islice(others, 8 * (sides != shape))):
+            reads = [image.read for image in images]
+            self._correlator = Correlator(reads, self.window, first.core.blur_width)
+            self.typical = self._correlator.typical(count)
+            self._values = first.read(self.typical, self.window)
+            if np.isfinite(self._values).mean() > 0.25:
+                break
+
+    def busiest(self, pixels: int, part: Window | None = None) -> Window:
+        """Returns the window of this size with the most structure, within `part` of the survey."""
+        part = part or self.window
+        values = self._values[within(part, self.window)]
+        found = busiest(values, np.isnan(values), window_shape(values.shape, pixels))
+        pairs = zip(found, part, strict=True)
+        return tuple(slice(w.start + p.start, w.stop + p.start) for w, p in pairs)
+
+    def learnt(self, progress: Progress) -> list[Learnt | None]:
+        first, windows = self._images[0], [self.window]
+        guesses = self._correlator.frames(len(first.frames), self.typical, progress.part(0, 0.15))
+        if math.prod(shape_of(self.window)) > _LEARNT:
+            *depth, rows, columns = self.window
+            halves = [
+                (slice(w.start, (w.start + w.stop) // 2), slice((w.start + w.stop) // 2, w.stop))
+                for w in (rows, columns)
+            ]
+            quarters = itertools.product(*halves)
+            windows = [self.busiest(_LEARNT // 4, (*depth, *part)) for part in quarters]
+        scenes = [[Scene(one.read, part, one.core) for part in windows] for one in self._images]
+        return learn(scenes, guesses, first.layout.image_shape, progress.part(0.15, 1))
+
+
+def typical_frame(request: Request) -> Request:
+    """Returns the request for a frame that shows the scene well, from which to estimate a blur."""
+    plain = request.with_settings(replace(request.settings, mend_flaws=False))
+    return replace(request, image=request.frames[_Survey(_scenes_of(plain)[0]).typical])
+
+
+def on_reference(request: Request, fits: np.ndarray) -> Request:
+    """Returns the request with that frame as its image, on whose grid the result lies."""
+    if not (at := next((one.reference for one in fusions_of(fits)), 0)):
+        return request
+    is_held = isinstance(request.image, np.ndarray)
+    return replace(request, image=in_memory(request.frames[at]) if is_held else request.frames[at])
+
+
+def followed(frames: Any, fits: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each frame's view of one window of a scene, and the fits of those parts.
+
+    The spatial axes come last, and the others are those of `fits`.
+    """
+    whole = np.round(fusions_of(fits)[0].frames.shifts).astype(int)
+    window = (*map(slice, [0] * fits.ndim, fits.shape), *window)
+    parts, dtype = [], working_dtype(frames.dtype)
+    for frame, by in zip(frames, np.pad(whole, [(0, 0), (fits.ndim, 0)]), strict=True):
+        read = lambda inside, frame=frame: with_nan(frame[inside])  # noqa: E731
+        parts.append(padded(read, moved(window, by), frame.shape, dtype))
+    fits = fits.copy()
+    for index, fit in np.ndenumerate(fits):
+        if (old := fit.fusion) is not None:
+            left = replace(old.frames, shifts=old.frames.shifts - whole)
+            fits[index] = replace(fit, fusion=replace(old, frames=left))
+    return np.stack(parts), fits
+
+
+class _Channel:
+    """Chooses for one image, whose frames are `learnt`. A reference's Fit is `like`."""
+
+    def __init__(self, image: _Image, survey: _Survey, learnt: Learnt, like: Fit | None) -> None:
+        self._image, (self.fusion, self._misfits), self._like = image, learnt, like
+        self._settings, self._window = image.settings, survey.busiest(_SOUGHT // 2)
+        own = image.problem(self.fusion.reference, self._window)
+        is_poor = own.scaling.constant or own.pixel_count < own.values.size / 2
+        self._own = own = image.problem(survey.typical, self._window) if is_poor else own
+        self._options = options = self._settings.options(image.channel)
+        self._prior = prior = like.prior if like else self._settings.method(image.channel)
+        self._counts_photons = (
+            prior.runs_fluorescence
+            and not own.scaling.constant
+            and (self._settings.counts_photons or prior.sees_fluorescence([own], options))
+        )
+
+    def blur(self, is_estimate: bool) -> Any:
+        """Returns a narrower PSF if that explains the frames clearly better, or else their own.
+
+        Only an estimate may be widened, and warily: a soft scene would pass for a wide blur.
+        """
+        given, core = self._settings.blur(self._image.channel), self._image.core
+        if self._counts_photons or self._options.keeps_blur or not isinstance(given, PSF):
+            return given
+
+        def deviance(psf: PSF, order: float) -> float:
+            imaging = replace(core, kernel=psf.kernel(core.grid))
+            return likeliest(pooled(self._misfits, imaging, order))[1]
+
+        for shares, order, slack in _SEARCHES[: 1 + is_estimate]:
+            best, least = given, deviance(given, order) - 2 * _CLEARLY
+            for psf in map(given.scaled, shares):
+                if psf == given or (own := deviance(psf, order)) > least + slack * (best != given):
+                    break
+                best, least = psf, min(own, least)
+            if best != given:
+                break
+        return best
+
+    def fit(self, progress: Progress) -> Fit:
+        own = self._by_photons(progress) if self._counts_photons else self._by_least_squares()
+        return own if self._like is None else checked_on(self._like, own)
+
+    def _by_photons(self, progress: Progress) -> Fit:
+        image, fusion = self._image, self.fusion
+        scene = fusion.scene(
+            image.read, self._window, image.core, fusion.law, progress.part(0, 0.2)
+        )
+        settings = self._settings.of_channel(image.channel)
+        settings = replace(settings, prior="fluorescence") if settings.prior == "auto" else settings
+        problems = [image.with_frames(self._own, scene, fusion)]
+        return choose(problems, settings, 0, 1, progress.part(0.2, 1), reference=self._like)
+
+    def _by_least_squares(self) -> Fit:
+        """Returns the Fit of a quadratic prior, or for any other that of the patches."""
+        settings, prior, misfits = self._settings, self._prior, self._misfits
+        linear = prior if isinstance(prior, QuadraticPrior) else ADAPTIVE
+        penalty: Any = Smoothness(ORDER) if linear is ADAPTIVE else linear.penalty
+        bins = pooled(misfits, self._image.core, penalty.order)
+        unit = self.fusion.frames.brightness[0]
+        found = select(bins, penalty.order, unit, settings.noise_std, settings.tau)
+        parameters: Any = QuadraticParameters(
+            penalty, found.noise_std * math.sqrt(found.mu), is_uniform=False
+        )
+        if linear is not prior:
+            fitted = bins.count @ (1 - residual_gain(bins.eta, found.mu))
+            fitted /= max(sum(len(one.chosen) for one in misfits), 1)
+            start = LinearEstimate(parameters, found.mu, cutoff_of(fitted, settings.factors))
+            prior, parameters = PRIORS["patch"], IterativeParameters(start)
+        fit = prior.fit_from(found.following(self._options.rule), prior.name, parameters)
+        return replace(fit, zero=settings.zero_of(self._image.channel))
+
+
+def _fits(
+    request: Request, likes: np.ndarray | None, estimated: Collection[int], progress: Progress
+) -> tuple[Request, np.ndarray]:
+    """Returns the request with any better PSFs, and a FusedFit for each image."""
+    layout, settings, scenes = request.layout, request.settings, _scenes_of(request)
+    fits = np.full(layout.stack_shape, with_fusion(blank_fit("not sharpened"), None))
+    shared: dict[int, Fit] = {}
+    scenes.insert(0, scenes.pop(len(scenes) // 2))  # the first decides the blur, and a shared mu
+    for number, images in enumerate(scenes):
+        step, survey = progress.item(number, len(scenes)), _Survey(images)
+        channels = {
+            image: _Channel(image, survey, learnt, None if likes is None else likes[image.index])
+            for image, learnt in zip(images, survey.learnt(step.part(0, 0.5)), strict=True)
+            if learnt is not None
+        }
+        blurs = old = [settings.blur(image.channel) for image in images]
+        if likes is None and not number:
+            found = {
+                one.channel: own.blur(one.channel in estimated) for one, own in channels.items()
+            }
+            blurs = [found.get(*item) for item in enumerate(old)]
+        if any(map(operator.is_not, blurs, old)):
+            is_listed = len(blurs) > 1 or isinstance(settings.psf, tuple)
+            better = replace(settings, psf=tuple(blurs) if is_listed else blurs[0])
+            return _fits(request.with_settings(better), None, (), progress.part(0.5, 1))
+        for image, own in channels.items():
+            if not (settings.share_mu and image.channel in shared):
+                shared[image.channel] = own.fit(step.part(0.5, 1).item(image.channel, len(images)))
+            fits[image.index] = _described(shared[image.channel], own.fusion, image.imaging)
+    return request, fits
+
+
+def _described(fit: Fit, fusion: Fusion, imaging: Imaging) -> FusedFit:
+    """Returns the Fit with its fusion, and the warnings on how the frames lie."""
+    count, warnings = len(fusion.frames.counted), []
+    aliased = np.array(imaging.blur_width) < _ALIASED
+    each = np.diag(aliased * (np.minimum(imaging.factors, _MOST_PLACES) - 1)) + 1
+    pairs = zip("zyx"[-len(each) :], each.tolist(), strict=True)
+    if count == 1:
+        warnings.append(_ALONE.format(fusion.reference))
+    elif still := [name for name, own in pairs if max(own) > 1 and fusion.places(own) < _STILL]:
+        warnings.append(_NO_SHIFT.format(" and ".join(still)))
+    if fusion.warp > _MOST_WARP:
+        warnings.append(_WARPED.format(fusion.warp))
+    method = fit.method if fit.rule == REFERENCE else f"fused frames, {fit.method}"
+    return with_fusion(replace(fit, method=method, warnings=(*warnings, *fit.warnings)), fusion)
+
+
+def _notes(fusion: Fusion, asked: Settings, used: Settings) -> Iterator[str]:
+    frames, factors = fusion.frames, [min(f, _MOST_PLACES) for f in used.factors]
+    yield (
+        f"{len(frames.counted)} of {len(frames.shares)} frames counted, as much as "
+        f"{frames.shares.sum():.1f} whole ones. The result has their mean brightness, and lies on "
+        f"the grid of frame {fusion.reference}, counting from 0."
+    )
+    if enlarged := tuple(f for f in factors if f > 1):
+        places, whole = fusion.places(factors), describe_shape(enlarged)
+        rest = ", so the finest pixels are partly interpolated" * (2 * places < math.prod(factors))
+        yield f"Their shifts reach {places:.1f} of a pixel's {whole} places{rest}."
+    for at, psf in enumerate(used.blurs):
+        if isinstance(psf, PSF) and psf != asked.blur(at):
+            yield f"The PSF was refined on the frames, to {psf.describe(len(factors))}."
+
+
+def fuse(
+    request: Request, fits: np.ndarray | None, progress: Progress, estimated: Collection[int] = ()
+) -> Result:
+    """Restores one image from all the frames. Given its own `fits`, it learns nothing.
+
+    `estimated` lists the channels whose PSF is only an estimate from one frame.
+    """
+    asked, share = request.settings, 0.0
+    if request.frames.nbytes <= _HELD_BYTES:
+        request = replace(request, frames=in_memory(request.frames, progress.part(0, 0)))
+    if fits is None or not all(isinstance(fit, FusedFit) for fit in fits.flat):
+        share = 1.0 if request.is_lazy else 0.6
+        request, fits = _fits(request, fits, estimated, progress.part(0, share))
+    if not (fusions := fusions_of(fits)):
+        raise ValueError("No frame has a valid pixel. Check the frames and nodata.")
+    layout, tiles = request.layout, _Tiles(request, fits)
+    notes = tuple(dict.fromkeys(_notes(fusions[0], asked, layout.settings)))
+    warnings = (*layout.warnings(), *fit_warnings(layout, fits))
+    if request.is_lazy:
+        residual, flaws = partial(tiles.lazy, "residual"), partial(tiles.lazy, "flaws")
+        return Result(tiles.lazy("image"), warnings, layout.settings, fits, residual, notes, flaws)
+    done = tiles.collected(progress.part(share, 1))
+    notes += tuple(describe_flaws(done.flaw_counts()))
+    return Result(done.image(), warnings, layout.settings, fits, done.residual, notes, done.flaws)
+
+
+class _Tiles:
+    """Solves the tiles of every image, now or as they are asked for."""
+
+    def __init__(self, request: Request, fits: np.ndarray) -> None:
+        self._layout, self._fits = request.layout, fits
+        self._images = {image.index: image for image in _images_of(request)}
+        self._dtype, shape = working_dtype(request.frames.dtype), request.layout.image_shape
+        tile = request.tile
+        if request.tile_size is None and not any(fit.prior.runs_fluorescence for fit in fits.flat):
+            most = max(math.prod(aliases_of(one.core)) for one in self._images.values())
+            tile = window_shape(shape, _TILE // most)
+        sides = (math.ceil(n / math.ceil(n / side)) for n, side in zip(shape, tile, strict=True))
+        self._edges = [[*range(0, n, side), n] for n, side in zip(shape, sides, strict=True)]
+
+    def _solve(self, block: Index, progress: Progress) -> dict[str, np.ndarray]:
+        index, place = block[: self._fits.ndim], block[self._fits.ndim :]
+        tile = tuple(slice(*ends[at : at + 2]) for ends, at in zip(self._edges, place, strict=True))
+        solution = self._images[index].solve(self._fits[index], tile, progress)
+        flaws = np.zeros(shape_of(tile), np.uint8) if solution.flaws is None else solution.flaws
+        return {"image": solution.image, "residual": solution.residual(), "flaws": flaws}
+
+    def _block(self, content: str, block_id: Index) -> np.ndarray:
+        with single_threaded():
+            found = self._solve(block_id, of_this_thread())[content]
+        return found[(np.newaxis,) * self._fits.ndim]
+
+    def lazy(self, content: str) -> Any:
+        import dask.array as da
+
+        scale = self._layout.settings.factors if content == "image" else (1,) * len(self._edges)
+        chunks = [(1,) * n for n in self._fits.shape]
+        chunks += [tuple(f * np.diff(ends)) for f, ends in zip(scale, self._edges, strict=True)]
+        meta = np.empty((0,) * len(chunks), np.uint8 if content == "flaws" else self._dtype)
+        work, name = partial(self._block, content), f"fused-{uuid4().hex}"
+        return self._layout.restore_order(da.map_blocks(work, chunks=chunks, meta=meta, name=name))
+
+    def collected(self, progress: Progress) -> Collector:
+        collector, grid = Collector(self._layout, self._dtype), [len(e) - 1 for e in self._edges]
+        for number, index in enumerate(self._images):
+            blocks = [(*index, *place) for place in np.ndindex(*grid)]
+            step = progress.item(number, len(self._images))
+            steps = [(block, step.item(at, len(blocks))) for at, block in enumerate(blocks)]
+            parts = [self._solve(*steps.pop(0)), *map_threaded(lambda s: self._solve(*s), steps)]
+            image, residual, flaws = (
+                np.block(np.fromiter((part[key] for part in parts), object).reshape(grid).tolist())
+                for key in parts[0]
+            )
+            collector.add(index, Solution(image, residual.view, flaws=flaws))
+        return collector
