@@ -9,7 +9,7 @@ contributions:
       python_name: napari_rwpsr.plugin.main.widget:SuperResolutionWidget
     - id: napari-rwpsr.experiment
       title: RWP experiment
-      python_name: napari_rwpsr.plugin.experiment.widget:ExperimentWidget
+      python_name: napari_rwpsr.plugin.experiment:ExperimentWidget
     - id: napari-rwpsr.batch
       title: RWP batch
       python_name: napari_rwpsr.plugin.study:BatchWidget

@@ -9,7 +9,7 @@ from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 from plugin.driver import Driver, flush, job_threads, wait
 from qtpy.QtWidgets import QApplication, QMainWindow
 
-from napari_rwpsr.plugin.experiment.widget import ExperimentWidget
+from napari_rwpsr.plugin.experiment import ExperimentWidget
 from napari_rwpsr.plugin.main import recipes
 from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 

@@ -13,6 +13,7 @@ from napari_rwpsr.core import (
     DEFAULT_PSF,
     MODELS,
     MODES,
+    OPTICS,
     PSF,
     SENSORS,
     GaussianPSF,
@@ -22,7 +23,6 @@ from napari_rwpsr.core import (
     Settings,
     estimate_psf,
 )
-from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io import Image, read_image
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for

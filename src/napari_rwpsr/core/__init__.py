@@ -7,6 +7,7 @@ from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
 from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose, verdict_of
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, degrade, run_experiment, score
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic, isnr, psnr, ssim
+from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
 from napari_rwpsr.core.api import resolve_blur, restore, restore_frames, super_resolve
 from napari_rwpsr.core.evidence.account import accounts, as_run
 from napari_rwpsr.core.evidence.checks import Check, check_channels
@@ -35,7 +36,7 @@ from napari_rwpsr.core.psf.chromatic import ChannelShift, measure_alignment
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.psf.measured import MeasuredPSF
-from napari_rwpsr.core.psf.microscope import MEDIA, MODELS, MODES, MicroscopePSF
+from napari_rwpsr.core.psf.microscope import MEDIA, MODELS, MODES, OPTICS, MicroscopePSF
 from napari_rwpsr.core.psf.satellite import SENSORS, SatellitePSF
 from napari_rwpsr.core.run.alignment import aligned
 from napari_rwpsr.core.run.arrays import (
@@ -105,6 +106,7 @@ __all__ = [
     "MODES",
     "NOISES",
     "NONE_UNDER_GUIDES",
+    "OPTICS",
     "PER_CHANNEL",
     "PRIORS",
     "PSF",
@@ -146,6 +148,7 @@ __all__ = [
     "aligned",
     "as_lazy",
     "as_run",
+    "asks_for_action",
     "available_memory",
     "blank_fit",
     "bytes_of",
@@ -165,6 +168,7 @@ __all__ = [
     "factor_for_guides",
     "field_of",
     "find_missing",
+    "fit_holds",
     "fits_from",
     "fits_in_memory",
     "fits_of",

@@ -18,6 +18,7 @@ from napari_rwpsr.core import (
     MEDIA,
     MODELS,
     MODES,
+    OPTICS,
     SENSORS,
     GaussianPSF,
     MeasuredPSF,
@@ -27,7 +28,6 @@ from napari_rwpsr.core import (
     describe_shape,
     in_memory,
 )
-from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.automatic.transmitted_light import TRANSMITTED
 from napari_rwpsr.io.metadata.calibration import Calibration

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from napari_rwpsr.core.psf.microscope import OPTICS
+from napari_rwpsr.core import OPTICS
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.job.choices import Choices

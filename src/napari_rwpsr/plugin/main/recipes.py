@@ -8,8 +8,7 @@ import napari
 from napari.settings import get_settings
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_rwpsr.core import Settings
-from napari_rwpsr.core.psf.microscope import OPTICS
+from napari_rwpsr.core import OPTICS, Settings
 from napari_rwpsr.io.stored import recipe, snippets
 from napari_rwpsr.io.stored.recipe import load_json, save_recipe
 from napari_rwpsr.io.stored.record import RECORD_KEY, recipe_of

@@ -59,9 +59,7 @@ class SuperResolutionWidget(DockedWidget):
         self._rearrange_soon = self.debounced(lambda: self.form.refresh(), 50)
         self._refresh_soon = self.debounced(self._refresh, 80)
         self._preview_is_slow_soon = self.debounced(self._show_preview_work, 300)
-        self._fit_soon = self.debounced(
-            lambda: self.panel.leave_room(self.form.missing_height()), 50
-        )
+        self._fit_soon = self.debounced(self._fit_docks, 50)
         self._running: list[Task] = []
         self._words: dict[str, str] = {}  # what the form was set to for them
         self._arriving: Image | None = None  # from its insertion until napari selects it
@@ -194,6 +192,11 @@ class SuperResolutionWidget(DockedWidget):
             self.preview.stop()
             self._show_problem(str(error))
         self._fit_soon()
+
+    def _fit_docks(self) -> None:
+        for part in (self.status, self):  # a progress bar may just have gone
+            part.layout().activate()
+        self.panel.leave_room(self.form.missing_height())
 
     def _inspected(
         self, tasks: list[Task], requests: list[LayerRequest], found: list[bool]

@@ -16,11 +16,12 @@ from napari_rwpsr.core import (
     Progress,
     ProgressCallback,
     Resolution,
+    asks_for_action,
     explained_by_guides,
+    fit_holds,
     resolution_of_one,
     verdict_of,
 )
-from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
 from napari_rwpsr.io.output.tables import write_csv
 from napari_rwpsr.plugin.form.options import RULE_NAMES
 from napari_rwpsr.plugin.form.wording import in_form_words, is_asked_by_the_form

@@ -1,1 +1,0 @@
-"""The second widget: tests of the method against a known truth."""
