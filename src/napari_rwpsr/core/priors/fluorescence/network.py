@@ -33,7 +33,8 @@ FILES = {2: "plane.onnx", 3: "stack.onnx"}
 
 # Of the convex result in the final one, by number of axes. It keeps faint things that the network
 # doubts, and soft specimens soft. More costs sparse scenes their sharpness, and grains even ones.
-_CONVEX_SHARE = {2: 0.2, 3: 0.45}
+# It halves where the convex misfit is the second number times the trained one's plus the noise's.
+_CONVEX_SHARE = {2: (0.2, 1.0), 3: (0.45, 4.0)}
 # The network's share halves where its misfit is this many times the convex one's plus the noise's.
 _WORSE = 2.0
 # It fades out between these, since it gathers what a wrong model leaves into specks. A true PSF
@@ -113,9 +114,8 @@ def refine(solver: Deconvolution, mu: float, trust: float, progress: Progress) -
     )
     worse = solver.as_scene(np.minimum(new / (_WORSE * (old + 1)), 1e4), "edge")
     solver.x -= convex
-    kept = np.float32(_CONVEX_SHARE[photons.ndim])
-    if photons.ndim == 2:  # less where it leaves signal; in a stack that may be the PSF's error
-        kept = kept / (1 + np.square(solver.as_scene(np.minimum(old / (new + 1), 1e4), "edge")))
+    share, lag = np.float32(_CONVEX_SHARE[photons.ndim])
+    kept = share / (1 + np.square(solver.as_scene(np.minimum(old / (new + 1), 1e4), "edge") / lag))
     trust *= mu**2 / (mu**2 + _LEAST_MU**2)
     solver.x *= (1 - kept) * np.float32(trust) / (1 + np.square(worse * worse))
     solver.x += convex
