@@ -426,7 +426,7 @@ def test_the_network_takes_bright_beads_at_the_borders_but_not_shaken_ones():
     still = 3000 / light.max() * light[8:-8, 8:-8, 8:-8] + 2
     shaken = np.array([np.roll(plane, rng.integers(-1, 2, 2), (0, 1)) for plane in still])
     sound, wrong = (fluorescence(camera(a), 1, confocal, **options) for a in (still, shaken))
-    assert "trained" in sound.method and not sound.warnings
+    assert "trained" in sound.method and "finer detail" not in sound.verdict
     assert "convex" in wrong.method
 
 

@@ -1,12 +1,12 @@
-"""A job's cap on memory, and a cache of compiled code that cannot be used."""
+"""A job's cap on memory, and the cache of compiled code."""
 
-import errno
+import importlib
+import sys
 
 import numba
 import pytest
-from numba.core.caching import IndexDataCacheFile
 
-from napari_rwpsr.core.support import limits
+from napari_rwpsr.core.support import compiler, limits
 from napari_rwpsr.core.support.compiler import compiled
 from napari_rwpsr.core.support.control_groups import room_in_groups
 
@@ -38,30 +38,25 @@ def test_available_memory_heeds_the_cap(tmp_path, monkeypatch):
     assert limits.available_memory() == 3000
 
 
-def double(value):
-    return 2 * value
+def test_the_cache_of_compiled_code_follows_a_change_in_a_helpers_file(tmp_path, monkeypatch):
+    package = tmp_path / "loops"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    (package / "loop.py").write_text(
+        "from loops.helper import GAIN\n"
+        f"from {compiled.__module__} import compiled\n"
+        "scale = compiled(lambda value: GAIN * value)\n"
+    )
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(tmp_path)
 
+    def in_a_new_install(gain):
+        (package / "helper.py").write_text(f"GAIN = {gain}")
+        compiler._digest.cache_clear()
+        for name in ("loops", "loops.helper", "loops.loop"):
+            sys.modules.pop(name, None)
+        scale = importlib.import_module("loops.loop").scale
+        return scale(1), bool(scale.stats.cache_hits)
 
-def test_a_full_or_spoilt_cache_does_not_stop_a_run(tmp_path, monkeypatch):
-    def refuse(*arguments):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    with monkeypatch.context() as full:
-        full.setattr(IndexDataCacheFile, "_save_data", refuse)
-        assert compiled(double)(2) == 4
-    assert not list(tmp_path.rglob("*.nbi"))
-    assert compiled(double)(3) == 6
-    again = compiled(double)
-    assert again(4) == 8 and again.stats.cache_hits
-    next(tmp_path.rglob("*.nbi")).write_bytes(b"")
-    assert compiled(double)(5) == 10
-
-
-def test_nor_does_a_read_only_one(monkeypatch):
-    def refuse(*arguments, **options):
-        raise OSError(errno.EROFS, "Read-only file system")
-
-    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # numba's test of each folder
-    loop = compiled(double)
-    assert loop(2) == 4 and loop.stats.cache_path is None
+    assert list(map(in_a_new_install, (2, 2, 30))) == [(2, False), (2, True), (30, False)]

@@ -115,7 +115,7 @@ def test_ringing_that_stays_within_the_images_range_is_noticed(scene):
     assert not super_resolve(image, 2, oracles.gaussian(1.5)).warnings
     wide = super_resolve(image, 2, oracles.gaussian(3.0))
     assert wide.image.min() > image.min() - 0.1 * np.ptp(image)
-    assert "rings" in wide.verdict or "rang badly" in " ".join(wide.notes)
+    assert wide.verdict.startswith("The result rings")
 
 
 def test_identity_says_when_the_image_is_too_noisy_for_it(scene):

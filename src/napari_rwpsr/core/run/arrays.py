@@ -19,7 +19,7 @@ from napari_rwpsr.core.support.limits import (
     describe_shape,
 )
 from napari_rwpsr.core.support.pixels import find_missing, working_dtype
-from napari_rwpsr.core.support.threads import core_count
+from napari_rwpsr.core.support.threads import BLOCK_ELEMENTS, core_count
 
 _TILE_PIXELS = 2**22  # of output, in a plane's usual tile
 # In bytes: what is allowed whatever the free memory, and the most for a column (see `columns`).
@@ -39,7 +39,8 @@ def memory_needed(layout: Layout, dtype: DTypeLike, has_gaps: bool | None = None
     imaging = settings.imaging(0, layout.image_shape)
     working = _working_values(layout.image_shape, imaging, settings, has_gaps)
     stack = math.prod(layout.output_shape) + math.prod(layout.shape) if layout.stack_shape else 0
-    return itemsize * (working + stack)
+    scratch = min(2 * BLOCK_ELEMENTS * core_count(), working // 4)  # if all threads peak at once
+    return itemsize * (working + scratch + stack)
 
 
 def _working_values(

@@ -4,47 +4,36 @@ The loops release the GIL and start no threads, so any number of callers may run
 once. They index flat float32 arrays with unsigned integers, which lets LLVM vectorise them.
 """
 
-import pickle
+import hashlib
+import inspect
+import re
+import sys
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from functools import cache
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 
-class _OptionalCache(FunctionCache):
-    """A numba cache that carries on where numba's raises: on a full disk or an unreadable file."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except _CACHE_FAULTS:
-            self._forget()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except _CACHE_FAULTS:
-            self._forget()  # the index is written first, and may now name an older release's code
-
-    def _forget(self) -> None:
-        with suppress(OSError):
-            Path(self._cache_file._index_path).unlink()
+@cache
+def _digest(module: str) -> str:
+    """Returns a hash of a module's source, and of all in this package that it imports from."""
+    source = inspect.getsource(sys.modules[module])
+    imported = re.findall(rf"^from ({module.partition('.')[0]}\S*) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_digest, imported)]).encode()).hexdigest()[:12]
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compiles a function that Python calls, and caches the code on disk where that is possible."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # numba found no folder that it may write its cache to
-        dispatcher._cache = _OptionalCache(function)
-    return dispatcher
+    # The cache is found by this name. By itself, it would miss a change in another file.
+    function.__qualname__ += f"_{_digest(function.__module__)}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # numba found no folder that it may write to
+        return numba.njit(**_OPTIONS)(function)
 
 
 def compiled_part(function: Callable[..., Any], **options: Any) -> Any:

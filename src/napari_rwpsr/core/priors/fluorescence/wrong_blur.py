@@ -15,7 +15,7 @@ from napari_rwpsr.core.noise.camera import Camera
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import excess_detail
+from napari_rwpsr.core.whiteness.too_wide import FROM_STACK_ENDS, excess_detail
 
 # The smoothing that brings structure out of the noise, in pixels along z, y and x.
 _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25
@@ -24,9 +24,8 @@ _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25
 _UNEXPLAINED = 0.03
 # A deconvolved stack leaves less, but its residual's rms is over _CLEAN times its noise.
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
-# The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors. It
-# is more in a stack, where bright objects that the first and last planes cut give up to this much.
-_TOO_WIDE = {2: 0.05, 3: 0.15}
+# The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors.
+_TOO_WIDE = {2: 0.05, 3: FROM_STACK_ENDS}
 # At this many axial FWHM, a widefield spot keeps little of its detail, and a still focus all.
 _OUT_OF_FOCUS, _SHARED = 3.0, 0.9
 
