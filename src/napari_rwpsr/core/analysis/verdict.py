@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_rwpsr.core.analysis import noise_floor
 from napari_rwpsr.core.guides.fits import explained_by_guides
+from napari_rwpsr.core.noise.spectrum import has_jpeg_blocks, noise_floor
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
 from napari_rwpsr.core.psf.base import PSF, Grid
@@ -150,7 +150,7 @@ def in_terms_of(found: Verdict | None, blur: PSF | np.ndarray | str) -> Verdict 
 
 def judge_residual(fit: Fit, pixels: int, boundary: str) -> Verdict:
     """Returns the verdict from the residual's whiteness alone, for data with no other fault."""
-    if fit.whiteness > FAR_FROM_WHITE + 10 / pixels**0.5:
+    if not fit.is_white(pixels, FAR_FROM_WHITE):
         return _WRAPPED if boundary == "periodic" else _UNEXPLAINED
     if fit.departure == DOUBTED:
         return _MODEL_ERRS
@@ -165,9 +165,9 @@ def judge_data(
     The spectrum alone confuses a wrong PSF with correlated noise, so the image's quietest blocks
     are read too. That is skipped if the image was whitened, so that `taken_as_white` is False.
     """
-    if noise_floor.has_jpeg_blocks(image):
+    if has_jpeg_blocks(image):
         return _JPEG
-    floor, alternatives = noise_floor.noise_floor(image), _AlternativeModels(cells, kernel, grid)
+    floor, alternatives = noise_floor(image), _AlternativeModels(cells, kernel, grid)
     too_wide = is_too_wide(alternatives.cells, alternatives.law, kernel, grid)
     blur_gain = alternatives.narrower() if too_wide else alternatives.wider()
     too_narrow = not too_wide and alternatives.law.order > _SMOOTH_ORDER and blur_gain > _CLEAR

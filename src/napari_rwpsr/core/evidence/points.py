@@ -13,7 +13,7 @@ from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 
-# No tuning of these constants is on record.
+# Closer points give more measurements, and disturb each other.
 _APART, _FEWEST_APART = 6, 12  # the least spacing of points: in FWHMs, and in input pixels
 _OBJECT = 6.5  # standard deviations of the noise, by which an object exceeds its surroundings
 

@@ -6,7 +6,7 @@ place, by well over its scatter, and they do not rise with it as the PSF would m
 
 import numpy as np
 
-# Heuristic values, with no recorded tuning.
+# Laxer limits mend fainter defects, and erase more of a scene's straight lines.
 _SAMPLE = 16  # places along each line
 _SHORTEST = 16  # pixels in a line
 _MOST = 0.05  # if a larger share of the lines is off, they are a pattern and not defects

@@ -6,7 +6,8 @@ from scipy import ndimage
 from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
-# The least jump at a filled area's rim, in median differences of neighbours. No tuning is recorded.
+# The least jump at a filled area's rim, in median differences of neighbours. Less takes dark ground
+# for a fill.
 _RIM_STEP = 4
 _PRIMES = (53, 59, 61, 67, 71)  # strides for a quick first look at a large image
 

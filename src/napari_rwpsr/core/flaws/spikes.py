@@ -13,7 +13,7 @@ from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
-# Heuristic values, with no recorded tuning.
+# Laxer limits mend fainter defects, and erase more real spots.
 _HEIGHT = 8  # the least |v - m|, in multiples of the rim's scatter
 # A spike shows less than this share of a real point's shoulders. Their height, relative to the
 # peak, is capped so that real points survive under a stated PSF that is far too wide.

@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from napari_rwpsr.core.support.threads import map_threaded
 
-# Heuristic values, with no recorded tuning.
+# Laxer limits remove fainter stripes, and more of a scene's own lines.
 _SHORTEST = 32  # pixels along each axis
 _NARROWEST_BLUR = 1.7  # FWHM in pixels: under a narrower PSF, the scene's lines are as sharp
 _STRIPED = 6  # the least ratio of the power that both halves share to that in which they differ

@@ -23,7 +23,7 @@ from napari_rwpsr.core.model.regularisers import Diagonal, Penalty
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid, Layer
 
-# The axial Gaussian window of `Imaging.in_focus`. Heuristic, with no recorded tuning.
+# The axial Gaussian window of `Imaging.in_focus`. A wider one removes more haze, and rings.
 _CORE_SIGMA = 2.5  # its sigma, in axial FWHM of the PSF
 _MOST_CORE_SHARE = 0.25  # of the stack's depth, or mirror images would outweigh the core
 # Input pixels of padding between opposite borders, beyond the PSF's reach; in planes, a range. In

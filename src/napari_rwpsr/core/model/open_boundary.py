@@ -19,7 +19,7 @@ from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.support.threads import workers
 from napari_rwpsr.core.support.windows import central
 
-# Input pixels, summed over both sides of an axis. Heuristic, with no recorded tuning.
+# Input pixels, summed over both sides of an axis. More costs time, and less lets light wrap around.
 _LEAST_PADDING = 6  # beyond the PSF's reach
 # Beyond this, haze is so even that it may as well come from nearer.
 _MOST_PADDING, _MOST_AXIAL_PADDING = 32, 16

@@ -16,7 +16,7 @@ from scipy import ndimage, special
 
 from napari_rwpsr.core.noise.spectrum import Image
 
-# Heuristic values, with no recorded tuning.
+# Laxer limits find more clipping, and take more photon counts for it.
 _SIDE = 9  # pixels a side of the window in which p is counted
 _DARK = (0.2, 0.75)  # the range of p in which the noise is measured
 _FEWEST_PIXELS, _PIXELS = 1000, 2**19  # the least of zeros and of others; the most read per image

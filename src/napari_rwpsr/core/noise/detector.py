@@ -1,6 +1,6 @@
 """Turns a problem with clipped noise, shifted rows or correlated noise into one with white noise.
 
-`Detector` holds what `clipping`, `scan`, `spectrum` and `smoothed` measure, and corrects for it.
+`Detector` holds what `clipping`, `scan` and `spectrum` measure, and corrects for it.
 """
 
 from collections.abc import Sequence

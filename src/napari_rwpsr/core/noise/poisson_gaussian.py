@@ -20,7 +20,7 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.windows import mirrored_starts
 
-# Heuristic values, with no recorded tuning.
+# Larger patches, or more of them, steady the estimate, and let more texture into it.
 SIDE = 8  # pixels a side of a patch
 DARKEST_SHARE = 1 / 20  # the least variance of a pixel, as a share of the typical one
 _FLATTEST = 0.15  # the share of the patches that count as flat

@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from napari_rwpsr.core.noise.spectrum import Image
 from napari_rwpsr.core.support.windows import central, from_even_row
 
-# Heuristic values, with no recorded tuning.
+# Laxer limits find smaller offsets, and shift more sound rows by chance.
 _MOST_OFFSET, _LEAST_OFFSET = 8.0, 0.15  # pixels
 _GROUPS, _SIGNIFICANT = 8, 6  # groups of rows; the least offset, in their standard errors
 _SHORTEST, _PIXELS = 32, 2**19  # the least side, and roughly the most pixels read

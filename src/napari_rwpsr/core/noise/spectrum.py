@@ -1,4 +1,4 @@
-"""Estimates the power spectrum N of correlated noise, from the quietest patches of an image.
+"""Finds correlated noise in the quietest patches of an image, and estimates its power spectrum N.
 
 Our own. Noise is as strong in one quiet patch as in the next, whereas texture varies from place to
 place and ends at the optics' cut-off. The patches' high DCT frequencies are fitted as a separable N
@@ -9,6 +9,7 @@ bright detail, hides its noise, which is then taken as white.
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, optimize
@@ -32,7 +33,7 @@ _ROUNDS = 4  # iterations that correct the smooth fit for leakage
 # quietest where that was noise, and 1.35 or more where it was texture with a like spectrum.
 _EVEN = 1.3
 # Chi squared, over about 35 frequencies: the least fall that justifies more parameters, and the
-# most that a separable N may leave. From here on, no tuning is recorded beyond what is stated.
+# most that a separable N may leave. Lower values whiten more textures by mistake.
 _LEAST_IMPROVEMENT, _MISFIT = 20, 130
 _OVER_TEXTURE = 6  # the factor by which it must fall in textures: grass and gravel reached 4
 _SLIGHT, _STRONG = 0.03, 0.18  # the least lag-1 correlation for 1, and 3, parameters per axis
@@ -40,6 +41,38 @@ _SLIGHT, _STRONG = 0.03, 0.18  # the least lag-1 correlation for 1, and 3, param
 # Scenes fall at least as 1 / w^2, which is by 5.3 from a quarter to half of Nyquist.
 _LOW_OVER_MIDDLE, _MIDDLE_OVER_TOP = 4.0, 3.0
 _LEAST_AXIAL, _AXIAL_LAGS, _AXIAL_PIXELS = 0.1, 4, 2**19  # correlation, planes, voxels read
+
+
+# For `filtered_noise`. Set on 45 real micrographs and 26 filtered simulations, between the nearest
+# of each kind.
+_FALLS, _ALIKE = 3.0, 1.8  # the coarse band's power over the finest one's, and over the quietest
+_TIES = 1.9  # equal neighbours, over those one level higher: noise gives 1, a median 2.2 or more
+_NO_FLOOR = 100  # the middle band's power over the finest one's: real noise left at most 20
+_TIE_PIXELS = 2**17
+
+
+def _patches(images: Sequence[Image], most: int, fewest: int) -> tuple[np.ndarray, ...] | None:
+    """Returns the patches' levels, their 8 × 8 DCT power and its unit, or None if too few."""
+    samples = [sample_patches(*image, most // len(images), SIDE // 2) for image in images]
+    level, spectrum = (np.concatenate(parts) for parts in zip(*samples, strict=True))
+    if len(level) < fewest or spectrum.shape[1:] != (SIDE, SIDE):
+        return None
+    unit = np.abs(spectrum[:, RADIUS > 0]).max() or 1.0
+    return level, (spectrum / unit) ** 2, unit
+
+
+def _quietest(power: np.ndarray, low: float = 0.0, high: float = 2.0) -> np.ndarray:
+    """Returns the mean power of the quarter of patches that is quietest in a band, and the next's.
+
+    Half the frequencies rank the patches and the others are measured, to avoid selection bias.
+    """
+    found = np.empty((2, SIDE, SIDE))
+    for parity in (0, 1):
+        ranking = parity == (_ROWS + _COLUMNS) % 2
+        order = np.argsort(power[:, ranking & (low < RADIUS) & (high >= RADIUS)].sum(1))
+        for mean, quarter in zip(found, np.array_split(order, 4), strict=False):
+            mean[~ranking] = power[quarter].mean(0)[~ranking]
+    return found
 
 
 def lateral_spectrum(images: Sequence[Image]) -> np.ndarray | None:
@@ -84,8 +117,8 @@ def _cosines(omega: np.ndarray) -> np.ndarray:
     return np.array([np.outer(np.cos(a * omega), np.cos(b * omega)) for a, b in _SMOOTH_TERMS])
 
 
-def _band(power: np.ndarray, low: float, high: float) -> float:
-    return float(power[(low < RADIUS) & (high >= RADIUS)].mean())
+def _band(power: np.ndarray, low: float, high: float, counted: Any = True) -> float:
+    return float(power[(low < RADIUS) & (high >= RADIUS) & counted].mean())
 
 
 def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
@@ -93,11 +126,9 @@ def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
 
     None if there are too few patches, or the next quarter is so much stronger that both are scene.
     """
-    samples = [sample_patches(*image, _PATCHES // len(images), SIDE // 2) for image in images]
-    level, spectrum = (np.concatenate(parts) for parts in zip(*samples, strict=True))
-    if len(level) < _FEWEST_PATCHES or spectrum.shape[1:] != (SIDE, SIDE):
+    if (patches := _patches(images, _PATCHES, _FEWEST_PATCHES)) is None:
         return None
-    power = (spectrum / np.abs(spectrum).max()) ** 2
+    level, power, _ = patches
     # Noise grows with light, so each patch is compared with those that are as bright.
     finest = power[:, _BEYOND_OPTICS].mean(1)
     groups = np.array_split(np.argsort(level), min(16, len(level) // 100))
@@ -107,14 +138,7 @@ def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
     if not usual.min() > 1e-12 * usual.max():
         return None
     power /= usual[:, np.newaxis, np.newaxis]
-    # Half the frequencies rank the patches and the others are measured, to avoid selection bias.
-    quietest, next_quietest = np.empty((2, SIDE, SIDE))
-    for parity in (0, 1):
-        ranking = parity == (_ROWS + _COLUMNS) % 2
-        quarters = np.array_split(np.argsort(power[:, ranking & (RADIUS > 0)].sum(1)), 4)
-        quietest[~ranking], next_quietest[~ranking] = (
-            power[quarter].mean(0)[~ranking] for quarter in quarters[:2]
-        )
+    quietest, next_quietest = _quietest(power)
     if not (quietest.min() > 0 and _band(next_quietest, 0.6, 1) < _EVEN * _band(quietest, 0.6, 1)):
         return None
     independent = min(len(level), sum(values.size for values, _ in images) / 40) / 4
@@ -178,3 +202,80 @@ def axial_correlation(images: Sequence[Image]) -> np.ndarray | None:
     *near, far = np.sin(np.pi / 2 * np.array(agree))  # the arcsine law
     found = (np.array(near) - far) / max(1 - far, 0.1)
     return found if found[0] > _LEAST_AXIAL and _quiet_power(images) else None
+
+
+def filtered_noise(images: Sequence[Image]) -> float:
+    """Returns the standard deviation of white noise as strong as what smoothing left, or else 0.
+
+    A median or strong smoothing leaves blobs that would pass for objects, and cannot be whitened.
+    Their power falls steeply with frequency but is alike in all quiet patches, and either no white
+    floor is left, or neighbours are equal as often as after a median. Denoisers that adapt to the
+    scene, such as non-local means, mostly go unnoticed.
+    """
+    if (patches := _patches(images, _PATCHES // 2, _FEWEST_PATCHES)) is None:
+        return 0.0
+    quietest, next_quietest = _quietest(patches[1])
+    coarse, middle, finest = (_band(quietest, *at) for at in ((0.2, 0.45), (0.45, 0.7), (0.9, 2)))
+    if coarse <= _FALLS * finest or _band(next_quietest, 0.2, 0.45) > _ALIKE * coarse:
+        return 0.0
+    if middle < _NO_FLOOR * finest and _ties(*images[0]) < _TIES:
+        return 0.0
+    return float(patches[2] * math.sqrt(_band(quietest, 0.1, 0.2)))
+
+
+def _ties(values: np.ndarray, missing: np.ndarray | None) -> float:
+    """Returns the ratio of equal neighbours to those one level apart: the lesser of y and x."""
+    plane, rows = len(values) // 2, slice(max(_TIE_PIXELS // values.shape[-1], SIDE))
+    part = (plane, rows) if values.ndim > 2 else (rows, slice(None))
+    levels = np.unique(values[part])
+    ranks = np.searchsorted(levels, values[part])
+    counted = (ranks > 0) & (ranks < len(levels) - 1)  # the others may be clipped
+    if missing is not None:
+        counted &= ~missing[part]
+    steps = (np.abs(np.diff(r))[c[:, 1:]] for r, c in ((ranks, counted), (ranks.T, counted.T)))
+    return min(2 * np.sum(step == 0) / max(np.sum(step == 1), 16) for step in steps)
+
+
+class NoiseFloor(NamedTuple):
+    """Two ratios of power in the quietest quarter of the patches, or NaN if not measurable."""
+
+    slope: float  # power at upper-middle frequencies over that at the highest: 1 for white noise
+    spread: float  # the next quarter's power over this one's: 1 for noise, more for a scene
+
+
+def noise_floor(image: np.ndarray) -> NoiseFloor:
+    """Measures patches in the last two axes of `image`, where NaN marks missing data."""
+    patches = image.ndim > 1 and _patches([(image, np.isnan(image))], 2 * _PATCHES, 100)
+    if not patches:
+        return NoiseFloor(math.nan, math.nan)
+    off_axis = _ROWS * _COLUMNS > 0  # stripes lie on the axes
+    (middle, following), (highest, _) = (
+        [_band(mean, *band, off_axis) for mean in _quietest(patches[1] * off_axis, *band)]
+        for band in ((0.6, 0.85), (0.85, 2))
+    )
+    if not (middle > 0 and highest > 0):
+        return NoiseFloor(math.nan, math.nan)
+    return NoiseFloor(middle / highest, following / middle)
+
+
+def has_jpeg_blocks(image: np.ndarray) -> bool:
+    """Returns whether edges recur every 8 pixels, and not every 4, along both the last two axes."""
+    if image.ndim < 2 or min(image.shape[-2:]) < 6 * SIDE:
+        return False
+    return all(_has_seams(np.moveaxis(image, axis, 0)) for axis in (-2, -1))
+
+
+def _has_seams(image: np.ndarray) -> bool:
+    # The root keeps a few strong edges of the scene from outweighing many faint seams.
+    steps = np.sqrt(np.abs(np.diff(image, 3, axis=0))).reshape(len(image) - 3, -1)
+    valid = np.isfinite(steps)
+    lines = np.where(valid, steps, 0).sum(1) / np.maximum(valid.sum(1), 1)
+    periods = lines[: len(lines) // SIDE * SIDE].reshape(-1, SIDE)
+    periods = periods[periods.min(1) > 0]
+    if len(periods) < 5:
+        return False
+    by_phase = periods.mean(0)
+    seam = int(by_phase.argmax())
+    excess = periods[:, seam] - np.median(periods, 1)
+    significant = excess.mean() * math.sqrt(len(excess)) > 5 * excess.std()
+    return bool(significant and by_phase[seam] > 1.03 * by_phase[seam - SIDE // 2])

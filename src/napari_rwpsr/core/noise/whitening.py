@@ -16,8 +16,8 @@ from napari_rwpsr.core.noise.spectrum import OMEGA, neighbour_correlation
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.threads import workers
 
-# Heuristic values, with no recorded tuning. F is capped because where resampling left almost no
-# noise, more gain would only bring out rounding errors.
+# F is capped: where resampling left almost no noise, more gain would only bring out rounding
+# errors.
 _MOST_GAIN, _MOST_AXIAL_GAIN = 12.0, 4.0
 _LONGEST_REACH, _NEGLIGIBLE = 6, 0.004  # F's radius in pixels; the least tap, over the central one
 _MOSAIC_WIDTH = 0.25  # radians per pixel: not a spike, since the scene modulates the mosaic

@@ -48,7 +48,7 @@ from napari_rwpsr.core.time.shifted import Law
 USUAL_BLEND = {"adaptive": -0.15, "tv": 0.05, "large patches": 0.2, "small patches": 0.9}
 # Only the linear estimate may have a negative share, which removes blur that the others inherit.
 _LEAST_SHARES = (-0.25, 0, 0, 0)
-_BLEND_SPREAD = 0.25  # the prior standard deviation of a share; no tuning is on record
+_BLEND_SPREAD = 0.25  # the prior standard deviation of a share: more follows chance
 # The evidence for fluorescence is the image's skewness. If the PSF is as wide in pixels as a
 # microscope's (_WIDTH), photon noise or Airy rings add up to _FOR_PHOTONS or _FOR_RINGS. Each pair
 # is the range of a linear ramp, set on 56 micrographs, photographs and satellite bands.

@@ -21,7 +21,7 @@ from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import clipped
 
-# Heuristic values, with no recorded tuning.
+# Laxer limits average more beads, and more clumps and noise with them.
 _MOST_PEAKS = 1000
 _MOST_BEADS = 100
 _FAINTEST = 0.03  # the least height of a bead, as a share of the brightest peak

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from napari_rwpsr.core.psf import spots
 
-# Heuristic values with no recorded tuning, but for the last, which is from theory.
+# More smoothing removes more noise, and more of the faint rings.
 _PATCH = 9  # pixels a side, over which the background's unevenness is measured
 _SMOOTH = 1.5  # pixels: the Gaussian sigma that separates fine detail from coarse
 _CORE = 0.1  # of the peak: brighter pixels are kept as they were measured

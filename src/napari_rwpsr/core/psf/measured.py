@@ -24,7 +24,7 @@ from napari_rwpsr.core.support.lengths import micrometres_per
 from napari_rwpsr.core.support.limits import check_psf_shape
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 
-# The first three are heuristic, with no recorded tuning.
+# Higher limits on asymmetry give more PSFs the fast solver, and ignore more of a real tilt.
 _SPLINE_REACH = 4  # pixels over which interpolation rings
 _ALREADY_SYMMETRIC = 0.02  # relative asymmetry that rounding and interpolation can explain
 _PLAINLY_LOPSIDED = 0.3  # relative asymmetry that is kept, however strong the noise

@@ -20,7 +20,7 @@ from napari_rwpsr.core.support.limits import check_psf_shape
 
 _LOWEST_MTF, _MOST_HALF_MTF = 0.001, 2.0
 _SAMPLES, _REACH = 64, 4  # input pixels: the length of the inverse FFT, and the kernel's radius
-_LEAST_QUARTIC = 0.05  # the lowest b, so that the MTF falls to zero; no tuning is recorded
+_LEAST_QUARTIC = 0.05  # the lowest b, so that the MTF falls to zero: less would ring
 _FOUR_BANDS = ("Blue", "Green", "Red", "NIR", "Pan")
 _EIGHT_BANDS = ("Coastal", "Blue", "Green", "Yellow", "Red", "Red edge", "NIR1", "NIR2", "Pan")
 

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-# The range of the radius of the centroid's window, in units of `widths`. No tuning is recorded.
+# The range of the radius of the centroid's window, in units of `widths`. A wider one gathers noise.
 _NARROWEST, _WIDEST = 1.8, 3.0
 
 

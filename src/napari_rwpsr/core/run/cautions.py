@@ -18,7 +18,7 @@ from napari_rwpsr.core.support.windows import busiest, window_shape
 from napari_rwpsr.core.whiteness.too_wide import PLAINLY
 
 # The ringing at which mu is chosen again, and at which a warning is given. Sound results of sparse
-# images reach 0.2. No other tuning is on record for this module's thresholds.
+# images reach 0.2. Lower limits here and below warn of more faults, and of more sound results.
 SEVERE_RINGING, _RINGING, _RINGING_IF_TOO_WIDE = 0.5, 0.35, 0.22
 # Under too wide a PSF, the result's gradients over the data's that mean ringing, and severe
 # ringing.

@@ -30,7 +30,7 @@ from napari_rwpsr.core.support.pixels import working_dtype
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.time.joining import REACH
 
-# The limit on the noise gain at each attempt. Heuristics, with no tuning on record.
+# The limit on the noise gain at each attempt. Smaller steps keep more detail, in more solves.
 _NOISE_GAINS = (Options.most_gain, 3.0, 1.0, 0.5, 0.25)
 _CHOICE_WINDOW_SIDE = 208  # input pixels: see `_window_for_choice`
 _REDONE = (

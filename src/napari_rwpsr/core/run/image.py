@@ -19,7 +19,7 @@ from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.noise.scan import scanned_row_offset
-from napari_rwpsr.core.noise.smoothed import filtered_noise
+from napari_rwpsr.core.noise.spectrum import filtered_noise
 from napari_rwpsr.core.priors.base import Fit, Options, Prior, Sample, Solution
 from napari_rwpsr.core.priors.quadratic.prior import GRADIENT, QuadraticParameters
 from napari_rwpsr.core.priors.table import for_constant_image
@@ -34,7 +34,6 @@ from napari_rwpsr.core.whiteness.selection import Curve, Selection
 # As in `Layout.neighbours`, with a function that reads each frame.
 Neighbours = Sequence[Sequence[Callable[[], np.ndarray]]]
 
-_WHITE = 1.05  # the highest W that passes as white; no tuning is on record
 _DETECTOR_PIXELS = 2**20  # that are read to measure the detector's noise
 _IN_FOCUS = (
     "Haze crosses the borders of this stack, which this method cannot undo, so it sharpened only "
@@ -163,7 +162,7 @@ def _misled_by_haze(
         return None
     mirrored = problem.under(imaging.symmetrised())
     plain = GRADIENT.choose(Sample([mirrored], 1), Options(), progress)
-    white = plain.whiteness < _WHITE + 10 / math.sqrt(problem.pixel_count)
+    white = plain.is_white(problem.pixel_count)
     if white and not (plain.departure or plain.excess_detail or imaging.extended):
         return None
     return plain

@@ -11,7 +11,7 @@ from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE, Fluorescen
 # The ratios to the reference that draw a warning. Fields of one simulated study differ by up to 1.3
 # in the measured gain, and by 3 in mu.
 _MOST_GAIN_RATIO, _MOST_MU_RATIO = 1.6, 6.0
-_MOST_CORRELATION_GAP = 0.2  # between the two noises' correlations; no tuning is on record
+_MOST_CORRELATION_GAP = 0.2  # between the two noises' correlations: less warns by chance
 _OWN_REFERENCE = "Treat it with a reference of its own."
 
 

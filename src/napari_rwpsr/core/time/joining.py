@@ -24,7 +24,7 @@ from napari_rwpsr.core.noise.camera import Camera
 from napari_rwpsr.core.support.pixels import in_blocks, thinned
 from napari_rwpsr.core.time.motion import Tracker
 
-# Heuristic values. Only for _TESTS is a tuning recorded.
+# More frames and laxer limits remove more noise, and smear more of what changes.
 REACH = 8  # frames on each side
 _SMOOTHING, _LEAST_SMOOTHING = 0.3, 0.7  # sigma in FWHM of the PSF, and its minimum in pixels
 _MOST_GAIN = 4.0  # between two frames: a dimmer one is blank, or another scene

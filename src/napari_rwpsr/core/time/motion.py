@@ -16,7 +16,7 @@ from functools import reduce
 import numpy as np
 from scipy import fft, ndimage
 
-# Heuristic values, with no recorded tuning. Per update: the window's side and s, in PSF FWHM.
+# Per update: the window's side and s, in PSF FWHM. Smaller windows follow finer motion, and noise.
 _WINDOWS = ((math.inf, 1.0), (12.0, 0.4), (12.0, 0.2))
 _FARTHEST = 0.4  # of a side: a larger shift leaves too little overlap to be sure of
 _TAPER, _AXIAL_STEPS = 0.25, 3  # the Tukey window's tapered share; updates along z

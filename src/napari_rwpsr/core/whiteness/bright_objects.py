@@ -13,8 +13,9 @@ from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.support.scaling import Scaling
 
-# Heuristics, with no tuning on record. The first two are heights above the median, in units of its
-# distance to the 95th percentile: what the peak must reach, and where a bright object begins.
+# Lower limits leave more of the scene out of W. The first two are heights above the median, in
+# units of its distance to the 95th percentile: what the peak must reach, and where a bright object
+# begins.
 _FAR_BRIGHTER, _BRIGHT = 8, 3
 _FAINTEST = 2e-4  # of the peak: anything fainter is only the tails of the bright objects
 _MOST_AREA = 0.25  # the share of the image that bright objects may cover

@@ -13,7 +13,7 @@ from napari_rwpsr.core.model.basis import Basis
 from napari_rwpsr.core.support.pixels import enlarge_blocks
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
-# Heuristics, with no tuning on record.
+# Lower limits find fainter patterns, and take more regular scenes for them.
 _STRIPED = 4  # the power on a frequency axis over that beside it, which signals stripes
 _HUM, _USUAL = 60, 12  # a peak's power over the mean: what signals hum, and what it is cut to
 

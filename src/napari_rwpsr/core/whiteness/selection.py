@@ -22,7 +22,9 @@ from napari_rwpsr.core.whiteness import rules
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
 RULES = ("whiteness", "discrepancy", "gcv")
-FAR_FROM_WHITE = 1.5  # a W that the verdict calls a poor fit; no tuning is on record
+# The highest W that passes as white, and the lowest that the verdict calls a poor fit. Lower ones
+# would blame the model for the scene, since even the ideal residual is not quite white.
+_WHITE, FAR_FROM_WHITE = 1.05, 1.5
 
 _AT_LOW_END = {
     "whiteness": "W has no minimum: it is lowest where everything is smoothed away, so the image "
@@ -37,7 +39,7 @@ UNREACHABLE = (
 )
 CURVE_WARNINGS = frozenset({*_AT_LOW_END.values(), UNREACHABLE})
 STRIPES = "Stripes or a regular pattern would have set μ, so their frequencies were left out."
-_MOST_LEFT = 2.0  # the residual's rms over the noise level; no tuning is on record
+_MOST_LEFT = 2.0  # the residual's rms over the noise level: less would fit the model's error
 _HELD_UP = (
     "μ is held above the minimum of W, which would leave far more than noise in the residual."
 )
@@ -88,6 +90,10 @@ class Selection:
     def lowest(self) -> float | None:
         """The mu at the lowest point of the curve, if the whiteness rule chose another."""
         return self.whitest and float(self.curve.mu[np.argmin(self.curve.whiteness)])
+
+    def is_white(self, pixels: int, limit: float = _WHITE) -> bool:
+        """Whether W at this mu is below `limit`, allowing for chance among so many pixels."""
+        return not self.whiteness > limit + 10 / math.sqrt(pixels)
 
     def with_mu(self, mu: float) -> Self:
         return replace(self, mu=float(mu), rule="fixed")

@@ -17,7 +17,7 @@ from napari_rwpsr.core.whiteness.selection import Bounds
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 from napari_rwpsr.core.whiteness.too_wide import excess_detail
 
-# Heuristics, with no tuning on record.
+# Higher values allow a sharper result, with more grain.
 _FLAT_SHARE = 0.6  # texture inflates the flat patches' noise level, so only this much is trusted
 _MOST_NOISE, _SAFE_NOISE = 0.4, 0.08  # in the result, over the standard deviation of the image
 

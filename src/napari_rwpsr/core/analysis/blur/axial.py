@@ -12,8 +12,8 @@ from scipy import fft
 
 from napari_rwpsr.core.model.gaps import fill_gaps
 
-# No tuning of these constants is on record. tests/benchmarks/blind.py scores the outcome.
-# Bands of lateral frequency, in cycles per lateral FWHM.
+# Bands of lateral frequency, in cycles per lateral FWHM. Higher ones hold less haze, and more
+# noise.
 _DETAIL, _COARSE = (0.25, 0.6), ((0, 0.03), (0.03, 0.06))
 _NARROWEST = 1.5  # pixels; under a narrower blur, the bands would lie beyond Nyquist
 _FEWEST_PLANES = 6

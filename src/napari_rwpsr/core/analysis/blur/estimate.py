@@ -39,7 +39,7 @@ from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
 from napari_rwpsr.core.whiteness.trial_blurs import off_axis
 
-# No tuning of these constants is on record. tests/benchmarks/blur_width.py and blind.py score them.
+# A wider estimate sharpens more, and rings sooner. tests/benchmarks/blur_width.py scores these.
 # A log-normal prior on the FWHM in pixels: microscopes are built to sample near Nyquist's rate.
 _USUAL_WIDTH = 2.3
 _WIDTH_PRIOR = -0.5 * (np.log(lateral.WIDTHS / _USUAL_WIDTH) / 0.6) ** 2

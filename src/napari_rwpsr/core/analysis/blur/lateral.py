@@ -25,7 +25,7 @@ from napari_rwpsr.core.whiteness.spectrum import Cells
 WIDTHS = np.geomspace(0.4, 30, 60)  # full widths at half maximum, in pixels
 Transfer = Callable[[np.ndarray], np.ndarray]  # an MTF, of frequency times FWHM
 
-# No tuning of these constants, or of the hyperparameters, is on record.
+# Looser priors suit more scenes, and let the scene explain more of the blur.
 _LOWEST = 0.008  # cycles per pixel; below it the spectrum shows the lighting
 _RINGS = 44
 _SLOPE, _SLOPE_SPREAD = -2.0, 1.2  # the prior mean and standard deviation of the slope

@@ -8,7 +8,7 @@ from scipy import ndimage
 from napari_rwpsr.core.model.gaps import fill_gaps
 
 _FINEST = np.array([1.0, -4, 6, -4, 1])  # the fourth difference, which passes little but noise
-# No tuning of these two is on record.
+# Laxer limits take more photographs for fluorescence, whose PSF is estimated less cautiously.
 _DARK = 0.4  # the median's greatest place in the range
 _NOISIER = 1.4  # how many times the dark parts' variance the bright parts must have
 _BRIGHT_SKEW = 0.3  # of the detail: noise, and texture as dark as it is bright, give about 0

@@ -63,7 +63,7 @@ _ONE_FOCUS = (
 )
 _BLANK = "μ is the lowest, because the image shows nothing but noise."
 _TOO_WIDE = "μ is held low, because the blur is too wide for this image."
-_MOST_CORRELATION = 0.25  # in time, of joined frames' differences; no tuning is on record
+_MOST_CORRELATION = 0.25  # in time, of joined frames' differences: less warns of raw movies
 _NOT_WHITE_IN_TIME = (
     "The joined frames differ by more than white noise, so slow changes may be smoothed in time. "
     "If they were averaged or denoised before, use the raw movie; else do not join the frames."

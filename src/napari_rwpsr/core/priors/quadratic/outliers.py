@@ -1,6 +1,5 @@
 """Our own tests of whether a few bright objects or frequencies have set the minimum of W."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from napari_rwpsr.core.whiteness.bright_objects import bright_objects
 from napari_rwpsr.core.whiteness.spectral_fit import SpectralFit
 
 _FAR_APART = 3  # the ratio of mu with and without the outliers, above which they are left out
-_WHITE, _TOO_MUCH_LEFT = 1.15, 1.1  # a W that passes as white; a residual's rms over the noise
+_TOO_MUCH_LEFT = 1.1  # a residual's rms over the noise
 BRIGHT = "A few very bright objects would have set μ for the whole image, so it suits the rest."
 
 
@@ -44,7 +43,7 @@ def is_suspect(fit: Fit, spectral: SpectralFit, pixels: int) -> bool:
     if fit.departure:
         return True
     whitest = fit.with_mu(fit.choices["whiteness"])
-    if whitest.whiteness < _WHITE + 10 / math.sqrt(pixels):
+    if whitest.is_white(pixels):
         return False
     too_high = (
         whitest.mu > spectral.bounds(fit.prior.linear_filter(fit).penalty, Options.most_gain).safe

@@ -19,7 +19,7 @@ from napari_rwpsr.core.model.regularisers import stored
 from napari_rwpsr.core.support.pixels import enlarge_blocks
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
-_DATA_RELAXATION = 0.6  # over-relaxes d, where 1 / 2 is plain ADMM; no tuning is on record
+_DATA_RELAXATION = 0.6  # over-relaxes d, where 1 / 2 is plain ADMM: more is faster, and oscillates
 
 
 class ADMM:

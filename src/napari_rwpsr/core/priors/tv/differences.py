@@ -13,7 +13,7 @@ from napari_rwpsr.core.model.basis import Basis, along
 from napari_rwpsr.core.model.regularisers import FREE, laplacian_response
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
-_RELAXATION = 1.6  # ADMM's over-relaxation, where 1 is none; no tuning is on record
+_RELAXATION = 1.6  # ADMM's over-relaxation, where 1 is none: more is faster, and oscillates
 
 
 class Differences:

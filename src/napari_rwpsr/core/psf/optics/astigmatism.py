@@ -19,7 +19,7 @@ from napari_rwpsr.core.psf.optics.rings import fade, jinc
 from napari_rwpsr.core.psf.optics.spot import best_focus, cone_radius
 from napari_rwpsr.core.support.threads import workers
 
-_DEPTH = 3.0  # axial periods to each side of the focus that are corrected; no tuning is recorded
+_DEPTH = 3.0  # axial periods to each side of the focus that are corrected: more cost time
 _MOST_SAMPLES = 2**24  # bounds the memory of the FFTs
 
 

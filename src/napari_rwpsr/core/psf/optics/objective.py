@@ -17,7 +17,7 @@ import numpy as np
 
 from napari_rwpsr.core.psf.optics.rings import bessel, fade, jinc, rings
 
-_MARGINAL = 0.9  # share of the aperture whose rays count in `foci`; no tuning is recorded
+_MARGINAL = 0.9  # share of the aperture whose rays count in `foci`: grazing ones lie far off
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from napari_rwpsr.core.psf.optics.modes import LightSheet, Mode, Widefield
 from napari_rwpsr.core.psf.optics.rings import fade, rings
 
-# Diffraction has no edge, so the tails are tapered off, which errs narrow. Where they end is a
-# heuristic choice, with no recorded tuning.
+# Diffraction has no edge, so the tails are tapered off, which errs narrow. Longer ones are truer,
+# and slower.
 _RADIUS = 8.0  # in wavelengths / NA
 _DEPTH = 5.0  # in periods of the axial cut-off
 _STEEPEST_CONE = 1.3  # light beyond this slope is spread too thinly to matter
