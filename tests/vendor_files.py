@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import struct
 
 import h5py
@@ -273,10 +274,13 @@ def stk(path, data):
     return path
 
 
-def scanimage(path, pages, settings, first_frame=1):
+def scanimage(path, pages, settings, first_frame=1, rois=None):
     """`settings` are by their names after "SI."."""
     text = "\n".join(f"SI.{key} = {value}" for key, value in settings.items())
     about = {"description": f"frameNumberAcquisition = {first_frame}", "software": text}
+    if rois:
+        groups = json.dumps({"RoiGroups": {"imagingRoiGroup": {"rois": rois}}})
+        about["extratags"] = [(315, "s", 0, groups)]
     with tifffile.TiffWriter(path, bigtiff=True) as writer:
         block = text.encode() + b"\0"
         writer.filehandle.write(struct.pack("<4I", 0x07030301, 4, len(block), 0) + block)

@@ -11,8 +11,9 @@ from exposures import (
     uncertainty_ratios,
 )
 from scipy import ndimage
+from skimage import data
 
-from napari_rwpsr import GaussianPSF, MicroscopePSF, super_resolve
+from napari_rwpsr import GaussianPSF, MicroscopePSF, PhotonNoise, estimate_psf, super_resolve
 from napari_rwpsr.core import Settings, fits_of, restore, standing_out
 from napari_rwpsr.io import read_image
 
@@ -155,6 +156,23 @@ def test_the_methods_say_what_ran_and_cite_only_that():
     for words in ("Gaussian noise", "Pragliola", "Zhao", "estimated from the image", "2 times"):
         assert words in plain
     assert "Snyder" not in plain and "Gibson" not in plain
+
+
+def test_the_methods_name_the_solver_that_ran_and_a_blur_that_was_estimated_before():
+    light = ndimage.gaussian_filter(8.0 * data.camera()[100:164, 200:264], 1)
+    image = np.random.default_rng(0).poisson(light)
+    gaps = np.where(np.eye(64), np.nan, image)
+    cases = [
+        (image, {}, "in closed form"),
+        (image, {"floor": 0}, "by ADMM"),
+        (image, {"noise": PhotonNoise(1)}, "by conjugate gradients"),
+        (gaps, {}, "by conjugate gradients"),
+    ]
+    for pixels, given, words in cases:
+        said = super_resolve(pixels, **given).methods
+        assert words in said and ("closed form" in said) == ("closed" in words)
+    assert "estimated" not in said
+    assert "estimated" in super_resolve(image, 2, estimate_psf(image)).methods
 
 
 @pytest.mark.parametrize("prior", ["fluorescence", "gradient"])

@@ -185,3 +185,19 @@ class TestColours:
 def test_a_guided_result_that_rings_is_warned_of():
     assert not run(guides=PAN).warnings
     assert "ringing" in run(guides=PAN, psf=GaussianPSF(2.0), mu=1e7).warnings[0]
+
+
+def test_each_band_has_its_own_shift_and_mtf_and_names_them():
+    moved = observe(ndimage.shift(TRUTH[1], (0.8, 0), mode="reflect"), SatellitePSF(0.15))
+    both = run(np.stack([BANDS[0], moved]), guides=PAN, refine_psf=True)
+    alone = run(moved[np.newaxis], guides=PAN, refine_psf=True)
+    np.testing.assert_array_equal(both.image[1], alone.image[0])
+    assert alone.guide_shift == pytest.approx((0.8, 0), abs=0.08)
+    assert [note[:9] for note in both.notes if "MTF" in note] == ["Channel 0", "Channel 1"]
+
+
+def test_a_guided_result_offers_no_uncertainty_and_its_verdict_points_to_none():
+    result = run(BANDS[:1] + np.random.default_rng(1).normal(0, 3, (48, 48)), guides=PAN)
+    assert "inferred" in result.verdict and "uncertainty" not in result.verdict
+    with pytest.raises(ValueError, match="no uncertainty"):
+        result.uncertainty  # noqa: B018

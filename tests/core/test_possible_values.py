@@ -105,3 +105,32 @@ def test_a_zero_that_the_pixels_belie_is_named_and_not_used():
     assert result.warnings[0].startswith("Channel 0: Over a quarter")
     assert result.image[0].mean() == pytest.approx(band.mean(), rel=0.01)
     assert result.image[1].min() > 1000
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_lake_below_a_false_zero_is_not_lifted(guided):
+    scene = 20 * town(128)[0].clip(0, 100) + 600
+    scene[20:60, 20:70] = 120
+    given = {"zero": 1000, "guides": scene if guided else None}
+    image = super_resolve(observe(scene, LABEL, 2), 2, LABEL, **given).image
+    assert np.median(image[28:52, 28:62]) == pytest.approx(120, abs=3)
+
+
+def test_a_fire_that_only_the_band_sees_gets_no_dark_ring():
+    ground = 700 + 5 * town(128)[0].clip(0, 100)
+    fire, far = np.zeros_like(ground), np.hypot(*(np.indices(ground.shape) - 64))
+    fire[64, 64] = 50_000
+    band = observe(ground + ndimage.gaussian_filter(fire, 0.7), LABEL, 2)
+    image = super_resolve(band, 2, LABEL, guides=ground, prior="adaptive").image
+    assert (image / ground)[far < 8].min() > 0.75
+    assert (image - ground)[far < 8].sum() == pytest.approx(50_000, rel=0.1)
+
+
+def test_dark_water_gets_no_speckle_from_the_noise_of_band_or_guide():
+    rng, scene = np.random.default_rng(0), 15 * town(128)[0].clip(0, 100)
+    scene[30:90, 30:90] = 20
+    band = observe(scene, LABEL, 2) + rng.normal(0, 10, (64, 64))
+    guide = scene + 300 + rng.normal(0, 20, scene.shape)
+    lake = super_resolve(band, 2, LABEL, guides=guide, zero=0).image[40:80, 40:80]
+    assert lake.std() < band[20:40, 20:40].std()
+    assert lake.mean() == pytest.approx(20, abs=2)

@@ -1,5 +1,6 @@
 """Guides from files, whole products, cloud-optimised outputs, subdatasets and xarray."""
 
+import json
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -7,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from map_files import EAST, GROUND, NORTH, error, rasterio, run, save, seen
+from scipy import ndimage
 
 from napari_rwpsr import super_resolve
 from napari_rwpsr.core import enlarge_cubic
-from napari_rwpsr.io import read_image, super_resolve_file, write_image
+from napari_rwpsr.io import read_image, super_resolve_dataset, super_resolve_file, write_image
 from napari_rwpsr.io.bands.radiometry import Radiometry, metadata_in
 
 pytest.importorskip("rasterio.shutil")
@@ -224,3 +226,55 @@ def test_a_product_with_damaged_metadata_is_not_run_band_by_band(capsys):
     Path("scene/LC08_L1TP_MTL.txt").touch()
     assert run("scene -o out --auto --prior gradient") == 1
     assert "MTL.txt is damaged" in capsys.readouterr().err
+
+
+def test_a_map_of_class_codes_is_refused_but_no_coarsely_rounded_band(capsys):
+    fields = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(5, 64, 64)), (0, 3, 3))
+    save("cover.tif", np.array([1, 2, 3, 4, 5])[fields.argmax(0)], 6, dtype="uint8")
+    assert run("cover.tif -o out.tif") == 1 and "classes" in capsys.readouterr().err
+    assert run("cover.tif -o out.tif --mtf 0.3") == 0
+    save("rounded.tif", seen(2) // 500, 2, dtype="uint8")
+    assert run("rounded.tif -o other.tif") == 0
+
+
+def labelled(values, step, start=0, ending=""):
+    xarray, places = (
+        pytest.importorskip("xarray"),
+        5 * (start + step * (np.arange(len(values)) + 0.5)),
+    )
+    crs = (), 0, {"crs_wkt": rasterio.CRS.from_epsg(32633).to_wkt(), "GeoTransform": "0 1 0 0 0 -1"}
+    coords = {f"y{ending}": NORTH - places, f"x{ending}": EAST + places, "spatial_ref": crs}
+    return xarray.DataArray(values.round().astype("f4"), coords, (f"y{ending}", f"x{ending}"))
+
+
+def test_a_dataarray_has_its_plane_by_name_and_its_guide_by_coordinates():
+    band, guide = labelled(seen(4), 4), labelled(seen(2), 2)
+    expected = super_resolve(band.data, guides=guide.data).image
+    wider = guide.pad(y=3, x=3, mode="edge").assign_coords(
+        y=NORTH + 25 - 10 * np.arange(102), x=EAST - 25 + 10 * np.arange(102)
+    )
+    result = super_resolve(band.expand_dims("band", -1), guides=wider[::-1].T).to_xarray()
+    assert result.dims == ("y", "x", "band")
+    np.testing.assert_allclose(result[..., 0], expected, atol=0.01)
+    with pytest.raises(ValueError, match="does not lie over"):
+        super_resolve(band, guides=guide.assign_coords(x=guide.x + 5000))
+
+
+def test_a_dataset_of_several_resolutions_gives_what_its_files_give():
+    xarray, steps = pytest.importorskip("xarray"), {"B02": 2, "B11": 4, "SCL": 4}
+    planes = {name: seen(step) for name, step in steps.items()}
+    planes["SCL"] = np.where(np.indices((48, 48))[0] < 12, 9, 4)
+    for name, step in steps.items():
+        save(f"sentinel2/T_{name}.tif", planes[name], step)
+    given = {name: labelled(planes[name], step, 0, f"_{step}") for name, step in steps.items()}
+    dataset = xarray.Dataset(given, attrs={"platform": "Sentinel-2A"})
+    dataset.B11.attrs["units"] = "counts"
+    result = super_resolve_dataset(dataset, prior="gradient")
+    super_resolve_file("sentinel2", "out.tif", auto=True, prior="gradient")
+    np.testing.assert_allclose(result.to_dataarray(), read_image("out.tif").data, atol=0.01)
+    assert list(result) == ["B02", "B11"] and result.B11.attrs == {"units": "counts"}
+    xarray.testing.assert_allclose(result.B02, dataset.B02)
+    assert result.spatial_ref.GeoTransform == "500000.0 10.0 0.0 5000000.0 0.0 -10.0"
+    assert json.loads(result.rwpsr)["cloud_mask"] == "SCL"
+    with pytest.raises(ValueError, match="super_resolve_dataset"):
+        super_resolve(dataset)

@@ -1,7 +1,10 @@
 import pickle
+import re
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pytest import approx
 from vendor_files import ics
 
@@ -105,3 +108,29 @@ def test_a_pair_is_needed_whole(tmp_path):
     for name, lost in (("a.ics", "a.ids"), ("b.ids", "b.ics")):
         with pytest.raises(ValueError, match=f"{lost}.* missing"):
             read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("radius", ["0.25", "250.0"])
+def test_a_header_as_huygens_writes_it(tmp_path, radius):
+    lines = [line.replace("0.25 0", radius).replace("undefined", "BLANK") for line in OPTICS]
+    path = ics(tmp_path / "a.ics", DATA.astype("u1"), "p z y x", lines, 1)
+    path.write_bytes(path.read_bytes().replace(b"BLANK", b" "))
+    found = read_image(path).calibration
+    assert found.scale[1:] == approx((0.2, 0.06, 0.05))
+    assert found.acquisition.of_channel(0).pinhole_au == approx(1.1, abs=0.01)
+
+
+WORDS = st.sampled_from(["", " ", "0", "-1", "1e999", "nan", "1,5", "9" * 30, "x", "²", "nm"])
+
+
+@given(st.lists(st.tuples(st.integers(0, 200), WORDS), min_size=1, max_size=3))
+def test_any_header_gives_an_image_or_a_clear_error(tmp_path_factory, changes):
+    path = ics(tmp_path_factory.getbasetemp() / "any.ics", DATA.astype("u2"), "p z y x", OPTICS, 1)
+    parts = re.split(r"([\t\n])", path.read_text("latin-1"))
+    for at, word in changes:
+        parts[2 * at % len(parts)] = word
+    path.write_text("".join(parts), "utf-8")
+    try:
+        assert np.isfinite(read_image(path).calibration.scale).all()
+    except ValueError as error:
+        assert path.name in str(error)

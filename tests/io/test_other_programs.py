@@ -1,5 +1,6 @@
 """Our outputs as ome-types, ngff-zarr and GDAL read them, and as they leave them after an edit."""
 
+import json
 import uuid
 from dataclasses import replace
 
@@ -219,3 +220,10 @@ def test_edits_to_an_ome_tiff_win_and_take_it_off_the_map(tmp_path):
     image = read_image(tmp_path / "b.ome.tif")
     assert (image.calibration.origin[1], image.calibration.geo) == (12, None)
     assert "map" in image.notes[0]
+
+
+def test_an_ome_zarr_with_positions_follows_the_schema(tmp_path):
+    write_image(tmp_path / "a.zarr", np.ones((2, 3, 8, 8), "f4"), Calibration("RZYX"))
+    attributes = json.loads((tmp_path / "a.zarr" / "zarr.json").read_text())["attributes"]
+    ngff_zarr.validate(attributes, version="0.5", model="image")
+    assert read_image(tmp_path / "a.zarr").calibration.axes == "RZYX"

@@ -1,5 +1,6 @@
 """Products as they are downloaded: archives, metadata files, STAC items and their masks."""
 
+import gzip
 import io
 import json
 import shutil
@@ -9,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from map_files import rasterio, run, save, seen
 
 from napari_rwpsr.core import SILENT
@@ -147,6 +150,56 @@ def test_each_form_of_a_level_2_mtl_gives_level_2_scales():
         assert Radiometry.read(Path(name)).scales == {"B4": (2.75e-5, -0.2)}
 
 
+@pytest.mark.parametrize("kind", ["", "gztar"])
+def test_collection_1s_gzipped_gap_masks_are_read(kind):
+    scene, measured = SCENE.replace("LC08", "LE07"), np.indices((32, 32))[0] % 8 > 0
+    save("mask.tif", measured, 6, dtype="uint8")
+    (folder := landsat(scene=scene) / "gap_mask").mkdir()
+    (folder / f"{scene}_GM_B4.TIF.gz").write_bytes(gzip.compress(Path("mask.tif").read_bytes()))
+    red, _ = opened(shutil.make_archive(scene, kind, "scene") if kind else "scene").bands
+    np.testing.assert_array_equal(red.plane, seen(6).round() * measured)
+
+
+@pytest.mark.parametrize(("clear", "cloud"), [(2720, 2800), (20512, 53248), (20496, 36864)])
+def test_a_bqa_of_either_age_marks_the_clouds(clear, cloud):
+    cloudy = np.indices((32, 32))[0] < 16
+    save(f"{landsat()}/renamed_BQA.TIF", np.where(cloudy, cloud, clear), 6)
+    product = opened("scene")
+    sky = product.cloud_mask.clear_sky(product.bands[0].grid)
+    np.testing.assert_array_equal(np.isnan(sky), cloudy)
+
+
+def test_collection_1s_surface_reflectance_has_not_level_1s_scale():
+    for band in (4, 5):
+        save(f"scene/{SCENE}_sr_band{band}.tif", seen(6), 6, dtype="int16")
+    Path(f"scene/{SCENE}_MTL.txt").write_text(MTL)
+    assert [scaling(band) for band in opened("scene").bands] == [(1e-4, 0)] * 2
+
+
+def test_an_archives_long_folders_are_unpacked_under_short_names():
+    safe = "S2B_MSIL2A_20240601T101559_N0510_R065_T33UUU_20240601T124515.SAFE"
+    for band, step in (("B04", 2), ("B11", 4)):
+        inside = f"{safe}/GRANULE/L2A_T33UUU_A037799_20240601T102222/IMG_DATA/R{5 * step}m"
+        save(f"{inside}/T33UUU_20240601T101559_{band}_{5 * step}m.tif", seen(step), step)
+    red, _ = opened(shutil.make_archive(safe, "zip", ".", safe)).bands
+    assert len(str(red.path)) < 150 and red.calibration.acquisition.date == "2024-06-01T10:15:59Z"
+
+
+def test_a_band_is_the_same_whichever_are_asked_for_and_keeps_its_date():
+    when = '  DATE_ACQUIRED = 2016-01-21\n  SCENE_CENTER_TIME = "23:50:23.0544350Z"\n'
+    (landsat() / f"{SCENE}_MTL.txt").write_text(MTL.replace("END_GROUP", f"{when}END_GROUP"))
+    save(f"scene/{SCENE}_B5.TIF", np.roll(seen(6), 1, 0), 6)  # with a shift and a blur of its own
+    save(f"scene/{SCENE}_B10.TIF", seen(6), 6)
+    results = []
+    for bands in ("B4,B10", "B5,B4,B10"):
+        assert run(f"scene -o {len(bands)}.tif --auto --prior gradient --bands {bands}") == 0
+        results.append(read_image(f"{len(bands)}.tif"))
+    np.testing.assert_array_equal(results[0].data, results[1].data[1:])
+    record, date = results[1].record, results[1].calibration.acquisition.date
+    assert [band["guides"] for band in record["bands"]] == [["B8"], ["B8"], []]
+    assert date == record["acquired"] == "2016-01-21T23:50:23Z"
+
+
 def test_a_gap_mask_is_no_band_and_marks_what_was_not_measured():
     scene, measured = SCENE.replace("LC08", "LE07"), np.indices((32, 32))[0] % 8 > 0
     save(f"scene/{scene}_GM_B4.TIF", measured, 6, dtype="uint8")
@@ -201,7 +254,81 @@ def test_a_stac_item_names_and_scales_its_bands():
     assert (red.calibration.nodata, swir.calibration.acquisition.sensor) == (7, "Sentinel-2")
     applied = {"platform": "sentinel-2b", "earthsearch:boa_offset_applied": True}
     assert scaling(opened(item(assets, properties=applied)).bands[0]) == (1e-4, 0)
-    assert product.cloud_mask == (classes.path, "SCL") and "nir" in product.notes[0]
+    assert product.cloud_mask[:2] == (classes.path, "SCL") and "nir" in product.notes[0]
+
+
+def sentinel_assets(ending="tif", ground=0, **more):
+    bands = {"nir": (0.842, 2), "red": (0.665, 2), "rededge1": (0.704, 4)}
+    for name, (_, step) in bands.items():
+        save(f"{name}.{ending}", seen(step) + ground * (name == "red"), step)
+    return {
+        name: {"href": f"{name}.{ending}", "eo:center_wavelength": centre, **more}
+        for name, (centre, _) in bands.items()
+    }
+
+
+@pytest.mark.parametrize(
+    ("ending", "ground", "applied", "offset"),
+    [("tif", 0, False, -0.1), ("tif", 0, True, 0), ("jp2", 0, True, -0.1), ("tif", -990, False, 0)],
+)
+def test_the_offset_is_decided_once_for_a_scene(ending, ground, applied, offset):
+    assets = sentinel_assets(ending, ground, **{"raster:scale": 1e-4, "raster:offset": -0.1})
+    about = {"platform": "sentinel-2b", "earthsearch:boa_offset_applied": applied}
+    product = opened(item(assets, properties=about))
+    assert [band.name for band in product.bands] == ["red", "rededge1", "nir"]
+    assert [scaling(band) for band in product.bands] == [(1e-4, offset)] * 3
+    assert bool(product.notes) == bool(ground)
+
+
+def test_an_item_without_scales_takes_those_of_its_baseline_or_its_own_mtd():
+    about = {"platform": "sentinel-2b", "s2:processing_baseline": "05.10"}
+    assert scaling(opened(item(sentinel_assets(), properties=about)).bands[0]) == (1e-4, -0.1)
+    save("a_B04.tif", seen(2), 2)
+    Path("MTD_MSIL2A.xml").write_text("<a><QUANTIFICATION_VALUE>500</QUANTIFICATION_VALUE></a>")
+    assets = {"B04": {"href": "a_B04.tif"}, "metadata": {"href": "MTD_MSIL2A.xml"}}
+    assert scaling(opened(item(assets)).bands[0]) == (0.002, 0)
+
+
+FIGURES = st.sampled_from(["1e999", "NULL", "0", "-1", "0,1", "2016-01-21", "9999-12-31T23:59-12"])
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | FIGURES | st.text(max_size=4),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(FIGURES, inner, max_size=2),
+    max_leaves=3,
+)
+MTL_KEYS = ["REFLECTANCE_MULT_BAND_4", "REFLECTANCE_ADD_BAND_4", "DATE_ACQUIRED", "GROUP", "END"]
+STAC_KEYS = ["href", "roles", "bands", "eo:bands", "raster:scale", "raster:offset", "nodata"]
+STAC_KEYS += ["datetime", "s2:processing_baseline", "center_wavelength"]
+
+
+@pytest.fixture(scope="module")
+def downloads(tmp_path_factory):
+    save((folder := tmp_path_factory.mktemp("downloads")) / "red.tif", seen(12), 12)
+    return folder
+
+
+@given(st.dictionaries(st.sampled_from(MTL_KEYS), VALUES), st.sampled_from(["txt", "xml", "json"]))
+def test_any_mtl_gives_finite_scales_or_a_clear_error(downloads, entries, ending):
+    texts = {
+        "txt": "".join(f"{key} = {value}\n" for key, value in entries.items()),
+        "xml": "<a>" + "".join(f"<{key}>{one}</{key}>" for key, one in entries.items()) + "</a>",
+        "json": json.dumps({"LANDSAT_METADATA_FILE": {"group": entries}}),
+    }
+    (path := downloads / f"a_MTL.{ending}").write_text(texts[ending], errors="replace")
+    try:
+        assert np.isfinite(list(Radiometry.read(path).scales.values())).all()
+    except ValueError as error:
+        assert "is damaged" in str(error)
+
+
+@given(st.dictionaries(st.sampled_from(STAC_KEYS), VALUES, max_size=3))
+def test_any_stac_item_gives_a_product_or_a_clear_error(downloads, fields):
+    content = {"stac_version": "1.1.0", "id": "a", "properties": {"platform": "sentinel-2a"}}
+    content["assets"] = {"red": {"href": "red.tif"} | fields}
+    (path := downloads / "item.json").write_text(json.dumps(content))
+    try:
+        assert read_product(path, downloads, SILENT).bands[0].plane.shape == (16, 16)
+    except ValueError as error:
+        assert str(downloads) in str(error)
 
 
 def test_a_stac_item_that_cannot_be_used_says_why():

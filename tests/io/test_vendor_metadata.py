@@ -229,6 +229,24 @@ def test_scanimage_axes(tmp_path, settings, first, axes, steps, frames, left_out
     assert (found.channel_names, bool(image.notes)) == (("Channel 1", "Channel 3"), left_out)
 
 
+def test_scanimage_fields_that_share_a_page_are_separate_series(tmp_path):
+    def roi(name, rows, x):
+        field = {"pixelResolutionXY": [9, rows], "sizeXY": [0.9, rows / 5], "centerXY": [x, 0]}
+        return {"name": name, "zs": 0, "scanfields": field}
+
+    data, rois = pixels(3, 2, 16, 9), [roi("left", 8, -1), roi("right", 5, 1)]
+    settings = SCAN | {"hRoiManager.mroiEnable": "true", "objectiveResolution": 10}
+    path = vendor_files.scanimage(tmp_path / "a.tif", data.reshape(-1, 16, 9), settings, 1, rois)
+    for series, rows in enumerate((np.s_[:8], np.s_[11:])):
+        image = read_image(path, series=series)
+        np.testing.assert_array_equal(image.data, data[:, :, rows].swapaxes(0, 1))
+    assert image.scenes == {0: "left", 1: "right"} and image.calibration.scale[-2:] == (2, 1)
+    assert image.calibration.origin[-2:] == approx((-4, 6))
+    vendor_files.scanimage(path, data.reshape(-1, 16, 9), settings, 1, [*rois, roi("more", 8, 3)])
+    with pytest.raises(ValueError, match="Export each field"):
+        read_image(path)
+
+
 def test_an_ims_with_linked_volumes(tmp_path):
     data = pixels(2, 1, 3, 8, 10)
     path = vendor_files.imaris(tmp_path / "a.ims", data, {}, [{}])

@@ -117,12 +117,12 @@ class Driver:
         wait(lambda: not self.widget.runs.busy)
 
     def run_all(self):
-        """The layers that Run adds."""
+        """The results that Run adds, without any colour composite of them."""
         before = list(self.viewer.layers)
         self.press("Run")
         added = [layer for layer in self.viewer.layers if layer not in before]
         assert added, self.message
-        return added
+        return [layer for layer in added if not layer.name.endswith((" source", " RWP"))]
 
     def run(self):
         (added,) = self.run_all()

@@ -76,11 +76,10 @@ def test_a_stack_of_named_bands_also_opens_in_true_colour(viewer, tmp_path):
 
 @pytest.fixture
 def product(tmp_path):
-    """The 60 m band sees what only the 20 m one does."""
     pytest.importorskip("rasterio")
     folder, fine, other = tmp_path / "product", scene(96, 96), scene(96, 96, seed=2)
     folder.mkdir()
-    for name, values, n in (("01", other, 6), ("02", fine, 1), ("05", other, 2), ("06", fine, 2)):
+    for name, values, n in (("01", fine, 6), ("02", fine, 1), ("05", other, 2), ("06", fine, 2)):
         binned = values.reshape(96 // n, n, 96 // n, n).mean((1, 3))
         save(folder / f"T33UUB_20170527T102031_B{name}.tif", binned, 10 * n)
     return folder

@@ -88,12 +88,10 @@ def assert_all_alike(user, results, source, others=(), **given):
 def test_an_automatic_run(user, make, monkeypatch):
     source = Path(make()).absolute()
     user.viewer.open(source, plugin=PLUGIN)
-    results, others = user.run_all(), []
-    if make is not product:  # whose file also has the bands that are only copied
-        monkeypatch.setattr(parts, "ask_save_path", lambda *_: (Path("saved.ome.tif"), ""))
-        click(user.panel, "Save…")
-        user.settle()
-        others.append("saved.ome.tif")
+    results, others = user.run_all(), ["saved.tif" if make is product else "saved.ome.tif"]
+    monkeypatch.setattr(parts, "ask_save_path", lambda *_: (Path(others[0]), ""))
+    click(user.panel, "Save…")
+    user.settle()
 
     batch = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
     batch.report.value = False
@@ -159,3 +157,16 @@ def test_optics_that_are_typed_for_a_bare_stack(user):
     optics = {"na": 1.2, "wavelength_nm": (450, 600), "mode": "confocal"}
     given = {"optics": optics, "pixel_size": (0.25, 0.1, 0.1), "prior": "gradient"}
     assert_all_alike(user, user.run_all(), "in.ome.tif", **given)
+
+
+def test_a_lone_guide_without_georeferencing(user):
+    for name, values in (("pan.tif", seen(4)), ("band.tif", seen(8) + 50)):
+        write_image(name, values, Calibration("YX"))
+        user.viewer.open(name, plugin=PLUGIN)
+    user.form.guides.native.setCurrentText("pan")
+    user.options.method.value = "gradient"
+    assert_all_alike(user, user.run_all(), "band.tif", guides=["pan.tif"], prior="gradient")
+    assert main(["run", "band.tif", "-o", "plain.tif", "--guide", "pan.tif", "--quiet"]) == 0
+    record = super_resolve_file("band.tif", "python.tif", guides=["pan.tif"])
+    assert read_image("plain.tif").record == record and record["ran"][0]["guided"]
+    np.testing.assert_array_equal(read_image("plain.tif").data, read_image("python.tif").data)

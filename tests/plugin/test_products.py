@@ -10,7 +10,7 @@ import pytest
 from map_files import EAST, NORTH, run, save, seen
 from plugin.driver import choose, click, record, wait
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QProgressDialog
+from qtpy.QtWidgets import QApplication, QComboBox, QProgressDialog
 from scipy import ndimage
 
 from napari_rwpsr.io import read_image
@@ -18,6 +18,7 @@ from napari_rwpsr.io.bands import archives
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.main import preview
+from napari_rwpsr.plugin.panel import composite
 
 SCENE = "LC08_L1TP_090084_20160121_20200907_02_T1"
 CORNER = np.array([-NORTH, EAST])  # of the scene, in the viewer
@@ -150,3 +151,40 @@ def test_the_window_lives_while_an_archive_unpacks(viewer, landsat, cancels, tmp
     opened = viewer.open(archive, plugin=PLUGIN)
     assert [layer.name for layer in opened] == ([] if cancels else ["B4", "B8", "B10"])
     wait(lambda: bool(list(tmp_path.glob("rwpsr-*"))) != cancels)
+
+
+@pytest.mark.parametrize("held", [2**24, 2**10])
+def test_a_product_is_shown_in_colour_over_its_source(newcomer, tmp_path, monkeypatch, held):
+    monkeypatch.setattr(composite, "_HELD_PIXELS", held)
+    for band, step in (("B02", 4), ("B03", 4), ("B04", 4), ("B8A", 8), ("B12", 8)):
+        save(tmp_path / f"T33UUU_20240101T101010_{band}.tif", seen(step) + ord(band[-1]), step)
+    user, viewer = newcomer, newcomer.viewer
+    user.options.method.value = "gradient"
+    viewer.open(tmp_path, plugin=PLUGIN)
+    results, chooser = user.run_all(), user.panel.composite.chooser
+
+    def shown(name):
+        wait(lambda: viewer.layers[-1].name == f"{name} RWP")
+        assert viewer.layers[-2].name == f"{name} source" and not any(r.visible for r in results)
+        np.testing.assert_allclose(viewer.layers[-1].extent.world, results[0].extent.world)
+        return (np.asarray(Source.of(layer).data, float) for layer in viewer.layers[-2:])
+
+    before, after = shown("B12 B8A B04")
+    assert chooser.currentText() == "SWIR colour"
+    assert np.corrcoef(after[..., 0].flat, results[-1].data.flat)[0, 1] > 0.999
+    np.testing.assert_array_equal(before[::2, :, 0], before[1::2, :, 0])
+    np.testing.assert_array_equal(before[..., 2], after[..., 2])
+    chooser.textActivated.emit("True colour")
+    np.testing.assert_array_equal(*shown("B04 B03 B02"))
+
+    def pick_red(dialog):
+        dialog.findChild(QComboBox).setCurrentText("B12")
+        return True
+
+    monkeypatch.setattr(composite.QDialog, "exec", pick_red)
+    chooser.textActivated.emit(composite.CHOSEN)
+    shown("B12 B03 B02")
+    user.panel.set_mu(user.panel.plot.fit.mu / 100)  # which outdates the composite
+    user.settle()
+    assert viewer.layers[-1] is user.panel.tuner.layer and viewer.layers[-1].visible
+    assert chooser.currentText() == composite.ONE_BAND

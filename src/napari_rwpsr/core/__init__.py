@@ -48,6 +48,7 @@ from napari_rwpsr.core.run.arrays import (
 )
 from napari_rwpsr.core.run.fused import fusions_of
 from napari_rwpsr.core.run.image import blank_fit, make_problem, solve
+from napari_rwpsr.core.run.labelled import crs_of, fill_value, lasting_attrs, plane_of, steps_of
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.run.settings import (
@@ -156,6 +157,7 @@ __all__ = [
     "check_psf_shape",
     "checks",
     "core_count",
+    "crs_of",
     "decisions_of",
     "degrade",
     "describe_bytes",
@@ -167,6 +169,7 @@ __all__ = [
     "explained_by_guides",
     "factor_for_guides",
     "field_of",
+    "fill_value",
     "find_missing",
     "fit_holds",
     "fits_from",
@@ -178,6 +181,7 @@ __all__ = [
     "in_memory",
     "is_lazy",
     "isnr",
+    "lasting_attrs",
     "load_compiler",
     "make_problem",
     "measure_alignment",
@@ -188,6 +192,7 @@ __all__ = [
     "micrometres_per",
     "model_of",
     "overlap_share",
+    "plane_of",
     "psnr",
     "resampled",
     "resolution_of_one",
@@ -200,6 +205,7 @@ __all__ = [
     "ssim",
     "standing_out",
     "stands_alone",
+    "steps_of",
     "super_resolve",
     "uncertainty",
     "uncertainty_of_one",

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from napari_rwpsr.core import pipeline
 from napari_rwpsr.core.analysis.blur.auto import choose_blurs
 from napari_rwpsr.core.evidence.on_demand import RunEvidence
+from napari_rwpsr.core.guides.resampling import placed_by_coordinates
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.kernels import KernelPrior
 from napari_rwpsr.core.psf.base import PSF
@@ -17,7 +18,7 @@ from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.run.alignment import aligned
 from napari_rwpsr.core.run.arrays import as_lazy, as_sliceable, fits_in_memory, is_lazy
 from napari_rwpsr.core.run.fused import on_reference
-from napari_rwpsr.core.run.labelled import fill_value, labels_of
+from napari_rwpsr.core.run.labelled import as_labelled, labels_of
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -88,7 +89,8 @@ def super_resolve(
     sampling : {"area", "point"}
         Whether an input pixel averages its block of output pixels or keeps the first.
     axes : tuple of int
-        The spatial axes. Every other axis indexes separate images.
+        The spatial axes, by default the last two or a DataArray's y and x. Every other axis
+        indexes separate images.
     channel_axis : int, optional
         Each channel gets its own mu. A last axis that is not spatial is taken as this one.
     alpha : bool
@@ -113,7 +115,7 @@ def super_resolve(
     guides : array-like, optional
         Finer images of the same scene on the result's grid, in any units: one, or several along
         the first axis. Their detail is injected into each band as far as its own data support.
-        The result then also has `explained` and `guide_shift`.
+        DataArrays are placed by their coordinates. The result gains `explained` and `guide_shift`.
     mend_flaws : bool
         Finds hot, dead and saturated pixels, cosmic rays, stuck lines and filled-in zeros, and
         keeps them from harming the rest. The result's `notes` and `flaws` tell what was found.
@@ -164,8 +166,8 @@ def super_resolve(
     """
     arguments = locals()
     settings = Settings(**{name: arguments[name] for name in Settings.__dataclass_fields__})
-    if settings.nodata is None:
-        settings = replace(settings, nodata=fill_value(image))
+    settings = as_labelled(image, settings)
+    guides = placed_by_coordinates(guides, image, settings)
     labels, frames = labels_of(image), None
     if fuse_axis is not None or fuse:
         array = as_sliceable(image)

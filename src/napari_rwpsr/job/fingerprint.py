@@ -15,7 +15,7 @@ from napari_rwpsr.core import Progress, Settings, with_nan
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
-from napari_rwpsr.io.reading import loaded, read_image
+from napari_rwpsr.io.reading import loaded
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.job.job import Job
@@ -42,7 +42,7 @@ def fingerprint(job: Job | ProductJob, progress: Progress) -> Record:
         jobs, area = [step.job for step in job.steps], job.choices.area
         more = [[band.name for band in job.wanted], area and area.entry]
     masks = dict.fromkeys(one.cloud_mask for one in jobs if one.cloud_mask)
-    images += [read_image(mask.path, lazy=True, ignore_nodata=True) for mask in masks]
+    images += [mask.image() for mask in masks]
     content = [_described(image, len(images), job.name, progress) for image in images]
     return {"input": digest(content), "job": digest([*map(_asked, jobs), *more])}
 

@@ -32,6 +32,7 @@ from napari_rwpsr.core.evidence.pooling import (
     output_blur_width,
 )
 from napari_rwpsr.core.evidence.rerun import Rerun
+from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Index
@@ -63,7 +64,7 @@ def uncertainty_of_one(run: Rerun, index: Index, fine: np.ndarray, progress: Pro
 
 def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progress: Progress) -> Any:
     """Returns the uncertainty with its spatial axes last. If `fine` is None, x(b) is solved too."""
-    if run.guides:
+    if any(map(explained_by_guides, run.fits.flat)):
         raise ValueError(NONE_UNDER_GUIDES)
     progress, settings = progress.named("Measuring the uncertainty"), run.settings
     progress(0.0, "")

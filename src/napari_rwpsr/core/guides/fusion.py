@@ -29,7 +29,7 @@ from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks, working_
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.support.windows import Window
 
-_REACH = 24  # input pixels, beyond the blur's, over which data still move the injected detail
+_REACH = 14  # input pixels, beyond the blur's, over which data visibly move the injected detail
 # How far a result may lie below what the guides show: the first in the band's standard deviations,
 # the second as a multiple of their darkening. Any tighter costs over 0.1 dB in Wald's protocol.
 _BELOW, _SLACK = 0.35, 1.5
@@ -102,7 +102,7 @@ def solve_guided(
             )
             if settings.floor is not None:
                 _raise_to_floor(bounded := bounded.copy(), settings)
-            residuals[index] += grids[index].coarsen(np.nan_to_num(bounded - fine[index]))
+            residuals[index] += grids[index].coarsen(np.nan_to_num(bounded - fine[index], False))
             fine[index] = bounded
         else:
             warnings += solution.warnings
@@ -127,13 +127,14 @@ def _bounded(
         # Ground varies by a share of its brightness, so in the dark all fine detail is noise.
         light = np.square(grids.smooth(np.square((band - zero) / spread), 0.7))
         faint = (_FAINT * fit.noise_std / spread) ** 4 + 1e-30
-        calm = grids.upsample(grids.smooth(band, 0.5)) - image
-        image = image + calm * grids.upsample(faint / (faint + light))
+        if (share := np.maximum(faint / (faint + light) - 1e-3, 0)).any():
+            calm = grids.upsample(grids.smooth(band, 0.5))
+            image = image + (calm - image) * grids.upsample(share)
         height = darkest - zero
         floor = zero + np.minimum(height - np.abs(height) / 2, _LEAST_LIGHT * spread)
     glare = grids.smooth(np.maximum((band - darkest) / spread - _GLARE, 0), 1.5)
     width = _BELOW * spread / (1 + _CLOSING * glare)
-    return below_guides(image, darkest, _SLACK * np.maximum(drop, 0), floor, width, grids)
+    return below_guides(image, darkest, _SLACK * drop, floor, width, grids)
 
 
 def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[str]:

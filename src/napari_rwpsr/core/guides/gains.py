@@ -13,8 +13,10 @@ Baronti, Garzelli and Selva, Photogramm. Eng. Remote Sens. 72, 2006).
 """
 
 import copy
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -39,12 +41,12 @@ _TINY = 1e-12
 class LocalGains:
     gains: np.ndarray  # g, as (guides, ...) on the input grid
     trust: np.ndarray  # t, on the input grid
-    for_texture: np.ndarray  # added to `gains`, for detail that is no stronger than is usual there
+    for_texture: np.ndarray  # the share of s that is added, for detail of the usual strength
     grids: Grids
 
     @cached_property
-    def on_output(self) -> np.ndarray:
-        return self.grids.upsample(self.gains)
+    def on_output(self) -> list[np.ndarray]:
+        return [self.grids.upsample(gain) for gain in self.gains]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,10 +139,10 @@ class InjectionGains:
         for row, doubt, gain in zip(wanted, self.noise_ridges.tolist(), usual, strict=True):
             row -= doubt * gain
         gains = usual + _solve_each(normal, wanted)
-        return LocalGains(gains, trust, self._texture_gains(pair, scene, trust), pair.grids)
+        return LocalGains(gains, trust, self._texture_share(pair, scene, trust), pair.grids)
 
-    def _texture_gains(self, pair: Pair, usual: np.ndarray, trust: np.ndarray) -> np.ndarray:
-        """Returns the part of the scene's gains that weak texture keeps where the trust is lost.
+    def _texture_share(self, pair: Pair, usual: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        """Returns the share of the scene's gains that weak texture keeps where the trust is lost.
 
         One moved car, or one edge of another colour, outweighs all the texture around it. So the
         texture is judged by a vote in a wider window, in which each pixel has the same say.
@@ -148,18 +150,19 @@ class InjectionGains:
         predicted, smooth = _dot(usual, pair.low_detail), pair.grids.smooth
         say = 1 / (smooth(predicted**2 + pair.band_detail**2, 0.7) + _TINY)
         agreement = 2 * smooth(predicted * pair.band_detail * say, _VOTE_WINDOW)
-        return (
-            usual
-            * (1 - trust)
-            * np.clip((agreement - _VOTES[0]) / np.ptp(_VOTES), 0, 1).astype(np.float32)
-        )
+        # The texture is injected under the constant part of s, so this is scaled to the local s.
+        along = (self.covariance @ self.coefficients[0]).astype(np.float32)
+        scale = np.einsum("k,k...->...", along, usual) / float(along @ self.coefficients[0] + _TINY)
+        share = (1 - trust) * np.clip(scale, 0, 2)
+        return share * np.clip((agreement - _VOTES[0]) / (_VOTES[1] - _VOTES[0]), 0, 1)
 
     def injected(self, pair: Pair, local: LocalGains) -> np.ndarray:
         """Returns x0 on the output grid, in standard units: the guides' detail times the gains."""
-        total = _dot(local.on_output, pair.guides.detail)
+        total = _summed(local.on_output, pair.guides.detail)
         if local.for_texture.any():
-            texture = _dot(pair.grids.upsample(local.for_texture), pair.guides.detail)
-            total += texture * pair.guides.ordinariness
+            texture = np.einsum("k,k...->...", self.coefficients[0], pair.guides.detail)
+            texture *= pair.guides.ordinariness
+            total += np.multiply(texture, pair.grids.upsample(local.for_texture), out=texture)
         return pair.outside_gaps(total)
 
     def explained(self, pairs: list[Pair]) -> float:
@@ -181,7 +184,7 @@ def darkening(pair: Pair, local: LocalGains) -> np.ndarray:
 
     That is the gains, times how far each guide goes beyond the range of its own coarse neighbours.
     """
-    return np.maximum(_dot(local.on_output, pair.guides.excess), 0)
+    return np.maximum(pair.grids.onto_band(_summed(local.on_output, pair.guides.excess)), 0)
 
 
 def robust_weights(pair: Pair) -> np.ndarray:
@@ -203,6 +206,11 @@ def _misplaced(pair: Pair) -> Pair:
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.einsum("k...,k...->...", one, other)
+
+
+def _summed(gains: Iterable[np.ndarray], images: np.ndarray) -> np.ndarray:
+    """Returns `_dot` of gains that are not stacked, which spares a copy of them."""
+    return reduce(operator.iadd, map(np.multiply, gains, images))
 
 
 def _solve_each(lower: list[list[np.ndarray]], wanted: np.ndarray) -> np.ndarray:

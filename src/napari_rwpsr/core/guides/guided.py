@@ -133,11 +133,12 @@ def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
             unlike.append((group, injection))
             continue
         misfits = [
-            band - grids.coarsen(injection.detail(band, guides[place], grids)[0])
+            band - grids.coarsen(next(injection.detail(band, guides[place], grids)))
             for band, place in examples
         ]
-        if injection.correction is not None and own.prior == "auto":
-            own = replace(own, prior="adaptive")  # the blend would add 0.1 dB, in thrice the time
+        # At low factors the correction does what the blend would, in a third of the time.
+        if injection.correction is not None and own.prior == "auto" and max(own.factors) < 4:
+            own = replace(own, prior="adaptive")
         fit = sample.fit_on(misfits, layout, own, step.part(0.6, 1))
         fit = _described(fit, len(request.guide_images), shift)
         fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)

@@ -1,11 +1,10 @@
 """The model of detail injection, fitted once per scene and small enough for every tile's task."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from napari_rwpsr.core.flaws.plateaus import find_saturated
 from napari_rwpsr.core.guides.correction import Correction, learn_correction
@@ -17,7 +16,6 @@ from napari_rwpsr.core.support.progress import Progress
 
 _LEAST_SHARE = 0.02  # of a band's detail, that guides must explain; more in a small image
 _GLARING = 3  # standard deviations above the mean; a lower saturation has no ring worth filling
-_RING = 5  # output pixels across the closing that fills such rings
 
 
 class BandWindow(NamedTuple):
@@ -43,16 +41,21 @@ class GuideUnits:
     def applied(self, guides: Sequence[np.ndarray] | np.ndarray, grids: Grids) -> GuideWindow:
         standard = np.empty((len(guides), *guides[0].shape), np.float32)
         for number, (units, top) in enumerate(zip(self.units, self.tops, strict=True)):
-            standard[number] = units.standard(_without_rings(with_nan(guides[number]), top))
+            standard[number] = units.standard(_without_rings(with_nan(guides[number]), top, grids))
         return GuideWindow(standard, grids)
 
 
-def _without_rings(guide: np.ndarray, top: float | None) -> np.ndarray:
+def _without_rings(guide: np.ndarray, top: float | None, grids: Grids) -> np.ndarray:
     """Fills the narrow dark rings that a product's resampling leaves around saturated pixels."""
     if top is None or not (saturated := guide >= top).any():
         return guide
-    near = ndimage.maximum_filter(saturated, _RING) & np.isfinite(guide)
-    return np.where(near, ndimage.grey_closing(np.nan_to_num(guide, nan=top), _RING), guide)
+
+    def lowest(image: np.ndarray) -> np.ndarray:  # within two pixels, which such a ring spans
+        return grids.lowest(grids.lowest(image))
+
+    gaps = np.isnan(guide)
+    closed = lowest(-lowest(-np.where(gaps, guide.dtype.type(top), guide)))
+    return np.where(lowest(~saturated) | gaps, guide, closed)
 
 
 def _top_of(windows: list[np.ndarray]) -> float | None:
@@ -76,17 +79,16 @@ class InjectionModel:
     correction: Correction | None = None
     is_positive: bool = False  # whether no value of the band was negative
 
-    def detail(self, band: np.ndarray, guides: GuideWindow, grids: Grids) -> np.ndarray:
-        """Returns x0 and the guides' `darkening`, on the output grid and in the band's units."""
+    def detail(self, band: np.ndarray, guides: GuideWindow, grids: Grids) -> Iterator[np.ndarray]:
+        """Yields x0 and then the guides' `darkening`, on the output grid, in the band's units."""
         assert self.gains is not None
         pair = Pair(self.units.standard(band), guides, Grids(grids.imaging, self.shift))
-        local = self.gains.local(pair)
+        local, spread = self.gains.local(pair), band.dtype.type(self.units.spread)
         injected = self.gains.injected(pair, local)
         if self.correction is not None:
             injected += self.correction.of(pair, local, injected)
-        both = np.stack([injected, darkening(pair, local)], dtype=band.dtype)
-        both *= self.units.spread
-        return pair.grids.onto_band(both)
+        yield pair.grids.onto_band(injected) * spread
+        yield darkening(pair, local) * spread
 
 
 def fit_injection(

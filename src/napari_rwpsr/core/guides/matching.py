@@ -15,6 +15,7 @@ frequency as well as at it. A "label" is a band's nominal PSF.
 import itertools
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -28,7 +29,7 @@ from napari_rwpsr.core.psf.satellite import SatellitePSF, gaussian_half_mtf
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
 
-_MATCHED_PIXELS = 2**15, 2**19  # the most of input and of output; more are steadier, and slower
+_MATCHED_PIXELS = 2**14  # of input; more are steadier, and slower
 _FARTHEST = 1.5  # input pixels; a shift that reaches this bound is rejected
 _NEGLIGIBLE = 0.03  # output pixels; a smaller shift is not applied
 _CHANCE = 25  # pixels' worth of residual that a shift could remove by luck
@@ -51,8 +52,7 @@ def clearest_pair(examples: list[BandWindow], guides: list[GuideWindow], grids: 
 
     bands = [(with_guides(*example), example.place) for example in examples]
     band, place = max(bands, key=lambda one: np.nansum(np.abs(np.diff(one[0]))))
-    pixels = min(_MATCHED_PIXELS[0], _MATCHED_PIXELS[1] // math.prod(factors))
-    window = busiest(band, np.isnan(band), window_shape(band.shape, pixels))
+    window = busiest(band, np.isnan(band), window_shape(band.shape, _MATCHED_PIXELS))
     over = np.ascontiguousarray(guides[place].values[:, *finer(window, factors)])
     return Pair(band[window], GuideWindow(over, grids), grids)
 
@@ -62,24 +62,25 @@ def measured_shift(pair: Pair, progress: Progress) -> tuple[float, ...]:
     grids, none = pair.grids, np.zeros(len(pair.grids.factors))
     wanted = _in_blocks(pair.band_detail[np.newaxis])
 
-    def left_over(shift: np.ndarray) -> np.ndarray:
+    @cache
+    def left_over(*shift: float) -> np.ndarray:
         progress(0.0, "Registering the guides")
-        low = Grids(grids.imaging, shift.tolist()).coarsen(pair.guides.values)
+        low = Grids(grids.imaging, shift).coarsen(pair.guides.values)
         return _left_over(_in_blocks(pair.finest(low)), wanted)
 
-    before = np.linalg.norm(left_over(none), axis=1, keepdims=True)
+    before = np.linalg.norm(left_over(*none), axis=1, keepdims=True)
     before += 1e-3 * before.mean() + 1e-9  # each block has the same say, unless it is empty
-    start = np.square(left_over(none) / before).sum() + 1e-9
+    before *= np.linalg.norm(left_over(*none) / before) + 1e-9
 
     def residual(shift: np.ndarray) -> np.ndarray:
-        return (left_over(shift) / before).ravel() / math.sqrt(start)
+        return (left_over(*shift) / before).ravel()
 
     def slopes(shift: np.ndarray) -> np.ndarray:
         return optimize.approx_fprime(shift, residual, 0.02)  # well above float32's rounding
 
     limit = _FARTHEST * np.array(grids.factors)
     found = optimize.least_squares(
-        residual, none, slopes, (-limit, limit), "dogbox", ftol=1e-4, xtol=1e-2, max_nfev=12
+        residual, none, slopes, (-limit, limit), "dogbox", ftol=2e-3, xtol=1e-2, max_nfev=12
     )
     gained, far = 1 - 2 * found.cost, np.abs(found.x / grids.factors).max() > _FAR
     is_real = gained > max(_CHANCE / (pair.usable.sum() + 1), 0 if far else _LEAST_GAIN)

@@ -7,15 +7,17 @@ Rotated grids use quintic splines.
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.labelled import crs_of, fill_value, is_labelled, plane_of, steps_of
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import MAX_FACTOR
-from napari_rwpsr.core.support.pixels import with_nan, working_dtype
+from napari_rwpsr.core.support.pixels import in_memory, with_nan, working_dtype
 
 Locate = Callable[[np.ndarray], np.ndarray]
 """Maps pixel centres of the wanted grid to the plane's. Both have shape (2, n): rows, columns."""
@@ -66,6 +68,41 @@ def resampled(
 
     rows, columns = ([(at, min(_BLOCK, n - at)) for at in range(0, n, _BLOCK)] for n in shape)
     return da.block([[block(np.array([y, x]), (h, w)) for x, w in columns] for y, h in rows])
+
+
+def placed_by_coordinates(guides: Any, image: Any, settings: Settings) -> Any:
+    """Returns the guides of a DataArray, with each that has coordinates resampled by them."""
+    if guides is None or not is_labelled(image) or len(settings.axes) != 2:
+        return guides
+    axes, placed = sorted(axis % image.ndim for axis in settings.axes), []
+    order = [[axis % image.ndim for axis in settings.axes].index(axis) for axis in axes]
+    factors, first = (np.take(one, order) for one in (settings.factors, settings.origin_shift))
+    shape: Any = tuple((np.take(image.shape, axes) * factors).tolist())
+    is_listed = isinstance(guides, list | tuple) and all(hasattr(one, "shape") for one in guides)
+    for guide in guides if is_listed else [guides]:
+        if is_labelled(guide) and (plane := plane_of(guide)) and (own := plane_of(image)):
+            dims = [guide.dims[at] for at in (plane if own[0] < own[1] else plane[::-1])]
+            guide = guide.transpose(..., *dims)
+        theirs = steps_of(guide, (-2, -1)) if is_labelled(guide) and guide.ndim > 1 else None
+        if theirs is None or (ours := steps_of(image, axes)) is None:
+            placed.append(guide)
+            continue
+        start = (ours[:, 0] + first * ours[:, 1] - theirs[:, 0]) / theirs[:, 1]
+        locate = partial(_located, start, ours[:, 1] / factors / theirs[:, 1])
+        systems = {crs_of(image), crs_of(guide)} - {None}
+        if len(systems) > 1 or not overlap_share(locate, shape, guide.shape[-2:]):
+            raise ValueError(
+                "By their coordinates, a guide does not lie over the image. Reproject it to the "
+                "image's CRS, or pass its .data if the two cover one extent."
+            )
+        planes = guide.data.reshape(-1, *guide.shape[-2:])
+        moved = [resampled(one, locate, shape, fill_value(guide)) for one in planes]
+        placed += moved if is_lazy(planes) else map(in_memory, moved)
+    return placed
+
+
+def _located(start: np.ndarray, step: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return start[:, np.newaxis] + step[:, np.newaxis] * points
 
 
 def overlap_share(locate: Locate, shape: tuple[int, int], other: tuple[int, int]) -> float:

@@ -47,8 +47,8 @@ def _matrix(taps: Taps, length: int, periodic: bool, dtype: np.dtype) -> sparse.
     else:
         columns %= 2 * length
         columns = np.minimum(columns, 2 * length - 1 - columns)
-    rows = np.repeat(np.arange(len(starts)), table.shape[1])
-    entries = np.tile(table, (count, 1)).ravel(), (rows, columns.ravel())
+    ends = np.arange(len(starts) + 1) * table.shape[1]
+    entries = np.tile(table, (count, 1)).ravel(), columns.ravel(), ends
     matrix = sparse.csr_array(entries, shape=(len(starts), length))
     matrix.eliminate_zeros()
     return matrix

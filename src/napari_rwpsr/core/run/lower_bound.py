@@ -17,7 +17,7 @@ from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.grids import Grids
 
 BOUND_REACH = 8  # input pixels, beyond which the bound moves nothing visibly
-_STEPS = 3  # corrections; more change no score
+_STEPS = 2  # corrections; more change no score
 _LEAST_HEIGHT = 1e-3  # of the bound's usual width: keeps the knee above the floor
 _MOST_DIMMING = 0.5  # the least factor of one correction
 
@@ -54,23 +54,25 @@ def below_guides(
     if floor is None:
         return lifted(image, grids.upsample(darkest) - drop, grids.upsample(width), grids)
     height = grids.upsample(np.maximum(darkest - floor, _LEAST_HEIGHT * width))
-    half = height / 2
-    knee = np.where(drop < half, height - drop, half * (half / np.maximum(drop, half)))
-    return lifted(
-        image, grids.upsample(floor) + knee, np.minimum(knee, grids.upsample(width)), grids
-    )
+    # The drop counts in full down to half the height, and ever less from there.
+    knee = height / 2
+    scale = knee / np.maximum(drop, knee)
+    np.subtract(height, np.minimum(drop, knee, out=knee), out=knee)
+    knee *= scale
+    width = np.minimum(knee, grids.upsample(width), out=scale)
+    return lifted(image, np.add(knee, grids.upsample(floor), out=knee), width, grids)
 
 
 def lifted(image: np.ndarray, knee: np.ndarray, width: np.ndarray, grids: Grids) -> np.ndarray:
     """Returns `image` under the soft bound. All are on the output grid, `width` > 0, NaN stays."""
-    below = image < knee
-    if not below.any():
+    below = np.flatnonzero(image < knee)
+    if not below.size:
         return image
     gaps, bound = np.isnan(image), knee - width
-    light = np.where(gaps, width, image - bound)
-    wanted = grids.coarsen(light)
-    near = width[below]
-    light[below] = near * (near / (2 * near - light[below]))
+    light = image - bound
+    np.copyto(light, width, where=gaps)
+    wanted, near = grids.coarsen(light), width.take(below)
+    light.put(below, near * (near / (2 * near - light.take(below))))
     for _ in range(_STEPS):
         seen = grids.coarsen(light)  # a kernel with negative lobes can make it negative
         ratio = np.divide(wanted, seen, np.ones_like(seen), where=seen > 0)

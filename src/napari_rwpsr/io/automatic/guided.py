@@ -11,7 +11,7 @@ TYPICAL_BLUR = SatellitePSF(0.3)  # the MTF at Nyquist; the sensors' presets spa
 SUMMARY = "Each band's blur, measured against the guides"
 # The most output pixels of a band for "auto", which takes 1 to 4 s for each million.
 _MOST_PIXELS = 2**23
-_MOST_FACTOR = 3  # beyond it, "auto" adds under 0.1 dB to what guides bring
+_MOST_FACTOR = 3  # beyond it, "auto" adds under 0.2 dB to what guides bring
 
 
 def blur_of(band: Calibration) -> SatellitePSF:

@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_rwpsr.io.bands.alignment import MapGrid, planes_of
 from napari_rwpsr.io.bands.band import Band
+from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.reading import read_image
 from napari_rwpsr.io.support.lazy import Pixels
 
@@ -25,6 +26,7 @@ CLASSES_FILE = "MSK_CLASSI_B00.jp2"  # its bands are opaque cloud, cirrus and sn
 class CloudMask(NamedTuple):
     path: Path
     kind: str | None  # one of the products' own, or None if any value above zero is cloud
+    band: Band | None = None  # that holds it, if no file does
 
     @classmethod
     def of(cls, path: Path, name: str = "") -> "CloudMask":
@@ -32,9 +34,14 @@ class CloudMask(NamedTuple):
         found = _KINDS.search(path.stem.upper()) or _KINDS.search(name.upper())
         return cls(path, found[1] if found else None)
 
+    def image(self) -> Image:
+        if self.band is not None:
+            return Image(self.band.plane, self.band.calibration)
+        return read_image(self.path, lazy=True, ignore_nodata=True)
+
     def clear_sky(self, grid: MapGrid | None) -> Pixels:
         """Returns a lazy plane on `grid`, which is 1, or NaN under the clouds."""
-        mask = read_image(self.path, lazy=True, ignore_nodata=True)
+        mask = self.image()
         place = MapGrid.of(mask)
         if grid is None or place is None or not grid.overlaps(place):
             raise ValueError(

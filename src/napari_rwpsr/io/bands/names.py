@@ -2,6 +2,8 @@
 
 import re
 
+from napari_rwpsr.io.metadata.sensors import designation_of
+
 _END = r"(?:_\d+M)?$"  # Sentinel-2's level 2A appends the pixel size
 _SPECTRAL = re.compile(
     r"(?:^|[_. -])(B(?:AND)?_?\d\d?A?(?:_VCID_\d)?|MS\d*|MUL|PAN|COASTAL|BLUE|GREEN|YELLOW|RED|"
@@ -13,14 +15,17 @@ _AUXILIARY = re.compile(
     r"ST_(?:ATRAN|CDIST|[DTU]RAD|EMIS|EMSD)|SR_ATMOS_OPACITY|MSK_\w+|[A-Z]*MASK|UDM2?|"
     rf"GM_B\d(?:_VCID_\d)?|CLOUDS?|CLASS[A-Z]*){_END}"
 )
-_TRUE_COLOUR = {
-    "Sentinel-2": ("B4", "B3", "B2"),
-    "Landsat 8": ("B4", "B3", "B2"),
-    "Landsat 9": ("B4", "B3", "B2"),
-    "Landsat 4": ("B3", "B2", "B1"),
-    "Landsat 5": ("B3", "B2", "B1"),
-    "Landsat 7": ("B3", "B2", "B1"),
-}
+TRUE_COLOUR = "True colour"
+# Wavelengths in µm: of what is shown as red, green and blue, and of the bands named by colour.
+_COMPOSITES = [
+    (TRUE_COLOUR, (0.66, 0.56, 0.485)),
+    ("False colour", (0.86, 0.66, 0.56)),
+    ("SWIR colour", (2.2, 0.86, 0.66)),
+    ("SWIR colour", (1.63, 0.86, 0.66)),
+]
+_COLOURS = {"BLUE": 0.485, "GREEN": 0.56, "RED": 0.66, "NIR": 0.84, "NIR1": 0.84, "NIR08": 0.865}
+_COLOURS |= {"SWIR1": 1.61, "SWIR16": 1.61, "SWIR2": 2.2, "SWIR22": 2.2}
+_NEAR = 0.045  # of a wavelength; any more would take Landsat's pan band for green
 
 
 def band_in(stem: str) -> str | None:
@@ -56,10 +61,21 @@ def spectral_order(name: str) -> tuple[bool, list[str]]:
     return is_auxiliary(name), [part.zfill(8) if part.isdigit() else part for part in parts]
 
 
+def composites(sensor: str | None, names: list[str]) -> dict[str, list[int]]:
+    """Returns the usual composites that these bands allow, as indices for red, green and blue."""
+    keys = [plain(band_in(name) or name) for name in names]
+    centres = {
+        at: known.wavelength_um if known else _COLOURS[key]
+        for at, key in enumerate(keys)
+        if keys.count(key) == 1 and ((known := designation_of(sensor, key)) or key in _COLOURS)
+    }
+    found: dict[str, list[int]] = {}
+    for title, wanted in _COMPOSITES if centres else ():
+        nearest = [min((abs(own / one - 1), at) for at, own in centres.items()) for one in wanted]
+        if max(nearest)[0] < _NEAR:
+            found.setdefault(title, [at for _, at in nearest])
+    return found
+
+
 def true_colour(sensor: str | None, names: list[str]) -> list[int] | None:
-    """Returns the indices of red, green and blue in `names`, or None unless each occurs once."""
-    known = [plain(band_in(name) or name) for name in names]
-    for wanted in (("RED", "GREEN", "BLUE"), _TRUE_COLOUR.get(sensor or "", ())):
-        if wanted and all(known.count(name) == 1 for name in wanted):
-            return [known.index(name) for name in wanted]
-    return None
+    return composites(sensor, names).get(TRUE_COLOUR)

@@ -18,7 +18,7 @@ from napari_rwpsr.io.bands.band import BandMetadata
 from napari_rwpsr.io.bands.radiometry import METADATA
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.metadata import sensors
-from napari_rwpsr.io.support.text import PRODUCT_LIMIT, metadata_bytes
+from napari_rwpsr.io.support.text import PRODUCT_LIMIT, decoded, metadata_bytes
 
 _PICTURES = {"thumbnail", "overview", "visual", "metadata"}  # roles of assets that are no bands
 
@@ -35,12 +35,12 @@ def is_item(path: Path) -> bool:
     if path.suffix.lower() != ".json" or not path.is_file():
         return False
     with path.open("rb") as file:
-        return b"stac_version" in file.read(PRODUCT_LIMIT).replace(b"\0", b"")  # also in UTF-16
+        return "stac_version" in decoded(file.read(PRODUCT_LIMIT))
 
 
 def read_item(path: Path) -> Item:
     """Returns the item's rasters. A remote one counts if a file of its name is beside `path`."""
-    text = metadata_bytes(path, PRODUCT_LIMIT)
+    text = decoded(metadata_bytes(path, PRODUCT_LIMIT))
     try:
         content = json.loads(text)
         is_single = content.get("type") not in ("Catalog", "Collection", "FeatureCollection")
@@ -67,8 +67,8 @@ def read_item(path: Path) -> Item:
 
 def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
     about = content["properties"]
-    told = {key: str(about.get(key)) for key in ("platform", "constellation", "mission")}
-    tags = {f"platform {key}": text for key, text in told.items()} | {"product_id": content["id"]}
+    tags = {key: str(about.get(key)) for key in ("platform", "constellation", "mission")}
+    tags["product_id"] = str(content["id"])
     sensor = sensors.sensor_of(Path(), {"": tags})
     assets: dict[Path, list[BandMetadata]] = {}
     absent, seen, metadata = [], set(), None

@@ -218,14 +218,15 @@ def _georeference(dataset: Any) -> Georeference | None:
     return Georeference(
         crs.to_wkt() if crs else None,
         tuple(dataset.transform)[:6] if placed else None,
-        _unit(crs) if crs else None,
+        unit_of(crs) if crs else None,
         tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in gcps),
         dataset.rpcs.to_dict() if dataset.rpcs else None,
         dataset.tags().get("AREA_OR_POINT") == "Point",
     )
 
 
-def _unit(crs: Any) -> str | None:
+def unit_of(crs: Any) -> str | None:
+    """Returns our name for the unit of a rasterio CRS, or None if we have none."""
     if not crs.is_projected:
         return "deg" if crs.is_geographic else None
     metres = crs.linear_units_factor[1]

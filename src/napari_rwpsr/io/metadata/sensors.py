@@ -19,7 +19,9 @@ _SENSOR_PATTERNS = {
     r"ikonos": "IKONOS",
     r"quickbird|qb02": "QuickBird",
 }
-_SENSOR_TAG = re.compile(r"spacecraft|satellite|satid|platform|mission|sensor|product_(uri|id)")
+_SENSOR_TAG = re.compile(
+    r"spacecraft|satellite|satid|platform|constellation|mission|sensor|product_(uri|id)"
+)
 _NUMBERED_BAND = re.compile(r"(?<![a-z\d])b(?:and)?[ _]?0?(8a|\d\d?)(?![a-z\d])")
 _MULTISPECTRAL_SCANNER = re.compile(r"LM0?[1-5]")  # MSS, whose bands differ from TM's
 SENSOR_TAG, BAND_TAG = "rwpsr_sensor", "rwpsr_band"  # for outputs, which lack the product's name

@@ -1,18 +1,12 @@
 """Reads metadata files of a bounded size, and decodes text whose encoding is not known."""
 
-import codecs
+import json
 from pathlib import Path
 
 from napari_rwpsr.core import describe_bytes
 
 # Bytes. A product's description has some tens of thousands, and a large plate's many millions.
 PRODUCT_LIMIT, METADATA_LIMIT = 4 * 10**6, 256 * 10**6
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def metadata_bytes(path: Path, limit: int = METADATA_LIMIT) -> bytes:
@@ -26,11 +20,8 @@ def metadata_bytes(path: Path, limit: int = METADATA_LIMIT) -> bytes:
 
 
 def decoded(content: bytes) -> str:
-    """Decodes by the byte-order mark if there is one, else as UTF-8, else as Windows-1252."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, errors="replace")
+    """Decodes any form of Unicode, with or without a byte-order mark, or else Windows-1252."""
     try:
-        return content.decode("utf-8-sig")
+        return content.decode(json.detect_encoding(content))
     except UnicodeDecodeError:
         return content.decode("cp1252", errors="replace")

@@ -14,12 +14,13 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.writing import in_16_bits, lossless_dtype, write_image
+from napari_rwpsr.job.execute import ProductRun
 from napari_rwpsr.plugin.files import colours
 from napari_rwpsr.plugin.files.reader import LayerData
-from napari_rwpsr.plugin.inputs.calibrated import calibration_of
+from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, WHOLE_KEY, calibration_of
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.work.records import record_of_layers
+from napari_rwpsr.plugin.work.records import Share, channel_metadata, record_of_layers
 
 SIXTEEN_BITS = "The same in 16 bits, with its scale recorded (*.tif)"
 SAVE_FILTERS = {
@@ -51,6 +52,20 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     for notice in notices:
         show_warning(notice)
     return [path]
+
+
+def with_copied_bands(layers: list[LayerData], share: Share | None) -> list[LayerData]:
+    """Returns a product's results with its finest bands among them, as the command writes it."""
+    if share is None or not isinstance(run := share.shared.run, ProductRun):
+        return layers
+    found = {one[1]["metadata"][WHOLE_KEY]["channel"]: one for one in layers}
+    for at, band in enumerate(run.job.wanted):
+        if band not in run.bands:
+            metadata = channel_metadata(share.shared.record, at)
+            metadata[CALIBRATION_KEY] = run.calibration.channel(at).to_dict()
+            own = {"name": band.name, "metadata": metadata, "multiscale": False}
+            found[at] = run.copied(band), layers[0][1] | own, "image"
+    return [found[at] for at in sorted(found)]
 
 
 def save_layers(

@@ -15,7 +15,12 @@ from napari_rwpsr.core import Progress, ProgressCallback, methods_paragraph, ver
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY
-from napari_rwpsr.plugin.files.writer import SAVE_FILTERS, proposed_stem, save_layers
+from napari_rwpsr.plugin.files.writer import (
+    SAVE_FILTERS,
+    proposed_stem,
+    save_layers,
+    with_copied_bands,
+)
 from napari_rwpsr.plugin.panel.inspection import diagnosis_of
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.tuning import MuTuner
@@ -50,6 +55,7 @@ class Exports:
             data, attributes, _ = layer.as_layer_data_tuple()
             metadata = dict(attributes["metadata"])  # a later drag must not change it
             saved.append((data, attributes | {"metadata": metadata}, "image"))
+        saved = with_copied_bands(saved, layers.outcomes[channels[0]].share)
         what = f"{len(saved)} channels in " if len(saved) > 1 else ""
         work = partial(save_layers, str(path), saved, kind=kind)
         self._runner.submit(work, partial(self._saved, f"{what}{path.name}"))

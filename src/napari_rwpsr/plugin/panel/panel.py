@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy
 from napari_rwpsr.core import Diagnosis, Index
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.panel import remarks
+from napari_rwpsr.plugin.panel.composite import Composite
 from napari_rwpsr.plugin.panel.exports import Exports
 from napari_rwpsr.plugin.panel.inspection import Evidence
 from napari_rwpsr.plugin.panel.plots import VIEWS, CurvePlot, PsfPictures, spots_of
@@ -54,6 +55,8 @@ class CurvePanel(DockedWidget):
         self.pictures = self.runner(Listener(self.status.say))
         self.drawing = self.runner(Listener(self.status.complain))
         self.evidence = Evidence(self.viewer, self.extras, self.status.say)
+        mixing = self.runner(Listener(self.status.complain))
+        self.composite = Composite(self.viewer, mixing, self._show_band)
         self.exports = Exports(self, self.saves, self.status)
         self._build()
         self._show_progress_soon = self.debounced(self._show_progress, 400)
@@ -124,10 +127,12 @@ class CurvePanel(DockedWidget):
         self.outputs = [
             parts.button(text, tip, self._on_result(do)) for text, (do, tip) in outputs.items()
         ]
-        top = parts.side_by_side(self.channel, self.colour, self.view, self.more)
-        for chooser in (self.channel, self.view):
+        top = parts.side_by_side(
+            self.composite.chooser, self.channel, self.colour, self.view, self.more
+        )
+        for chooser in (self.composite.chooser, self.channel, self.view):
             chooser.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-            top.setStretchFactor(chooser, 1)
+            top.setStretchFactor(chooser, 3 if chooser is self.composite.chooser else 2)
         self.headline.setFixedHeight(self.apply.sizeHint().height())  # so that no drag shakes it
         line = parts.side_by_side(self.headline, self.automatic, self.apply, stretch=self.headline)
         last = parts.side_by_side(self.notes.fold, *self.outputs)
@@ -150,6 +155,7 @@ class CurvePanel(DockedWidget):
         elif layers.outcomes[self.tuner.layer] is not self.tuner.outcome:  # a new live preview
             self._release_result()
             self.follow(layer)
+        self.composite.follow(self.tuner.layer if self.tuner else layer)
         self.refresh()
 
     def _tuned(self) -> None:
@@ -222,6 +228,7 @@ class CurvePanel(DockedWidget):
         run = [] if tuner is None else layers.made_with(tuner.layer)
         self.channel.setVisible(len(run) > 1)
         if tuner is None:
+            self.composite.chooser.hide()
             self.plot.display(None, "")
             self.headline.setText("Press Run, or select a result.")
             return
@@ -253,8 +260,14 @@ class CurvePanel(DockedWidget):
     def _change_channel(self, position: int) -> None:
         if self.tuner is not None:
             layer = layers.made_with(self.tuner.layer)[position]
-            layers.bring_to_front(layer)
+            self.composite.put_away()
             self.follow(layer)
+            self._show_band()
+
+    def _show_band(self) -> None:
+        if self.tuner is not None:
+            self.tuner.layer.visible = True
+            layers.bring_to_front(self.tuner.layer)
 
     def _change_view(self, position: int) -> None:
         self.plot.view = list(VIEWS)[position]
@@ -275,6 +288,7 @@ class CurvePanel(DockedWidget):
 
     def _withdraw_evidence(self, tuner: MuTuner) -> None:
         self.extras.cancel()
+        self.composite.put_away()
         if layers.withdraw_evidence(self.viewer, tuner.layer):
             self.status.say("The uncertainty was for the last μ, so it is removed.")
 
@@ -306,7 +320,10 @@ class CurvePanel(DockedWidget):
         if self.pair is not None and self.pair.same_limits.isEnabled():
             self._close_pair()
         else:
-            self._open_pair(tuner, lambda same: before_and_after(self.tuner or tuner, same))
+            self._open_pair(
+                tuner,
+                lambda same: self.composite.scene() or before_and_after(self.tuner or tuner, same),
+            )
 
     def _show_uncertainty(self, layer: Image) -> None:
         if self.tuner is not None:

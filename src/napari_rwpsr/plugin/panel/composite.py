@@ -1,0 +1,186 @@
+"""A product's result as a colour composite, over the same composite of its source."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Image
+from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout
+
+from napari_rwpsr.core import Progress, ProgressCallback, Settings, as_lazy, in_memory
+from napari_rwpsr.io.bands.band import Band
+from napari_rwpsr.io.bands.names import composites
+from napari_rwpsr.job.execute import ProductRun
+from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.panel.side_by_side import Scene, Side
+from napari_rwpsr.plugin.results import layers
+from napari_rwpsr.plugin.toolkit.jobs import Runner
+
+ONE_BAND, CHOSEN = "One band", "Three bands…"
+_STRETCH = 0.01, 0.99  # the quantiles of each source band that become black and full colour
+_HELD_PIXELS = 2**24  # a level this small is computed at once, so that panning reads no file
+_COARSEST_SIDE = 1024  # pixels
+_shown_before: "weakref.WeakSet[Image]" = weakref.WeakSet()  # results that had their composite
+
+
+class Composite:
+    """The chooser of the composite, and its two layers. They hide the run's single bands."""
+
+    def __init__(
+        self, viewer: napari.Viewer, runner: Runner, show_band: Callable[[], object]
+    ) -> None:
+        self._viewer, self._runner, self._show_band = viewer, runner, show_band
+        self._results: list[weakref.ref[Image]] = []
+        self._layers: list[weakref.ref[Image]] = []
+        self._presets: dict[str, list[int]] = {}
+        self._bands: list[int] = []  # those on show, or the last that were
+        self.chooser = QComboBox()
+        self.chooser.setToolTip("Hide the top layer to see the source in the same colours.")
+        self.chooser.textActivated.connect(self.choose)
+        self.chooser.hide()
+
+    def follow(self, result: Image) -> None:
+        """Offers the composites of a result's run, and shows the first for a run that is new."""
+        run = _run_of(result)
+        made = layers.made_with(result) if run and len(run.job.wanted) > 2 else []
+        self.chooser.setVisible(bool(made))
+        if not (made and run) or made == [one() for one in self._results]:
+            return
+        self.put_away()
+        self._results, bands = list(map(weakref.ref, made)), run.job.wanted
+        sensor = bands[0].calibration.acquisition.sensor
+        known = [band.calibration.acquisition.of_channel(0).band or band.name for band in bands]
+        self._presets = composites(sensor, known)
+        self.chooser.clear()
+        self.chooser.addItems([*self._presets, CHOSEN, ONE_BAND])
+        self.chooser.setCurrentText(ONE_BAND)
+        # Sentinel-2's true colour is made of copied bands, so it would show nothing new.
+        solved = [at for at, band in enumerate(bands) if band in run.bands and not band.is_thermal]
+        telling = (title for title, own in self._presets.items() if len(set(own) & set(solved)) > 1)
+        spread = solved if len(solved) > 2 else range(len(bands))
+        self._bands = [spread[-1], spread[len(spread) // 2], spread[0]]
+        title = next(telling, CHOSEN if len(solved) > 2 else None)
+        if len(made) == len(run.bands) and made[0] not in _shown_before:  # they arrive one by one
+            _shown_before.update(made)
+            if title is not None:
+                self._show(title, self._presets.get(title, self._bands))
+
+    def choose(self, title: str) -> None:
+        bands = self._ask() if title == CHOSEN else self._presets.get(title)
+        if bands is None:
+            self.put_away()
+        else:
+            self._show(title, bands)
+
+    def _alive(self) -> list[Image]:
+        return [one for ref in self._results if (one := ref()) and one in layers.outcomes]
+
+    def _ask(self) -> list[int] | None:
+        run, dialog = _run_of(self._alive()[0]), QDialog(self.chooser)
+        assert run is not None
+        dialog.setWindowTitle("Choose three bands")
+        form, boxes = QFormLayout(dialog), [QComboBox() for _ in range(3)]
+        for colour, box, at in zip(("Red", "Green", "Blue"), boxes, self._bands, strict=True):
+            box.addItems([band.name for band in run.job.wanted])
+            box.setCurrentIndex(at)
+            form.addRow(colour, box)
+        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Ok)
+        buttons.accepted.connect(dialog.accept)
+        form.addRow(buttons)
+        return [box.currentIndex() for box in boxes] if dialog.exec() else None
+
+    def _show(self, title: str, chosen: list[int]) -> None:
+        results, self._bands = self._alive(), chosen
+        run, like = _run_of(results[0]), Source.of(results[0])
+        assert run is not None
+        shares = ((layers.outcomes[one].share, Source.of(one).data) for one in results)
+        solved = {share.channel: data for share, data in shares if share}
+        bands = [run.job.wanted[at] for at in chosen]
+        self.chooser.setCurrentText(title)
+        work = partial(_pictures, run, bands, [solved.get(at) for at in chosen])
+        self._runner.submit(work, partial(self._add, like, " ".join(band.name for band in bands)))
+
+    def _add(self, like: Source, name: str, pictures: list[Any]) -> None:
+        self._remove()
+        if not (results := self._alive()):
+            return
+        source = layers.outcomes[results[0]].job.source
+        with layers.selection_kept(self._viewer):
+            for data, ending in zip(pictures, ("source", "RWP"), strict=True):
+                look: Any = like.placement.keywords() | {"name": f"{name} {ending}", "rgb": True}
+                added = layers.add_layer(self._viewer, source, data, **look)
+                self._layers.append(weakref.ref(added))
+        for layer in results:
+            layer.visible = False
+        layers.stand_in(added, results[-1])
+
+    def _on_show(self) -> list[Image]:
+        return [one for ref in self._layers if (one := ref()) and one in self._viewer.layers]
+
+    def scene(self) -> Scene | None:
+        """Returns the two composites side by side, or None if single bands are on show."""
+        if len(shown := self._on_show()) < 2:
+            return None
+        before, after = map(Source.of, shown)
+        return Scene((Side("Before", [before]), Side("After", [after])), None)
+
+    def _remove(self) -> bool:
+        shown, self._layers = self._on_show(), []
+        for layer in shown:
+            self._viewer.layers.remove(layer)
+        return bool(shown)
+
+    def put_away(self) -> None:
+        """Returns to single bands. A change of μ must, since the composite would be out of date."""
+        self._runner.cancel()
+        self.chooser.setCurrentText(ONE_BAND)
+        if self._remove():
+            self._show_band()
+
+
+def _run_of(result: Image) -> ProductRun | None:
+    share = layers.outcomes[result].share if result in layers.outcomes else None
+    return share.shared.run if share and isinstance(share.shared.run, ProductRun) else None
+
+
+def _pictures(
+    run: ProductRun, bands: Sequence[Band], solved: Sequence[Any], progress: ProgressCallback
+) -> list[Any]:
+    """Returns the source's and the result's RGBA pixels, under one stretch and on one grid.
+
+    `solved` has each band's result, or None. A large picture is a list of lazy pyramid levels.
+    """
+    for band, result in zip(bands, solved, strict=True):
+        if result is None and band in run.bands:
+            raise ValueError(f"The result for {band.name} was removed. Choose other bands.")
+    grid, limits = run.job.steps[0].job.final_grid(), list(map(_limits, bands))
+    before = [grid.placed(b.plane, b.grid, b.calibration.nodata, nearest=True) for b in bands]
+    after = [run.copied(b) if one is None else one for b, one in zip(bands, solved, strict=True)]
+    pictures = []
+    for number, planes in enumerate((before, after)):
+        stack = np.stack([as_lazy(plane, Settings(1)) for plane in planes], -1)
+        lazy: Any = stack.rechunk({2: -1})  # type: ignore[attr-defined]
+        chunks, meta = (*lazy.chunks[:2], (4,)), np.empty((0, 0, 0), np.uint8)
+        levels = [lazy.map_blocks(_in_colour, limits, chunks=chunks, meta=meta)]
+        while levels[-1].size > 4 * _HELD_PIXELS:
+            levels.append(levels[-1][::2, ::2])
+        levels[-1] = in_memory(levels[-1], Progress(progress).item(number, 2), "Mixing the colours")
+        while levels[1:] and max(levels[-1].shape) > _COARSEST_SIDE:
+            levels.append(levels[-1][::2, ::2])
+        pictures.append(levels if levels[1:] else levels[0])
+    return pictures
+
+
+def _limits(band: Band) -> tuple[float, float]:
+    values = np.concatenate([window[np.isfinite(window)] for _, window in band.windows()])
+    low, high = np.quantile(values, _STRETCH).tolist() if values.size else (0, 1)
+    return low, high if high > low else low + 1
+
+
+def _in_colour(block: np.ndarray, limits: Sequence[tuple[float, float]]) -> np.ndarray:
+    low, high = np.transpose(limits).astype(np.float32)
+    colours = np.clip(np.nan_to_num((block - low) / (high - low)), 0, 1)
+    return np.rint(255 * np.dstack([colours, np.isfinite(block).all(2)])).astype(np.uint8)
