@@ -46,16 +46,10 @@ def sharpen_sample(user, key, zoom=1):
     return result
 
 
-def before_and_after(window, result):
-    """The window, with the source in the left half of its canvas."""
-    after = picture(window)
-    result.visible = False
-    before = picture(window)
-    result.visible = True
-    canvas = window.centralWidget().geometry()
-    half = canvas.left(), canvas.top(), canvas.center().x(), canvas.bottom()
-    after.paste(before.crop(half), half)
-    return after
+def before_and_after(user):
+    click(user.panel, "Before/after")
+    user.pair()
+    return picture(user.widget.window())
 
 
 def main():
@@ -64,7 +58,8 @@ def main():
     user = Driver(viewer)
     window = user.widget.window()
 
-    save("screenshot", before_and_after(window, sharpen_sample(user, "stack")))
+    sharpen_sample(user, "stack")
+    save("screenshot", before_and_after(user))
     user.options.method.value = "gradient"
     result = sharpen_sample(user, "cells")
     views = []
@@ -76,12 +71,12 @@ def main():
     panels = [picture(user.panel)]
     user.drag(record(result)["mu"] / 30)
     user.notes(details=False)
-    wait(lambda: user.panel.notes.resolution)
     save("curve", *panels, picture(user.panel))
 
     viewer.theme = "light"
     user.form.reset()
-    save("fields", before_and_after(window, sharpen_sample(user, "fields", zoom=2)))
+    sharpen_sample(user, "bands", zoom=4)
+    save("fields", before_and_after(user))
 
     viewer.layers.clear()
     viewer.add_image(data.camera()[60:316, 140:396], name="camera")
