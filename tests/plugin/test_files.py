@@ -166,6 +166,8 @@ def test_before_and_after_of_a_lazy_result_fill_in_as_it_is_solved(user, monkeyp
     monkeypatch.setattr("napari_rwpsr.plugin.panel.remarks.diagnosis_of", lambda *_: None)
     user.sharpen(scene(600, 600))
     click(user.panel, "Before/after")
+    assert user.viewer.scene.camera.zoom / 2 * 0.5 >= 1.5  # screen pixels to one of the result's
+    user.viewer.reset_view()
     user.pair()
     assert [pane.is_source for pane in user.panel.pair.shown] == [False, True]
     user.viewer.scene.camera.center, user.viewer.scene.camera.zoom = (100, 100), 8

@@ -232,7 +232,7 @@ def test_a_preview_replaces_only_its_channel_and_fills_a_side_view(user, monkeyp
     assert (preview.blending, preview.colormap) == ("additive", first.colormap)
     assert len(preview.data) == 24 and preview.data.size < first.data.size / 4
     assert preview.extent.world[0, 1] < 3 < preview.extent.world[1, 1]
-    user.panel.reset_mu()
+    user.panel.set_mu(None)
     assert [layer for layer in user.viewer.layers if layer.visible] == [first, second]
     user.viewer.dims.order = 0, 1, 2
 

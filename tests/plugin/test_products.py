@@ -104,7 +104,7 @@ def test_a_polygon_is_an_area_of_interest_that_outlasts_a_drag(newcomer, landsat
     user.panel.set_mu(user.panel.plot.fit.mu / 100)
     user.settle()
     assert np.nanmax(abs(thermal.data - before)) > 1
-    user.panel.reset_mu()
+    user.panel.set_mu(None)
     user.settle()
     np.testing.assert_allclose(thermal.data, before, atol=0.01)
     for act, text in ((choose, "Add the cubic"), (click, "Uncertainty")):

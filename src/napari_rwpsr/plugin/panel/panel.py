@@ -33,6 +33,7 @@ from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import COLOURS
 
 _TALLEST_PLOT = 260
+_LEAST_PIXEL = 1.5  # screen pixels, that one of the result's takes when Before/after opens
 _EXPORTS = {
     "PNG picture (*.png)": ".png",
     "SVG drawing (*.svg)": ".svg",
@@ -48,15 +49,15 @@ class CurvePanel(DockedWidget):
         self._pair_needs: Collection[Image] = ()
         self.status = parts.Status(self._cancel)
         self.notes = Remarks(self, self._show_diagnosis)
-        # A drag's steps are too short for a progress bar, which would shake the plot.
-        self.tuning = self.runner(replace(self.status.listener(), busy=self._tuning_busy))
-        self.extras = self.runner(replace(self.status.listener(), busy=self._extras_busy))
-        self.saves = self.runner(replace(self.status.listener(), busy=self._extras_busy), True)
-        self.pictures = self.runner(Listener(self.status.say))
-        self.drawing = self.runner(Listener(self.status.complain))
+        slow, quiet = (
+            replace(self.status.listener(), busy=self._busy),
+            Listener(self.status.complain),
+        )
+        self.tuning, self.extras = self.runner(slow), self.runner(slow)
+        self.saves = self.runner(slow, lasting=True)
+        self.pictures, self.drawing = self.runner(quiet), self.runner(quiet)
         self.evidence = Evidence(self.viewer, self.extras, self.status.say)
-        mixing = self.runner(Listener(self.status.complain))
-        self.composite = Composite(self.viewer, mixing, self._show_band)
+        self.composite = Composite(self.viewer, self.runner(quiet), self._show_band)
         self.exports = Exports(self, self.saves, self.status)
         self._build()
         self._show_progress_soon = self.debounced(self._show_progress, 400)
@@ -72,7 +73,7 @@ class CurvePanel(DockedWidget):
         self.listen(events.removed, self._layer_removed)
         self._follow_top_soon = self.debounced(self._follow_top, 60)
         self.listen(events, self._layers_changed)
-        self.listen(self.viewer.events.theme, self._follow_theme)
+        self.listen(self.viewer.events.theme, lambda: self.plot.set_theme(self.viewer.theme))
         self.on_close.callback(self._release_result)
         self.on_close.callback(lambda: self._close_pair() if self.undocked else None)
         self.refresh()
@@ -80,7 +81,6 @@ class CurvePanel(DockedWidget):
     def _build(self) -> None:
         self.plot = CurvePlot(self.viewer.theme)
         self.plot.dragged.connect(self.set_mu)
-        self.plot.reset_asked.connect(self.reset_mu)
         self.view = QComboBox()
         self.view.addItems(list(VIEWS.values()))
         self.view.setToolTip(
@@ -108,7 +108,7 @@ class CurvePanel(DockedWidget):
         actions = {title: self._on_result(action) for title, action in entries.items()}
         self.more = parts.menu_button("More", "More evidence, and the methods paragraph.", actions)
         self.headline = parts.plain_label(wrap=False)
-        self.automatic = parts.button("Automatic μ", "Returns to the rule's choice.", self.reset_mu)
+        self.automatic = parts.button("Automatic μ", "Returns to the rule's choice.", self.set_mu)
         self.apply = parts.button(
             "Apply to all",
             "Only the preview has the new μ so far. This solves the rest.",
@@ -192,9 +192,6 @@ class CurvePanel(DockedWidget):
         if self.tuner is not None and (top := layers.rival_on_show(self.viewer, self.tuner.layer)):
             self.follow(top)
 
-    def _follow_theme(self) -> None:
-        self.plot.set_theme(self.viewer.theme)
-
     def _view_moved(self) -> None:
         if self.tuner is not None:
             self.tuner.follow_view()
@@ -274,34 +271,20 @@ class CurvePanel(DockedWidget):
         self.plot.redraw()
         self._draw_blur()
 
-    def set_mu(self, mu: float) -> None:
-        if self.tuner is not None:
-            self._withdraw_evidence(self.tuner)
-            self.tuner.set_mu(self.index, mu)
-            self.refresh()
-
-    def reset_mu(self) -> None:
-        if self.tuner is not None:
-            self._withdraw_evidence(self.tuner)
-            self.tuner.reset(self.index)
-            self.refresh()
-
-    def _withdraw_evidence(self, tuner: MuTuner) -> None:
+    def set_mu(self, mu: float | None = None) -> None:
+        """Changes μ for the image on show. None returns to the automatic one."""
+        if self.tuner is None:
+            return
         self.extras.cancel()
         self.composite.put_away()
-        if layers.withdraw_evidence(self.viewer, tuner.layer):
+        if layers.withdraw_evidence(self.viewer, self.tuner.layer):
             self.status.say("The uncertainty was for the last μ, so it is removed.")
+        self.tuner.set_mu(self.index, mu)
+        self.refresh()
 
-    def _tuning_busy(self, busy: bool) -> None:
-        if busy:
-            self._show_progress_soon()
-        else:
-            self._show_progress()
-
-    def _extras_busy(self, busy: bool) -> None:
-        self._show_progress()
-        if not busy and self.tuner is not None:
-            self.refresh()
+    def _busy(self, busy: bool) -> None:
+        """Shows the progress bar late, since for quick work it would only shake the plot."""
+        (self._show_progress_soon if busy else self._show_progress)()
 
     def _show_progress(self) -> None:
         slow = self.tuner is not None and self.tuner.is_slow
@@ -320,10 +303,11 @@ class CurvePanel(DockedWidget):
         if self.pair is not None and self.pair.same_limits.isEnabled():
             self._close_pair()
         else:
-            self._open_pair(
-                tuner,
-                lambda same: self.composite.scene() or before_and_after(self.tuner or tuner, same),
-            )
+            self._open_pair(tuner, self._before_and_after)
+
+    def _before_and_after(self, same_limits: bool) -> Scene:
+        assert self.tuner is not None
+        return self.composite.scene() or before_and_after(self.tuner, same_limits)
 
     def _show_uncertainty(self, layer: Image) -> None:
         if self.tuner is not None:
@@ -338,6 +322,8 @@ class CurvePanel(DockedWidget):
         dims, source = self.viewer.dims, tuner.outcome.job.source
         plane = [axis + dims.ndim - source.ndim for axis in source.plane]
         dims.ndisplay, dims.order = 2, (*(at for at in dims.order if at not in plane), *plane)
+        camera = self.viewer.scene.camera  # from further away, both sides would look alike
+        camera.zoom = max(camera.zoom, _LEAST_PIXEL * 2 / dims.range[plane[-1]].step)
         self.pair, self._pair_needs = SideBySide(self, self.drawing, scene), needs
         self.pair.same_limits.setEnabled(not needs)
         self.pair.same_limits.setChecked(not needs and can_share_limits(scene(False)))

@@ -32,8 +32,8 @@ _MARGINS = (0.52, 0.1, 0.37, 0.22)  # inches: left, right, bottom, top
 _LONGEST_TITLE = 44
 _FAINTEST = 0.05  # the picture is tall enough for all values above this fraction of the peak
 VIEWS = {
-    "mu": "W against μ",
-    "tau": "W against τ",
+    "mu": "W(μ)",
+    "tau": "W(τ)",
     "autocorrelation": "Autocorrelation",
     "spectrum": "Residual spectrum",
     "blur": "The PSF",
@@ -225,8 +225,7 @@ def marks_of(fit: Fit) -> list[tuple[str, str, float]]:
 
 
 class CurvePlot(Plot):
-    dragged = Signal(float)
-    reset_asked = Signal()
+    dragged = Signal(object)  # a μ, or None for the automatic one
 
     def __init__(self, theme: str) -> None:
         super().__init__(theme)
@@ -412,7 +411,7 @@ class CurvePlot(Plot):
             if self.marker is not None and not self._marker_in_view():
                 self.redraw()
         elif self.fit is not None and event.key() == Qt.Key.Key_Home:
-            self.reset_asked.emit()
+            self.dragged.emit(None)
         else:
             event.ignore()  # napari's own keys keep working
 

@@ -9,7 +9,7 @@ import napari
 import numpy as np
 from napari.layers import Image
 
-from napari_rwpsr.core import Fit, Index, Window, stands_alone
+from napari_rwpsr.core import Index, Window, stands_alone
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.inputs import selection
 from napari_rwpsr.plugin.inputs.placement import Placement
@@ -96,19 +96,15 @@ class MuTuner:
         preview = self.preview.layer
         return self.outcome if preview is None else layers.outcomes[preview]
 
-    def set_mu(self, index: Index, mu: float) -> None:
-        self._want(index, self.fits[index].with_mu(mu))
+    def set_mu(self, index: Index, mu: float | None) -> None:
+        """Gives `mu` to all images that share one with the image at `index`, and starts solving.
 
-    def reset(self, index: Index) -> None:
-        """Returns μ to the choice of the run's rule, or of whiteness if the run had a fixed μ."""
-        fit = self.outcome.first_fits[index]
-        if fit.rule == "fixed":
-            fit = replace(fit, mu=fit.choices["whiteness"], rule="whiteness")
-        self._want(index, fit)
-
-    def _want(self, index: Index, fit: Fit) -> None:
-        """Gives `fit` to all images that share a μ with the one at `index`, and starts solving."""
+        None returns to the choice of the run's rule, or of whiteness if the run had a fixed μ.
+        """
         first = self.outcome.first_fits
+        fit = first[index] if mu is None else self.fits[index].with_mu(mu)
+        if mu is None and fit.rule == "fixed":
+            fit = replace(fit, mu=fit.choices["whiteness"], rule="whiteness")
         sharing = np.reshape([other is first[index] for other in first.flat], first.shape)
         self.fits = self.fits.copy()
         self.fits[sharing] = fit
