@@ -149,12 +149,13 @@ class ProductRun(Run):
             record[ASKED_KEY] = asked
         record["ran"] = [one and one["ran"][0] for one in own]  # each has a factor of its own
         sound = {band: [one.verdict] for band, one in solved.items() if not one.warnings}
+        guides = job.finest if any(step.job.guides for step in job.steps) else []
         record |= {
             "methods": methods_paragraph(record["ran"], __version__),
             "verdict": " ".join((*warnings, *_by_bands(sound))),
             "source": job.name,
             "auto": job.summary,
-            "guides": list(dict.fromkeys(band.path.name for band in job.finest)),
+            "guides": list(dict.fromkeys(band.path.name for band in guides)),
             "bands": [
                 {
                     "name": band.name,

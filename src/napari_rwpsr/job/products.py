@@ -160,9 +160,8 @@ class ProductJob:
     def _steps(self) -> list[Step]:
         groups: dict[object, list[Band]] = {}
         for band in self._solved:  # bands without guides go singly, or they would be mixed
-            groups.setdefault(
-                self._native[band].grid if self._is_guided(band) else band, []
-            ).append(band)
+            key = self._native[band].grid if self._is_guided(band) else band
+            groups.setdefault(key, []).append(band)
         return [Step(group, self._job(group)) for group in groups.values()]
 
     def _is_guided(self, band: Band) -> bool:

@@ -96,10 +96,10 @@ def _in_order(layout: Layout, compute: Any) -> np.ndarray:
 class _Windows:
     """The sampled windows of a request's guides, and those of any of its bands."""
 
-    def __init__(self, request: Request, arranged: Any, progress: Progress, *count: int) -> None:
+    def __init__(self, request: Request, arranged: Any, count: int, progress: Progress) -> None:
         self._arranged, self._layout = arranged, (layout := request.layout)
-        given = arranged, layout, request.guide_images, progress
-        self._windows, over = sample.choose_windows(*given, *count)
+        guides = request.guide_images
+        self._windows, over = sample.choose_windows(arranged, layout, guides, progress, count)
         self.groups = [one for one in layout.groups() if layout.alpha_index(one[0]) != one[0]]
         self.units = GuideUnits.of(over)
         self.guides = [self.units.applied(one, self.grids(self.groups[0])) for one in over]
@@ -118,7 +118,7 @@ class _Windows:
 
 def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
     """Returns one GuidedFit per image, or None if the guides explain nothing in any band."""
-    layout, windows = request.layout, _Windows(request, request.arranged, progress)
+    layout, windows = request.layout, _Windows(request, request.arranged, sample.WINDOWS, progress)
     fits, guides, unlike = np.empty(layout.stack_shape, object), windows.guides, []
     fits[...] = blank_fit("alpha enlarged, not sharpened")
     for number, group in enumerate(windows.groups):
@@ -157,9 +157,8 @@ def blurs_from_guides(
     array, settings = request.image, request.settings
     array = array if isinstance(array, np.ndarray) else as_lazy(array, settings)
     request = request.with_settings(replace(settings, boundary="reflect"))  # a part does not wrap
-    windows = _Windows(
-        request, array.transpose(request.layout.order), progress.part(0, 0), _BLUR_WINDOWS
-    )
+    arranged = array.transpose(request.layout.order)
+    windows = _Windows(request, arranged, _BLUR_WINDOWS, progress.part(0, 0))
     groups, found = {request.layout.channel(one[0]): one for one in windows.groups}, {}
     for at, label in labels.items():
         pair = clearest_pair(windows.of(groups[at]), windows.guides, windows.grids(groups[at]))

@@ -23,7 +23,7 @@ from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window, cover, scattered, window_shape
 
 _INPUT_PIXELS, _OUTPUT_PIXELS = 2**18, 2**22  # the budget for one band's windows together
-_WINDOWS = 8
+WINDOWS = 8
 _FRAMES = 4
 _WELL_FILLED = 0.25  # the share of a window's pixels that must vary for it to be good enough
 
@@ -100,7 +100,7 @@ def frames_of(group: list[Index], windows: list[Window], layout: Layout) -> list
 
 
 def choose_windows(
-    arranged: Any, layout: Layout, guides: Sequence[Any], progress: Progress, count: int = _WINDOWS
+    arranged: Any, layout: Layout, guides: Sequence[Any], progress: Progress, count: int = WINDOWS
 ) -> tuple[list[Window], list[np.ndarray]]:
     """Returns the whole of a small image, or else windows where it and the guides both vary.
 
@@ -114,7 +114,7 @@ def choose_windows(
     if math.prod(shape) <= _budget(layout) or not settings.is_local:
         return [whole := tuple(slice(0, n) for n in shape)], [over(whole)]
     indices = [i for i in np.ndindex(layout.stack_shape) if layout.alpha_index(i) != i]
-    windows = cover(shape, window_shape(shape, _budget(layout) // _WINDOWS))
+    windows = cover(shape, window_shape(shape, _budget(layout) // WINDOWS))
     best: list[tuple[float, Window, np.ndarray]] = []
     for _, window in scattered(windows, 1, 0):
         progress(0.0, "Reading")

@@ -24,7 +24,9 @@ from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import MissingExtraError
 
 _MOST_FILES = 64
-_SAME_GROUND = 0.1  # share of the extent by which bands' corners may differ; set by judgement
+_SAME_GROUND = (
+    0.1  # share of the extent by which bands' corners may differ; more would join two tiles
+)
 _FAR_BELOW = -0.01  # a reflectance; the correction for the air can take water to about this
 _FALSE_OFFSET = (
     "The stated offset would make much of {} negative, so it was applied already. It is left out "

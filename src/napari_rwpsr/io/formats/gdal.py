@@ -188,6 +188,9 @@ def _acquisition(dataset: Any, path: Path, rgb: bool) -> Acquisition:
         for found, band, colour in zip(own, bands, dataset.colorinterp, strict=True)
     )
     date = sensors.date_of(path, tags.get("IMAGERY", {}))
+    if date is not None:  # it is written again from there
+        tags.get("IMAGERY", {}).pop(sensors.DATE_TAG, None)
+        tags = {domain: kept for domain, kept in tags.items() if kept}
     return Acquisition(tuple(channels), date=date, sensor=sensor, tags=tags)
 
 
