@@ -2,17 +2,15 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple, cast
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
-from dask.array.overlap import overlap
 from dask.highlevelgraph import HighLevelGraph
 
-from napari_rwpsr.core.run.image import Neighbours
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.window_solver import WindowSolver, crop_solution
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
@@ -23,93 +21,85 @@ from napari_rwpsr.core.support.windows import Window
 Content = Literal["image", "residual", "flaws"]
 
 
-class TileTask:
-    """Solves one block with its halo. Pure, so a lost task can be run again anywhere."""
+class Tile(NamedTuple):
+    """Where one block lies."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        solvers: dict[Index, WindowSolver],
-        halo: tuple[int, ...],
-        content: Content,
-    ) -> None:
-        self.layout = layout
-        self.solvers = solvers
-        self.halo = halo
-        self.content = content
-
-    def __call__(self, block: np.ndarray, nearby: Any = (), *, block_info: dict) -> np.ndarray:
-        """Returns the block's result without its halo. `nearby` is a block of `_nearby_frames`."""
-        layout, info = self.layout, block_info[None]
-        depth, factors = len(layout.stack_shape), layout.settings.factors
-        result = np.empty(info["chunk-shape"], info["dtype"])
-        wraps = layout.settings.boundary == "periodic"
-        inside = []
-        for axis, (halo, factor) in enumerate(zip(self.halo, factors, strict=True), depth):
-            start = halo if wraps or info["chunk-location"][axis] else 0
-            inside.append(
-                slice(
-                    start, start + result.shape[axis] // (factor if self.content == "image" else 1)
-                )
-            )
-        origin = [start for start, _ in info["array-location"][:depth]]
-        for local in np.ndindex(block.shape[:depth]):
-            index = tuple(start + step for start, step in zip(origin, local, strict=True))
-            if index not in self.solvers:
-                alpha = np.ma.getdata(block[local])[tuple(inside)]
-                result[local] = enlarge_blocks(alpha, factors) if self.content == "image" else 0
-                continue
-            neighbours = [[partial(layout.read, one, local) for one in side] for side in nearby]
-            with single_threaded():
-                result[local] = self._part(
-                    self.solvers[index], layout.read(block, local), neighbours, tuple(inside)
-                )
-        return result
-
-    def _part(
-        self, solver: WindowSolver, image: np.ndarray, neighbours: Neighbours, inside: Window
-    ) -> np.ndarray:
-        if self.content == "flaws":
-            return solver.flaws(image)[inside]
-        solution = solver.solve(image, SILENT, None, neighbours)
-        solution = crop_solution(solution, inside, self.layout.settings.factors)
-        return solution.image if self.content == "image" else solution.residual()
+    images: tuple[slice, ...]  # along the stack's axes
+    window: Window  # in the image's input pixels, with the halo
+    inside: Window  # in the block's input pixels, without the halo
 
 
-class Tiling:
-    """Tiles whose halo is the widest reach of any channel's filter, and a `margin` more."""
+def lazy_tiles(
+    work: Callable[..., np.ndarray],
+    arranged: da.Array,
+    layout: Layout,
+    solvers: Iterable[WindowSolver],
+    sides: tuple[int, ...],
+    content: Content,
+    margin: int = 0,
+    guides: Sequence[da.Array] | None = None,
+) -> Any:
+    """Returns `work(block, tile, *beside)` for each tile, as a dask array in the input's order.
 
-    def __init__(
-        self,
-        layout: Layout,
-        solvers: Iterable[WindowSolver],
-        tile: tuple[int, ...],
-        margin: int = 0,
-    ) -> None:
-        self._layout, self._tile, shape = layout, tile, layout.image_shape
-        reach = [0] * len(shape)
-        if any(size < n for size, n in zip(tile, shape, strict=True)):
-            reach = np.max([solver.reach(shape) for solver in set(solvers)], 0).tolist()
-        halo = [r + margin for r in reach]
-        self._lengths = list(map(tile_lengths, shape, tile, halo))
-        self.halo = tuple(
-            h if len(cut) > 1 else 0 for h, cut in zip(halo, self._lengths, strict=True)
-        )
+    `work` must be pure, so that a lost task can be run again anywhere, and leave out the halo. That
+    is the widest reach of the `solvers`, and `margin` more. With `guides`, even none, a block has
+    all channels, and those are beside it. Otherwise any neighbouring frames are.
+    """
+    shape, settings = layout.image_shape, layout.settings
+    reach = [0] * len(shape)
+    if any(size < n for size, n in zip(sides, shape, strict=True)):
+        reach = np.max([solver.reach(shape) for solver in set(solvers)], 0).tolist()
+    lengths = list(map(_tile_lengths, shape, sides, (r + margin for r in reach)))
+    halo = [(r + margin) * (len(cut) > 1) for r, cut in zip(reach, lengths, strict=True)]
+    wraps, same = settings.boundary == "periodic", (1,) * len(shape)
 
-    def chunks(self, scale: tuple[int, ...]) -> list[tuple[int, ...]]:
-        """Returns the spatial axes' chunks, on a grid `scale` times as fine as the input."""
-        return [tuple(n * f for n in cut) for cut, f in zip(self._lengths, scale, strict=True)]
+    def chunks(scale: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [tuple(n * f for n in cut) for cut, f in zip(lengths, scale, strict=True)]
 
-    def with_halo(self, array: da.Array, leading: list[Any], scale: tuple[int, ...]) -> da.Array:
-        """Returns `array` in overlapping tiles. `leading` are the chunks of the other axes."""
-        depths = dict(enumerate(map(operator.mul, self.halo, scale), len(leading)))
-        boundary = "periodic" if self._layout.settings.boundary == "periodic" else "none"
-        return overlap(array.rechunk((*leading, *self.chunks(scale))), depths, boundary)
+    def with_halo(array: da.Array, leading: list[Any], scale: tuple[int, ...]) -> da.Array:
+        depths = dict(enumerate(map(operator.mul, halo, scale), len(leading)))
+        cut = array.rechunk((*leading, *chunks(scale)))
+        return da.overlap.overlap(cut, depths, "periodic" if wraps else "none")
 
-    def finished(self, result: da.Array, scale: tuple[int, ...]) -> Any:
-        """Returns `result` in the input's axis order and in regular chunks."""
-        sizes = enumerate(map(operator.mul, self._tile, scale), len(self._layout.stack_shape))
-        return self._layout.restore_order(result.rechunk(dict(sizes)))
+    leading = [(1,) * n for n in layout.stack_shape]
+    if (settings.alpha or guides is not None) and layout.channel_position is not None:
+        leading[layout.channel_position] = (layout.channel_count,)
+    blocks = with_halo(arranged, leading, same)
+    beside = [with_halo(guide, [], settings.factors) for guide in guides or ()]
+    scale = settings.factors if content == "image" else same
+    dtype = np.dtype(np.uint8) if content == "flaws" else working_dtype(arranged.dtype)
+    result = da.map_blocks(
+        partial(_on_block, work, halo, scale, wraps),
+        blocks,
+        *(_nearby_frames(blocks, layout) if guides is None else beside),
+        chunks=(*leading, *chunks(scale)),
+        dtype=dtype,
+        meta=np.empty((0,) * arranged.ndim, dtype),
+    )
+    regular = enumerate(map(operator.mul, sides, scale), len(leading))
+    return layout.restore_order(result.rechunk(dict(regular)))
+
+
+def _on_block(
+    work: Callable[..., np.ndarray],
+    halo: Sequence[int],
+    scale: Sequence[int],
+    wraps: bool,
+    block: np.ndarray,
+    *beside: Any,
+    block_info: dict,
+) -> np.ndarray:
+    places, depth = block_info[None]["array-location"], block.ndim - len(halo)
+    window, inside = [], []
+    for (start, stop), n, reach, f in zip(
+        places[depth:], block.shape[depth:], halo, scale, strict=True
+    ):
+        before = reach if wraps or start else 0
+        window.append(slice(start // f - before, start // f - before + n))
+        inside.append(slice(before, before + (stop - start) // f))
+    tile = Tile(tuple(slice(*ends) for ends in places[:depth]), tuple(window), tuple(inside))
+    with single_threaded():
+        return np.array(work(block, tile, *beside), block_info[None]["dtype"])
 
 
 def lazy_result(
@@ -119,23 +109,34 @@ def lazy_result(
     tile: tuple[int, ...],
     content: Content,
 ) -> Any:
-    """Returns the image, residual or flaws as a dask array in the input's axis order."""
-    tiling, same = Tiling(layout, solvers.values(), tile), (1,) * len(tile)
-    stack_chunks = [(1,) * n for n in layout.stack_shape]
-    if layout.settings.alpha and layout.channel_position is not None:
-        stack_chunks[layout.channel_position] = (layout.channel_count,)
-    scale = layout.settings.factors if content == "image" else same
-    dtype = np.dtype(np.uint8) if content == "flaws" else working_dtype(arranged.dtype)
-    blocks = tiling.with_halo(arranged, stack_chunks, same)
-    result = da.map_blocks(
-        TileTask(layout, solvers, tiling.halo, content),
-        blocks,
-        *_nearby_frames(blocks, layout),
-        chunks=(*stack_chunks, *tiling.chunks(scale)),
-        dtype=dtype,
-        meta=np.empty((0,) * arranged.ndim, dtype),
-    )
-    return tiling.finished(result, scale)
+    """Returns the image, residual or flaws of images that are solved one by one."""
+    work = partial(_solve_each, layout, solvers, content)
+    return lazy_tiles(work, arranged, layout, solvers.values(), tile, content)
+
+
+def _solve_each(
+    layout: Layout,
+    solvers: dict[Index, WindowSolver],
+    content: Content,
+    block: np.ndarray,
+    tile: Tile,
+    nearby: Any = (),
+) -> np.ndarray:
+    factors, stack, parts = layout.settings.factors, block.shape[: len(tile.images)], []
+    for local in np.ndindex(stack):
+        index = tuple(at.start + step for at, step in zip(tile.images, local, strict=True))
+        if index not in solvers:
+            alpha = np.ma.getdata(block[local])[tile.inside]
+            is_fine = content == "image"
+            parts.append(enlarge_blocks(alpha, factors) if is_fine else np.zeros_like(alpha))
+        elif content == "flaws":
+            parts.append(solvers[index].flaws(layout.read(block, local))[tile.inside])
+        else:
+            neighbours = [[partial(layout.read, one, local) for one in side] for side in nearby]
+            solution = solvers[index].solve(layout.read(block, local), SILENT, None, neighbours)
+            solution = crop_solution(solution, tile.inside, factors)
+            parts.append(solution.image if content == "image" else solution.residual())
+    return (np.stack(parts) if parts[1:] else parts[0]).reshape(*stack, *parts[0].shape)
 
 
 def _nearby_frames(blocks: da.Array, layout: Layout) -> list[da.Array]:
@@ -160,7 +161,7 @@ def _nearby_frames(blocks: da.Array, layout: Layout) -> list[da.Array]:
     return [da.Array(graph, name, blocks.chunks, blocks.dtype)]
 
 
-def tile_lengths(length: int, tile: int, halo: int) -> tuple[int, ...]:
+def _tile_lengths(length: int, tile: int, halo: int) -> tuple[int, ...]:
     """Returns the tiles' lengths along an axis. dask needs each to be at least the halo."""
     step = tile * max(1, math.ceil(halo / tile))
     count, rest = divmod(length, step)
