@@ -250,8 +250,8 @@ def noise_floor(image: np.ndarray) -> NoiseFloor:
         return NoiseFloor(math.nan, math.nan)
     off_axis = _ROWS * _COLUMNS > 0  # stripes lie on the axes
     (middle, following), (highest, _) = (
-        [_band(mean, *band, off_axis) for mean in _quietest(patches[1] * off_axis, *band)]
-        for band in ((0.6, 0.85), (0.85, 2))
+        [_band(one, low, high, off_axis) for one in _quietest(patches[1] * off_axis, low, high)]
+        for low, high in ((0.6, 0.85), (0.85, 2))
     )
     if not (middle > 0 and highest > 0):
         return NoiseFloor(math.nan, math.nan)

@@ -114,7 +114,7 @@ def refine(solver: Deconvolution, mu: float, trust: float, progress: Progress) -
     )
     worse = solver.as_scene(np.minimum(new / (_WORSE * (old + 1)), 1e4), "edge")
     solver.x -= convex
-    share, lag = np.float32(_CONVEX_SHARE[photons.ndim])
+    share, lag = _CONVEX_SHARE[photons.ndim]
     kept = share / (1 + np.square(solver.as_scene(np.minimum(old / (new + 1), 1e4), "edge") / lag))
     trust *= mu**2 / (mu**2 + _LEAST_MU**2)
     solver.x *= (1 - kept) * np.float32(trust) / (1 + np.square(worse * worse))
