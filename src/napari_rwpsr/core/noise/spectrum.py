@@ -51,7 +51,7 @@ _NO_FLOOR = 100  # the middle band's power over the finest one's: real noise lef
 _TIE_PIXELS = 2**17
 
 
-def _patches(images: Sequence[Image], most: int, fewest: int) -> tuple[np.ndarray, ...] | None:
+def _patches(images: Sequence[Image], most: int, fewest: int) -> tuple[Any, ...] | None:
     """Returns the patches' levels, their 8 × 8 DCT power and its unit, or None if too few."""
     samples = [sample_patches(*image, most // len(images), SIDE // 2) for image in images]
     level, spectrum = (np.concatenate(parts) for parts in zip(*samples, strict=True))
