@@ -121,6 +121,13 @@ def test_what_is_no_bead_image_is_refused(image, message):
         measure_alignment(image)
 
 
+def test_a_few_pairs_among_many_spots_are_taken_for_a_specimen():
+    shape, image = (108, 128), beads()
+    image[1] = image[1].clip(0, 105) + spots(places_in(shape)[1][:5], shape)
+    with pytest.raises(ValueError, match="Only 5 beads pair up"):
+        measure_alignment(image)
+
+
 def test_an_alignment_must_fit_the_image():
     with pytest.raises(ValueError, match="alignment has 2 entries but the image has 3"):
         super_resolve(np.ones((3, 8, 8)), alignment=measure_alignment(beads()))

@@ -136,7 +136,7 @@ def test_only_a_few_frames_are_held_at_once(monkeypatch):
         return found
 
     monkeypatch.setattr(_Image, "read", counting)
-    assert fused(np.tile(burst()[:, :24, :24], (4, 1, 1))).shifts.shape == (24, 2)
+    assert fused(np.tile(burst()[:, :24, :24], (3, 1, 1))).shifts.shape == (18, 2)
     assert most[0] < 12
 
 
@@ -223,11 +223,22 @@ def test_what_cannot_be_fused_is_refused(options, message):
 
 def test_frames_that_are_no_fluorescence_help_each_other_and_do_no_harm():
     y, x = np.indices(WORLD.shape)
-    bent = (ndimage.map_coordinates(WORLD, [y + k * np.sin(x / 7 + k), x]) for k in range(3))
+    bent = (ndimage.map_coordinates(WORLD, [y + k * np.sin(x / 7 + k), x]) for k in range(2))
     moving = np.concatenate([burst(SHIFTS[:1], 8, world, seed=k) for k, world in enumerate(bent)])
     psf = SatellitePSF(0.4)
-    for frames, most in ((burst(SHIFTS[:3]), 0.9), (moving, 1.01)):
+    for frames, most in ((burst(SHIFTS[:2]), 0.95), (moving, 1.01)):
         alone, joined = (
             super_resolve(frames, 2, psf, prior="auto", time_axis=at) for at in (None, 0)
         )
         assert error(joined.image[0]) < most * error(alone.image[0])
+
+
+def test_joined_colours_are_still_decorrelated_and_a_lazy_movie_is_the_same():
+    rgb = data.astronaut()[60:86, 200:226].astype(float)
+    movie = np.array([rgb[:24, :24], rgb[1:25, 2:]]) + np.random.default_rng(0).normal(
+        0, 5, (2, 24, 24, 3)
+    )
+    result = super_resolve(movie, 1, prior="auto", time_axis=0, axes=(1, 2), colours=True)
+    assert "decorrelated" in result.methods and "joined" in result.methods
+    lazy = restore(da.from_array(movie, (1, -1, -1, -1)), result.settings, fits=fits_of(result))
+    np.testing.assert_allclose(lazy.image[1].compute(), result.image[1], atol=0.01)

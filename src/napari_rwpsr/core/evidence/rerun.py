@@ -153,7 +153,7 @@ class Rerun:
 
     def solve_one(self, index: Index, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
         """Returns the result and residual of one image. Other frames are read, but not solved."""
-        if not self.settings.joins_frames:
+        if not self.settings.joins_frames or isinstance(self.fits[index], MixedFit):
             result = self.solve(progress)
             return result.image[index], result.residual[index]
         layout, fit = self.layout, self.fits[index]

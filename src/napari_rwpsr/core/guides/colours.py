@@ -50,7 +50,6 @@ def _may_mix(settings: Settings) -> bool:
         and all(isinstance(rule, str) for rule in rules)
         and settings.noise == "gaussian"
         and settings.floor is None
-        and not settings.joins_frames
     )
 
 
@@ -93,7 +92,9 @@ def solve_colours(
     found = (*notes, *result.notes), flaws
     if request.is_lazy:
         solve = partial(_solve_block, inner, mixing)
-        build = partial(lazy_blocks, solve, arranged, [], layout, fits, request.tile, 0)
+        build: Any = partial(lazy_blocks, solve, arranged, [], layout, fits, request.tile, 0)
+        if settings.joins_frames:  # a block by itself would lack its neighbours in time
+            build = partial(_unmixed_lazily, result, arranged, layout, mixing)
         return Result(
             build(), result.warnings, settings, fits, partial(build, residual=True), *found
         )
@@ -102,6 +103,17 @@ def solve_colours(
         for solved in (result.image, result.residual)
     )
     return Result(fine, result.warnings, settings, fits, residual.view, *found)
+
+
+def _unmixed_lazily(
+    mixed: Result, arranged: Any, layout: Layout, mixing: np.ndarray, residual: bool = False
+) -> Any:
+    solved = (mixed.residual if residual else mixed.image).rechunk({layout.channel_position: -1})
+    zoom = zip(solved.chunks, np.floor_divide(solved.shape, arranged.shape).tolist(), strict=True)
+    data = arranged.rechunk([tuple(n // f for n in sizes) for sizes, f in zoom])
+    given = sample.as_arranged(layout), mixing, not residual
+    work = lambda block, bands: _unmixed(block.copy(), bands, *given)  # noqa: E731
+    return layout.restore_order(solved.map_blocks(work, data, meta=solved._meta))
 
 
 def _of_mixtures(mixed: Any, settings: Settings, tile_size: TileSize = None) -> Request:

@@ -26,6 +26,7 @@ from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 
 _FEWEST = 4  # pairs of beads: fewer could have matched by chance
 _LEAST_PAIRED = 0.4  # of the sparser channel's beads, as fewer suggest a specimen
+_FEW, _LEAST_USED = 20, 0.2  # so do under 20 pairs, if they are under a fifth of all the spots
 _NEAR = 1.5  # FWHM, within which two beads pair; crowded ones, within 3, are rejected before
 _STRAY = 4.0  # times the median error, beyond which a pair is not of one bead
 _MOST_SLOPE = 0.2  # of d along y and x. Optics give a few thousandths.
@@ -100,7 +101,8 @@ def measure_alignment(
     (first, widths, spots), scale = found[0], np.ones(len(shape)) if sizes is None else sizes
     for at, (own, _, _) in enumerate(found[1:], 1):
         matrix, before, left = _fitted(first, own, widths, middle)
-        if len(left) < max(_FEWEST, _LEAST_PAIRED * min(len(first), len(own))):
+        usable = min(len(first), len(own))
+        if len(left) < max(_FEWEST, _LEAST_PAIRED * usable, min(_FEW, _LEAST_USED * spots)):
             raise ValueError(
                 f"Only {len(left)} beads pair up, of the {len(first)} in channel 0 and the "
                 f"{len(own)} in channel {at} that are neither saturated, crowded nor cut off. Give "

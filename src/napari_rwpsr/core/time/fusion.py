@@ -37,7 +37,8 @@ from napari_rwpsr.core.time.shifted import Law, Misfit, Sums, mixing, pooled, se
 
 # Of the regulariser. Fitted to each scene it did no better, and it would hide a wrong blur.
 ORDER = 1.5
-_ROUNDS = 3  # of refinement: a further one moves the shifts by thousandths of a pixel
+_ROUNDS = 4  # of refinement: a further one moves the shifts by thousandths of a pixel
+_NEIGHBOUR_ROUNDS = 3  # fewer for neighbours in time, where every frame pays for its own
 _CANDIDATES = 5  # frames, among which the one that is most like the others is sought
 _BEYOND_CHANCE = 4.5  # standard deviations of the correlation, at which its peak is believed
 _LEAST_GAIN, _LEAST_SHARE = 0.15, 0.05  # of the usual frame's: below either, a frame is left out
@@ -193,7 +194,7 @@ class _Steps:
     def brightened(self, turn: int) -> Frames:
         """Returns the frames with new gains and offsets, which leave the scene's unit as it is.
 
-        In the first turn the gains stay, since the start holds the noise of some frames only.
+        In the first turn the gains stay, like the shifts: the start holds some frames' own noise.
         """
         frames, (weight, difference, level, pixels) = self._frames, self._levels.T
         gain = (turn > 0) * self.normals[:, 0, -1] / (self.normals[:, 0, 0] + _DOUBT**-2)
@@ -255,7 +256,7 @@ def learn(
                 scene.solve(own, laws[at], step.part(1, 1))
         if not frames:
             return [None] * len(channels)
-        change, warp = _motion(normals)
+        change, warp = _motion(normals * (turn > 0))
         frames = {at: replace(one, shifts=one.shifts + change) for at, one in frames.items()}
     for at, one in frames.items():
         frames[at] = replace(one, shares=one.shares * (one.shares > _LEAST_SHARE * max(one.shares)))
@@ -299,12 +300,12 @@ def helped(
     scene.start(frames)
     nyquist = [np.zeros(1)] * (len(shape) - 1) + [np.array([np.pi / imaging.factors[-1]])]
     slip = _SLIP * max(2 / np.pi * abs(response(imaging.kernel, nyquist).item()), 0.15)
-    for turn in range(_ROUNDS):
+    for turn in range(_NEIGHBOUR_ROUNDS):
         usual = np.outer([_IN_LEVEL, 1], [(noise_std / frames.gains[own]) ** 2, 0, slip**2])
-        steps, step = _Steps(frames, usual, shape), progress.item(turn, _ROUNDS)
+        steps, step = _Steps(frames, usual, shape), progress.item(turn, _NEIGHBOUR_ROUNDS)
         scene.solve(steps.gather(scene, step), law, step.part(1, 1))
         gain, offset = float(frames.gains[own]), float(frames.offsets[own])
-        shifts = frames.shifts + _motion(steps.normals)[0]
+        shifts = frames.shifts + _motion(steps.normals * (turn > 0))[0]
         frames = replace(steps.brightened(turn), shifts=shifts - shifts[own])
     image, level, ratio = scene.image(), problem.scaling.level(offset), gain / problem.scaling.scale
     scene.cropped(image)[:] = (alone - level) / ratio

@@ -243,8 +243,10 @@ class Sums:
         """Returns the data at a sample of the groups, as one of this many `parts`."""
         band, (mixed, seen) = self.band, self._mixing()
         lowest = [nu.ravel()[:n] for nu, n in zip(band.frequency, band.shape, strict=True)]
-        radius = reduce(np.add.outer, ((nu - nu.round()) ** 2 for nu in lowest)).ravel() ** 0.5
-        chosen = np.random.default_rng(0).permutation(np.flatnonzero(radius > _LOWEST))
+        lowest = [nu - nu.round() for nu in lowest]
+        radius = reduce(np.add.outer, map(np.square, lowest)) ** 0.5
+        is_judged = (radius > _LOWEST) & (lowest[-1] >= 0)  # the other half mirrors these
+        chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_judged))
         chosen = chosen[: _JUDGED // (parts * len(mixed))]
         strengths, vectors = np.linalg.eigh(mixed)
         kept = strengths > 1e-4 * strengths[-1]
