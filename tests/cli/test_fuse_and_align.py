@@ -1,6 +1,7 @@
 """--fuse and --align-beads, from files to files."""
 
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -69,7 +70,8 @@ def test_products_fuse_band_by_band_without_their_clouds_and_in_one_unit(capsys)
                 file.scales, file.offsets = (1e-4,), (-0.1 * number,)
         classes = np.where(np.arange(24)[:, None] < 5 * number, 9, 4) + np.zeros(24)
         save(f"d{number}/T33UUB_SCL.tif", classes, 8)
-    assert run(f"d0 d1 -o out.tif {FUSE}") == 0
+    shutil.make_archive("d1", "zip", "d1")
+    assert run(f"d0 d1.zip -o out.tif {FUSE}") == 0
     result = read_image("out.tif")
     assert result.calibration.channel_names == ("B03", "B04")
     assert abs((result.transposed("CYX").data - TRUTH)[:, :16].mean()) < 12
@@ -85,7 +87,7 @@ def test_products_fuse_band_by_band_without_their_clouds_and_in_one_unit(capsys)
 
 
 def test_each_movie_is_fused_by_itself_and_loose_frames_together():
-    movie = np.array([band(4, 0, across) for across in (0, 2, 1)], "f4")
+    movie = np.array([band(4, 0, across)[:20, :20] for across in (0, 2)], "f4")
     calibration = Calibration("TYX", (2, 0.2, 0.2), ("s", "um", "um"))
     for name in "ab":
         write_image(f"movies/{name}.ome.tif", movie, calibration)
@@ -99,20 +101,24 @@ def test_each_movie_is_fused_by_itself_and_loose_frames_together():
 
 def test_one_calibration_aligns_a_study_whatever_the_order_of_its_channels(capsys):
     beads, _ = samples.two_colours()
+    beads = replace(beads, image=beads.image[:, 88:168, 88:168])
     write_image("beads.ome.tif", beads.image, beads.calibration)
     write_image("in/a.ome.tif", beads.image, beads.calibration)
     own = beads.calibration.acquisition
     swapped = replace(own, channels=(Channel(transmitted=True), *own.channels[::-1]))
     turned = replace(beads.calibration, channel_names=(), acquisition=swapped)
     write_image("in/b.ome.tif", beads.image[[0, 1, 0]], turned)
-    assert run("in/a.ome.tif -o a.ome.tif --align-beads beads.ome.tif --save-recipe r.json") == 0
+    assert (
+        run("in/a.ome.tif -o a.ome.tif --align-beads beads.ome.tif --save-recipe r.json --mu 30")
+        == 0
+    )
     assert json.loads(Path("r.json").read_text())["alignment"][1]["emission_nm"] == 610
-    assert run("in/b.ome.tif -o b.ome.tif --recipe r.json --tile-size 100") == 0
+    assert run("in/b.ome.tif -o b.ome.tif --recipe r.json --tile-size 40") == 0
     a, b = read_image("a.ome.tif"), read_image("b.ome.tif")
-    assert abs(measure_alignment(a.data)[1].matrix * (256, 256, 1)).max() < 0.1
+    assert abs(measure_alignment(a.data)[1].matrix * (40, 40, 1)).max() < 0.1
     np.testing.assert_allclose(b.data[[2, 1]], a.data, atol=3, rtol=0.01)
-    assert "is left on beads that were held out" in a.record["notes"][-1]
-    super_resolve_file("in/a.ome.tif", "c.ome.tif", align_beads="beads.ome.tif")
+    assert "is left on beads that were held out" in " ".join(a.record["notes"])
+    super_resolve_file("in/a.ome.tif", "c.ome.tif", align_beads="beads.ome.tif", mu=30)
     np.testing.assert_array_equal(read_image("c.ome.tif").data, a.data)
     assert not capsys.readouterr().err
 

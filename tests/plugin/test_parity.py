@@ -1,6 +1,7 @@
 """The form, the batch widget, the command and Python give the same pixels and the same record."""
 
 import shlex
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import ndimage
 from napari_rwpsr.cli import main
 from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
+from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.work.records import whole_record
@@ -111,6 +113,76 @@ def test_a_movie_whose_frames_are_joined(user):
     user.viewer.open(source := movie(), plugin=PLUGIN)
     user.subject.time.value, user.options.factor.value = True, 1
     assert_all_alike(user, user.run_all(), source, time=True, factor=1)
+
+
+def test_a_movie_that_is_fused_and_then_retuned(user):
+    frames = np.array([seen(4, start)[:16, :16] for start in (0, 2)], "f4")
+    user.viewer.open(
+        source := micrograph("TCYX", np.stack([frames, frames / 2], 1), DYES), plugin=PLUGIN
+    )
+    user.subject.time.value = user.subject.fuse.value = True
+    user.options.method.value = "gradient"
+    assert not user.subject.time.value
+    results = user.run_all()
+    assert (
+        assert_all_alike(user, results, source, fuse=True, prior="gradient").calibration.axes
+        == "CYX"
+    )
+    np.testing.assert_allclose(results[1].translate, (-0.025, -0.025))
+    before = results[1].data
+    assert "2 of 2 frames counted" in user.notes()
+    user.drag(whole_record(results[1].metadata)["mu"][1] / 300)
+    assert np.diff(results[1].data).std() < np.diff(before).std()
+
+
+def test_dates_in_layers_and_in_a_batch(user):
+    for start in (0, 2):
+        save(f"dates/d{start}.tif", seen(4, start)[:16, :16], 4, start)
+        user.viewer.open(f"dates/d{start}.tif", plugin=PLUGIN)
+    wait(lambda: not user.subject.fuse.visible)
+    user.viewer.layers.select_all()
+    wait(lambda: user.subject.fuse.visible)
+    user.subject.fuse.value = True
+    results = user.run_all()
+    with batch_of(user, "dates") as batch:
+        batch.fuse.value = True
+    assert_all_alike(user, results, "dates", ["batch/dates_fused_rwpsr.tif"], fuse=True)
+
+
+def test_colours_that_are_aligned_by_beads(user):
+    beads, cells = samples.two_colours()
+    write_image("beads.ome.tif", beads.image[:, 88:168, 88:168], beads.calibration)
+    write_image("in.ome.tif", cells.image[:, 88:168, 88:168], cells.calibration)
+    user.viewer.open("in.ome.tif", plugin=PLUGIN)
+    assert "Align by beads" not in user.labels()
+    own = user.viewer.layers.selection.copy()
+    user.viewer.open("beads.ome.tif", plugin=PLUGIN)
+    user.viewer.layers.selection = own
+    wait(lambda: "Align by beads" in user.labels())
+    user.options.method.value = "gradient"
+    _, entry = user.form.align.choices  # the specimen is not offered
+    user.form.align.value = entry
+    wait(lambda: "held out" in user.message)
+    results = user.run_all()
+    expected = assert_all_alike(
+        user, results, "in.ome.tif", align_beads="beads.ome.tif", prior="gradient"
+    )
+    assert np.isnan(expected.data[1, -1]).all()
+    user.form.show_recipe(user.form.recipe())
+    assert user.form.align.current_choice == "As in the recipe"
+    assert user.form.requests()[1].settings.shift_of(0).report
+
+
+@contextmanager
+def batch_of(user, source):
+    """Yields the batch widget to be set, and then runs it into the folder "batch"."""
+    batch = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
+    batch.set_inputs([source])
+    batch.output.value, batch.report.value = "batch", False
+    yield batch
+    batch.run()
+    wait(lambda: not batch.runs.busy)
+    user.viewer.window.remove_dock_widget(batch)
 
 
 def test_a_guided_band(user):

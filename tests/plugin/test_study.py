@@ -15,6 +15,7 @@ from napari_rwpsr.batch import run as batch
 from napari_rwpsr.batch.study import REPORT
 from napari_rwpsr.core import Settings, restore
 from napari_rwpsr.io import Calibration, read_image, write_image
+from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.results import tuning
 from napari_rwpsr.plugin.work import task
@@ -44,6 +45,20 @@ def widget(user):
 
 def rows(widget):
     return [widget.table.item(at).text() for at in range(widget.table.count())]
+
+
+def test_a_batch_is_aligned_by_a_file_of_beads(widget, tmp_path):
+    beads = samples.two_colours()[0]
+    for name in ("beads", "in/a"):
+        write_image(
+            tmp_path / f"{name}.ome.tif", beads.image[:, 104:152, 104:152], beads.calibration
+        )
+    widget.set_inputs([tmp_path / "in"])
+    widget.beads.value = str(tmp_path / "beads.ome.tif")
+    widget.run()
+    wait(lambda: not widget.runs.busy)
+    result = read_image(tmp_path / "in/rwpsr_results/a_rwpsr.ome.tif")
+    assert "chromatic shift" in result.record["methods"] and np.isnan(result.data[1, -1]).all()
 
 
 def test_the_panel_gives_a_verdict_and_the_resolution_and_folds_the_rest(user):

@@ -52,9 +52,9 @@ from napari_rwpsr.job.beside import curve_of, uncertainty_of
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.fingerprint import fingerprint
-from napari_rwpsr.job.frames import as_date, frames_letter, stacked
+from napari_rwpsr.job.frames import as_date, frames_letter
 from napari_rwpsr.job.job import Job
-from napari_rwpsr.job.plan import plan
+from napari_rwpsr.job.plan import plan, plan_dates
 from napari_rwpsr.job.products import ProductJob
 
 _LARGE_BYTES = 10**9  # the size of a larger result is announced before the run
@@ -245,17 +245,15 @@ def opened(
     source = sources[0]
     if choices.as_recipe.fuse:
         with scratch_beside(near) as scratch:
-            dates = {
-                one: as_date(
-                    read_product(one, scratch / str(at), progress.item(at, len(sources))), choices
-                )
-                if is_whole_product(one, choices)
-                else read_input(one, series, choices)
-                for at, one in enumerate(sources)
-            }
-            job = plan(stacked(dates, choices), choices, source_name(source))
-            named = {"dates": list(map(source_name, sources))} if sources[1:] else {}
-            yield replace(job, entries={**job.entries, **named})
+            dates = {}
+            for at, one in enumerate(sources):
+                if is_whole_product(one, choices):
+                    (own := scratch / str(at)).mkdir(parents=True)
+                    product = read_product(one, own, progress.item(at, len(sources)))
+                    dates[one] = as_date(product, choices)
+                else:
+                    dates[one] = read_input(one, series, choices)
+            yield plan_dates(dates, choices, source_name(source))
         return
     if is_whole_product(source, choices):
         with scratch_beside(near) as scratch:

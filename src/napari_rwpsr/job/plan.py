@@ -1,6 +1,7 @@
 """From an image and the user's choices to a job: the automatic plan, with the choices over it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
@@ -36,7 +37,7 @@ from napari_rwpsr.io.reading import with_nan
 from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.frames import first_frame
+from napari_rwpsr.job.frames import first_frame, stacked
 from napari_rwpsr.job.job import Job, whole
 from napari_rwpsr.job.products import ProductJob
 
@@ -113,6 +114,15 @@ def plan(
     )
     areas = tuple(filter(None, (native.extent, choices.area)))
     return replace(job.narrowed(_window(image, choices)), areas=areas)
+
+
+def plan_dates(
+    dates: Mapping[Path, Image], choices: Choices, name: str, glance: bool = False
+) -> Job:
+    """Returns the job that fuses separate images, or the frames of a single one."""
+    job = plan(stacked(dates, choices), choices, name, glance)
+    named = {"dates": [path.name for path in dates]} if len(dates) > 1 else {}
+    return replace(job, entries={**job.entries, **named})
 
 
 def _window(image: Image, choices: Choices) -> tuple[slice, ...]:

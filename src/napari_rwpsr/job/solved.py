@@ -70,6 +70,11 @@ class Solved:
         """Returns the result with its pixels in memory."""
         return replace(self, image=in_memory(self.image, progress, "Sharpening"))
 
+    def landed(self) -> Any:
+        """Returns the image on the final grid. One read back from an output lies there already."""
+        is_output = self.is_stored and self.job.onto is None
+        return self.image if is_output else self.job.landed(self.image)
+
     def channel(self, index: int) -> Self:
         """Returns one channel's part, without the channel axis. Its pixels are views."""
         axis, position = self.job.settings.channel_axis, self.job.layout.channel_position

@@ -105,31 +105,27 @@ def dates() -> Sample:
 
 def two_colours() -> tuple[Sample, Sample]:
     """Simulates beads, and vesicles that hold both dyes, under an objective that parts colours."""
-    rng, (y, x) = np.random.default_rng(8), np.indices((256, 256)) - 127.5
-    lattice = np.mgrid[-110:120:20, -110:120:20].reshape(2, -1).T
-    dyes = (
-        Channel(520, modality="widefield", colour="#00ff00"),
-        Channel(610, modality="widefield", colour="#ff00ff"),
-    )
-    optics = replace(_WIDEFIELD, channels=dyes)
-    calibration = Calibration(
-        "CYX", (1, 0.1, 0.1), (None, "um", "um"), (), ("green", "red"), acquisition=optics
-    )
+    rng, colours = np.random.default_rng(8), {520: "#00ff00", 610: "#ff00ff"}
+    psfs = tuple(replace(_OPTICS, wavelength_nm=nm) for nm in colours)
+    dyes = tuple(Channel(nm, modality="widefield", colour=one) for nm, one in colours.items())
+    settings, optics = Settings(psf=psfs, pixel_size=0.1), replace(_WIDEFIELD, channels=dyes)
+    sizes, near = ((1, 0.1, 0.1), (None, "um", "um")), np.mgrid[-12:13, -12:13]
 
-    def seen(name: str, places: np.ndarray, radius: float) -> Sample:
-        light = np.zeros((2, 256, 256))
-        for own, sigma, moved in zip(
-            light, (0.95, 1.1), (places, 1.006 * places + (1.1, -0.8)), strict=True
-        ):
-            for row, column in moved:
-                own += np.exp(-(((np.hypot(y - row, x - column) - radius) / sigma) ** 2) / 2)
-        counts = 100 + 2 * rng.poisson(5 + light * (200 if radius else 1500))
-        return Sample(
-            name, counts.astype(np.uint16), Settings(psf=_OPTICS, pixel_size=0.1), calibration
-        )
+    def seen(name: str, places: np.ndarray, radius: float, stage_um: float) -> Sample:
+        light = []
+        for at, moved in enumerate((places, 1.006 * places + (2.2, -1.6))):
+            scene = np.zeros((_SIDE, _SIDE))
+            for whole, part in zip(*np.divmod(moved + (_SIDE - 1) / 2, 1), strict=True):
+                ring = np.exp(-((np.hypot(*(near - part[:, None, None])) - radius) ** 2))
+                scene[tuple(near + whole.astype(int)[:, None, None])] += 5e4 * ring / ring.sum()
+            light.append(degrade(scene, settings.of_channel(at), 0)[1].clip(0))
+        counts = (100 + 2 * rng.poisson(5 + np.array(light))).astype(np.uint16)
+        about = Calibration("CYX", *sizes, (0, 0, stage_um), ("green", "red"), acquisition=optics)
+        return Sample(name, counts, settings, about)
 
-    beads = seen("beads", lattice + rng.uniform(-4, 4, lattice.shape), 0)
-    return beads, seen("vesicles", rng.uniform(-120, 120, (70, 2)), 2.5)
+    lattice = np.mgrid[-220:240:40, -220:240:40].reshape(2, -1).T
+    beads = seen("beads", lattice + rng.uniform(-8, 8, lattice.shape), 0, 0.1)
+    return beads, seen("vesicles", rng.uniform(-230, 230, (70, 2)), 5, 0)
 
 
 def two_resolutions() -> tuple[Sample, Sample]:

@@ -18,11 +18,14 @@ from napari_rwpsr.batch.console import Console, FileStatus
 from napari_rwpsr.batch.run import Batch
 from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
 from napari_rwpsr.core import ProgressCallback, asks_for_action
+from napari_rwpsr.io import read_image
+from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs
 from napari_rwpsr.plugin.files.reader import LayerData, read_layers
+from napari_rwpsr.plugin.form.options import field_for
 from napari_rwpsr.plugin.form.wording import in_form_words
 from napari_rwpsr.plugin.inputs.calibrated import PATH_KEY
 from napari_rwpsr.plugin.main.widget import become_tab
@@ -146,8 +149,15 @@ class BatchWidget(DockedWidget):
         self.uncertainty = CheckBox(text="Write the uncertainty too")
         self.uncertainty.tooltip = wrapped("A second file for each. It takes up to five runs.")
         folder = row("Results in", self.output, browse, stretch=self.output)
-        ticks = self.subfolders, self.report, self.uncertainty
-        self.fields = column([folder, self.treatment, *ticks])
+        self.fuse = field_for("fuse")
+        about_beads = wrapped(Choices.model_fields["alignment"].description or "")
+        self.beads = LineEdit(tooltip=about_beads)
+        self.beads.native.setPlaceholderText("none")
+        find = PushButton(text="…", tooltip="Choose the file of beads.")
+        find.clicked.connect(self._choose_beads)
+        beads = row("Align by beads", self.beads, find, stretch=self.beads)
+        ticks = self.fuse, self.subfolders, self.report, self.uncertainty
+        self.fields = column([folder, self.treatment, beads, *ticks])
         self.pickers = (
             parts.button("Choose files…", "The images to process.", self._choose_files),
             parts.button("Choose a folder…", "All the images in it.", self._choose_folder),
@@ -191,21 +201,31 @@ class BatchWidget(DockedWidget):
         if path := QFileDialog.getExistingDirectory(self, "Results in", self.output.value):
             self.output.value = path
 
+    def _choose_beads(self) -> None:
+        if path := QFileDialog.getOpenFileName(self, "Choose the beads")[0]:
+            self.beads.value = path
+
     def run(self) -> None:
         if not (self.inputs and self.output.value.strip()):
             raise ValueError("Choose the files or their folder, and a folder for the results.")
         folder = Path(self.output.value.strip()).expanduser().absolute()
         choices = self.treatment.choices_for_all()
+        beads = [Path(text).expanduser() for text in [self.beads.value.strip()] if text]
+        if choices.same_as and (beads or self.fuse.value):
+            raise ValueError(
+                "That result decides the fusing and the alignment too. Clear them here."
+            )
+        choices = choices.changed(fuse=True) if self.fuse.value else choices
         study = Study(
             self.inputs,
             f"{folder}/",
-            Outputs(skip_existing=True, uncertainty=self.uncertainty.value),
+            Outputs(skip_existing=True, uncertainty=self.uncertainty.value, spared=beads),
             products=choices.auto,
             recursive=self.subfolders.value,
             report="" if self.report.value else None,
         )
         self.status.say("")
-        work = partial(_run, study, choices, self)
+        work = partial(_run, study, choices, beads, self)
         self.runs.submit(work, partial(self._done, self.report.value))
 
     def cancel(self) -> None:
@@ -268,7 +288,11 @@ class _Posting(Console):
 
 
 def _run(
-    study: Study, choices: Choices, widget: BatchWidget, progress: ProgressCallback
+    study: Study,
+    choices: Choices,
+    beads: list[Path],
+    widget: BatchWidget,
+    progress: ProgressCallback,
 ) -> list[str]:
     """Runs the batch, and returns the warnings on the whole of it.
 
@@ -278,6 +302,8 @@ def _run(
         study.folder.mkdir(parents=True, exist_ok=True)
         path = study.folder / f"rwpsr_reference_{reference.entry['decisions']}.json"
         path.write_text(json.dumps(reference.record), "utf-8")
+    for path in beads:
+        choices = choices.changed(alignment=alignment_in(read_image(path, lazy=True), progress))
     console = _Posting(widget, progress)
     Batch(study, choices, console).run()
     return console.warnings

@@ -208,7 +208,11 @@ class Settings:
     alignment: Annotated[
         ChannelShift | tuple[ChannelShift, ...] | None,
         Checked.optional(_each(_shift)),
-        _shown("Align the channels", "Undoes the shift between colours that beads show."),
+        _shown(
+            "Align by beads",
+            "Corrects the shift between colours that an image of multicolour beads shows. Never "
+            "give the specimen, which would manufacture colocalisation.",
+        ),
     ] = None
     zero: Annotated[
         float | tuple[float | None, ...] | None,

@@ -23,12 +23,12 @@ def needs_recipe_file(settings: Mapping[str, Any]) -> bool:
     return not is_named or any(map(_holds_array, settings.values()))
 
 
-def command_line(given: Mapping[str, Any], path: str = "INPUT") -> str:
+def command_line(given: Mapping[str, Any], *paths: str) -> str:
     """Returns the `rwpsr run` command that sets `given`, quoted for this platform's shell.
 
     Its keys name the flags. A list repeats its flag, as does a tuple of PSFs.
     """
-    words = ["rwpsr", "run", path, "-o", "results"]
+    words = ["rwpsr", "run", *(paths or ["INPUT"]), "-o", "results"]
     for name, value in given.items():
         flag = "--" + name.replace("_", "-")
         if isinstance(value, bool):
@@ -64,6 +64,10 @@ def python_call(settings: Settings, guided: bool = False) -> str:
             setup = (
                 f"from napari_rwpsr.io import load_recipe\n\nrecipe = load_recipe({RECIPE_FILE!r})"
             )
+    if settings.fuse:
+        arguments.append(
+            "    # The frames come first, and the axes above are those of one frame.\n"
+        )
     if guided:
         arguments.append("    guides=guides,  # on the result's grid\n")
     imports = f"from napari_rwpsr import {', '.join(sorted(names))}"

@@ -227,8 +227,8 @@ def dates_sample() -> list[LayerData]:
 
 def colours_sample() -> list[LayerData]:
     beads, vesicles = map(_sample_layers, samples.two_colours())
-    for _, keywords, _ in beads:
-        keywords["visible"] = False
+    for (_, hidden, _), (_, shown, _) in zip(beads, vesicles, strict=True):
+        hidden["visible"], shown["metadata"][PRODUCT_KEY] = False, "vesicles"  # selected together
     return [*beads, *vesicles]
 
 

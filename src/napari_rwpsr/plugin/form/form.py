@@ -58,7 +58,10 @@ class Form(parts.Scrolled):
         self.edit.clicked.connect(self._open_psf)
         self.add_psf = _button("Add the PSF as a layer", "One blurred point, on the result's grid.")
         self._summary = row("PSF", self.line, self.edit, stretch=self.line)
-        psf = [self._summary, self.psf.kind, *self.psf.rows, subject.pixel_row]
+        self.align = field_for("alignment", {AUTOMATIC: "None"})
+        self.beads: dict[str, list[Source]] = {}  # the layers of each of its entries
+        self.alignments: dict[str, Any] = {}  # and what was measured in them
+        psf = [self._summary, self.psf.kind, *self.psf.rows, subject.pixel_row, self.align]
         method = self.options.factor, self.options.method
         self.first = column([*subject.rows, self.guides, *psf, *method])
         of_psf = [*self.psf.optics.folded, self.refine]
@@ -167,7 +170,21 @@ class Form(parts.Scrolled):
         subject.pixel_row.visible = is_open and not (is_map and sources[0].pixel_um)
         self.options.factor.visible = not guides
         self.refine.visible = has_optics and not is_map
+        self._offer_beads(sources)
         self._describe(jobs, asks)
+
+    def _offer_beads(self, sources: Sequence[Source]) -> None:
+        """Lists the other images in several colours. The specimen's own layers are never beads."""
+        chosen = [one.layer() for one in sources]
+        found = (one for one in layers.image_layers(self._viewer) if one not in layers.made_from)
+        images = images_among([Source.of(one) for one in found]) if sources else []
+        coloured = [own for own in images if _has_dyes(own)]
+        others = [own for own in coloured if not any(one.layer() in chosen for one in own)]
+        self.beads = {str(getattr(own[0].layer(), "unique_id", "")): own for own in others}
+        named = {key: own[0].name for key, own in self.beads.items()}
+        self.align.narrow_to({AUTOMATIC: "None"} | named)
+        is_near = bool(others) or self.psf.kind.value == "measured"
+        self.align.visible = bool(self.align.value) or (is_near and len(others) < len(coloured))
 
     def _describe(self, jobs: list[Job], asks: bool) -> None:
         """Shows where the automatic PSF comes from, with the plan's warnings and notes."""
@@ -231,6 +248,7 @@ class Form(parts.Scrolled):
             self.subject.show(recipe)
             self.options.show(recipe)
             self.psf.show(recipe.psf)
+            self.align.put(recipe.alignment)
             self.refine.value = recipe.refine_psf
             self._general, self._typed = self._instrument(), {}
         self.refresh()
@@ -254,8 +272,10 @@ class Form(parts.Scrolled):
         """
         sources, guides = self.guides.split(self.subject.sources())
         is_product = self.guides.is_automatic and are_one_product(sources, guides)
+        if dates := self.subject.dates():
+            sources, guides, is_product = dates[0], [], False
         tasks = []
-        for own in [sources] if is_product else images_among(sources):
+        for own in [sources] if is_product or dates else images_among(sources):
             given = self._given(own[0], bool(guides), self.psf.get())
             lists = {name: one for name in PER_CHANNEL if isinstance(one := given.get(name), tuple)}
             if len(sources) > 1 and own[0].calibration.channel_axis is None:
@@ -271,8 +291,12 @@ class Form(parts.Scrolled):
                 )
             if self.guides.ignores_clouds:
                 given["cloud_mask"] = False
+            if isinstance(beads := self.align.get(), str) and beads not in self.alignments:
+                raise ValueError("The beads are not measured yet. If that failed, choose others.")
+            if beads is not None:
+                given["alignment"] = self.alignments[beads] if isinstance(beads, str) else beads
             part = {} if whole else self.subject.part(own[0])
-            tasks.append(Task(own, guides, Choices(**given, **part), is_product))
+            tasks.append(Task(own, guides, Choices(**given, **part), is_product, dates))
         return tasks
 
     def _given(self, source: Source, is_guided: bool, psf: Any) -> dict[str, Any]:
@@ -320,6 +344,12 @@ class Form(parts.Scrolled):
 
 def _button(text: str, tooltip: str) -> PushButton:
     return PushButton(text=text, tooltip=wrapped(tooltip))
+
+
+def _has_dyes(image: Sequence[Source]) -> bool:
+    """Whether an image's layers may be several fluorescence channels."""
+    shape, own = _together(image)
+    return own.channel_count(shape) > 1 and not (image[0].is_map or image[0].rgb)
 
 
 def _on_show(part: Container) -> list[Any]:

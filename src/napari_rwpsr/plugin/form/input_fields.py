@@ -1,6 +1,7 @@
 """The fields that say what to process: the layers, their guides, the part, and missing facts."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import napari
@@ -28,6 +29,7 @@ from napari_rwpsr.plugin.toolkit.fields import (
     row,
     show_only,
 )
+from napari_rwpsr.plugin.work.task import dates_among
 
 _SEVERAL, _NO_AXIS = "several", -1
 _SELECTED, _UNMASKED, _NONE, _ALL = "selected", "unmasked", "none", "all"
@@ -78,14 +80,19 @@ class ImageChoice(Choice):
         self.offer(options, _SEVERAL if len(wanted) > 1 else next(map(_id, wanted), ...))
 
 
+def _untick(other: Any, is_on: bool) -> None:
+    other.value = other.value and not is_on
+
+
 def _id(layer: Layer) -> str:
     return str(layer.unique_id)
 
 
 def _origins(selected: Collection[Layer], images: list[Image]) -> list[Image]:
     found = [layers.made_from[one]() if one in layers.made_from else one for one in selected]
-    # So that the next run is guided like the last, though it selected only its results.
-    runs = (layers.outcomes[one].job for one in selected if one in layers.outcomes)
+    # So that the next run is guided or fused like the last, though it selected only its results.
+    runs = [layers.outcomes[one].job for one in selected if one in layers.outcomes]
+    found += [date.layer() for run in runs for date in run.fused_with]
     found += [guide.layer() for run in runs for guide in run.guided_by if guide.is_band]
     return [layer for layer in images if layer in found]
 
@@ -102,6 +109,9 @@ class InputFields:
             "the blur between the slices of a z-stack.",
         )
         self.time = field_for("time")
+        self.fuse = field_for("fuse")
+        for one, other in ((self.time, self.fuse), (self.fuse, self.time)):
+            one.changed.connect(partial(_untick, other))
         self.channel_axis = Choice(
             "Channels",
             "The axis of the channels or bands. Each gets its own μ, and can have its own PSF.",
@@ -121,7 +131,7 @@ class InputFields:
             {"whole": "The whole image", "view": "What is in view"},
         )
         self.nodata = field_for("nodata")
-        self.rows: list[Widget] = [self.layer, self.scene, self.slices, self.time]
+        self.rows: list[Widget] = [self.layer, self.scene, self.slices, self.time, self.fuse]
         self.folded: list[Widget] = [self.region, self.channel_axis, self.nodata]
         self.is_volume = False  # as Slices says, or else the plan
         self._axis_letters = ""  # of the first layer, which Slices and Channels describe
@@ -206,6 +216,8 @@ class InputFields:
         others = (letter_of(label) for axis, label in labels if axis not in source.plane)
         shown += [self.channel_axis] * (not source.rgb and any(one in "QC" for one in others))
         shown += [self.time] * self._has_frames(source) + [self.scene] * (SCENES_KEY in stated)
+        is_dates = len(self.layer.layers) > 1 and len(dates_among(self.sources())) > 1
+        shown += [self.fuse] * (self._has_frames(source) or is_dates)
         show_only(shown, [*self.rows, self.channel_axis])
         self.scene.offer(stated.get(SCENES_KEY, {}), stated.get(SCENE_KEY))
         self.pixel_size.hint(
@@ -228,6 +240,15 @@ class InputFields:
         depth = depth_of(source) if self.is_volume else ""
         return [source.calibration.axes.index(letter) for letter in f"{depth}YX"]
 
+    @property
+    def fuses(self) -> bool:
+        return self.fuse.value and not self.fuse.native.isHidden()
+
+    def dates(self) -> list[list[Source]]:
+        """Returns each date's layers, if the chosen ones are to be fused with one another."""
+        sources = self.sources()
+        return dates_among(sources) if self.fuses and not self._has_frames(sources[0]) else []
+
     def _has_frames(self, source: Source) -> bool:
         """Whether it has a time axis, or else an unnamed one that is not its depth."""
         lengths = dict(zip(source.calibration.axes, source.shape, strict=True))
@@ -242,6 +263,7 @@ class InputFields:
         given = {
             "nodata": self.nodata.get(),
             "time": (self.time.value and self._has_frames(source)) or None,
+            "fuse": self.fuses or None,
         }
         if depth_of(source) and (self.slices.value or not planned):
             given["volume"] = self.is_volume
@@ -273,6 +295,7 @@ class InputFields:
         size = (size,) * 3 if is_volume and isinstance(size, float) else size
         self.slices.value = self.recipes_slices = "volumes" if is_volume else "planes"
         self.time.put(recipe.joins_frames)
+        self.fuse.put(recipe.fuse)
         self.nodata.put(recipe.nodata)
         for field, text in self._sizes(size, recipe.unit).items():
             field.value = text

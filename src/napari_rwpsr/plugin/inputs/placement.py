@@ -46,18 +46,30 @@ class Placement:
     def is_in_pixels(self) -> bool:
         return all(str(unit) == "pixel" for unit in self.units)
 
+    def without_axis(self, axis: int) -> "Placement":
+        """Returns the placement of the slices along an axis, which no other may be mixed with."""
+        kept = np.delete(np.arange(len(self.scale) + 1), axis)
+        square, own = np.ix_(kept[:-1], kept[:-1]), kept[:-1].tolist()
+        names = (tuple(each[at] for at in own) for each in (self.units, self.axis_labels))
+        linear = self.rotate[square], self._shear_matrix[square], self.affine[np.ix_(kept, kept)]
+        return Placement(self.scale[own], self.translate[own], *linear, *names)
+
     def regridded(self, origin: np.ndarray, step: np.ndarray) -> "Placement":
         """Returns the grid whose pixel j is centred at index origin + j * step of this one."""
         translate = self.translate + self._linear @ origin
         return replace(self, scale=self.scale * step, translate=translate)
 
     @property
-    def _linear(self) -> np.ndarray:
+    def _shear_matrix(self) -> np.ndarray:
         shear = self.shear
         if shear.ndim == 1:
             shear = np.eye(len(self.scale))
             shear[np.triu_indices(len(shear), 1)] = self.shear
-        return self.rotate @ shear @ np.diag(self.scale)
+        return shear
+
+    @property
+    def _linear(self) -> np.ndarray:
+        return self.rotate @ self._shear_matrix @ np.diag(self.scale)
 
     @cached_property
     def matrix(self) -> np.ndarray:

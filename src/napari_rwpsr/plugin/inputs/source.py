@@ -138,6 +138,15 @@ class Source:
         notes = () if self.product else self.metadata.get(NOTES_KEY, ())
         return io.Image(data, self.calibration).noting(*notes)
 
+    def first_along(self, letter: str) -> "Source":
+        """Returns the first slice along the axis with this letter, if the layer has one."""
+        if not letter or (axis := self.calibration.axes.find(letter)) < 0:
+            return self
+        arrays = (as_lazy(one, Settings(1, axes=self.plane)) for one in self.levels)
+        levels = tuple(one[(*[slice(None)] * axis, 0)] for one in arrays)
+        place, own = self.placement.without_axis(axis), self.calibration.without_axes([axis])
+        return replace(self, levels=levels, placement=place, calibration=own)
+
     def with_channels_along(self, axis: int | None) -> "Source":
         """Returns the source with this axis, or none, named as that of its channels."""
         own = self.calibration

@@ -14,6 +14,7 @@ from napari_rwpsr.core import (
     in_memory,
     resolve_blur,
 )
+from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.inputs import selection
@@ -23,6 +24,7 @@ from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.jobs import Runner
 from napari_rwpsr.plugin.toolkit.parts import Status
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.task import joined
 
 
 class BlurTools:
@@ -31,6 +33,20 @@ class BlurTools:
         self.buttons = form.add_psf.native, form.psf.beads.native
         for button, action in zip(self.buttons, (self.add_psf, self.average_beads), strict=True):
             button.clicked.connect(status.guarded(action))
+        form.align.changed.connect(self.measure_beads)
+
+    def measure_beads(self, key: str) -> None:
+        if key in self._form.beads and key not in self._form.alignments:
+            work = partial(alignment_in, joined(self._form.beads[key]))
+            self._runner.submit(work, partial(self._keep_alignment, key))
+
+    def _keep_alignment(self, key: str, shifts: Any) -> None:
+        self._form.alignments[key] = shifts
+        self._form.refresh()
+        moved = enumerate(shifts[1:], 1)
+        self._status.say(
+            " ".join(f"{one.name or f'Channel {at}'}: {one.report}" for at, one in moved)
+        )
 
     def add_psf(self) -> None:
         request = self._form.requests()[0]

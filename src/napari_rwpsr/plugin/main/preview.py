@@ -74,6 +74,11 @@ def _compute(request: LayerRequest, progress: ProgressCallback) -> Outcome:
 def _key(request: LayerRequest) -> tuple[object, ...]:
     """Returns all that decides the preview, as values that can be compared."""
     source, settings = request.source, request.settings
-    pixels = id(source.data), request.window, source.placement.matrix.tolist(), settings.axes
+    pixels = (
+        id(getattr(source.layer(), "data", None)),
+        request.window,
+        source.placement.matrix.tolist(),
+        settings.axes,
+    )
     guides = [guide.layer for guide in request.guided_by], request.cloud_mask, request.entries
     return *pixels, *guides, settings.channel_axis, recipe.to_dict(settings)

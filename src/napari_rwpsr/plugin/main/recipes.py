@@ -71,6 +71,9 @@ class RecipeMenu:
         given: dict[str, Any] = {"auto": True} if choices.auto or task.is_product else {}
         given |= choices.settings | ({} if choices.volume is None else {"volume": choices.volume})
         given |= {OPTICS[name].flag: value for name, value in choices.optics.items()}
+        if (beads := self._form.beads.get(self._form.align.value)) and beads[0].path:
+            given = {**given, "align_beads": beads[0].path}
+            del given["alignment"]
         if needs_file := snippets.needs_recipe_file(given):
             given = {"recipe": snippets.RECIPE_FILE}
         if SCENE_KEY in source.metadata:
@@ -84,8 +87,9 @@ class RecipeMenu:
             given["bands"] = tuple(choices.bands)
         if (mask := choices.cloud_mask) is not True:
             given["cloud_mask"] = str(mask.path) if mask else "none"
-        path = task.path or "INPUT"
-        self._copy(snippets.command_line(given, path), Path(path).name, needs_file)
+        paths = [own[0].product or own[0].path or "INPUT" for own in task.dates]
+        paths = paths or [task.path or "INPUT"]
+        self._copy(snippets.command_line(given, *paths), Path(paths[0]).name, needs_file)
 
     def copy_python(self) -> None:
         """Copies the Python call for the first chosen layer to the clipboard."""
@@ -97,7 +101,7 @@ class RecipeMenu:
         QApplication.clipboard().setText(text)
         message = f"Copied. It processes the whole of {subject}."
         if needs_file:
-            message += f" It reads the PSF from {snippets.RECIPE_FILE}, so save the recipe too."
+            message += f" It needs {snippets.RECIPE_FILE}, so save the recipe too."
         self._status.say(message)
 
 

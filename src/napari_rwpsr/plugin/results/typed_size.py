@@ -63,10 +63,11 @@ def _family(viewer: napari.Viewer, source: Source) -> list[Image]:
 def _rescale(request: LayerRequest, family: Sequence[Image]) -> None:
     settings, source = request.settings, request.source.layer()
     assert source is not None
-    axes, ratio = list(settings.axes), np.ones(source.ndim)
+    # Counted from the end, since a fused result lacks the axis of the frames.
+    axes, ratio = [axis - request.source.ndim for axis in settings.axes], np.ones(source.ndim)
     ratio[axes] = np.divide(settings.pixel_size or 1, np.abs(source.scale[axes]))
-    units = [settings.unit if axis in axes else unit for axis, unit in enumerate(source.units)]
     source.metadata[TYPED_SIZE_KEY] = settings.pixel_size, settings.unit
     for layer in family:
-        layer.scale, layer.translate = layer.scale * ratio, layer.translate * ratio
-        layer.units = units
+        own, units = ratio[-layer.ndim :], enumerate(layer.units, -layer.ndim)
+        layer.scale, layer.translate = layer.scale * own, layer.translate * own
+        layer.units = [settings.unit if axis in axes else unit for axis, unit in units]

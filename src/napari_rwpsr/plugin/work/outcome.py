@@ -42,7 +42,7 @@ class Outcome(Solved):
     @cached_property
     def shown(self) -> Any:
         """The layer's pixels: `image`, on the job's final grid."""
-        return self.job.landed(self.image)
+        return self.landed()
 
     def cut_to(self, part: Window) -> "Outcome":
         """Crops an in-memory outcome to `part`, in input pixels, along the spatial axes only."""
@@ -86,7 +86,7 @@ def outcome_of(solved: Solved, progress: Progress) -> Outcome:
     """Adds what a layer needs to the result of a LayerRequest."""
     request, lazy = solved.job, is_lazy(solved.image)
     assert isinstance(request, LayerRequest)
-    axes, stored = request.settings.axes, solved.image if solved.is_stored else None
+    axes, stored = request.settings.axes, solved.landed() if solved.is_stored else None
     overview = coarser_levels(request, progress, stored) if lazy else ()
     after = sample_values(overview[-1] if lazy else solved.image, axes)
     is_source = lazy and stored is None
@@ -127,7 +127,8 @@ class LiveSolver:
         if last is None:
             self._last = compute(self.request, progress, fits, self._first_fits)
             return self._last
-        if layout.settings.joins_frames or not all(map(stands_alone, fits.flat)):
+        has_frames = layout.settings.joins_frames or layout.settings.fuse
+        if has_frames or not all(map(stands_alone, fits.flat)):
             self._last = last.again(fits, progress)
             return self._last
         changed = [index for index, fit in np.ndenumerate(fits) if fit is not last.fits[index]]

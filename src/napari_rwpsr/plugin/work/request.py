@@ -29,11 +29,12 @@ class LayerRequest(Job):
 
     source: Source
     guided_by: Sequence[Source] = ()
+    fused_with: Sequence[Source] = ()  # the layers of all the dates, if there are several
 
     @classmethod
     def of(cls, job: Job, source: Source, guided_by: Sequence[Source] = ()) -> "LayerRequest":
         own = {one.name: getattr(job, one.name) for one in fields(Job)}
-        return cls(**own, source=source, guided_by=guided_by)
+        return cls(**own, source=source.first_along(job.frames_letter), guided_by=guided_by)
 
     @classmethod
     def plain(cls, source: Source, window: Window, axes: tuple[int, ...] = ()) -> "LayerRequest":

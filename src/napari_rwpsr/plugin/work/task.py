@@ -7,6 +7,7 @@ file. They are split only to be shown.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.files import source_name
 from napari_rwpsr.job.job import Job
-from napari_rwpsr.job.plan import plan
+from napari_rwpsr.job.plan import plan, plan_dates
 from napari_rwpsr.job.products import ProductJob
 from napari_rwpsr.plugin.inputs.calibrated import CHANNEL_AXIS_KEY, NOTES_KEY, SCENE_KEY
 from napari_rwpsr.plugin.inputs.source import Source
@@ -62,6 +63,19 @@ def joined(channels: Sequence[Source]) -> Image:
     return Image(np.stack([one.data for one in images], axis), calibration).noting(*images[0].notes)
 
 
+def dates_among(sources: Sequence[Source]) -> list[list[Source]]:
+    """Groups the layers by their product or file."""
+    dates: dict[str, list[Source]] = {}
+    for source in sources:
+        dates.setdefault(source.product or source.path or source.name, []).append(source)
+    return list(dates.values())
+
+
+def _as_date(layers: Sequence[Source]) -> Image:
+    image, mask = joined(layers), layers[0].cloud_mask
+    return image.mapped(lambda data: data * mask.clear_sky(layers[0].grid)) if mask else image
+
+
 def band_name(source: Source) -> str:
     return "".join(source.calibration.channel_names) or source.name
 
@@ -83,6 +97,7 @@ class Task:
     guides: Sequence[Source]
     choices: Choices
     is_product: bool = False
+    dates: Sequence[Sequence[Source]] = ()  # each one's layers, if they are fused; ours are first
 
     @property
     def path(self) -> str | None:
@@ -98,6 +113,9 @@ class Task:
         return self._plan(glance=True)
 
     def _plan(self, glance: bool) -> Job | ProductJob:
+        if self.dates:
+            dates = {Path(own[0].path or own[0].name): _as_date(own) for own in self.dates}
+            return plan_dates(dates, self.choices, self.name, glance)
         if not self.is_product:
             return plan(joined(self.sources), self.choices, self.name, glance)
         layers = sorted(
@@ -154,7 +172,8 @@ class Task:
         shared, outcomes = SharedRun(run), []
         for source, part, at, channel in self._shares(job):
             own = run.parts[part] if at is None else run.channel(part, at)
-            own = replace(own, job=LayerRequest.of(own.job, source, self.guides))
+            request = LayerRequest.of(own.job, source, self.guides)
+            own = replace(own, job=replace(request, fused_with=[*chain(*self.dates)]))
             outcome, share = outcome_of(own, report.part(0.95, 1)), Share(shared, part, at, channel)
             outcomes.append(replace(outcome, share=share, file=file).prepared())
         return outcomes
