@@ -126,6 +126,27 @@ def test_a_fire_that_only_the_band_sees_gets_no_dark_ring():
     assert (image - ground)[far < 8].sum() == pytest.approx(50_000, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("factor", "flaw", "offset"),
+    [(2, "ring", 0), (2, "shift", 0), (4, "ring", 0), (2, "shift", -1000)],
+)
+def test_glints_of_any_colour_get_no_dark_specks(factor, flaw, offset):
+    rng = np.random.default_rng(factor)
+    covers = np.exp(ndimage.gaussian_filter(rng.normal(size=(3, 192, 192)), (0, 1.5, 1.5)))
+    scene = 1000 * np.tensordot(rng.dirichlet(np.ones(3), 5), covers, 1)
+    for (y, x), peak in zip([(40, 51), (97, 140), (150, 60)], (6e3, 1e4, 2e4), strict=True):
+        scene[:, y : y + 2, x : x + 2] += peak * rng.uniform(0.2, 1, (5, 2, 2))
+    truth, guides = scene[0], scene[1:]
+    if flaw == "ring":  # as a product's own sharpening leaves
+        guides = 1.1 * guides - 0.1 * ndimage.gaussian_filter(guides, (0, 0.7, 0.7))
+    else:
+        guides = ndimage.shift(guides, (0, 0.2, -0.2), mode="reflect")
+    band = observe(truth, LABEL, factor) + offset
+    image = super_resolve(band, factor, LABEL, guides=guides, prior="adaptive").image - offset
+    assert (image / ndimage.minimum_filter(truth, 3)).min() > 0.8
+    assert image.mean() == pytest.approx(truth.mean(), rel=0.002)
+
+
 def test_dark_water_gets_no_speckle_from_the_noise_of_band_or_guide():
     rng, scene = np.random.default_rng(0), 15 * town(128)[0].clip(0, 100)
     scene[30:90, 30:90] = 20

@@ -2,14 +2,14 @@
 
 It computes x = x0 + restore(b - A x0), as in `guided`. Ground as dark as the noise then loses its
 fine detail, and run/lower_bound keeps each pixel from falling far below its darkest measured
-neighbour, unless the guides show it darker.
+neighbour, unless the guides show it darker and no glare is near.
 """
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -33,9 +33,9 @@ _REACH = 14  # input pixels, beyond the blur's, over which data visibly move the
 # How far a result may lie below what the guides show: the first in the band's standard deviations,
 # the second as a multiple of their darkening. Any tighter costs over 0.1 dB in Wald's protocol.
 _BELOW, _SLACK = 0.35, 1.5
-# Beside a step of more standard deviations than the first, all undershoot is ringing. The second
-# is how fast the allowance then closes.
-_GLARE, _CLOSING = 3.0, 40.0
+# Peaks that rise this many times the ground's light halve both. Less would fill true shadows.
+_GLARE = 2.2
+_MOST_LIGHT = 4.0  # standard deviations; more is taken for haze, or an offset that nobody stated
 _LEAST_LIGHT = 0.05  # standard deviations above the zero; a higher floor would fill small ponds
 _FAINT = 3.0  # times the noise: ground this bright keeps half its detail, and brighter nearly all
 _PART_PIXELS = 2**20  # of output: parts of this size stay in the cache, and bound the memory
@@ -122,7 +122,7 @@ def _bounded(
     if not np.isfinite(band).any():
         return image
     darkest, spread = darkest_nearby(band, grids), fit.injection.units.spread
-    band, floor = np.where(np.isnan(band), darkest, band), None
+    band, floor, ground = np.where(np.isnan(band), darkest, band), None, _MOST_LIGHT
     if (zero := 0.0 if zero is None and fit.injection.is_positive else zero) is not None:
         # Ground varies by a share of its brightness, so in the dark all fine detail is noise.
         light = np.square(grids.smooth(np.square((band - zero) / spread), 0.7))
@@ -132,9 +132,26 @@ def _bounded(
             image = image + (calm - image) * grids.upsample(share)
         height = darkest - zero
         floor = zero + np.minimum(height - np.abs(height) / 2, _LEAST_LIGHT * spread)
-    glare = grids.smooth(np.maximum((band - darkest) / spread - _GLARE, 0), 1.5)
-    width = _BELOW * spread / (1 + _CLOSING * glare)
-    return below_guides(image, darkest, _SLACK * drop, floor, width, grids)
+        ground = np.clip(height / spread, _LEAST_LIGHT, ground)
+    allowed = _clear_of_glare(image, darkest, spread, ground, grids)
+    drop = drop * grids.upsample(_SLACK * allowed)
+    return below_guides(image, darkest, drop, floor, _BELOW * spread * allowed, grids)
+
+
+def _clear_of_glare(
+    image: np.ndarray, darkest: np.ndarray, spread: float, ground: Any, grids: Grids
+) -> np.ndarray:
+    """Returns a weight per input pixel: 1, or near 0 where a peak nearby outshines the ground.
+
+    A peak rings in the guides, their shift and the solve, and its colour upsets the local gains.
+    All that grows with its height, so beside it the guides are no evidence of darker ground.
+    `ground` is the light of `darkest`, in units of `spread`.
+    """
+    starts = np.ndindex(grids.factors)
+    peaks = reduce(np.fmax, (image[*map(slice, at, image.shape, grids.factors)] for at in starts))
+    rise = np.fmax(peaks - darkest, 0) / spread
+    glare = np.sqrt(grids.smooth(np.square(rise * rise), 1.5)) / np.square(_GLARE * ground)
+    return np.maximum(1 / (1 + glare * glare), 1e-3).astype(image.dtype)
 
 
 def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[str]:
