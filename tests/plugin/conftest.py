@@ -10,7 +10,6 @@ from plugin.driver import Driver, flush, job_threads, wait
 from qtpy.QtWidgets import QApplication, QMainWindow
 
 from napari_rwpsr.plugin.experiment import ExperimentWidget
-from napari_rwpsr.plugin.main import recipes
 from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 
 
@@ -34,9 +33,8 @@ def painted():
 
 
 @pytest.fixture
-def viewer(window, qtbot, monkeypatch, request):
+def viewer(window, qtbot, request):
     """The form and its panel stay docked between tests, because building them takes a while."""
-    monkeypatch.setattr(recipes, "_this_session", {})
     for top in QApplication.topLevelWidgets():
         if isinstance(top, QMainWindow):
             top.setUpdatesEnabled("painted" in request.fixturenames)

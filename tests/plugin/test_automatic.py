@@ -16,7 +16,7 @@ from napari_rwpsr.core import Settings, restore
 from napari_rwpsr.core.analysis.blur import refine
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.plugin.form.wording import in_form_words
+from napari_rwpsr.plugin.form.options import in_form_words
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.main import preview
 

@@ -279,7 +279,7 @@ def test_a_second_save_does_not_stop_the_first(user, tmp_path, monkeypatch):
         return save_layers(*arguments, **keywords)
 
     monkeypatch.setattr(parts, "ask_save_path", lambda *_: (tmp_path / next(names), ""))
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.exports.save_layers", held)
+    monkeypatch.setattr("napari_rwpsr.plugin.panel.actions.save_layers", held)
     click(user.panel, "Save…")
     click(user.panel, "Save…")
     assert "still being saved" in user.panel.status.message.text()
@@ -300,7 +300,7 @@ def test_the_reader_declines_addresses_and_folders_that_it_cannot_read(tmp_path)
 def test_a_save_applies_the_dragged_mu_and_outlives_its_dock(user, tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "LIVE_PIXELS", 32 * 32)
     told, path = [], tmp_path / "saved.ome.tif"
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.exports.show_info", told.append)
+    monkeypatch.setattr("napari_rwpsr.plugin.panel.actions.show_info", told.append)
     monkeypatch.setattr(parts, "ask_save_path", lambda *_: (path, ""))
     source, result = user.sharpen(scene(3, 32, 32))
     user.panel.set_mu(wanted := 100 * record(result)["mu"][0])

@@ -13,7 +13,6 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.recipe import portable, to_dict
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.plugin.form.options import OptionFields
-from napari_rwpsr.plugin.main import recipes
 from napari_rwpsr.plugin.toolkit.fields import fields_in
 
 
@@ -219,7 +218,7 @@ def test_the_form_gives_back_any_recipe_unchanged(user):
         assert to_dict(portable(request.settings, request.overrides)) == to_dict(recipe)
 
 
-def test_settings_come_back_from_a_file_a_result_and_the_last_run(user, tmp_path, monkeypatch):
+def test_settings_come_back_from_a_file_and_a_result(user, tmp_path, monkeypatch):
     path = str(tmp_path / "my recipe.json")
     for name in ("getSaveFileName", "getOpenFileName"):
         monkeypatch.setattr(QFileDialog, name, lambda *_: (path, ""))
@@ -237,18 +236,6 @@ def test_settings_come_back_from_a_file_a_result_and_the_last_run(user, tmp_path
     user.dock.destroyOnClose()
     user.open()
     assert user.psf.get() is None and user.options.factor.get() is None
-    choose(user.widget, "Take from the last run")
-    assert user.options.factor.value == 3
-
-
-def test_the_last_run_outlasts_the_session_and_a_damaged_file_is_ignored(tmp_path, monkeypatch):
-    monkeypatch.setattr(recipes, "_path", lambda: tmp_path / "last.json")
-    monkeypatch.setattr(recipes, "_this_session", {})
-    recipes.remember(Settings(factor=4))
-    recipes._this_session.clear()
-    assert recipes.recall().factor == 4
-    (tmp_path / "last.json").write_text("{")
-    assert recipes.recall() is None
 
 
 def test_the_copied_python_call_repeats_the_run(user):

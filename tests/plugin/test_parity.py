@@ -19,7 +19,7 @@ from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.work.records import whole_record
+from napari_rwpsr.plugin.work.outcome import whole_record
 
 DYES = (Channel(450, modality="confocal"), Channel(600, modality="confocal"))
 TILE = "T33UUU_20240101T101010"

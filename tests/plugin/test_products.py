@@ -10,7 +10,7 @@ import pytest
 from map_files import EAST, NORTH, run, save, seen
 from plugin.driver import choose, click, record, wait
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QComboBox, QProgressDialog
+from qtpy.QtWidgets import QApplication, QProgressDialog
 from scipy import ndimage
 
 from napari_rwpsr.io import read_image
@@ -178,10 +178,10 @@ def test_a_product_is_shown_in_colour_over_its_source(newcomer, tmp_path, monkey
     np.testing.assert_array_equal(*shown("B04 B03 B02"))
 
     def pick_red(dialog):
-        dialog.findChild(QComboBox).setCurrentText("B12")
+        dialog[0].native.setCurrentText("B12")
         return True
 
-    monkeypatch.setattr(composite.QDialog, "exec", pick_red)
+    monkeypatch.setattr(composite.Dialog, "exec", pick_red)
     chooser.textActivated.emit(composite.CHOSEN)
     shown("B12 B03 B02")
     user.panel.set_mu(user.panel.plot.fit.mu / 100)  # which outdates the composite

@@ -19,9 +19,8 @@ from typing import TYPE_CHECKING, Any
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, SpinBox
+from magicgui.widgets import SpinBox
 from qtpy.QtWidgets import (
-    QAbstractItemView,
     QHeaderView,
     QTableWidget,
     QTableWidgetItem,
@@ -48,13 +47,26 @@ from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.form.options import FACTORS, RULE_NAMES, field_for, method_field
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
-from napari_rwpsr.plugin.inputs import selection
+from napari_rwpsr.plugin.inputs.placement import (
+    at_slice,
+    central,
+    current_index,
+    displayed_axes,
+    in_view,
+)
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.main.widget import become_tab
 from napari_rwpsr.plugin.panel.dock import prepare_plotting
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import AUTOMATIC, LayerChoice, Numbers, column, wrapped
+from napari_rwpsr.plugin.toolkit.fields import (
+    AUTOMATIC,
+    LayerChoice,
+    Numbers,
+    Tick,
+    column,
+    wrapped,
+)
 from napari_rwpsr.plugin.toolkit.parts import DockedWidget
 from napari_rwpsr.plugin.work.outcome import cubic
 from napari_rwpsr.plugin.work.request import LayerRequest
@@ -107,12 +119,12 @@ class ScoreTable(QTableWidget):
     def __init__(self, *columns: str) -> None:
         super().__init__(0, len(columns))
         self.setHorizontalHeaderLabels(columns)
-        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setToolTip("PSNR and ISNR are in dB. ISNR is the gain over cubic enlargement.")
         self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         self.verticalHeader().setMinimumSectionSize(_ROW_HEIGHT)
         self.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
-        self.fill({})
+        self.hide()
 
     def fill(self, rows: dict[str, Sequence[str]]) -> None:
         self.setRowCount(len(rows))
@@ -120,9 +132,8 @@ class ScoreTable(QTableWidget):
         for row, cells in enumerate(rows.values()):
             for at, text in enumerate(cells):
                 self.setItem(row, at, QTableWidgetItem(text))
-        self.setFixedHeight(
-            self.horizontalHeader().sizeHint().height() + self.verticalHeader().length() + 6
-        )
+        header = self.horizontalHeader().sizeHint().height()
+        self.setFixedHeight(header + self.verticalHeader().length() + 6)
         self.setVisible(bool(rows))
 
 
@@ -229,12 +240,12 @@ class TrialPage(QWidget):
 
 def slice_request(viewer: napari.Viewer, source: Source, most_pixels: int) -> LayerRequest:
     """Returns a request at factor 1 for the displayed plane, cut to `most_pixels` if larger."""
-    axes = selection.displayed_axes(viewer, source.ndim)[-2:]
-    index = selection.current_index(viewer, source.placement, source.shape)
-    window = selection.at_slice(whole(source.shape), index, axes)
-    if selection.central(window, axes, most_pixels) != window:
-        window = selection.in_view(viewer, source.placement, window)
-    return LayerRequest.plain(source, selection.central(window, axes, most_pixels), axes)
+    axes = displayed_axes(viewer, source.ndim)[-2:]
+    index = current_index(viewer, source.placement, source.shape)
+    window = at_slice(whole(source.shape), index, axes)
+    if central(window, axes, most_pixels) != window:
+        window = in_view(viewer, source.placement, window)
+    return LayerRequest.plain(source, central(window, axes, most_pixels), axes)
 
 
 def _experiment(
@@ -259,10 +270,7 @@ class ScorePage(QWidget):
             "The truth, or a better image of the same scene on the same pixels.",
             viewer,
         )
-        self.fit_gain = CheckBox(
-            text="Match brightness and contrast first",
-            tooltip=wrapped("For a reference from another band, exposure or instrument."),
-        )
+        self.fit_gain = Tick("Match brightness first", "For another band, exposure or instrument.")
         self.fields = column([self.result, self.reference, self.fit_gain])
         self.status = parts.Status(lambda: self.runner.abandon())
         self.runner = owner.runner(self.status.listener())

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from functools import partial
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import napari
-from magicgui.widgets import CheckBox, LineEdit, PushButton
+from magicgui.widgets import FileEdit
 from napari.layers import Image
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem
@@ -25,16 +26,15 @@ from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs
 from napari_rwpsr.plugin.files.reader import LayerData, read_layers
-from napari_rwpsr.plugin.form.options import field_for
-from napari_rwpsr.plugin.form.wording import in_form_words
-from napari_rwpsr.plugin.inputs.calibrated import PATH_KEY
+from napari_rwpsr.plugin.form.options import field_for, in_form_words
+from napari_rwpsr.plugin.inputs.source import PATH_KEY
 from napari_rwpsr.plugin.main.widget import become_tab
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import LayerChoice, column, row, wrapped
+from napari_rwpsr.plugin.toolkit.fields import LayerChoice, Tick, column, wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener
 from napari_rwpsr.plugin.toolkit.parts import DockedWidget
-from napari_rwpsr.plugin.work.records import whole_record
+from napari_rwpsr.plugin.work.outcome import whole_record
 
 _AUTOMATIC = {"automatic": "Each automatic"}
 _MARKS = {"done": "✓", "skipped": "✓", "failed": "✗"}
@@ -139,23 +139,20 @@ class BatchWidget(DockedWidget):
         )
         self.table = FileTable(self.open_result)
         self.chosen = parts.plain_label()
-        self.output = LineEdit(label="Results in", tooltip="The folder for the results.")
-        browse = PushButton(text="…", tooltip="Choose the folder.")
-        browse.clicked.connect(self._choose_output)
+        folder = _path_row("Results in", "The folder for the results.", "d")
+        beads = _path_row(
+            "Align by beads", Choices.model_fields["alignment"].description or "", "r"
+        )
+        self.output, self.beads = folder.line_edit, beads.line_edit
         self.treatment = TreatmentChoice(self.viewer)
-        self.subfolders = CheckBox(text="Also the subfolders")
-        self.report = CheckBox(text="Write a report", value=True)
-        self.report.tooltip = wrapped("One web page of evidence for all, with the outliers marked.")
-        self.uncertainty = CheckBox(text="Write the uncertainty too")
-        self.uncertainty.tooltip = wrapped("A second file for each. It takes up to five runs.")
-        folder = row("Results in", self.output, browse, stretch=self.output)
+        self.subfolders = Tick("Also the subfolders", "Their images join the batch.")
+        self.report = Tick(
+            "Write a report", "One web page for all, with the outliers marked.", True
+        )
+        self.uncertainty = Tick(
+            "Write the uncertainty too", "A second file. It takes up to five runs."
+        )
         self.fuse = field_for("fuse")
-        about_beads = wrapped(Choices.model_fields["alignment"].description or "")
-        self.beads = LineEdit(tooltip=about_beads)
-        self.beads.native.setPlaceholderText("none")
-        find = PushButton(text="…", tooltip="Choose the file of beads.")
-        find.clicked.connect(self._choose_beads)
-        beads = row("Align by beads", self.beads, find, stretch=self.beads)
         ticks = self.fuse, self.subfolders, self.report, self.uncertainty
         self.fields = column([folder, self.treatment, beads, *ticks])
         self.pickers = (
@@ -196,14 +193,6 @@ class BatchWidget(DockedWidget):
     def _choose_folder(self) -> None:
         if path := QFileDialog.getExistingDirectory(self, "Choose a folder"):
             self.set_inputs([path])
-
-    def _choose_output(self) -> None:
-        if path := QFileDialog.getExistingDirectory(self, "Results in", self.output.value):
-            self.output.value = path
-
-    def _choose_beads(self) -> None:
-        if path := QFileDialog.getOpenFileName(self, "Choose the beads")[0]:
-            self.beads.value = path
 
     def run(self) -> None:
         if not (self.inputs and self.output.value.strip()):
@@ -259,6 +248,12 @@ class BatchWidget(DockedWidget):
         for layer in layers.image_layers(self.viewer):
             layer.visible = layer in shown
         layers.bring_into_view(self.viewer, shown[0])
+
+
+def _path_row(label: str, tooltip: str, mode: Any) -> FileEdit:
+    field = FileEdit(label=label, tooltip=wrapped(tooltip), mode=mode, nullable=True)
+    field.choose_btn.text, field.line_edit.value = "…", ""
+    return field
 
 
 class _Posting(Console):

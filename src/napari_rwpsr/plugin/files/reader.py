@@ -23,8 +23,8 @@ from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stac
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.plugin import samples
-from napari_rwpsr.plugin.files import bands, colours
-from napari_rwpsr.plugin.inputs.calibrated import (
+from napari_rwpsr.plugin.files import looks
+from napari_rwpsr.plugin.inputs.source import (
     CHANNEL_AXIS_KEY,
     CLOUD_MASK_KEY,
     NOTES_KEY,
@@ -36,7 +36,7 @@ from napari_rwpsr.plugin.inputs.calibrated import (
     layer_keywords,
 )
 from napari_rwpsr.plugin.work.display import sample_values, span, stretch_of, thinned_levels
-from napari_rwpsr.plugin.work.records import channel_metadata
+from napari_rwpsr.plugin.work.outcome import channel_metadata
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -133,7 +133,7 @@ def _product_layers(
             found[-1][1]["metadata"] |= about | {PATH_KEY: str(band.path)}
         atexit.register(undo.pop_all().close)
     sensor = spectral[0].calibration.acquisition.sensor
-    order = bands.composed([layer[1] for layer in found], sensor)
+    order = looks.composed([layer[1] for layer in found], sensor)
     return [found[index] for index in order], product.notes
 
 
@@ -154,18 +154,18 @@ def _layers(image: Image, name: str) -> list[LayerData]:
     calibration = image.calibration
     count = calibration.channel_count(image.data.shape)
     are_bands = calibration.geo is not None or calibration.acquisition.sensor is not None
-    if are_bands and (coloured := bands.in_true_colour(image)) is not None:
+    if are_bands and (coloured := looks.in_true_colour(image)) is not None:
         return [_layer(image, name), _layer(coloured, f"{name} true colour")]
     if calibration.rgb or calibration.alpha or are_bands or count > _MOST_CHANNEL_LAYERS:
         return [_layer(image, name)]
     if count == 1:
-        return [_channel_layer(image, 0, name, **colours.alone(calibration))]
+        return [_channel_layer(image, 0, name, **looks.alone(calibration))]
     names = calibration.channel_names
     if len(set(names)) < count or not all(names):
         names = tuple(f"{own or 'channel'} {at}" for at, own in enumerate(names or [""] * count))
     return [
         _channel_layer(image, index, f"{name} {names[index]}", **look)
-        for index, look in enumerate(colours.together(calibration, count))
+        for index, look in enumerate(looks.together(calibration, count))
     ]
 
 
@@ -205,26 +205,6 @@ def _viewing_order(calibration: Calibration) -> list[int]:
     return sorted(range(len(calibration.axes)), key=lambda axis: last.find(calibration.axes[axis]))
 
 
-def cells_sample() -> list[LayerData]:
-    return _sample_layers(samples.cells())
-
-
-def stack_sample() -> list[LayerData]:
-    return _sample_layers(samples.stack())
-
-
-def movie_sample() -> list[LayerData]:
-    return _sample_layers(samples.movie())
-
-
-def fields_sample() -> list[LayerData]:
-    return _sample_layers(samples.fields())
-
-
-def dates_sample() -> list[LayerData]:
-    return _sample_layers(samples.dates())
-
-
 def colours_sample() -> list[LayerData]:
     beads, vesicles = map(_sample_layers, samples.two_colours())
     for (_, hidden, _), (_, shown, _) in zip(beads, vesicles, strict=True):
@@ -241,3 +221,12 @@ def bands_sample() -> list[LayerData]:
 
 def _sample_layers(sample: samples.Sample) -> list[LayerData]:
     return _layers(Image(sample.image, sample.calibration), sample.name)
+
+
+def _opener(make: Callable[[], samples.Sample]) -> Callable[[], list[LayerData]]:
+    return lambda: _sample_layers(make())
+
+
+cells_sample, stack_sample, movie_sample, fields_sample, dates_sample = map(
+    _opener, (samples.cells, samples.stack, samples.movie, samples.fields, samples.dates)
+)

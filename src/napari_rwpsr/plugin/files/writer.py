@@ -15,12 +15,11 @@ from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.writing import in_16_bits, lossless_dtype, write_image
 from napari_rwpsr.job.execute import ProductRun
-from napari_rwpsr.plugin.files import colours
+from napari_rwpsr.plugin.files import looks
 from napari_rwpsr.plugin.files.reader import LayerData
-from napari_rwpsr.plugin.inputs.calibrated import CALIBRATION_KEY, WHOLE_KEY, calibration_of
 from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.work.records import Share, channel_metadata, record_of_layers
+from napari_rwpsr.plugin.inputs.source import CALIBRATION_KEY, WHOLE_KEY, Source, calibration_of
+from napari_rwpsr.plugin.work.outcome import Share, channel_metadata, record_of_layers
 
 SIXTEEN_BITS = "The same in 16 bits, with its scale recorded (*.tif)"
 SAVE_FILTERS = {
@@ -126,7 +125,7 @@ def _unflipped(image: Image, placement: Placement) -> Image:
 def _with_look(calibration: Calibration, attributes: dict[str, Any]) -> Calibration:
     """Returns the calibration with the layer's colour and contrast limits as its channel's."""
     channel = calibration.acquisition.of_channel(0)
-    colour = colours.of_colormap(attributes["colormap"]) or channel.colour
+    colour = looks.of_colormap(attributes["colormap"]) or channel.colour
     shown = replace(channel, colour=colour, window=tuple(attributes["contrast_limits"]))
     return replace(calibration, acquisition=replace(calibration.acquisition, channels=(shown,)))
 

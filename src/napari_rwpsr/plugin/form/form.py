@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import napari
@@ -18,9 +19,13 @@ from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.plugin.form.input_fields import GuideChoice, InputFields, depth_of
-from napari_rwpsr.plugin.form.options import OptionFields, field_for
+from napari_rwpsr.plugin.form.options import (
+    OptionFields,
+    field_for,
+    in_form_words,
+    is_asked_by_the_form,
+)
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
-from napari_rwpsr.plugin.form.wording import in_form_words, is_asked_by_the_form
 from napari_rwpsr.plugin.inputs.guides import as_guide
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
@@ -181,7 +186,7 @@ class Form(parts.Scrolled):
         coloured = [own for own in images if _has_dyes(own)]
         others = [own for own in coloured if not any(one.layer() in chosen for one in own)]
         self.beads = {str(getattr(own[0].layer(), "unique_id", "")): own for own in others}
-        named = {key: own[0].name for key, own in self.beads.items()}
+        named = {key: Path(own[0].path or own[0].name).name for key, own in self.beads.items()}
         self.align.narrow_to({AUTOMATIC: "None"} | named)
         is_near = bool(others) or self.psf.kind.value == "measured"
         self.align.visible = bool(self.align.value) or (is_near and len(others) < len(coloured))
@@ -189,11 +194,13 @@ class Form(parts.Scrolled):
     def _describe(self, jobs: list[Job], asks: bool) -> None:
         """Shows where the automatic PSF comes from, with the plan's warnings and notes."""
         summaries = "; ".join(dict.fromkeys(job.summary for job in jobs))
-        self.line.value = in_form_words(summaries) or "From the file, or else from the image"
+        self.line.value = (
+            in_form_words(summaries).removeprefix("PSF ") or "From the file, or else from the image"
+        )
         doubts = (text for job in jobs for text in job.cautions if not is_asked_by_the_form(text))
         lines = [f"⚠ {text}" for text in doubts]
-        if asks and jobs and not lines and jobs[0].settings.psf == AUTO_PSF:
-            lines = [_NO_OPTICS]
+        if asks and jobs and jobs[0].settings.psf == AUTO_PSF and "estimated" not in "".join(lines):
+            lines.insert(0, _NO_OPTICS)
         lines += [text for job in jobs for text in (*job.advice, *job.notes)]
         self.notes.setText("\n".join(dict.fromkeys(map(in_form_words, lines))))
         self.notes.setVisible(bool(lines))

@@ -15,10 +15,15 @@ from napari_rwpsr.io.bands.names import holds_classes
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.form.options import field_for
 from napari_rwpsr.plugin.form.psf import LENGTHS
-from napari_rwpsr.plugin.inputs import selection
-from napari_rwpsr.plugin.inputs.calibrated import SCENE_KEY, SCENES_KEY, letter_of
 from napari_rwpsr.plugin.inputs.guides import is_finer
-from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.inputs.placement import (
+    at_slice,
+    current_index,
+    in_shape,
+    in_view,
+    outline_of,
+)
+from napari_rwpsr.plugin.inputs.source import SCENE_KEY, SCENES_KEY, Source, letter_of
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.fields import (
     AUTOMATIC,
@@ -304,19 +309,19 @@ class InputFields:
         """Returns the `window` that Region and Slices select, and on a map the `area`."""
         window, placement, shapes = whole(source.shape), source.placement, self.region.layer
         if self.region.value == "view":
-            seen = selection.in_view(self._viewer, placement, window)
+            seen = in_view(self._viewer, placement, window)
             window = tuple(seen[at] if at in source.plane else one for at, one in enumerate(window))
         elif shapes is not None:
-            window = selection.in_shape(shapes, placement, window, source.plane)
+            window = in_shape(shapes, placement, window, source.plane)
         if self.slices.value in ("plane", "volume"):
-            index = selection.current_index(self._viewer, placement, source.shape)
-            window = selection.at_slice(window, index, self.axes(source))
+            index = current_index(self._viewer, placement, source.shape)
+            window = at_slice(window, index, self.axes(source))
         parts, grid = dict(zip(source.calibration.axes, window, strict=True)), source.grid
         if grid is None:
             return {"window": parts}
         plane, area = (parts.pop("Y"), parts.pop("X")), None
         if shapes is not None:
-            outline, is_box = selection.outline_of(shapes, placement)
+            outline, is_box = outline_of(shapes, placement)
             area = Area([[grid.on_map(outline[:, source.plane])]], grid.geo.crs, masks=not is_box)
         elif plane != grid.whole:
             area = Area.covering(grid.cropped(plane))

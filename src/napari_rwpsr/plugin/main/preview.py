@@ -74,11 +74,7 @@ def _compute(request: LayerRequest, progress: ProgressCallback) -> Outcome:
 def _key(request: LayerRequest) -> tuple[object, ...]:
     """Returns all that decides the preview, as values that can be compared."""
     source, settings = request.source, request.settings
-    pixels = (
-        id(getattr(source.layer(), "data", None)),
-        request.window,
-        source.placement.matrix.tolist(),
-        settings.axes,
-    )
+    pixels = id(getattr(source.layer(), "data", None)), source.placement.matrix.tolist()
+    part = request.window, settings.axes, settings.channel_axis
     guides = [guide.layer for guide in request.guided_by], request.cloud_mask, request.entries
-    return *pixels, *guides, settings.channel_axis, recipe.to_dict(settings)
+    return *pixels, *guides, *part, recipe.to_dict(settings)

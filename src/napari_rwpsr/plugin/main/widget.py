@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,6 @@ from qtpy.QtWidgets import QCheckBox, QDockWidget
 
 from napari_rwpsr.core import (
     ProgressCallback,
-    Settings,
     describe_bytes,
     describe_shape,
     field_of,
@@ -24,17 +22,13 @@ from napari_rwpsr.core import (
 from napari_rwpsr.io.support.atomic import check_spares
 from napari_rwpsr.plugin.files.writer import STACK_FILTERS, proposed_stem
 from napari_rwpsr.plugin.form.form import Form
-from napari_rwpsr.plugin.form.wording import in_form_words
-from napari_rwpsr.plugin.inputs.calibrated import RANGE_KEY
+from napari_rwpsr.plugin.form.options import in_form_words
 from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.source import SplitMender, opened_with
-from napari_rwpsr.plugin.main import recipes
-from napari_rwpsr.plugin.main.blur_tools import BlurTools
+from napari_rwpsr.plugin.inputs.source import RANGE_KEY, SplitMender, opened_with
+from napari_rwpsr.plugin.main.actions import PsfTools, RecipeMenu, SceneOpener
 from napari_rwpsr.plugin.main.preview import LivePreview
-from napari_rwpsr.plugin.main.recipes import RecipeMenu
-from napari_rwpsr.plugin.main.scenes import SceneOpener
 from napari_rwpsr.plugin.panel.dock import PanelDock, prepare_plotting
-from napari_rwpsr.plugin.results import layers, typed_size
+from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import Listener, load_without_a_stall
@@ -91,7 +85,7 @@ class SuperResolutionWidget(DockedWidget):
         )
         self.panel = PanelDock(self)
         self.preview = LivePreview(viewer, self.previews, self._show_curve)
-        self.blur_tools = BlurTools(viewer, self.form, self.runs, self.status)
+        self.psf_tools = PsfTools(viewer, self.form, self.runs, self.status)
         self.scenes = SceneOpener(viewer, self.form.subject, self.runs)
         self.on_close.callback(self.preview.stop)
         self._follow_viewer()
@@ -233,32 +227,29 @@ class SuperResolutionWidget(DockedWidget):
             self._show_problem(str(error))
             self.form.point_out(field_of(error))
             return
-        recipe = None
-        with suppress(ValueError):  # no one recipe describes these layers
-            recipe = self.form.recipe()
         self._words = self.form.words()
         self.previews.cancel()
         if slow:
-            start = self.status.guarded(lambda: self._start(tasks, recipe))
-            to_file = self.status.guarded(lambda: self._start_to_file(tasks, recipe))
+            start = self.status.guarded(lambda: self._start(tasks))
+            to_file = self.status.guarded(lambda: self._start_to_file(tasks))
             self.runs.submit(
                 lambda _: any(map(stays_lazy, slow)), lambda large: (to_file if large else start)()
             )
         else:
-            self._start(tasks, recipe)
+            self._start(tasks)
 
-    def _start(self, tasks: list[Task], recipe: Settings | None, path: Path | None = None) -> None:
-        self.runs.submit(partial(_run, tasks, recipe, path), self._open_panel)
+    def _start(self, tasks: list[Task], path: Path | None = None) -> None:
+        self.runs.submit(partial(_run, tasks, path), self._open_panel)
         self._running = tasks
 
-    def _start_to_file(self, tasks: list[Task], recipe: Settings | None) -> None:
+    def _start_to_file(self, tasks: list[Task]) -> None:
         if len(tasks) > 1:
             raise ValueError("A stack that needs a file is run alone. Select one image's layers.")
         source = tasks[0].sources[0]
         stem = f"{proposed_stem(source)}_rwpsr"
         if chosen := parts.ask_save_path(self, "Run to a file", stem, STACK_FILTERS):
             check_spares(chosen[0], [Path(source.path)] if source.path else [])
-            self._start(tasks, recipe, chosen[0])
+            self._start(tasks, chosen[0])
 
     def cancel(self) -> None:
         if self.runs.busy:
@@ -270,7 +261,7 @@ class SuperResolutionWidget(DockedWidget):
 
     def _set_busy(self, busy: bool) -> None:
         self.status.set_busy(busy)
-        for button in (self.run_button, *self.blur_tools.buttons, self.form.subject.scene.native):
+        for button in (self.run_button, *self.psf_tools.buttons, self.form.subject.scene.native):
             button.setEnabled(not busy)
         if not busy:
             self._running = []
@@ -302,7 +293,7 @@ class SuperResolutionWidget(DockedWidget):
         placed = list(map(_on_its_source, outcomes))
         added = layers.add_results(self.viewer, placed, self._words)
         self.runs.submit(lambda _: added, self._describe_results)
-        said = [typed_size.adopt(self.viewer, [outcome.job for outcome in placed])]
+        said = [layers.adopt_typed_size(self.viewer, [outcome.job for outcome in placed])]
         said += [_MOVED] * (placed != outcomes)
         said += [_LAZY] * any(one.overview and not one.is_stored for one in placed)
         said += [f"Saved {file.name}."] if (file := placed[0].file) else []
@@ -330,14 +321,10 @@ def _inspect(task: Task, progress: ProgressCallback) -> bool:
     return stays_lazy(task.glance)
 
 
-def _run(
-    tasks: list[Task], recipe: Settings | None, path: Path | None, progress: ProgressCallback
-) -> list[Outcome]:
+def _run(tasks: list[Task], path: Path | None, progress: ProgressCallback) -> list[Outcome]:
     if not all(job.settings.is_closed_form for task in tasks for job in task.jobs):
         load_without_a_stall(load_compiler)
     runs = for_each(lambda task, step: task.run(step, path), tasks, progress)
-    if recipe is not None:
-        recipes.remember(recipe)
     load_without_a_stall(prepare_plotting)
     return [outcome for run in runs for outcome in run]
 

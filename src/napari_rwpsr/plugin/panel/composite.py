@@ -7,8 +7,9 @@ from typing import Any
 
 import napari
 import numpy as np
+from magicgui.widgets import ComboBox, Dialog
 from napari.layers import Image
-from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout
+from qtpy.QtWidgets import QComboBox
 
 from napari_rwpsr.core import Progress, ProgressCallback, Settings, as_lazy, in_memory
 from napari_rwpsr.io.bands.band import Band
@@ -79,18 +80,12 @@ class Composite:
         return [one for ref in self._results if (one := ref()) and one in layers.outcomes]
 
     def _ask(self) -> list[int] | None:
-        run, dialog = _run_of(self._alive()[0]), QDialog(self.chooser)
+        run = _run_of(self._alive()[0])
         assert run is not None
-        dialog.setWindowTitle("Choose three bands")
-        form, boxes = QFormLayout(dialog), [QComboBox() for _ in range(3)]
-        for colour, box, at in zip(("Red", "Green", "Blue"), boxes, self._bands, strict=True):
-            box.addItems([band.name for band in run.job.wanted])
-            box.setCurrentIndex(at)
-            form.addRow(colour, box)
-        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Ok)
-        buttons.accepted.connect(dialog.accept)
-        form.addRow(buttons)
-        return [box.currentIndex() for box in boxes] if dialog.exec() else None
+        names = [(band.name, at) for at, band in enumerate(run.job.wanted)]
+        own = zip(("Red", "Green", "Blue"), self._bands, strict=True)
+        boxes = [ComboBox(label=colour, choices=names, value=at) for colour, at in own]
+        return [box.value for box in boxes] if Dialog(boxes, parent=self.chooser).exec() else None
 
     def _show(self, title: str, chosen: list[int]) -> None:
         results, self._bands = self._alive(), chosen

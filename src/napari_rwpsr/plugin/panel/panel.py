@@ -9,11 +9,10 @@ from napari.utils.events import Event
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from napari_rwpsr.core import Diagnosis, Index
-from napari_rwpsr.plugin.inputs import selection
+from napari_rwpsr.plugin.inputs.placement import current_index
 from napari_rwpsr.plugin.panel import remarks
+from napari_rwpsr.plugin.panel.actions import Evidence, Exports
 from napari_rwpsr.plugin.panel.composite import Composite
-from napari_rwpsr.plugin.panel.exports import Exports
-from napari_rwpsr.plugin.panel.inspection import Evidence
 from napari_rwpsr.plugin.panel.plots import VIEWS, CurvePlot, PsfPictures, spots_of
 from napari_rwpsr.plugin.panel.remarks import Remarks
 from napari_rwpsr.plugin.panel.side_by_side import (
@@ -124,13 +123,11 @@ class CurvePanel(DockedWidget):
             "Report…": (self.exports.report, "Writes one web page with the evidence and methods."),
             "Save…": (self.exports.save, "Writes all the channels to one file, in 32 or 16 bits."),
         }
-        self.outputs = [
-            parts.button(text, tip, self._on_result(do)) for text, (do, tip) in outputs.items()
-        ]
-        top = parts.side_by_side(
-            self.composite.chooser, self.channel, self.colour, self.view, self.more
-        )
-        for chooser in (self.composite.chooser, self.channel, self.view):
+        each = outputs.items()
+        self.outputs = [parts.button(text, tip, self._on_result(do)) for text, (do, tip) in each]
+        choosers = self.composite.chooser, self.channel, self.colour, self.view
+        top = parts.side_by_side(*choosers, self.more)
+        for chooser in choosers:
             chooser.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             top.setStretchFactor(chooser, 3 if chooser is self.composite.chooser else 2)
         self.headline.setFixedHeight(self.apply.sizeHint().height())  # so that no drag shakes it
@@ -201,7 +198,7 @@ class CurvePanel(DockedWidget):
         """Returns the displayed image's index in the fits of the result or of its preview."""
         assert self.tuner is not None
         whole, request = self.tuner.outcome.job, outcome.job
-        index = selection.current_index(self.viewer, self.tuner.placement, whole.layout.shape)
+        index = current_index(self.viewer, self.tuner.placement, whole.layout.shape)
         if request.source.rgb:
             index += (self.colour.currentIndex(),)
         windows = zip(index, whole.window, request.window, strict=True)
@@ -323,6 +320,9 @@ class CurvePanel(DockedWidget):
         plane = [axis + dims.ndim - source.ndim for axis in source.plane]
         dims.ndisplay, dims.order = 2, (*(at for at in dims.order if at not in plane), *plane)
         camera = self.viewer.scene.camera  # from further away, both sides would look alike
+        low, high = tuner.layer.extent.world[:, source.plane]
+        if ((camera.center[-2:] < low) | (camera.center[-2:] > high)).any():
+            camera.center = tuple((low + high) / 2)
         camera.zoom = max(camera.zoom, _LEAST_PIXEL * 2 / dims.range[plane[-1]].step)
         self.pair, self._pair_needs = SideBySide(self, self.drawing, scene), needs
         self.pair.same_limits.setEnabled(not needs)

@@ -23,9 +23,8 @@ from napari_rwpsr.core import (
     verdict_of,
 )
 from napari_rwpsr.io.output.tables import write_csv
-from napari_rwpsr.plugin.form.options import RULE_NAMES
-from napari_rwpsr.plugin.form.wording import in_form_words, is_asked_by_the_form
-from napari_rwpsr.plugin.panel.inspection import diagnosis_of
+from napari_rwpsr.plugin.form.options import RULE_NAMES, in_form_words, is_asked_by_the_form
+from napari_rwpsr.plugin.panel.actions import diagnosis_of
 from napari_rwpsr.plugin.panel.plots import is_on_curve, tau_of
 from napari_rwpsr.plugin.results.tuning import MuTuner
 from napari_rwpsr.plugin.toolkit import parts
@@ -105,7 +104,7 @@ class Remarks(QPlainTextEdit):
         others = [one for one in _warnings(outcome) if one != verdict]
         lines = ["⚠ " * asks_for_action(verdict) + verdict]
         lines += [str(self.resolution or "")] * fit_holds(verdict)
-        lines += [f"⚠ {len(others)} more under Details."] * bool(
+        lines += [f"⚠ Warnings under Details: {len(others)}."] * bool(
             others and not self.fold.isChecked()
         )
         self.setPlainText(_in_form_words(lines))

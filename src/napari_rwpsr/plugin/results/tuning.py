@@ -11,8 +11,14 @@ from napari.layers import Image
 
 from napari_rwpsr.core import Index, Window, stands_alone
 from napari_rwpsr.job.job import whole
-from napari_rwpsr.plugin.inputs import selection
-from napari_rwpsr.plugin.inputs.placement import Placement
+from napari_rwpsr.plugin.inputs.placement import (
+    Placement,
+    at_slice,
+    central,
+    current_index,
+    displayed_axes,
+    in_view,
+)
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.toolkit.jobs import Runner
 from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome
@@ -36,18 +42,16 @@ def visible_part(viewer: napari.Viewer, request: LayerRequest, placement: Placem
     much to solve quickly, it is cut to the middle of the view, but never along z.
     """
     shape, axes = request.layout.shape, request.settings.axes
-    index = selection.current_index(viewer, placement, shape)
-    shown = selection.displayed_axes(viewer, len(placement.scale))
-    part = selection.at_slice(whole(shape), index, (*axes, *shown))
+    index = current_index(viewer, placement, shape)
+    shown = displayed_axes(viewer, len(placement.scale))
+    part = at_slice(whole(shape), index, (*axes, *shown))
     plane, depth = axes[-2:], math.prod(shape[axis] for axis in {*axes, *shown} - {*axes[-2:]})
     budget = max(live_pixels(request) // math.prod(request.settings.factors) // depth, _LEAST_PLANE)
     if math.prod(shape[axis] for axis in plane) <= budget:
         return part
-    seen = selection.in_view(viewer, placement, part)
+    seen = in_view(viewer, placement, part)
     part = tuple(seen[axis] if axis in plane else one for axis, one in enumerate(part))
-    return selection.central(
-        part, plane, budget, {at: index[at] for at in plane if at not in shown}
-    )
+    return central(part, plane, budget, {at: index[at] for at in plane if at not in shown})
 
 
 class MuTuner:

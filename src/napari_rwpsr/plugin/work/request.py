@@ -10,9 +10,8 @@ from napari_rwpsr.core import Progress, ProgressCallback, Settings, Window
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
-from napari_rwpsr.plugin.inputs.calibrated import stamp
 from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin.inputs.source import Source, stamp
 
 Answer = TypeVar("Answer")
 COLOURS = ("red", "green", "blue")
