@@ -76,6 +76,15 @@ def test_shifts_are_found_and_undo_aliasing_at_a_mu_near_the_best(plain):
     assert "along y, so" in fused(burst(SHIFTS * (0, 1))).verdict
 
 
+def test_shifts_are_found_to_thousandths_of_a_pixel_in_strongly_aliased_frames():
+    shifts = np.random.default_rng(0).uniform(-1, 1, (16, 2)) * (np.arange(16) > 0)[:, None]
+    world = ndimage.gaussian_filter(data.brick()[100:220, 100:220] / 1, 1.05)
+    views = np.array([ndimage.shift(world, -3 * by)[12:-12, 12:-12] for by in shifts])
+    frames = views.reshape(16, 32, 3, 32, 3).mean((2, 4))
+    found = super_resolve(frames, 3, GaussianPSF(0.35), mu=1000, fuse_axis=0).shifts
+    assert (found - shifts).std(0).max() < 0.008
+
+
 def test_the_best_method_gains_more(plain):
     assert error(fused(burst(), prior="auto").image) < 0.95 * error(plain.image)
 

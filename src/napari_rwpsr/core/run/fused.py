@@ -61,10 +61,13 @@ from napari_rwpsr.core.time.shifted import Law, aliases_of, likeliest, pooled, s
 _SOUGHT, _LEARNT = 2**19, 2**16
 _HELD_BYTES = 2**25  # of frames, that are read once and for all instead of window by window
 _TILE = 2**20  # frequencies that least squares solves for at once: about 200 MB
-_CLEARLY = 0.008  # in deviance per frequency: a smaller gain would let chance change the blur
 # The multiples of the blur's variance that are tried, and the orders of the scene's law that decide
-# whether to change it, and how far. A higher order asks for a narrower blur, which is safer.
-_SEARCHES = (((0.85, 0.7, 0.55, 0.4), ORDER, 1.75), ((1.4, 2, 2.8, 4, 5.6, 8), 2.0, 2.0))
+# whether to change it, and how far. A higher order asks for a narrower blur, which is safer. Last
+# is the least gain in deviance per frequency: a smaller one would let chance change the blur.
+_SEARCHES = (
+    ((0.85, 0.7, 0.55, 0.4), ORDER, 1.75, 0.003),
+    ((1.4, 2, 2.8, 4, 5.6, 8), 2.0, 2.0, 0.008),
+)
 _ALIASED = 2.2  # pixels in the FWHM, above which a frame aliases nothing that shifts could undo
 _MOST_WARP = 0.25  # pixels: a turn or zoom that moves the corners further blurs them visibly
 _STILL = 1.25  # places along an axis, below which the shifts add none
@@ -297,12 +300,9 @@ class _Channel:
             imaging = replace(core, kernel=psf.kernel(core.grid))
             return likeliest(pooled(self._misfits, imaging, order))[1]
 
-        for shares, whether, how_far in _SEARCHES[: 1 + is_estimate]:
+        for shares, whether, how_far, least in _SEARCHES[: 1 + is_estimate]:
             tried = [given.scaled(share) for share in shares]
-            if (
-                tried[0] != given
-                and deviance(tried[0], whether) < deviance(given, whether) - _CLEARLY
-            ):
+            if tried[0] != given and deviance(tried[0], whether) < deviance(given, whether) - least:
                 return min(tried, key=partial(deviance, order=how_far))
         return given
 

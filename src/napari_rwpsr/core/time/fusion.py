@@ -37,7 +37,9 @@ from napari_rwpsr.core.time.shifted import Law, Misfit, Sums, mixing, pooled, se
 
 # Of the regulariser. Fitted to each scene it did no better, and it would hide a wrong blur.
 ORDER = 1.5
-_ROUNDS = 4  # of refinement: a further one moves the shifts by thousandths of a pixel
+# Rounds move the frames and solve the scene by turns. Were both done at once, the scene would hold
+# the frames at their last shifts and pull them back. More move them by thousandths of a pixel.
+_ROUNDS = 5
 _NEIGHBOUR_ROUNDS = 3  # fewer for neighbours in time, where every frame pays for its own
 _CANDIDATES = 5  # frames, among which the one that is most like the others is sought
 _BEYOND_CHANCE = 4.5  # standard deviations of the correlation, at which its peak is believed
@@ -191,13 +193,13 @@ class _Steps:
         sums = (np.sum(one.weights * item) for item in (1, one.difference, one.predicted))
         self._levels[one.frame] += (*sums, one.weights.size)
 
-    def brightened(self, turn: int) -> Frames:
+    def brightened(self, is_solved: bool) -> Frames:
         """Returns the frames with new gains and offsets, which leave the scene's unit as it is.
 
-        In the first turn the gains stay, like the shifts: the start holds some frames' own noise.
+        Until the scene `is_solved` the gains stay, since its start holds some frames' own noise.
         """
         frames, (weight, difference, level, pixels) = self._frames, self._levels.T
-        gain = (turn > 0) * self.normals[:, 0, -1] / (self.normals[:, 0, 0] + _DOUBT**-2)
+        gain = is_solved * self.normals[:, 0, -1] / (self.normals[:, 0, 0] + _DOUBT**-2)
         gain = np.clip(gain - np.median(gain[frames.counted]), -0.95, 3)
         offset = (difference - gain * level) / (weight + 1e-9)
         offset -= np.median(offset[frames.counted])
@@ -245,19 +247,20 @@ def learn(
             steps = _Steps(frames[at], usual[at], shape)
             sums = [steps.gather(scene, step) for scene in scenes]
             misfits[at] = [one.misfit(len(scenes)) for one in sums if one.count.any()]
-            normals, frames[at] = normals + steps.normals, steps.brightened(turn)
+            normals, frames[at] = normals + steps.normals, steps.brightened(turn > 1)
             if not (misfits[at] and frames[at].counted):
                 del frames[at]
                 continue
             laws[at] = Law(
                 ORDER, select(pooled(misfits[at], scenes[0].band.imaging, ORDER), ORDER).mu
             )
-            for scene, own in zip(scenes, sums, strict=True) if turn < _ROUNDS - 1 else ():
+            for scene, own in zip(scenes, sums, strict=True) if turn % 2 else ():
                 scene.solve(own, laws[at], step.part(1, 1))
         if not frames:
             return [None] * len(channels)
-        change, warp = _motion(normals * (turn > 0))
-        frames = {at: replace(one, shifts=one.shifts + change) for at, one in frames.items()}
+        if turn % 2 == 0:
+            change, warp = _motion(normals)
+            frames = {at: replace(one, shifts=one.shifts + change) for at, one in frames.items()}
     for at, one in frames.items():
         frames[at] = replace(one, shares=one.shares * (one.shares > _LEAST_SHARE * max(one.shares)))
     counted = sorted({at for one in frames.values() for at in one.counted})
@@ -306,7 +309,7 @@ def helped(
         scene.solve(steps.gather(scene, step), law, step.part(1, 1))
         gain, offset = float(frames.gains[own]), float(frames.offsets[own])
         shifts = frames.shifts + _motion(steps.normals * (turn > 0))[0]
-        frames = replace(steps.brightened(turn), shifts=shifts - shifts[own])
+        frames = replace(steps.brightened(turn > 0), shifts=shifts - shifts[own])
     image, level, ratio = scene.image(), problem.scaling.level(offset), gain / problem.scaling.scale
     scene.cropped(image)[:] = (alone - level) / ratio
     image = level + ratio * scene.cropped(finished(scene, image, gain))
