@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft, ndimage, special
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.priors.fluorescence.engine import Counts
 from napari_rwpsr.core.psf.base import Grid

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, optimize, signal
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.priors.fluorescence import engine, network, resampling
 from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution

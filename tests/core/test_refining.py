@@ -9,7 +9,7 @@ from scipy import fft, ndimage, signal
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, super_resolve
 from napari_rwpsr.core import Settings, fits_of, resolve_blur, restore
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.psf.base import Grid, Layer
 

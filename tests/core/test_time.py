@@ -11,7 +11,7 @@ from skimage import data
 
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core import fits_of, restore, restore_frames
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.time.motion import Tracker

@@ -15,6 +15,7 @@ import numpy as np
 
 from napari_rwpsr.core.analysis import metrics
 from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.paper import parabola_minimum
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.arrays import memory_needed
@@ -25,7 +26,6 @@ from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.limits import TooLargeError, available_memory, describe_shape
 from napari_rwpsr.core.support.pixels import in_blocks, with_nan, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.whiteness.rules import parabola_minimum
 
 _FEWEST_PIXELS = 4  # along each axis of the degraded image
 _SCORING_BYTES = 200  # of memory per pixel: SSIM keeps many float64 copies

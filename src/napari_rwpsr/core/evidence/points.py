@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_rwpsr.core.evidence.noise import NoiseModel
-from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 

@@ -9,7 +9,7 @@ apart, and under one that is far narrower than a pixel, none.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.psf import convolution
 
 _LANCZOS_LOBES = 4  # more keep finer detail in a shift, and ring further

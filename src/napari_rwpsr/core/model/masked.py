@@ -20,8 +20,8 @@ from napari_rwpsr.core.model.conjugate_gradients import (
     LinearOperator,
     Preconditioner,
 )
-from napari_rwpsr.core.model.forward import ForwardModel, residual_gain
 from napari_rwpsr.core.model.gaps import dot
+from napari_rwpsr.core.model.paper import ForwardModel, residual_gain
 from napari_rwpsr.core.support.progress import Progress
 
 # Heuristic values. Only for the preconditioner's is a measurement recorded.

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import ForwardModel, Imaging
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import ForwardModel
 from napari_rwpsr.core.support.pixels import find_missing, pad_end, working_dtype
 from napari_rwpsr.core.support.scaling import Scaling
 from napari_rwpsr.core.support.windows import Window

@@ -1,11 +1,6 @@
-"""Generalised Tikhonov super-resolution: x(mu) minimises mu/2 ||A x - b||^2 + 1/2 ||L x - v||^2.
+"""Solves the problem of `paper` for one image, which may have missing or weighted pixels.
 
-With P = (L'L)^-1, x0 = P L'v, the "misfit" c = b - A x0, and eta = A P A', which is diagonal,
-
-    x(mu) = x0 + P A' c / (1 / mu + eta)        A x(mu) - b = -c / (1 + mu eta)
-
-This is the problem of Pragliola, Calatroni, Lanza and Sgallari (SSVM 2021), solved as by Zhao
-et al. (IEEE Trans. Image Process. 25, 2016). Missing and weighted pixels go through `masked` first.
+Those go through `masked` first, which reduces them to the closed form.
 """
 
 import math
@@ -13,9 +8,9 @@ import math
 import numpy as np
 
 from napari_rwpsr.core.model.basis import Touch
-from napari_rwpsr.core.model.forward import residual_gain
 from napari_rwpsr.core.model.gaps import bridged
 from napari_rwpsr.core.model.masked import MaskedSolver
+from napari_rwpsr.core.model.paper import closed_form, residual_gain
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.regularisers import FREE, Penalty
 from napari_rwpsr.core.support.progress import Progress
@@ -58,7 +53,7 @@ class Quadratic:
         misfit, mu = self._equivalent(mu, progress, rough=False)
         start = None if self.start is None else self.start.copy()
         progress(1.0, "Building the result")
-        return model.closed_form(start, misfit, mu, *model.quadratic(self.penalty), then)
+        return closed_form(model, start, misfit, mu, *model.quadratic(self.penalty), then)
 
     def residual(self, mu: float, progress: Progress, rough: bool = False) -> np.ndarray:
         """Returns A x(mu) - b in working units, with zero at missing pixels."""

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from napari_rwpsr.core.model.forward import ForwardModel, Imaging
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import ForwardModel, closed_form
 from napari_rwpsr.core.model.regularisers import Penalty
 from napari_rwpsr.core.psf import convolution
 
@@ -26,7 +27,7 @@ def filter_reach(
     while True:
         model = ForwardModel(tuple(probe), periodic, np.dtype(np.float32))
         impulse = np.full(probe, model.basis.size**-0.5, np.complex64)
-        response = model.closed_form(None, impulse, mu, *model.quadratic(penalty))
+        response = closed_form(model, None, impulse, mu, *model.quadratic(penalty))
         reach = _reach_of(response, imaging.factors)
         cramped = [r > 0.4 * p and p < 2 * n for r, p, n in zip(reach, probe, shape, strict=True)]
         if not any(cramped) or math.prod(model.basis.fine_shape) > _PROBE_PIXELS:

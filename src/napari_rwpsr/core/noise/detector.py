@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import ForwardModel, Imaging
 from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import ForwardModel
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise import scan
 from napari_rwpsr.core.noise.clipping import clipped_noise, unclipped

@@ -11,8 +11,8 @@ from typing import cast
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import ForwardModel, residual_gain
 from napari_rwpsr.core.model.gaps import interpolation_loss
+from napari_rwpsr.core.model.paper import ForwardModel, residual_gain
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.priors.base import Fit, Options

@@ -21,7 +21,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.camera import fluorescence_cues
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import residual_gain
+from napari_rwpsr.core.model.paper import residual_gain
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Smoothness

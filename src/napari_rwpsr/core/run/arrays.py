@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support import checks

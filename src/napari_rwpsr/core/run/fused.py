@@ -16,8 +16,9 @@ from uuid import uuid4
 import numpy as np
 
 from napari_rwpsr.core.flaws.kinds import describe_flaws
-from napari_rwpsr.core.model.forward import Imaging, residual_gain
 from napari_rwpsr.core.model.grids import Grids
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import residual_gain
 from napari_rwpsr.core.model.problem import Placed, Problem
 from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.priors.adaptive import ADAPTIVE

@@ -14,8 +14,9 @@ import numpy as np
 
 from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.flaws.mending import mended
-from napari_rwpsr.core.model.forward import ForwardModel, Imaging
 from napari_rwpsr.core.model.grids import Grids
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import CURVE_POINTS, ForwardModel
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.noise.scan import scanned_row_offset
@@ -28,7 +29,6 @@ from napari_rwpsr.core.run.lower_bound import above_zero
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.whiteness.rules import CURVE_POINTS
 from napari_rwpsr.core.whiteness.selection import Curve, Selection
 
 # As in `Layout.neighbours`, with a function that reads each frame.

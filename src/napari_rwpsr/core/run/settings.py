@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, create_model
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.base import Options, Prior
 from napari_rwpsr.core.priors.kernels import KernelPrior

@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from napari_rwpsr.core.model.forward import ForwardModel, Imaging
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import ForwardModel
 from napari_rwpsr.core.model.problem import FindSurroundings
 from napari_rwpsr.core.priors.base import Fit, Solution
 from napari_rwpsr.core.run.image import Neighbours, make_problem_with, model_for, solve

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.psf.convolution import response
 from napari_rwpsr.core.support.pixels import enlarge_blocks, thinned

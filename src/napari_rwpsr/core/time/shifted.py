@@ -8,7 +8,7 @@ that alias together. That closed form preconditions conjugate gradients for unev
 unknown borders. The frames enter through sums alone, so none has to be kept.
 
 In the eigenvectors of each group the residual is -c / (1 + mu eta), as for one image, and
-`whiteness/rules` scores it. Whatever no scene could explain has an eta of zero.
+`model/paper` scores it. Whatever no scene could explain has an eta of zero.
 """
 
 import math
@@ -20,14 +20,14 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
+from napari_rwpsr.core.model import paper
 from napari_rwpsr.core.model.basis import along
-from napari_rwpsr.core.model.forward import Imaging, power
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.paper import Bins, power
 from napari_rwpsr.core.model.regularisers import laplacian_response
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.whiteness import rules
 from napari_rwpsr.core.whiteness.selection import Curve, Selection
-from napari_rwpsr.core.whiteness.spectrum import Bins
 
 # Aliases that the blur passes less than this are not solved for, nor more than this many along an
 # axis. Each one more costs time, and holds less.
@@ -302,7 +302,7 @@ def likeliest(bins: Bins) -> tuple[float, float]:
     That is the log of its mean over its geometric mean, up to a constant, for each frequency that
     the scene reaches. Unlike W, it does not depend on the bands, so it can compare two blurs.
     """
-    mu = np.geomspace(*rules.mu_range(bins.eta), 4 * rules.CURVE_POINTS)
+    mu = np.geomspace(*paper.mu_range(bins.eta), 4 * paper.CURVE_POINTS)
     gain, count = 1 / (1 + np.outer(mu, bins.eta)), bins.count.sum()
     deviance = count * np.log(gain @ bins.second + 1e-30) - np.log(gain) @ bins.count
     return float(mu[deviance.argmin()]), deviance.min() / max(bins.count[bins.eta > 0].sum(), 1)
@@ -312,19 +312,19 @@ def select(
     bins: Bins, order: float, unit: float = 1.0, noise_std: float | None = None, tau: float = 1.0
 ) -> Selection:
     """Returns the curve and each rule's mu. `unit` is that of the scene, in the image's units."""
-    mu, count = np.geomspace(*rules.mu_range(bins.eta), rules.CURVE_POINTS), bins.count.sum()
-    score = partial(rules.score, bins, exponent=float(np.interp(order, _ORDERS, _EXPONENTS)))
+    mu, count = np.geomspace(*paper.mu_range(bins.eta), paper.CURVE_POINTS), bins.count.sum()
+    score = partial(paper.score, bins, exponent=float(np.interp(order, _ORDERS, _EXPONENTS)))
     whiteness, energy, gcv = score(mu)
     # Far beyond Wiener's mu, W can fall again: the fit then hides a fault of the model.
     wiener = likeliest(bins)[0]
     safe = mu <= max(wiener, mu[2])
-    whitest = rules.minimise(lambda trial: score(trial).whiteness, mu[safe], whiteness[safe]).mu
+    whitest = paper.minimise(lambda trial: score(trial).whiteness, mu[safe], whiteness[safe]).mu
     noise_std = noise_std or unit * math.sqrt(bins.second @ (1 / (1 + wiener * bins.eta)) / count)
     target = count * (tau * noise_std / unit) ** 2
     choices = {
         "whiteness": whitest,
-        "discrepancy": rules.match_energy(bins, mu, energy, target).mu,
-        "gcv": rules.minimise(lambda trial: score(trial).gcv, mu, gcv).mu,
+        "discrepancy": paper.match_energy(bins, mu, energy, target).mu,
+        "gcv": paper.minimise(lambda trial: score(trial).gcv, mu, gcv).mu,
     }
     curve = Curve(mu, whiteness, unit * np.sqrt(energy / count))
     return Selection(

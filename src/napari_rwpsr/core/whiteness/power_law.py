@@ -16,11 +16,10 @@ from functools import reduce
 import numpy as np
 
 from napari_rwpsr.core.model.basis import along
-from napari_rwpsr.core.model.forward import power
+from napari_rwpsr.core.model.paper import parabola_minimum, power
 from napari_rwpsr.core.model.regularisers import FREE, Penalty, Smoothness, laplacian_response
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid
-from napari_rwpsr.core.whiteness.rules import parabola_minimum
 from napari_rwpsr.core.whiteness.spectrum import Cells
 
 ORDER_RANGE = np.linspace(0.75, 2.5, 8)  # the values of q that are scanned

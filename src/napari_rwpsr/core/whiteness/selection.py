@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from napari_rwpsr.core.whiteness import rules
+from napari_rwpsr.core.model import paper
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
 RULES = ("whiteness", "discrepancy", "gcv")
@@ -130,32 +130,32 @@ def apply_rules(
     the whiteness rule only.
     """
     bins = spectrum.bins(eta)
-    score = partial(rules.score, bins, exponent=exponent)
-    mu = np.geomspace(*rules.mu_range(bins.eta), rules.CURVE_POINTS)
+    score = partial(paper.score, bins, exponent=exponent)
+    mu = np.geomspace(*paper.mu_range(bins.eta), paper.CURVE_POINTS)
     whiteness, energy, gcv = score(mu)
     target = (tau * noise_std / spectrum.per_pixel) ** 2
     free = {
-        "whiteness": rules.minimise(lambda trial: score(trial).whiteness, mu, whiteness),
-        "discrepancy": rules.match_energy(bins, mu, energy, target),
-        "gcv": rules.minimise(lambda trial: score(trial).gcv, mu, gcv),
+        "whiteness": paper.minimise(lambda trial: score(trial).whiteness, mu, whiteness),
+        "discrepancy": paper.match_energy(bins, mu, energy, target),
+        "gcv": paper.minimise(lambda trial: score(trial).gcv, mu, gcv),
     }
     choices, allowed = dict(free), mu <= bounds.most
     if free["whiteness"].mu > bounds.most and allowed.sum() > 2:
-        lower = rules.minimise(
+        lower = paper.minimise(
             lambda trial: score(trial).whiteness, mu[allowed], whiteness[allowed]
         )
         choices["whiteness"] = free["whiteness"] if lower.at_end else lower
     if choices["whiteness"].mu > ceiling:
-        choices["whiteness"] = rules.Choice(ceiling, -1 if ceiling < 2 * mu[0] else 0)
-    least = rules.match_energy(bins, mu, energy, (_MOST_LEFT * noise_std / spectrum.per_pixel) ** 2)
+        choices["whiteness"] = paper.Choice(ceiling, -1 if ceiling < 2 * mu[0] else 0)
+    least = paper.match_energy(bins, mu, energy, (_MOST_LEFT * noise_std / spectrum.per_pixel) ** 2)
     lowest = min(least.mu, bounds.safe, ceiling)
     # Periodic borders that do not wrap leave their jump in the residual, at any mu.
     if noise_std > 0 and not spectrum.basis.periodic and choices["whiteness"].mu < lowest:
-        choices["whiteness"] = rules.Choice(lowest, min(least.at_end, 0))
+        choices["whiteness"] = paper.Choice(lowest, min(least.at_end, 0))
     for name, choice in choices.items():
         if choice.mu > bounds.most:
-            choices[name] = rules.Choice(bounds.safe, 1)
-    chosen = choices[rule] if isinstance(rule, str) else rules.Choice(rule)
+            choices[name] = paper.Choice(bounds.safe, 1)
+    chosen = choices[rule] if isinstance(rule, str) else paper.Choice(rule)
 
     # The curve holds the chosen mu itself, in place of its nearest sample.
     nearest = np.argmin(np.abs(np.log(mu) - math.log(chosen.mu)))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.regularisers import Penalty
 from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
 from napari_rwpsr.core.whiteness.selection import Bounds

@@ -16,7 +16,7 @@ from operator import itemgetter
 import numpy as np
 
 from napari_rwpsr.core.model.basis import Basis
-from napari_rwpsr.core.model.forward import power
+from napari_rwpsr.core.model.paper import Bins, power
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
@@ -26,16 +26,6 @@ _BIN_SHIFT = 17  # a float32's top bits index 64 bins to the octave, with no log
 _BIN_COUNT = 1 << (31 - _BIN_SHIFT)
 _ROWS_MERGED = (32, 8)  # how many rows may share one eta, tried in this order
 _CELLS_PER_AXIS = {1: 128, 2: 32, 3: 12}  # by number of axes
-
-
-@dataclass(frozen=True)
-class Bins:
-    """Sums of |c|^2 and |c|^4 over frequencies of equal eta, which is all that W depends on."""
-
-    eta: np.ndarray
-    count: np.ndarray
-    second: np.ndarray
-    fourth: np.ndarray  # scaled so that white noise scores 1
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import power
+from napari_rwpsr.core.model.paper import power
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.psf.gaussian import gaussian_taps

@@ -14,7 +14,7 @@ own mean, because a camera's fixed pattern adds to the lowest alone.
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.threads import workers
 

@@ -3,7 +3,7 @@
 They are matplotlib canvases in the viewer's theme, and leave pyplot and rcParams alone.
 
 The whiteness W is the energy of the residual's normalised autocorrelation, scaled so that white
-noise scores 1; `core/whiteness/rules` computes it. τ is the residual's standard deviation over the
+noise scores 1; `core/model/paper` computes it. τ is the residual's standard deviation over the
 noise's. τ falls as μ grows, and the discrepancy principle picks τ = 1 by default.
 """
 

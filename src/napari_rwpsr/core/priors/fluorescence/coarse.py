@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel, scene_shape
 from napari_rwpsr.core.model.problem import Surroundings
 from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution

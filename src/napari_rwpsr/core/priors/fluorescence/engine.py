@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.support.pixels import enlarge_blocks
 from napari_rwpsr.core.support.progress import Progress

@@ -10,7 +10,7 @@ whatever either could explain stays in the haze, and that includes any wide, eve
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.threads import workers

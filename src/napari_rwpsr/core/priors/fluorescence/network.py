@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.priors.fluorescence.engine import Deconvolution, large_scales
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks

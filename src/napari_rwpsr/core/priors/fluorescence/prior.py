@@ -20,7 +20,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import Imaging
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import scene_shape
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.regularisers import Smoothness

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import Imaging
 from napari_rwpsr.core.model.grids import Taps, filtered
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.priors.fluorescence.engine import Counts
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid, Layer

@@ -1,6 +1,6 @@
 """Chooses mu by residual whiteness for the Richardson-Lucy engine, in a plane or a z-stack.
 
-Our own adaptation of the principle (see `whiteness/rules`) to a method with no closed form:
+Our own adaptation of the principle (see `model/paper`) to a method with no closed form:
 
 1. Solve the busiest crop of up to four images at each mu of a ladder. While W's minimum or the
    choice lies at an end of it, add a rung there.
@@ -25,6 +25,7 @@ from scipy import ndimage
 
 from napari_rwpsr.core.flaws.kinds import Flaw
 from napari_rwpsr.core.model.gaps import dot
+from napari_rwpsr.core.model.paper import CURVE_POINTS
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.camera import Camera
 from napari_rwpsr.core.priors.base import Options
@@ -32,7 +33,6 @@ from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.observation import Observation
 from napari_rwpsr.core.priors.fluorescence.resampling import binned
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.whiteness.rules import CURVE_POINTS
 from napari_rwpsr.core.whiteness.selection import UNREACHABLE, Curve, Selection
 from napari_rwpsr.core.whiteness.weighted import WeightedResidual
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import residual_gain
+from napari_rwpsr.core.model.paper import residual_gain
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.priors.solvers.admm import ADMM, StoppingRule, typical_step
 from napari_rwpsr.core.support.progress import Progress

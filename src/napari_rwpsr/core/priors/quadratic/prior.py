@@ -21,7 +21,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import ForwardModel
+from napari_rwpsr.core.model.paper import ForwardModel
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Penalty, Smoothness

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from napari_rwpsr.core.model.forward import residual_gain
 from napari_rwpsr.core.model.gaps import dot
+from napari_rwpsr.core.model.paper import closed_form, residual_gain
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.regularisers import stored
 from napari_rwpsr.core.support.pixels import enlarge_blocks
@@ -71,7 +71,7 @@ class ADMM:
         """Updates `image` and `change`, then the splittings. Call `propose` first."""
         problem, model = self.problem, self.problem.model
         previous = self.image
-        self.image = model.closed_form(self._start, self._misfit, mu, self._penalty, self.eta)
+        self.image = closed_form(model, self._start, self._misfit, mu, self._penalty, self.eta)
         step = self.image - previous
         if not problem.is_uniform:
             step *= self._counted

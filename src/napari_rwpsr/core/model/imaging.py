@@ -1,25 +1,13 @@
-"""The forward model b = A x + noise, with A = S K, and the closed-form Tikhonov solution.
-
-K convolves with the PSF on the output grid, and S samples by block averages or at points. With
-P = (L'L)^-1 for the regulariser L, eta = A P A' is diagonal in the transform of the input grid:
-
-    eta(k) = sum of |A(j)|^2 / |L(j)|^2 over the output frequencies j that alias onto k
-    x(mu) = x0 + P A' c / (1 / mu + eta),    x0 = P L'v,    c = b - A x0
-
-This is the Woodbury form of Zhao et al. (IEEE Trans. Image Process. 25, 2016), rearranged so that
-nothing cancels at frequency zero: it holds in float32, and keeps the mean.
-"""
+"""How an instrument images a scene: its PSF K, its sampling S and the boundary condition."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
-from napari_rwpsr.core.model.basis import Basis, CosineBasis, FourierBasis, Touch, along, take_rows
-from napari_rwpsr.core.model.regularisers import Diagonal, Penalty
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid, Layer
 
@@ -140,115 +128,3 @@ class Imaging:
             padding = 2 * np.minimum(self.blur_reach, 2 * cores + 2)
             padding += np.clip(np.array(shape) // 4, *_SEPARATION)
         return tuple(fft.next_fast_len(int(n), True) for n in shape + padding)
-
-
-def inverse_mu(mu: float) -> float:
-    """Returns 1 / mu, limited to what float32 can add to eta."""
-    return 1 / min(max(mu, 1e-25), 1e25)
-
-
-class ForwardModel:
-    """Blur and sampling for images of one shape. Frames and threads may share it.
-
-    Where reflection has no closed form, the image sits in the corner of a larger periodic
-    grid whose other pixels count as missing. These are the unknown boundaries of Almeida and
-    Figueiredo (IEEE Trans. Image Process. 22, 2013).
-    """
-
-    def __init__(self, shape: tuple[int, ...], imaging: Imaging, dtype: np.dtype) -> None:
-        self.shape = shape
-        self.imaging = imaging
-        self.dtype = np.dtype(dtype)
-        kind = FourierBasis if imaging.periodic or imaging.extended else CosineBasis
-        self.basis: Basis = kind(imaging.working_shape(shape), imaging.factors)
-        self.crop = tuple(slice(n) for n in shape)
-        self.fine_crop = tuple(slice(n * f) for n, f in zip(shape, imaging.factors, strict=True))
-        self._last_quadratic: tuple[Penalty, Diagonal, np.ndarray] | None = None
-
-    @cached_property
-    def _transfer(self) -> tuple[np.ndarray, np.ndarray]:
-        """A's transfer function as two factors. Only the first varies along the first axis."""
-        basis, area = self.basis, self.imaging.grid.sampling == "area"
-        sampling = [
-            basis.sampling_phase(axis, area)
-            * convolution.block_response(basis.omega[axis], f if area else 1)
-            / math.sqrt(f)
-            for axis, f in enumerate(basis.factor)
-        ]
-        real, epsilon = not basis.periodic, float(np.finfo(self.dtype).eps)
-        taps = convolution.separate(self.imaging.kernel, 16 * epsilon)
-        if taps is None:
-            lead = convolution.response(
-                self.imaging.kernel, basis.omega, symmetric=real, dtype=self.dtype, weights=sampling
-            )
-            return lead, np.ones((), lead.dtype)
-        parts = []
-        for axis, vector in enumerate(taps):
-            part = convolution.response(vector, [basis.omega[axis]], symmetric=real)
-            part = part * sampling[axis]
-            part[np.abs(part) < 1e-15] = 0  # rounding must not pass for a response
-            kind = self.dtype if real else np.result_type(self.dtype, np.complex64)
-            parts.append(along(part, axis, basis.ndim).astype(kind))
-        return parts[0], reduce(np.multiply, parts[1:], np.ones((), parts[0].dtype))
-
-    def quadratic(self, penalty: Penalty) -> tuple[Diagonal, np.ndarray]:
-        """Returns the diagonal of L'L and eta, which are cached for the last regulariser."""
-        last = self._last_quadratic
-        if last is None or last[0] != penalty:
-            diagonal = penalty.diagonal(self.basis, self.dtype)
-            self._last_quadratic = last = (penalty, diagonal, self.eta(diagonal))
-        return last[1:]
-
-    def eta(self, diagonal: Diagonal) -> np.ndarray:
-        """Returns the diagonal of A (L'L)^-1 A', with one value per coarse frequency."""
-        lead, rest = self._transfer
-
-        def term(rows: slice) -> np.ndarray:
-            passed, penalty = power(take_rows(lead, rows)), diagonal(rows)
-            return np.divide(passed, penalty, out=passed if passed.shape == penalty.shape else None)
-
-        return self.basis.fold(term, power(rest), self.dtype)
-
-    def apply(self, fine: np.ndarray) -> np.ndarray:
-        """Returns the coarse spectrum of A x, given the fine spectrum of x."""
-        lead, rest = self._transfer
-        return self.basis.fold(lambda rows: take_rows(lead, rows) * fine[rows], rest, lead.dtype)
-
-    def closed_form(
-        self,
-        start: np.ndarray | None,
-        misfit: np.ndarray,
-        mu: float,
-        diagonal: Diagonal,
-        eta: np.ndarray,
-        then: Touch = np.asarray,
-    ) -> np.ndarray:
-        """Returns the image x0 + P A' (c / (1 / mu + eta)) on the fine grid.
-
-        `start` is the spectrum of x0, or None for zero, and is destroyed. `misfit` is that of
-        c = b - A x0.
-        """
-        lead, rest = self._transfer
-        fine = np.empty(self.basis.spectrum_shape, lead.dtype) if start is None else start
-        damping = inverse_mu(mu)
-
-        def emit(rows: slice, block: np.ndarray) -> None:
-            adjoint = take_rows(lead, rows).conj()
-            update = np.multiply(block, adjoint, out=fine[rows] if start is None else None)
-            update /= diagonal(rows)
-            if start is not None:
-                fine[rows] += update
-            self.basis.invert_rows(fine[rows])  # while they are in cache
-
-        self.basis.spread(lambda rows: misfit[rows] / (eta[rows] + damping), rest.conj(), emit)
-        return self.basis.finish_inverse(fine, then)
-
-
-def residual_gain(eta: np.ndarray, mu: float) -> np.ndarray:
-    """Returns 1 / (1 + mu eta), the share of each frequency of c that stays in the residual."""
-    damping = inverse_mu(mu)
-    return damping / (eta + damping)
-
-
-def power(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values
