@@ -5,7 +5,9 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage, signal, stats
 
-from napari_rwpsr.core import Settings, fits_of, restore
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 
 def through_camera(photons, rng):

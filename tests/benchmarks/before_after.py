@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from scipy import ndimage, signal
 from skimage.restoration import richardson_lucy
 
-from napari_rwpsr.core import Settings, restore
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.automatic.plan import plan_for
 from napari_rwpsr.plugin import samples
 

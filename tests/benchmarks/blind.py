@@ -16,7 +16,7 @@ import oracles
 from benchmarks import cases
 
 from napari_rwpsr import GaussianPSF, MicroscopePSF, super_resolve
-from napari_rwpsr.core import enlarge_cubic
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.psf.base import Grid
 
 MARGIN = 24  # output pixels of the sample that lie around the image

@@ -22,8 +22,9 @@ from benchmarks.speed import seconds
 from scipy import fft, ndimage, signal
 
 from napari_rwpsr import MicroscopePSF, super_resolve
-from napari_rwpsr.core import core_count, enlarge_cubic
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.psf.base import Grid
+from napari_rwpsr.core.support.threads import core_count
 
 PRIORS = ("gradient", "fluorescence", "auto")
 OFFSET, READ_VARIANCE = 100, 1.5**2

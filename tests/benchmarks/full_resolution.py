@@ -19,7 +19,9 @@ import tifffile
 from scipy import ndimage
 
 from napari_rwpsr import SatellitePSF, super_resolve
-from napari_rwpsr.core import Settings, degrade, enlarge_cubic
+from napari_rwpsr.core.analysis.experiment import degrade
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
+from napari_rwpsr.core.run.settings import Settings
 
 LABEL = SatellitePSF(0.3)
 TEN, TWENTY = ["B02", "B03", "B04", "B08"], ["B05", "B06", "B07", "B8A", "B11", "B12"]

@@ -16,7 +16,7 @@ from skimage import data
 from skimage.registration import phase_cross_correlation
 
 from napari_rwpsr import GaussianPSF, SatellitePSF, super_resolve
-from napari_rwpsr.core import enlarge_cubic
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 
 SIGMA, NOISE, RIM = 0.35, 0.02, 12  # in input pixels; of the scene's spread; in output pixels
 

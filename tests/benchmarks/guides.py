@@ -13,7 +13,9 @@ import tifffile
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, SatellitePSF, isnr, super_resolve
-from napari_rwpsr.core import Settings, degrade, enlarge_cubic
+from napari_rwpsr.core.analysis.experiment import degrade
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
+from napari_rwpsr.core.run.settings import Settings
 
 BLUR, NOISE, SIDE = SatellitePSF(0.3), 0.005, 320
 TEN = ["B02", "B03", "B04", "B08"]

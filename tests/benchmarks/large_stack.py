@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft
 
 from napari_rwpsr import MicroscopePSF
-from napari_rwpsr.core import Settings
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import Calibration, write_image
 
 PLANES, BLOCK, PIXEL = 100, 256, (0.2, 0.08, 0.08)

@@ -16,7 +16,8 @@ from scipy import ndimage
 from skimage import io, registration, transform
 
 from napari_rwpsr import psnr, super_resolve
-from napari_rwpsr.core import enlarge_cubic, score
+from napari_rwpsr.core.analysis.experiment import score
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 
 INSIDE = np.s_[12:-12, 12:-12]
 

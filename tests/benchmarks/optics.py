@@ -16,7 +16,9 @@ from benchmarks import cases
 from scipy import fft, ndimage, signal
 
 from napari_rwpsr import MeasuredPSF, MicroscopePSF, super_resolve
-from napari_rwpsr.core import Settings, fits_of, resolve_blur
+from napari_rwpsr.core.api import resolve_blur
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 VOXEL, SHAPE, NA, OIL, WAVELENGTH = (0.25, 0.1, 0.1), (28, 72, 72), 1.3, 1.515, 0.52
 LABEL = MicroscopePSF(NA, 1000 * WAVELENGTH, OIL)

@@ -15,7 +15,9 @@ import numpy as np
 from benchmarks import cases
 
 from napari_rwpsr import MicroscopePSF, SatellitePSF
-from napari_rwpsr.core import PRIORS, Layout, resolve_blur, restore
+from napari_rwpsr.core.api import resolve_blur, restore
+from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.support.windows import central, window_shape
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.automatic.plan import plan_for

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from skimage import data, restoration, transform
 
 from napari_rwpsr import GaussianPSF, MeasuredPSF, MicroscopePSF, super_resolve
-from napari_rwpsr.core import PRIORS
 from napari_rwpsr.core.priors.base import Options
+from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel, gaussian_taps
 from napari_rwpsr.core.support.threads import core_count
 

@@ -11,7 +11,8 @@ from sample_files import geotiff, scene
 
 from napari_rwpsr.batch import run as batch
 from napari_rwpsr.cli import main
-from napari_rwpsr.core import Settings, is_lazy
+from napari_rwpsr.core.run.arrays import is_lazy
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import read_image, super_resolve_file, write_image
 from napari_rwpsr.io.report.page import entries_in
 from napari_rwpsr.job import fingerprint, solved

@@ -16,8 +16,8 @@ from skimage import data
 
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.cli import main
-from napari_rwpsr.core import available_memory
 from napari_rwpsr.core.run import arrays
+from napari_rwpsr.core.support.limits import available_memory
 from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
 from napari_rwpsr.io.report import views
 from napari_rwpsr.io.report.outliers import outliers

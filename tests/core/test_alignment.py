@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_rwpsr import ChannelShift, GaussianPSF, measure_alignment, super_resolve
-from napari_rwpsr.core import Settings, aligned
+from napari_rwpsr.core.run.alignment import aligned
+from napari_rwpsr.core.run.settings import Settings
 
 # From (y, x, 1) about the middle to the shift along z, y and x, in pixels.
 MATRIX = np.array([[0.002, 0, 0.7], [0.006, -0.003, -1.3], [0.003, 0.006, 2.4]])

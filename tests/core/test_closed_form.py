@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage, signal
 
 from napari_rwpsr import KernelPrior, MicroscopePSF, super_resolve
-from napari_rwpsr.core import Settings
+from napari_rwpsr.core.run.settings import Settings
 
 GRIDS = [
     ((6, 7), (2, 2)),

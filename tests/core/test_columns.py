@@ -7,17 +7,14 @@ from exposures import through_camera
 from scipy import ndimage, signal
 
 from napari_rwpsr import GaussianPSF, MicroscopePSF
-from napari_rwpsr.core import (
-    Layout,
-    Settings,
-    TooLargeError,
-    bytes_of,
-    fits_of,
-    memory_needed,
-    restore,
-)
+from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.priors.base import Solution
-from napari_rwpsr.core.run import arrays, columns
+from napari_rwpsr.core.run import arrays, tiles
+from napari_rwpsr.core.run.arrays import memory_needed
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.limits import TooLargeError, bytes_of
 
 LENS = MicroscopePSF(1.4, 520, "oil")
 WIDEFIELD = Settings(1, LENS, "fluorescence", axes=(0, 1, 2), pixel_size=(0.4, 0.1, 0.1))
@@ -38,7 +35,7 @@ def test_the_far_haze_brings_tiles_close_to_the_whole_and_leaves_no_seam(monkeyp
         return tiled.image.compute() - whole.image
 
     with_far = errors()
-    monkeypatch.setattr(columns, "_has_far_light", lambda _: False)
+    monkeypatch.setattr(tiles, "_has_far_light", lambda _: False)
     smooth = [
         np.abs(ndimage.gaussian_filter(one, 2)[..., 100:]).mean() for one in (with_far, errors())
     ]
@@ -56,7 +53,7 @@ def test_blended_columns_put_every_pixel_in_its_place(tile, monkeypatch):
     settings = Settings((1, 1, 2), GaussianPSF(1.0), "fluorescence", axes=(1, 2, 3))
     stack = np.random.default_rng(0).poisson(50, (2, 3, 37, 65))
     fits = fits_of(restore(stack[:, :, :12, :12], settings))
-    monkeypatch.setattr(columns.WindowSolver, "solve", enlarge)
+    monkeypatch.setattr(tiles.WindowSolver, "solve", enlarge)
     result = restore(stack, settings, fits=fits, tile_size=tile)
     np.testing.assert_allclose(result.image.compute(), stack.repeat(2, -1), rtol=1e-6)
     np.testing.assert_array_equal(result.residual.compute(), stack)

@@ -9,8 +9,9 @@ from scipy import ndimage
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, super_resolve
-from napari_rwpsr.core import fits_of, restore
+from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.noise.detector import measure_detector
+from napari_rwpsr.core.run.result import fits_of
 
 KERNEL = oracles.gaussian(1.3)
 

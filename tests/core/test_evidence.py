@@ -14,7 +14,10 @@ from scipy import ndimage
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, MicroscopePSF, PhotonNoise, estimate_psf, super_resolve
-from napari_rwpsr.core import Settings, fits_of, restore, standing_out
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.evidence.uncertainty import standing_out
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import read_image
 
 PSF, LENS = GaussianPSF(1.5), MicroscopePSF(1.4, 520, "oil")

@@ -4,7 +4,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import fft
 
-from napari_rwpsr.core.filtering.filter import Filter
+from napari_rwpsr.core.model.filter import Filter
 from napari_rwpsr.core.support.threads import single_threaded
 
 SHAPES = st.lists(st.integers(1, 50), min_size=2, max_size=3).map(tuple)

@@ -8,8 +8,11 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from napari_rwpsr import GaussianPSF, MeasuredPSF, MicroscopePSF, super_resolve
-from napari_rwpsr.core import PRIORS, Settings, fits_of, restore
-from napari_rwpsr.core.flaws.kinds import Flaw
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.flaws import Flaw
+from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 PSF = GaussianPSF(1.0)
 OIL = MicroscopePSF(1.4, 520, 1.515)

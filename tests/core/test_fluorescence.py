@@ -5,8 +5,10 @@ from scipy import ndimage, signal
 from skimage import data
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
-from napari_rwpsr.core import Settings, fits_of, restore
-from napari_rwpsr.core.whiteness.weighted import WeightedResidual
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.priors.fluorescence.selection import WeightedResidual
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 KERNEL = oracles.gaussian(2.0)
 OBJECTIVE = MicroscopePSF(1.2, 520, 1.33)

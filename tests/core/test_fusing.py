@@ -10,8 +10,11 @@ from scipy import ndimage
 from skimage import data
 
 from napari_rwpsr import Cancelled, GaussianPSF, SatellitePSF, super_resolve
-from napari_rwpsr.core import SILENT, Settings, fits_of, restore
+from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.run.fused import _Image
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.core.time import scene as scenes
 from napari_rwpsr.core.time.shifted import Band, Law, Sums
 

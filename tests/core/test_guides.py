@@ -9,7 +9,10 @@ from scipy import ndimage
 from skimage import data
 
 from napari_rwpsr import Cancelled, GaussianPSF, KernelPrior, SatellitePSF, super_resolve
-from napari_rwpsr.core import PRIORS, Settings, fits_of, restore
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 PSF = SatellitePSF(0.3)
 TRUTH = np.moveaxis(data.astronaut()[60:252:2, 130:322:2], -1, 0).astype(float)

@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 
 from napari_rwpsr import KernelPrior, super_resolve
-from napari_rwpsr.core import Layout
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.run.arrays import memory_needed
 from napari_rwpsr.core.run.image import make_problem
+from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.progress import SILENT
 

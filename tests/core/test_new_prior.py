@@ -9,7 +9,7 @@ from scipy import ndimage
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.cli import main
 from napari_rwpsr.core.priors.base import LinearFilter, Prior, Solution
-from napari_rwpsr.core.priors.quadratic.prior import GRADIENT
+from napari_rwpsr.core.priors.quadratic import GRADIENT
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.io import load_recipe, read_image, save_recipe
 

@@ -5,8 +5,9 @@ import pytest
 from scipy import ndimage
 
 from napari_rwpsr import SatellitePSF, super_resolve
-from napari_rwpsr.core import Settings, degrade
+from napari_rwpsr.core.analysis.experiment import degrade
 from napari_rwpsr.core.psf import convolution
+from napari_rwpsr.core.run.settings import Settings
 
 LABEL, SHARPENED = SatellitePSF(0.3), SatellitePSF(0.2, half_mtf=1.05)
 

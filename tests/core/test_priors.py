@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage, optimize
 
 from napari_rwpsr import GaussianPSF, PhotonNoise, super_resolve
-from napari_rwpsr.core import Settings
 from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 KERNEL = oracles.gaussian(1.5)
 LEARNT = ["adaptive", "tv", "patch", "auto"]

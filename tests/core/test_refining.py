@@ -8,10 +8,12 @@ import pytest
 from scipy import fft, ndimage, signal
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, super_resolve
-from napari_rwpsr.core import Settings, fits_of, resolve_blur, restore
+from napari_rwpsr.core.api import resolve_blur, restore
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.psf.base import Grid, Layer
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import Settings
 
 VOXEL, SHAPE = (0.25, 0.1, 0.1), (20, 36, 36)
 LABEL = MicroscopePSF(1.3, 520, "oil")

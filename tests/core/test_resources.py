@@ -8,7 +8,7 @@ import pytest
 
 from napari_rwpsr.core.support import compiler, limits
 from napari_rwpsr.core.support.compiler import compiled
-from napari_rwpsr.core.support.control_groups import room_in_groups
+from napari_rwpsr.core.support.limits import room_in_groups
 
 SECOND = ("0::/slurm/job/step", "cgroup2 cgroup2 rw", "memory.max", "max", "anon")
 FIRST = (

@@ -3,7 +3,7 @@ import oracles
 import pytest
 
 from napari_rwpsr import Cancelled, GaussianPSF, super_resolve
-from napari_rwpsr.core import restore
+from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.run.result import fits_of
 
 KERNEL = oracles.gaussian(1.5)

@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, PhotonNoise, super_resolve
-from napari_rwpsr.core import restore
+from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.run.result import fits_of
 
 PSF = GaussianPSF(0.8)

@@ -10,11 +10,12 @@ from scipy import ndimage, signal
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, super_resolve
-from napari_rwpsr.core import fits_of, restore, restore_frames
+from napari_rwpsr.core.api import restore, restore_frames
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.psf.base import Grid
-from napari_rwpsr.core.time.motion import Tracker
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.time.joining import Tracker
 
 KERNEL = oracles.gaussian(1.2)
 

@@ -11,7 +11,7 @@ from map_files import EAST, GROUND, NORTH, error, rasterio, run, save, seen
 from scipy import ndimage
 
 from napari_rwpsr import super_resolve
-from napari_rwpsr.core import enlarge_cubic
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.io import read_image, super_resolve_dataset, super_resolve_file, write_image
 from napari_rwpsr.io.bands.radiometry import Radiometry, metadata_in
 

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from map_files import rasterio, run, save, seen
 
-from napari_rwpsr.core import SILENT
+from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.bands import archives
 from napari_rwpsr.io.bands.product import is_product, read_product

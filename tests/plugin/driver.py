@@ -9,7 +9,7 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
 
-from napari_rwpsr.core import Settings
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.plugin.launch import PLUGIN, WIDGET
 from napari_rwpsr.plugin.toolkit.jobs import THREAD_NAME

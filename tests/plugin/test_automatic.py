@@ -12,8 +12,9 @@ from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import MicroscopePSF
 from napari_rwpsr.cli import main
-from napari_rwpsr.core import Settings, restore
-from napari_rwpsr.core.analysis.blur import refine
+from napari_rwpsr.core.analysis.blur import aberrations
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.plugin.form.options import in_form_words
@@ -287,7 +288,7 @@ def test_channels_share_one_fit_of_the_optics_which_the_panel_shows(
         fitted.append(label)
         return replace(label, sample_index=1.34, depth_um=4.8, astigmatism_nm=(20.0, 0.0))
 
-    monkeypatch.setattr(refine, "fit_aberrations", fit)
+    monkeypatch.setattr(aberrations, "fit_aberrations", fit)
     user, path = newcomer, tmp_path / "a.ome.tif"
     optics, units = Acquisition(DYES, 1.2, "oil"), (None, "um", "um", "um")
     write_image(
@@ -311,7 +312,9 @@ def test_channels_share_one_fit_of_the_optics_which_the_panel_shows(
 
 def test_each_file_of_a_run_gets_one_fit_of_its_own(newcomer, tmp_path, monkeypatch):
     fitted = []
-    monkeypatch.setattr(refine, "fit_aberrations", lambda _, psf, __: fitted.append(psf) or psf)
+    monkeypatch.setattr(
+        aberrations, "fit_aberrations", lambda _, psf, __: fitted.append(psf) or psf
+    )
     optics, units = Acquisition(DYES, 1.2, "oil"), (None, "um", "um", "um")
     for name in "ab":
         path = tmp_path / f"{name}.ome.tif"

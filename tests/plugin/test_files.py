@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
 from napari_rwpsr import MeasuredPSF, super_resolve
-from napari_rwpsr.core.run import window_solver as windows
+from napari_rwpsr.core.run import image as windows
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.georeference import Georeference
 from napari_rwpsr.plugin.files.reader import get_reader
@@ -114,7 +114,7 @@ def test_a_large_scene_shows_its_size_first(user):
 
 def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted):
     monkeypatch.setattr("napari_rwpsr.job.job.fits_in_memory", lambda *_: False)
-    monkeypatch.setattr("napari_rwpsr.core.evidence.on_demand.judge", lambda *_: "")
+    monkeypatch.setattr("napari_rwpsr.core.api.judge", lambda *_: "")
     solved, solve = [], windows.WindowSolver.solve
 
     def counted(self, image, *rest):

@@ -8,7 +8,7 @@ from plugin.driver import choose, record, scene, type_into, wait
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rwpsr import GaussianPSF, MeasuredPSF, MicroscopePSF, PhotonNoise, SatellitePSF
-from napari_rwpsr.core import PRIORS
+from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.recipe import portable, to_dict
 from napari_rwpsr.job.choices import Choices

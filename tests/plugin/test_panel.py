@@ -24,8 +24,8 @@ from qtpy.QtWidgets import QFileDialog, QLabel
 from scipy import ndimage
 
 from napari_rwpsr import GaussianPSF, super_resolve
-from napari_rwpsr.core import restore
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
+from napari_rwpsr.core.api import restore
 from napari_rwpsr.io.stored.record import settings_of
 from napari_rwpsr.plugin.results import tuning
 

@@ -13,7 +13,8 @@ from scipy import ndimage
 from napari_rwpsr import GaussianPSF, MicroscopePSF, super_resolve
 from napari_rwpsr.batch import run as batch
 from napari_rwpsr.batch.study import REPORT
-from napari_rwpsr.core import Settings, restore
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.launch import PLUGIN

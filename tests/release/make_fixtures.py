@@ -22,7 +22,7 @@ from sample_files import geotiff, scene
 
 from napari_rwpsr import GaussianPSF, KernelPrior, MicroscopePSF, super_resolve
 from napari_rwpsr.cli.options import run_parser, viewer_parser
-from napari_rwpsr.core import Settings
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import (
     Calibration,
     load_recipe,

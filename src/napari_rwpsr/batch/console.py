@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from napari_rwpsr.core import ProgressCallback
+from napari_rwpsr.core.support.progress import ProgressCallback
 
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
 

@@ -13,7 +13,7 @@ import numpy as np
 from napari_rwpsr.batch.console import Console, FileStatus
 from napari_rwpsr.batch.study import Item, Study
 from napari_rwpsr.batch.summary import Report, Row, Summary, rows_of
-from napari_rwpsr.core import Cancelled, Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
 from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.formats import zarr_groups
 from napari_rwpsr.io.output.curves import separate_images

@@ -9,20 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    DEFAULT_PSF,
-    MODELS,
-    MODES,
-    OPTICS,
-    PSF,
-    SENSORS,
-    GaussianPSF,
-    MeasuredPSF,
-    MicroscopePSF,
-    SatellitePSF,
-    Settings,
-    estimate_psf,
-)
+from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.gaussian import SENSORS, GaussianPSF, SatellitePSF
+from napari_rwpsr.core.psf.measured import MeasuredPSF
+from napari_rwpsr.core.psf.microscope import MODELS, MODES, OPTICS, MicroscopePSF
+from napari_rwpsr.core.run.settings import DEFAULT_PSF, Settings
 from napari_rwpsr.io import Image, read_image
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for

@@ -13,13 +13,10 @@ from napari_rwpsr.batch.study import ALL_SERIES, Study
 from napari_rwpsr.cli import blur
 from napari_rwpsr.cli.blur import FirstImage, flag_of
 from napari_rwpsr.cli.options import NO_NODATA, SETTINGS
-from napari_rwpsr.core import (
-    OPTICS,
-    Settings,
-    bytes_of,
-    field_of,
-    memory_limit,
-)
+from napari_rwpsr.core.psf.microscope import OPTICS
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.checks import field_of
+from napari_rwpsr.core.support.limits import bytes_of, memory_limit
 from napari_rwpsr.io import load_recipe, read_image, save_recipe
 from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.bands.area import Area

@@ -11,16 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    SILENT,
-    Cancelled,
-    Progress,
-    Settings,
-    TooLargeError,
-    available_memory,
-    in_memory,
-    working_dtype,
-)
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.limits import TooLargeError, available_memory
+from napari_rwpsr.core.support.pixels import in_memory, working_dtype
+from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress
 from napari_rwpsr.io.formats import gdal, stack
 from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.ome_sets import one_of_each_set

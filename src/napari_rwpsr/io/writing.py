@@ -11,15 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_rwpsr.core import (
-    Progress,
-    ProgressCallback,
-    checks,
-    describe_bytes,
-    in_memory,
-    is_lazy,
-    working_dtype,
-)
+from napari_rwpsr.core.run.arrays import is_lazy
+from napari_rwpsr.core.support import checks
+from napari_rwpsr.core.support.limits import describe_bytes
+from napari_rwpsr.core.support.pixels import in_memory, working_dtype
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.formats.table import writer_for
 from napari_rwpsr.io.metadata.calibration import Calibration, guess_axes
 from napari_rwpsr.io.output.encoding import DTYPES, Encoding, EncodingCounts, can_hold, limits

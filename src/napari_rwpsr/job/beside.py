@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core import with_nan
+from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.io.bands.archives import is_archive
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.bands.product import name_of

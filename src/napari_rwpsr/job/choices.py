@@ -8,7 +8,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from napari_rwpsr.core import Checked, Settings, about, checks, model_of
+from napari_rwpsr.core.run.settings import Settings, model_of
+from napari_rwpsr.core.support import checks
+from napari_rwpsr.core.support.checks import Checked, about
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.guides import Guide

@@ -7,19 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    Progress,
-    ProgressCallback,
-    Settings,
-    as_lazy,
-    crs_of,
-    fill_value,
-    in_memory,
-    is_lazy,
-    lasting_attrs,
-    plane_of,
-    steps_of,
-)
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.request import crs_of, fill_value, lasting_attrs, plane_of, steps_of
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band, BandMetadata, as_stated
 from napari_rwpsr.io.bands.clouds import CloudMask

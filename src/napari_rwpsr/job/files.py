@@ -11,18 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_rwpsr.core import (
-    NONE_UNDER_GUIDES,
-    SILENT,
-    Progress,
-    ProgressCallback,
-    Settings,
-    bytes_of,
-    describe_bytes,
-    describe_shape,
-    is_lazy,
-    memory_limit,
-)
+from napari_rwpsr.core.evidence.uncertainty import NONE_UNDER_GUIDES
+from napari_rwpsr.core.run.arrays import is_lazy
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.limits import bytes_of, describe_bytes, describe_shape, memory_limit
+from napari_rwpsr.core.support.progress import SILENT, Progress, ProgressCallback
 from napari_rwpsr.io import writing
 from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.bands.area import Area

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import Progress, Settings, with_nan
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import with_nan
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import about
+from napari_rwpsr.core.support.checks import about
 from napari_rwpsr.io.bands import names
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import bands_in, listed

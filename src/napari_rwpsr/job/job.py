@@ -10,22 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    REACH,
-    SILENT,
-    Index,
-    Layout,
-    Progress,
-    Settings,
-    Window,
-    aligned,
-    as_lazy,
-    fits_in_memory,
-    goes_by_columns,
-    in_memory,
-    memory_needed,
-    working_dtype,
-)
+from napari_rwpsr.core.run.alignment import aligned
+from napari_rwpsr.core.run.arrays import as_lazy, fits_in_memory, goes_by_columns, memory_needed
+from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_memory, working_dtype
+from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.time.joining import REACH
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.clouds import CloudMask

@@ -8,15 +8,12 @@ from typing import Any, overload
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    MicroscopePSF,
-    Settings,
-    about,
-    as_lazy,
-    checks,
-    describe_shape,
-    micrometres_per,
-)
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support import checks
+from napari_rwpsr.core.support.checks import about, micrometres_per
+from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.io.automatic import guided
 from napari_rwpsr.io.automatic.chromatic import for_channels
 from napari_rwpsr.io.automatic.microscopes import misfit

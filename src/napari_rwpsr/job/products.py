@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import PER_CHANNEL, Settings, describe_shape, factor_for_guides
+from napari_rwpsr.core.guides.resampling import factor_for_guides
+from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
+from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.io.automatic import guided
 from napari_rwpsr.io.bands.alignment import MapGrid, Window
 from napari_rwpsr.io.bands.area import AREA_KEY, Area

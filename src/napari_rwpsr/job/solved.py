@@ -7,25 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    SILENT,
-    Progress,
-    Rerun,
-    Result,
-    Settings,
-    as_lazy,
-    available_memory,
-    fits_of,
-    fusions_of,
-    in_memory,
-    is_lazy,
-    memory_needed,
-    memory_share,
-    restore,
-    restore_frames,
-    uncertainty,
-    uncertainty_of_one,
-)
+from napari_rwpsr.core.api import restore, restore_frames
+from napari_rwpsr.core.evidence.rerun import Rerun
+from napari_rwpsr.core.evidence.uncertainty import uncertainty, uncertainty_of_one
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy, memory_needed
+from napari_rwpsr.core.run.fused import fusions_of
+from napari_rwpsr.core.run.result import Result, fits_of
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.limits import available_memory, memory_share
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.report.views import ChannelView, views_of

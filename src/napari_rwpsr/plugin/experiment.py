@@ -28,21 +28,14 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_rwpsr.core import (
-    AUTO_PSF,
-    PRIORS,
-    Experiment,
-    GaussianPSF,
-    Progress,
-    ProgressCallback,
-    Score,
-    Settings,
-    Window,
-    describe_shape,
-    run_experiment,
-    score,
-    with_nan,
-)
+from napari_rwpsr.core.analysis.experiment import Experiment, Score, run_experiment, score
+from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.psf.gaussian import GaussianPSF
+from napari_rwpsr.core.run.settings import AUTO_PSF, Settings
+from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.pixels import with_nan
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.form.options import FACTORS, RULE_NAMES, field_for, method_field

@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, signal, spatial
 
-from napari_rwpsr.core import MicroscopePSF, SatellitePSF, Settings, degrade
+from napari_rwpsr.core.analysis.experiment import degrade
+from napari_rwpsr.core.psf.gaussian import SatellitePSF
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
 

@@ -18,7 +18,8 @@ from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem
 from napari_rwpsr.batch.console import Console, FileStatus
 from napari_rwpsr.batch.run import Batch
 from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
-from napari_rwpsr.core import ProgressCallback, asks_for_action
+from napari_rwpsr.core.analysis.verdict import asks_for_action
+from napari_rwpsr.core.support.progress import ProgressCallback
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.stored.record import RECORD_KEY

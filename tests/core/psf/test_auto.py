@@ -7,17 +7,14 @@ import tifffile
 from scipy import ndimage, signal
 
 from napari_rwpsr import AiryPSF, GaussianPSF, MicroscopePSF, estimate_psf, super_resolve
-from napari_rwpsr.core import (
-    DEFAULT_PSF,
-    Layout,
-    Settings,
-    degrade,
-    fits_of,
-    memory_needed,
-    resolve_blur,
-)
+from napari_rwpsr.core.analysis.experiment import degrade
+from napari_rwpsr.core.api import resolve_blur
 from napari_rwpsr.core.psf.base import Grid
-from napari_rwpsr.core.psf.spots import half_widths
+from napari_rwpsr.core.psf.cleaning import half_widths
+from napari_rwpsr.core.run.arrays import memory_needed
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.result import fits_of
+from napari_rwpsr.core.run.settings import DEFAULT_PSF, Settings
 from napari_rwpsr.io import load_recipe, save_recipe
 
 

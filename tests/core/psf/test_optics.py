@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from napari_rwpsr import MicroscopePSF, super_resolve
-from napari_rwpsr.core import PRIORS
+from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.psf.convolution import is_symmetric
 
@@ -155,7 +155,7 @@ def test_a_prior_that_runs_fluorescence_gets_that_of_the_whole_stack(
 
 
 def test_the_haze_of_a_huge_stack_is_bounded(monkeypatch):
-    monkeypatch.setattr("napari_rwpsr.core.psf.optics.kernel._HAZE_SAMPLES", 2**20)
+    monkeypatch.setattr("napari_rwpsr.core.psf.drawing._HAZE_SAMPLES", 2**20)
     kernel = draw(MicroscopePSF(1.2, 520, "water"), 0.3, 0.2, 0.2, shape=(50, 9000, 9000))
     assert len(kernel) == 99 and kernel.size < 1.1 * 2**20
 

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from napari_rwpsr import SatellitePSF
 from napari_rwpsr.core.psf.base import Grid
-from napari_rwpsr.core.psf.satellite import SENSORS
+from napari_rwpsr.core.psf.gaussian import SENSORS
 
 
 @pytest.mark.parametrize("sampling", ["area", "point"])

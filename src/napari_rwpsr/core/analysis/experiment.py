@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.analysis import metrics
-from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.paper import parabola_minimum
+from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.arrays import memory_needed

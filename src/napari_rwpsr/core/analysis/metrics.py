@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.support.pixels import enlarge_blocks, find_missing, working_dtype
 
 SSIM_WINDOW = 11  # pixels across Wang et al.'s Gaussian window

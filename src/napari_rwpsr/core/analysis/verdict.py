@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_rwpsr.core.guides.fits import explained_by_guides
-from napari_rwpsr.core.noise.spectrum import has_jpeg_blocks, noise_floor
+from napari_rwpsr.core.noise.correlation import has_jpeg_blocks, noise_floor
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
 from napari_rwpsr.core.psf.base import PSF, Grid
-from napari_rwpsr.core.whiteness import trial_blurs
+from napari_rwpsr.core.whiteness import too_wide as trial_blurs
 from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law
 from napari_rwpsr.core.whiteness.selection import FAR_FROM_WHITE
 from napari_rwpsr.core.whiteness.spectrum import Cells

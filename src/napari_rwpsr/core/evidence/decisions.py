@@ -13,18 +13,16 @@ from napari_rwpsr.core.evidence.account import fits_by_channel
 from napari_rwpsr.core.guides.fits import GuidedFit, MixedFit, fields_of
 from napari_rwpsr.core.model.regularisers import Penalty, Smoothness
 from napari_rwpsr.core.noise.camera import Camera
-from napari_rwpsr.core.noise.detector import Detector
+from napari_rwpsr.core.noise.detector import Detector, Whitening
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
-from napari_rwpsr.core.noise.whitening import Whitening
+from napari_rwpsr.core.priors.adaptive import IterativeParameters, LinearEstimate
+from napari_rwpsr.core.priors.admm import Weighting
 from napari_rwpsr.core.priors.auto import BlendParameters
 from napari_rwpsr.core.priors.base import REFERENCE, Fit, LinearFilter, Prior
 from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
-from napari_rwpsr.core.priors.iterative import IterativeParameters, LinearEstimate
-from napari_rwpsr.core.priors.quadratic.outliers import BrightObjectFit
-from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters, QuadraticPrior
-from napari_rwpsr.core.priors.solvers.weights import Weighting
+from napari_rwpsr.core.priors.quadratic import BrightObjectFit, QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.priors.table import PRIORS
-from napari_rwpsr.core.priors.tv.prior import TVParameters
+from napari_rwpsr.core.priors.tv import TVParameters
 from napari_rwpsr.core.run.image import blank_fit
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings

@@ -13,11 +13,11 @@ from napari_rwpsr.core.guides.fits import MixedFit
 from napari_rwpsr.core.guides.sample import as_arranged, finer
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.fused import followed, on_reference
+from napari_rwpsr.core.run.image import WindowSolver
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
-from napari_rwpsr.core.run.window_solver import WindowSolver
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window, busiest, cover, scattered, window_shape

@@ -11,17 +11,22 @@ and theirs is the figure to quote. Both figures rest on the prior's preference f
 not on frequencies beyond the OTF's cut-off, so fainter or crowded objects fare worse.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
-from napari_rwpsr.core.evidence import points
-from napari_rwpsr.core.evidence.noise import NoiseModel
-from napari_rwpsr.core.evidence.profiles import dip, typical_widths
 from napari_rwpsr.core.evidence.rerun import Rerun
+from napari_rwpsr.core.evidence.uncertainty import NoiseModel
+from napari_rwpsr.core.model.imaging import Imaging
+from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
+from napari_rwpsr.core.model.problem import fill_gaps
+from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.run.settings import Settings
@@ -125,17 +130,17 @@ def resolution_of_one(run: Rerun, index: Index, progress: Progress) -> Resolutio
     layout, settings, rng = part.layout, part.settings, np.random.default_rng(0)
     shape, channel, factors = layout.image_shape, layout.channel(index), np.array(settings.factors)
     imaging = part.fits[index].optics(settings.imaging(channel, shape))
-    sites, reach = points.lattice(shape, imaging, rng), np.ceil(points.spacing(imaging) / 2)
-    lone = points.seen(sites, shape, imaging)
+    sites, reach = lattice(shape, imaging, rng), np.ceil(spacing(imaging) / 2)
+    lone = seen(sites, shape, imaging)
     before = typical_widths(lone, sites, reach)
     gaps = np.resize(_GAPS[::-1], len(sites)) * imaging.blur_width[-1]
     ends = sites + np.multiply.outer([-0.5, 0.5], np.outer(gaps, np.eye(ndim)[-1]))
-    paired = points.seen(np.concatenate(ends), shape, imaging)
+    paired = seen(np.concatenate(ends), shape, imaging)
     parted = _least_parted(paired, ends, gaps)
 
     noise = NoiseModel.of_images(part, [index])
     problem = make_problem(layout.read(part.image, index), settings, channel)
-    objects = points.like_the_objects(problem.values, problem.missing, lone, sites, imaging, noise)
+    objects = like_the_objects(problem.values, problem.missing, lone, sites, imaging, noise)
     if objects is None:
         return Resolution(before, np.full(ndim, math.inf), np.array([parted, math.inf]))
     every, (flux, sites) = sites, objects
@@ -143,7 +148,7 @@ def resolution_of_one(run: Rerun, index: Index, progress: Progress) -> Resolutio
     def solved(places: np.ndarray, step: int) -> np.ndarray:
         values = with_nan(part.data, settings.nodata)
         for frame, shift, gain in part.exposures(index):
-            light = float(flux * gain) * points.seen(places - shift, shape, imaging)
+            light = float(flux * gain) * seen(places - shift, shape, imaging)
             for other in np.ndindex(layout.stack_shape):
                 if layout.alpha_index(other) != other:  # in every frame and colour, but not alpha
                     shot = noise.draw(np.sqrt(noise.gain * light.clip(0)), rng)
@@ -169,3 +174,128 @@ def _least_parted(image: np.ndarray, ends: np.ndarray, gaps: np.ndarray) -> floa
     typical = np.array([np.median(dips[gaps == gap]) for gap in steps])
     rising = np.minimum.accumulate(typical[::-1])[::-1]
     return float(np.interp(_PARTED, rising, steps, right=math.inf))
+
+
+# Synthetic point sources for `resolution`: their places, their flux, and their blurred image.
+
+# Closer points give more measurements, and disturb each other.
+_APART, _FEWEST_APART = 6, 12  # the least spacing of points: in FWHMs, and in input pixels
+_OBJECT = 6.5  # standard deviations of the noise, by which an object exceeds its surroundings
+
+
+def spacing(imaging: Imaging) -> np.ndarray:
+    """Returns the distance between test points along each axis, in input pixels."""
+    return np.maximum(_APART * np.array(imaging.blur_width), _FEWEST_APART)
+
+
+def lattice(shape: tuple[int, ...], imaging: Imaging, rng: np.random.Generator) -> np.ndarray:
+    """Returns a jittered lattice of shape (points, axes), in input pixels."""
+    along = []
+    for axis, (n, step) in enumerate(zip(shape, spacing(imaging), strict=True)):
+        count = max(1, int(n // step))
+        count = 1 if axis < len(shape) - 2 else count  # one above another, their haze would mix
+        along.append((np.arange(count) + 0.5) * n / count - 0.5)
+    nodes = np.array(list(itertools.product(*along)))
+    return np.clip(nodes + rng.uniform(-1, 1, nodes.shape), 0, np.subtract(shape, 1))
+
+
+def seen(sites: np.ndarray, shape: tuple[int, ...], imaging: Imaging) -> np.ndarray:
+    """Returns the noiseless input image of unit points at `sites`, placed by Lanczos taps."""
+    model, factors = OpenBoundaryModel(shape, imaging), np.array(imaging.factors)
+    scene = np.zeros(model.scene_shape, np.float32)
+    centred = (factors - 1) / 2 if imaging.grid.sampling == "area" else 0
+    # Under a blur that the output grid does not resolve, an interpolated point would ring.
+    resolved = np.multiply(imaging.blur_width, factors) >= 2
+    for site in sites * factors + centred + [part.start for part in model.inside]:
+        site = np.where(resolved, site, np.round(site))
+        near = [np.arange(-2, 4) + int(at) for at in site]
+        taps = [np.sinc(n - at) * np.sinc((n - at) / 3) for n, at in zip(near, site, strict=True)]
+        wrapped = np.ix_(*(n % side for n, side in zip(near, scene.shape, strict=True)))
+        scene[wrapped] += reduce(np.multiply.outer, (item / item.sum() for item in taps))
+    return model.apply(scene)
+
+
+def like_the_objects(
+    values: np.ndarray,
+    missing: np.ndarray | None,
+    points: np.ndarray,
+    sites: np.ndarray,
+    imaging: Imaging,
+    noise: NoiseModel,
+) -> tuple[float, np.ndarray] | None:
+    """Returns the flux at which a test point has the median object's contrast, and the best sites.
+
+    `points` is `seen` of `sites`. The half of them whose background is most like the objects' is
+    kept. Returns None if no object stands out from the noise in a difference of Gaussians.
+    """
+    gaps = np.zeros(values.shape, bool) if missing is None else missing
+    if gaps.all():
+        return None
+    image = fill_gaps(np.where(gaps, 0, values).astype(float), ~gaps)
+    sigma = np.divide(imaging.blur_width, FWHM_PER_SIGMA)
+
+    def band(array: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(array, sigma) - ndimage.gaussian_filter(array, 3 * sigma)
+
+    contrast, level = band(image), ndimage.gaussian_filter(image, sigma)
+    passed = band(noise.draw(np.ones(image.shape), np.random.default_rng(0))).std()
+    chance = passed * np.maximum(noise.std(level), noise.std(np.median(level)[np.newaxis]))
+    is_peak = contrast == ndimage.maximum_filter(contrast, 3)
+    # Mirrored borders raise the noise of the filtered image.
+    sides = np.minimum(2 * np.ceil(sigma).astype(int) + 1, np.subtract(image.shape, 1) | 1)
+    inner = ndimage.minimum_filter(~gaps, sides, mode="constant")
+    objects = is_peak & inner & (contrast > _OBJECT * chance + 1e-6 * np.ptp(image))
+    if not objects.any():
+        return None
+    nearest = tuple(np.round(sites).astype(int).T)
+    # Each counts by its contrast, or the faint peaks in a bright one's rings would outvote it.
+    peaks = np.sort(contrast[objects])
+    median = peaks[np.searchsorted(peaks.cumsum(), peaks.sum() / 2)]
+    flux = median / np.median(band(points)[nearest])
+    ground = ndimage.grey_opening(level, np.ceil(3 * np.array(imaging.blur_width)).astype(int))
+    unlike = np.abs(ground[nearest] - np.median(ground[objects]))
+    unlike[ndimage.maximum_filter(gaps, 5)[nearest]] = math.inf
+    return float(flux), sites[np.argsort(unlike)[: max(len(sites) // 2, min(len(sites), 4))]]
+
+
+# Widths of points, and dips between pairs, read from line profiles over a background of zero.
+
+
+def typical_widths(image: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Returns the interquartile mean of the FWHM at `sites`, per axis and in pixels."""
+    # A median would jump where points are a pixel wide.
+    widths = np.sort([_widths(image, site, reach) for site in sites], 0)
+    return widths[len(sites) // 4 : len(sites) - len(sites) // 4].mean(0)
+
+
+def _widths(image: np.ndarray, site: np.ndarray, reach: np.ndarray) -> list[float]:
+    """Returns the FWHM in pixels along each axis, through the peak near `site`.
+
+    A width is infinite if the profile does not fall to half within `reach` pixels.
+    """
+    corner = np.maximum(np.round(site - reach / 3), 0).astype(int)
+    near = image[tuple(map(slice, corner, np.round(site + reach / 3).astype(int) + 1))]
+    peak = corner + np.unravel_index(np.argmax(np.nan_to_num(near)), near.shape)
+    half, widths = image[tuple(peak)] / 2, []
+    for axis, (at, most) in enumerate(zip(peak, reach.astype(int), strict=True)):
+        line = np.moveaxis(image, axis, -1)[tuple(np.delete(peak, axis))]
+        sides = line[at : at + most + 1], line[at::-1][: most + 1]
+        widths.append(sum(_distance_to(half, side) for side in sides))
+    return widths
+
+
+def _distance_to(level: float, profile: np.ndarray) -> float:
+    below = np.flatnonzero(profile <= level)
+    if not (level > 0 and below.size):
+        return math.inf
+    inner, outer = profile[below[0] - 1], profile[below[0]]
+    return float(below[0] - (level - outer) / (inner - outer)) if inner > outer else math.inf
+
+
+def dip(image: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """Returns how far the image falls midway between two places, as a share of the lower peak."""
+    along = np.linspace(-0.25, 1.25, 13)  # the middle one is midway
+    places = first[:, np.newaxis] + np.outer(second - first, along)
+    profile = np.nan_to_num(ndimage.map_coordinates(image, places, order=1, mode="nearest"))
+    peak = min(profile[:5].max(), profile[-5:].max())
+    return 1 - profile[6] / peak if peak > 0 else -1.0

@@ -15,30 +15,35 @@ correlated, so their uncertainties do not add in quadrature.
 Under guides there is none. The error then lies in what they fail to show, not in the noise.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import ndimage
 
-from napari_rwpsr.core.evidence.noise import NoiseModel
-from napari_rwpsr.core.evidence.pooling import (
-    among_like_brightness,
-    local_mean,
-    near_each_pixel,
-    output_blur_width,
-)
 from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.guides.fits import explained_by_guides
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.noise.detector import IMAGES, Whitening, measure_detector
+from napari_rwpsr.core.noise.poisson_gaussian import (
+    PhotonNoise,
+    estimate_photons,
+    flat_noise,
+    patches_of,
+)
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.image import make_problem
-from napari_rwpsr.core.run.layout import Index
+from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.pixels import with_nan, working_dtype
+from napari_rwpsr.core.support.pixels import thinned, with_nan, working_dtype
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.threads import map_threaded, row_blocks
+from napari_rwpsr.core.support.windows import cover, from_even_row, scattered, window_shape
 
 DRAWS = 4  # each costs one solve
 # The amplitude a. At 0.6 the figure for dark areas came out 1.6 times too high, and at 0.15 the
@@ -165,3 +170,217 @@ def _disturbed(
             change = np.where(image == 0, 0, np.maximum(change, -0.9 * np.abs(image)))
         image += change
     return values
+
+
+# Measures an image's noise, whatever the prior assumed, and draws fresh noise of the same kind.
+#
+# The model is the Poisson-Gaussian one of Foi, Trimeche, Katkovnik and Egiazarian (IEEE Trans.
+# Image Process. 17, 2008), followed by the detector's correlation. Draws are Gaussian.
+
+_WINDOW_PIXELS, _PATCHES = 2**18, 4096  # the size of a window, and the patches measured in each
+_ATTEMPTS = 32  # windows that are read in search of some that vary
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """Holds variance = gain * value + intercept, and the correlation that the detector adds."""
+
+    gain: float = 0.0
+    intercept: float = 0.0
+    whitening: Whitening | None = None
+    is_clipped: bool = False  # at zero
+
+    @classmethod
+    def of_images(cls, run: Rerun, indices: Sequence[Index]) -> Self:
+        """Measures the noise in a few windows of the images at `indices`, all of one channel."""
+        layout, fit = run.layout, run.fits[indices[0]]
+        if math.isnan(fit.mu):
+            return cls()
+        windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
+        plain = Settings(1, axes=tuple(range(len(layout.axes))), mend_flaws=run.settings.mend_flaws)
+        posed = (
+            make_problem(
+                layout.read_with_nan(run.image, indices[frame], from_even_row(window)), plain
+            )
+            for frame, window in itertools.islice(scattered(windows, len(indices), 0), _ATTEMPTS)
+        )
+        varying = (problem for problem in posed if not problem.scaling.constant)
+        # Several large windows would take far longer than a closed-form run itself.
+        count = 1 if run.settings.is_closed_form else IMAGES
+        count = max(count, min(IMAGES, _WINDOW_PIXELS // math.prod(layout.image_shape)))
+        problems = list(itertools.islice(varying, count))
+        found = cls.of_problems(problems, run.settings, fit.noise_std)
+        if run.frames is None or fit.prior.runs_fluorescence or not problems:
+            return found
+        # In one frame, aliases pass for noise. The frames' differences show its true level.
+        values = problems[0].with_nan()
+        usual = float(np.mean(found.std(values[np.isfinite(values)]) ** 2))
+        share = fit.noise_std**2 / (usual or math.inf)
+        return replace(found, gain=share * found.gain, intercept=share * found.intercept)
+
+    @classmethod
+    def of_problems(cls, problems: list[Problem], settings: Settings, otherwise: float) -> Self:
+        """Measures the noise, or assumes the deviation `otherwise` if the images are small."""
+        if not problems:
+            return cls()
+        detector = measure_detector([(one.values, one.missing) for one in problems], False)
+        samples = [patches_of(detector.applied(problem), _PATCHES) for problem in problems]
+        line = settings.noise if isinstance(settings.noise, PhotonNoise) else None
+        if line is None and settings.noise_std is None:
+            line = estimate_photons(samples)
+        level = settings.noise_std or flat_noise(samples) or otherwise
+        gain, intercept = (line.gain, line.intercept) if line else (0.0, level * level)
+        return cls(gain, intercept, detector.whitening, bool(detector.clipped_std))
+
+    def std(self, values: np.ndarray) -> np.ndarray:
+        """Returns each pixel's standard deviation before any correlation.
+
+        The variance is linear in the value, so noisy values give it without bias.
+        """
+        unit = math.sqrt(abs(self.intercept)) + self.gain or 1.0  # keeps squares in range
+        variance = values * (self.gain / unit / unit) + self.intercept / unit / unit
+        return np.sqrt(np.fmax(variance, 0, out=variance), out=variance) * unit
+
+    def draw(self, std: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Returns correlated noise in the image's units, given each pixel's `std`."""
+        white = rng.standard_normal(std.shape, np.float32) * std
+        return white if self.whitening is None else self.whitening.colour(white)
+
+
+# A view of a result in which only what stands out from the noise stays bright.
+#
+# Each pixel is dimmed by its z-score, |x - local mean of x| / uncertainty. The inside of a large
+# even object is dimmed too, so the view is not for measuring.
+
+# z-scores: Gaussian noise passes the first in one pixel of 20, and the second in one of 2000.
+_FADES_IN = (2.0, 3.5)
+_SURROUNDINGS = 3.0  # the side of the box filters, in FWHMs of the PSF
+_DIMMED = 0.2  # the share of its brightness that a fully dimmed pixel keeps
+
+
+def standing_out(image: Any, uncertainty: Any, settings: Settings, black: float) -> Any:
+    """Returns `image`, dimmed towards `black` where its local contrast is not significant."""
+    layout, widths = Layout(tuple(image.shape), settings), output_blur_width(settings)
+    arranged = (item.transpose(layout.order) for item in (image, uncertainty))
+    work = partial(_dimmed, widths=widths, black=black)
+    return layout.restore_order(near_each_pixel(work, widths, *arranged))
+
+
+def _dimmed(
+    image: np.ndarray, uncertainty: np.ndarray, widths: Sequence[float], black: float
+) -> np.ndarray:
+    contrast = np.abs(image - local_mean(image, np.multiply(widths, _SURROUNDINGS)))
+    deviations = np.divide(
+        contrast, uncertainty, np.full_like(image, np.inf), where=uncertainty > 0
+    )
+    kept = np.interp(deviations, _FADES_IN, (_DIMMED, 1)).astype(image.dtype)
+    return black + (image - black) * kept
+
+
+# Local averages on the output grid, for arrays in memory and lazy ones alike.
+
+# Brightness is compared as asinh(value / (_KNEE * typical noise)), in steps of _STEP. Against
+# repeated exposures, halving or doubling either moved no figure by more than 0.1.
+_KNEE, _STEP, _MOST_LEVELS = 3.0, 0.25, 48
+_HALO = 5  # the overlap of lazy blocks, in FWHMs of the PSF
+
+
+def output_blur_width(settings: Settings) -> tuple[float, ...]:
+    """Returns the widest channel's FWHM along each spatial axis, in output pixels."""
+    widths = np.max([settings.imaging(at).blur_width for at in range(len(settings.blurs))], 0)
+    return tuple((widths * settings.factors).tolist())
+
+
+def near_each_pixel(work: Callable[..., np.ndarray], widths: Sequence[float], *arrays: Any) -> Any:
+    """Applies the local filter `work` to each image of same-shaped arrays, with a halo if lazy.
+
+    The spatial axes come last, and `widths` gives the PSF's FWHM along each, in pixels.
+    """
+    each = partial(_each_image, work, len(widths))
+    if not is_lazy(arrays[0]):
+        return each(*arrays)
+    import dask.array as da
+
+    first, shape = arrays[0].ndim - len(widths), arrays[0].shape
+    depth = {
+        axis: min(math.ceil(_HALO * width), shape[axis] - 1)
+        for axis, width in enumerate(widths, first)
+        if arrays[0].numblocks[axis] > 1
+    }
+    meta = np.empty((0,) * len(shape), arrays[0].dtype)
+    return da.map_overlap(each, *arrays, depth=depth, boundary="none", meta=meta)
+
+
+def _each_image(work: Callable[..., np.ndarray], ndim: int, *arrays: np.ndarray) -> np.ndarray:
+    if arrays[0].ndim == ndim:
+        return work(*arrays)
+    found = np.empty_like(arrays[0])
+    for index in np.ndindex(found.shape[:-ndim]):
+        found[index] = work(*(array[index] for array in arrays))
+    return found
+
+
+def local_mean(image: np.ndarray, sides: np.ndarray, passes: int = 2) -> np.ndarray:
+    """Returns the mean under box filters with about these sides. NaN is left out, and stays NaN."""
+    odd, gaps = [int(side / 2) * 2 + 1 for side in sides], np.isnan(image)
+
+    def smoothed(values: np.ndarray) -> np.ndarray:
+        for _ in range(passes):
+            values = ndimage.uniform_filter(values, odd)
+        return values
+
+    if not gaps.any():
+        return smoothed(image)
+    seen = np.where(gaps, np.nan, smoothed((~gaps).astype(image.dtype)))
+    return smoothed(np.where(gaps, 0, image)) / seen
+
+
+def among_like_brightness(
+    variance: np.ndarray, fine: np.ndarray, widths: Sequence[float]
+) -> np.ndarray:
+    """Returns `variance` under a joint bilateral filter that the result `fine` guides.
+
+    Under a non-linear prior an object may be a hundred times as uncertain as the ground beside it.
+    """
+    if not np.fmax.reduce(variance, None) > 0:
+        return variance
+    return _bilateral(variance, _levels(fine, variance), widths).astype(variance.dtype)
+
+
+def _levels(fine: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Returns each pixel's brightness in steps from 0, logarithmic above the noise."""
+    sample = thinned(variance, 256)
+    noise = math.sqrt(np.median(sample[sample > 0]) if (sample > 0).any() else np.nanmax(variance))
+    known = thinned(fine, 256)
+    ground = np.nanquantile(known, 0.01) if np.isfinite(known).any() else np.nanmin(fine)
+    levels = np.arcsinh(np.nan_to_num((fine - ground) / (_KNEE * noise)), dtype=np.float32)
+    levels -= levels.min()
+    return levels / np.float32(max(_STEP, levels.max() / _MOST_LEVELS))
+
+
+def _bilateral(values: np.ndarray, levels: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+    """Filters on a bilateral grid (Paris and Durand, Int. J. Comput. Vis. 81, 2009)."""
+    cells = np.maximum(widths, 2.0)
+    places = [np.arange(n, dtype=np.float32) / c for n, c in zip(values.shape, cells, strict=True)]
+    shape = (*(int(along[-1]) + 2 for along in places), int(levels.max()) + 2)
+    blocks = row_blocks(len(values), values[0].size, 2**19)
+
+    def coordinates(rows: slice) -> Sequence[np.ndarray]:
+        return np.broadcast_arrays(*np.ix_(places[0][rows], *places[1:]), levels[rows])
+
+    sums, counts = np.zeros((2, math.prod(shape)), np.float32)
+    for rows in blocks:
+        seen = np.isfinite(values[rows])
+        nearest = [(along[seen] + 0.5).astype(np.intp) for along in coordinates(rows)]
+        where = np.ravel_multi_index(nearest, shape)
+        np.add.at(sums, where, values[rows][seen])
+        np.add.at(counts, where, np.float32(1))
+    spread = [*(0.65 * np.divide(widths, cells)), 0.4]
+    sums, counts = (ndimage.gaussian_filter(item.reshape(shape), spread) for item in (sums, counts))
+
+    def read(rows: slice) -> np.ndarray:
+        at = np.array(coordinates(rows))
+        total, count = (ndimage.map_coordinates(grid, at, order=1) for grid in (sums, counts))
+        return total / np.where(np.isnan(values[rows]), np.nan, count)
+
+    return np.concatenate(map_threaded(read, blocks))

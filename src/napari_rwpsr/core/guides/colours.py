@@ -17,9 +17,9 @@ import numpy as np
 from scipy import ndimage
 
 from napari_rwpsr.core.guides import sample
-from napari_rwpsr.core.guides.blocks import lazy_blocks
 from napari_rwpsr.core.guides.fits import MixedFit, fields_of
-from napari_rwpsr.core.guides.pairs import noise_level
+from napari_rwpsr.core.guides.gains import noise_level
+from napari_rwpsr.core.guides.sample import lazy_blocks
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.base import PSF

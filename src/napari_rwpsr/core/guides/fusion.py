@@ -20,11 +20,10 @@ from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Solution
 from napari_rwpsr.core.run import cautions
-from napari_rwpsr.core.run.image import model_for
+from napari_rwpsr.core.run.image import WindowSolver, model_for
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.lower_bound import below_guides, darkest_nearby
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.run.window_solver import WindowSolver
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.support.windows import Window

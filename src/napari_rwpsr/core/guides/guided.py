@@ -18,14 +18,14 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.guides import sample
-from napari_rwpsr.core.guides.blocks import lazy_blocks
 from napari_rwpsr.core.guides.fits import GuidedFit, explained_by_guides, fields_of, guide_shift
 from napari_rwpsr.core.guides.fusion import margin_for, solve_block, solve_guided
 from napari_rwpsr.core.guides.injection import BandWindow, GuideUnits, fit_injection
 from napari_rwpsr.core.guides.matching import clearest_pair, measured_blur, measured_shift
+from napari_rwpsr.core.guides.sample import lazy_blocks
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.psf.satellite import SatellitePSF
+from napari_rwpsr.core.psf.gaussian import SatellitePSF
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.channels import by_channels, fit_warnings
 from napari_rwpsr.core.run.fitter import Fitter

@@ -6,10 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_rwpsr.core.flaws.plateaus import find_saturated
+from napari_rwpsr.core.flaws import find_saturated
 from napari_rwpsr.core.guides.correction import Correction, learn_correction
-from napari_rwpsr.core.guides.gains import InjectionGains, darkening
-from napari_rwpsr.core.guides.pairs import GuideWindow, Pair, Standardisation
+from napari_rwpsr.core.guides.gains import (
+    GuideWindow,
+    InjectionGains,
+    Pair,
+    Standardisation,
+    darkening,
+)
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress

@@ -21,11 +21,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, optimize
 
+from napari_rwpsr.core.guides.gains import GuideWindow, Pair, Standardisation
 from napari_rwpsr.core.guides.injection import BandWindow
-from napari_rwpsr.core.guides.pairs import GuideWindow, Pair, Standardisation
 from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.model.grids import Grids
-from napari_rwpsr.core.psf.satellite import SatellitePSF, gaussian_half_mtf
+from napari_rwpsr.core.psf.gaussian import SatellitePSF, gaussian_half_mtf
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
-from napari_rwpsr.core.run.labelled import crs_of, fill_value, is_labelled, plane_of, steps_of
+from napari_rwpsr.core.run.request import crs_of, fill_value, is_labelled, plane_of, steps_of
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import MAX_FACTOR
 from napari_rwpsr.core.support.pixels import in_memory, with_nan, working_dtype

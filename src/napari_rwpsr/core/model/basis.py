@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from napari_rwpsr.core.filtering.filter import Filter
+from napari_rwpsr.core.model.filter import Filter
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
 _STRIPS_FROM, _STRIP_ELEMENTS = 2**20, 3 * 2**16  # large arrays go in strips that fit the cache

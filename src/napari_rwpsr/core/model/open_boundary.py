@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from napari_rwpsr.core.filtering.filter import Filter
+from napari_rwpsr.core.model.filter import Filter
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.support.threads import workers
 from napari_rwpsr.core.support.windows import central

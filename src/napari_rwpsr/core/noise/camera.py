@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core.model.gaps import fill_gaps
-from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.problem import Problem, fill_gaps
 from napari_rwpsr.core.noise.poisson_gaussian import (
     DARKEST_SHARE,
     Patches,

@@ -3,22 +3,199 @@
 `Detector` holds what `clipping`, `scan` and `spectrum` measure, and corrects for it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
+from scipy import fft, ndimage, special
 
-from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.paper import ForwardModel
-from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.problem import Problem, fill_gaps
 from napari_rwpsr.core.noise import scan
-from napari_rwpsr.core.noise.clipping import clipped_noise, unclipped
-from napari_rwpsr.core.noise.spectrum import Image, axial_correlation, lateral_spectrum
-from napari_rwpsr.core.noise.whitening import Whitening
-from napari_rwpsr.core.support.pixels import working_dtype
-from napari_rwpsr.core.support.scaling import Scaling
+from napari_rwpsr.core.noise.correlation import (
+    OMEGA,
+    Image,
+    axial_correlation,
+    lateral_spectrum,
+    neighbour_correlation,
+)
+from napari_rwpsr.core.noise.poisson_gaussian import SIDE
+from napari_rwpsr.core.psf import convolution
+from napari_rwpsr.core.support.pixels import Scaling, working_dtype
+from napari_rwpsr.core.support.threads import workers
+
+# Corrects Gaussian noise clipped at zero, as when a background is subtracted from unsigned data.
+#
+# Taken as they are, the zeros lift the dark parts by up to 0.4 of the noise level s, and take up to
+# half the contrast of faint objects. Our own remedy gives each zero the mean of a truncated
+# Gaussian,
+#
+#     E[v | v < 0] = s (m - phi(m) / Phi(-m)),    m = -Phi^-1(p)
+#
+# where p is the share of zeros nearby, and phi and Phi are the normal density and distribution.
+
+# Laxer limits find more clipping, and take more photon counts for it.
+_SIDE = 9  # pixels a side of the window in which p is counted
+_DARK = (0.2, 0.75)  # the range of p in which the noise is measured
+_FEWEST_PIXELS, _PIXELS = 1000, 2**19  # the least of zeros and of others; the most read per image
+_FEWEST_STEPS = 1.5  # the least s, in quantisation steps: less suggests single photons
+_GAUSSIAN = 0.08  # the largest relative error of the second moment, against a clipped Gaussian's
+
+
+def clipped_noise(images: Sequence[Image]) -> float:
+    """Returns the standard deviation of the dark parts' noise if it is a clipped Gaussian, or 0."""
+    dark = np.concatenate([_dark_values(*image) for image in images])
+    lit = dark[dark > 0]
+    if min(len(lit), len(dark) - len(lit)) < _FEWEST_PIXELS:
+        return 0.0
+    unit, step = lit.max(), lit.min()
+    excess = (lit - step / 2) / unit  # what rounds to zero is cut as well
+    mean, square = _moments_above_zero(special.ndtri(len(lit) / len(dark)))
+    noise_std = excess.mean() / mean
+    # Photon counts have zeros too, but a longer tail.
+    shape = np.mean(excess**2) / (noise_std**2 * square)
+    plausible = abs(shape - 1) < _GAUSSIAN and noise_std * unit > _FEWEST_STEPS * step
+    return float(noise_std * unit) if plausible else 0.0
+
+
+def unclipped(image: np.ndarray, noise_std: float) -> np.ndarray:
+    """Returns the float image with each zero replaced by its expected value before clipping."""
+    zeros = image == 0
+    level = -special.ndtri(np.clip(_share_around(zeros), 0.02, 0.9))  # in noise levels
+    expected = level - _density(level) / special.ndtr(-level)
+    return np.where(zeros, (noise_std * expected).astype(image.dtype), image)
+
+
+def _dark_values(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    rows = slice(max(_PIXELS // values[0].size, 1))
+    values, known = values[rows], np.s_[...] if missing is None else ~missing[rows]
+    if values[known].min(initial=1) != 0:
+        return np.empty(0)
+    values, share = values.astype(float), _share_around(values == 0)
+    dark = ((share > _DARK[0]) & (share < _DARK[1]))[known]
+    if not dark.any():
+        return np.empty(0)
+    # The rims of objects are left out by their neighbours alone, which does not select the noise.
+    around = (ndimage.uniform_filter(values, 5, axes=(-2, -1)) - values / 25)[known][dark]
+    return values[known][dark][around <= np.median(around)]
+
+
+def _share_around(zeros: np.ndarray) -> np.ndarray:
+    return ndimage.uniform_filter(zeros.astype(np.float32), _SIDE, axes=(-2, -1))
+
+
+def _density(z: np.ndarray) -> np.ndarray:
+    return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def _moments_above_zero(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the mean and mean square of the positive values of a unit Gaussian around `level`."""
+    mean = level + _density(level) / special.ndtr(level)
+    return mean, 1 + level * mean
+
+
+# Prewhitening: the filter F = N^(-1/2) for noise with the power spectrum N, with unit gain at DC.
+#
+# Filtering both sides of b = S K x + noise gives F b = S (F K) x + white noise, so least squares on
+# F b is generalised least squares on b. Every method runs unchanged, on the filtered data and PSF.
+
+# F is capped: where resampling left almost no noise, more gain would only bring out rounding
+# errors.
+_MOST_GAIN, _MOST_AXIAL_GAIN = 12.0, 4.0
+_LONGEST_REACH, _NEGLIGIBLE = 6, 0.004  # F's radius in pixels; the least tap, over the central one
+_MOSAIC_WIDTH = 0.25  # radians per pixel: not a spike, since the scene modulates the mosaic
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    taps: np.ndarray  # on the input grid, with odd sides and sum 1
+    correlation: tuple[float, ...]  # of the noise in neighbouring pixels, along each axis
+    leftover: np.ndarray | None  # the covariance after filtering, as in Problem
+
+    @classmethod
+    def of(cls, lateral: np.ndarray | None, axial: np.ndarray | None, ndim: int) -> Self | None:
+        """Returns F from `lateral_spectrum` and `axial_correlation`, or None for white noise."""
+        if lateral is None and axial is None:
+            return None
+        taps, correlation, leftover = np.ones((1, 1)), (0.0, 0.0), None
+        if lateral is not None:
+            taps, correlation = _taps_for(lateral, _MOST_GAIN), neighbour_correlation(lateral)
+            left = lateral * convolution.response(taps, [OMEGA] * 2, symmetric=True) ** 2
+            leftover = fft.dctn(left / left[0, 0])[:SIDE, :SIDE] / (4 * left.size)
+        if axial is None:
+            return cls(
+                taps.reshape((1,) * (ndim - 2) + taps.shape),
+                (0.0,) * (ndim - 2) + correlation,
+                leftover,
+            )
+        power = np.maximum(1 + 2 * axial @ np.cos(np.outer([1, 2], OMEGA)), 0)
+        along_z = _taps_for(power, _MOST_AXIAL_GAIN)
+        return cls(np.multiply.outer(along_z, taps), (float(axial[0]), *correlation), leftover)
+
+    @property
+    def reach(self) -> list[int]:
+        """The filter's radius per axis, in input pixels."""
+        return [n // 2 for n in self.taps.shape]
+
+    def lateral_gain(self, omega: Sequence[np.ndarray]) -> np.ndarray:
+        """Returns F within a plane, at `omega` along y and x, in radians per pixel."""
+        taps = self.taps.reshape(-1, *self.taps.shape[-2:]).sum(0)
+        return convolution.response(taps, omega, symmetric=True)
+
+    def whiten(self, image: np.ndarray) -> np.ndarray:
+        """Returns F b for a floating-point image b, with reflecting borders."""
+        return self._filtered(image, 1)
+
+    def colour(self, image: np.ndarray) -> np.ndarray:
+        """Applies the inverse of `whiten`."""
+        return self._filtered(image, -1)
+
+    def _filtered(self, image: np.ndarray, exponent: int) -> np.ndarray:
+        omega = [np.pi * np.arange(n) / n for n in image.shape]
+        spectrum = fft.dctn(image, workers=workers())
+        gain = convolution.response(self.taps, omega, symmetric=True, dtype=image.dtype)
+        spectrum *= (gain + (1 - gain) * _mosaic(*omega[-2:]).astype(image.dtype)) ** exponent
+        return fft.idctn(spectrum, overwrite_x=True, workers=workers())
+
+    def kernel(self, blur: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+        """Returns the filtered PSF F K on the output grid, where F's taps lie `factors` apart."""
+        from scipy import signal  # slow to import
+
+        spaced = np.zeros([(n - 1) * f + 1 for n, f in zip(self.taps.shape, factors, strict=True)])
+        spaced[tuple(slice(None, None, f) for f in factors)] = self.taps
+        return signal.convolve(convolution.centred(blur), spaced)
+
+
+def _mosaic(along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
+    """Returns 1 around the three frequencies of a 2 × 2 Bayer pattern, and 0 elsewhere.
+
+    A colour camera leaves a trace of its mosaic there, which is no noise and must not be raised.
+    """
+    (low_y, high_y), (low_x, high_x) = (
+        np.exp(-((np.array([omega, np.pi - omega]) / _MOSAIC_WIDTH) ** 4))
+        for omega in (along_y, along_x)
+    )
+    return np.outer(high_y, low_x + high_x) + np.outer(low_y, high_x)
+
+
+def _taps_for(power: np.ndarray, most_gain: float) -> np.ndarray:
+    """Returns the truncated kernel of F, with sum 1, given N at `OMEGA` along each axis."""
+    gain = (power / power.flat[0] + most_gain**-2) ** -0.5
+    half = fft.dctn(gain)
+    matters = np.argwhere(np.abs(half) > _NEGLIGIBLE * half.flat[0])
+    reach = np.minimum(matters.max(0), _LONGEST_REACH)
+    taps = (
+        half[np.ix_(*(np.abs(np.arange(-n, n + 1)) for n in reach))] / (2 * len(OMEGA)) ** gain.ndim
+    )
+    taps.flat[taps.size // 2] += 1 - taps.sum()
+    return taps
+
+
+# Turns a problem with clipped noise, shifted rows or correlated noise into one with white noise.
 
 IMAGES = 4  # the most images that a detector is measured on
 _NAMED = 0.03  # the least correlation that a note mentions

@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.model.gaps import fill_gaps
-from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.problem import Problem, fill_gaps
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.windows import mirrored_starts
 

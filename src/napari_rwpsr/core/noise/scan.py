@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.noise.spectrum import Image
+from napari_rwpsr.core.noise.correlation import Image
 from napari_rwpsr.core.support.windows import central, from_even_row
 
 # Laxer limits find smaller offsets, and shift more sound rows by chance.

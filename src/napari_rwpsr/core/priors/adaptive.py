@@ -1,25 +1,25 @@
 """Tikhonov regularisation of fractional order, with the order fitted to the image's spectrum.
 
-Our own, built on `quadratic/prior`. The regulariser has L'L = (-Laplacian)^q, with q from
+Our own, built on `priors/quadratic`. The regulariser has L'L = (-Laplacian)^q, with q from
 `whiteness/power_law`. mu minimises W of c / (1 + mu eta)^0.58, which is nearly the standardised
 residual, or of the plain residual if the PSF looks too wide. mu is capped at the Wiener filter's
 value for the lowest plausible noise level, or photon noise in dim images would raise it threefold.
 """
 
 import math
-from typing import cast
+from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import numpy as np
 
-from napari_rwpsr.core.model.gaps import interpolation_loss
 from napari_rwpsr.core.model.paper import ForwardModel, residual_gain
+from napari_rwpsr.core.model.problem import Problem, interpolation_loss
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Smoothness
-from napari_rwpsr.core.priors.base import Fit, Options
-from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters, QuadraticPrior
+from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample
+from napari_rwpsr.core.priors.quadratic import QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.whiteness.selection import apply_rules
-from napari_rwpsr.core.whiteness.spectral_fit import SpectralFit
+from napari_rwpsr.core.whiteness.selection import SpectralFit, apply_rules
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
 # The exponent. Theory gives 1 / 2; a little more costs nothing with the right PSF and helps with a
@@ -60,3 +60,70 @@ ADAPTIVE = Adaptive(
     "Also learns how smooth the image is, and stays linear.",
     "Sharper, and still instant",
 )
+
+
+# What "tv", "patch" and the blend of "auto" share: they start from the result of "adaptive".
+
+_SAMPLE_PIXELS = 2**21  # of output, over the images that tune an iterative prior
+
+
+@dataclass(frozen=True)
+class LinearEstimate:
+    """The parameters of the "adaptive" result, and the cut-off frequency of its filter."""
+
+    linear: QuadraticParameters
+    mu: float
+    cutoff: float  # squared, in radians per output pixel
+
+    @property
+    def order(self) -> float:
+        assert isinstance(self.linear.penalty, Smoothness)
+        return self.linear.penalty.order
+
+    def image(self, problem: Problem, progress: Progress) -> np.ndarray:
+        return Quadratic(problem, self.linear.penalty).solve(self.mu, progress)
+
+    def settled(self, problem: Problem) -> bool:
+        """Whether the masked solver, if one was needed, converged."""
+        return Quadratic(problem, self.linear.penalty).converged
+
+
+@dataclass(frozen=True)
+class IterativeParameters:
+    start: LinearEstimate
+
+
+Iterative = TypeVar("Iterative", bound=IterativeParameters)
+
+
+class IterativePrior(Prior[Iterative]):
+    learns_from_bands = True
+
+    def linear_filter(self, fit: Fit[Iterative]) -> LinearFilter:
+        """Returns the filter of the linear estimate, with its mu scaled as `fit.mu` was."""
+        start = fit.parameters.start
+        return LinearFilter(start.linear.penalty, start.mu * fit.mu / fit.choices["whiteness"])
+
+
+def choose_linear_estimate(
+    sample: Sample, options: Options, progress: Progress
+) -> tuple[Fit[QuadraticParameters], LinearEstimate, list[Problem]]:
+    """Returns the Fit of "adaptive", its estimate, and up to four weighted images to tune on."""
+    (first,), again = sample.head(1)
+    basis = first.model.basis
+    keep = min(4, max(1, _SAMPLE_PIXELS // math.prod(basis.fine_shape)))
+    fit, kept = ADAPTIVE.choose_keeping(again, options, keep, progress)
+    # Always the whiteness rule's mu, so that typing a mu and dragging to it give the same result.
+    mu = fit.choices["whiteness"]
+    fitted = 1 - residual_gain(first.model.quadratic(fit.parameters.penalty)[1], mu).mean(
+        dtype=float
+    )
+    cutoff = cutoff_of(fitted, basis.factor)
+    weighted = [fit.parameters.weighted(problem, progress.part(1, 1)) for problem in kept]
+    return fit, LinearEstimate(fit.parameters, mu, cutoff), weighted
+
+
+def cutoff_of(fitted: float, factors: tuple[int, ...]) -> float:
+    """Returns the squared radius that holds `fitted` frequencies for each input pixel."""
+    share, ndim = max(fitted / math.prod(factors), 1e-6), len(factors)
+    return 4 * math.pi * (share * math.gamma(ndim / 2 + 1)) ** (2 / ndim)

@@ -24,6 +24,12 @@ from scipy import optimize
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.camera import fluorescence_cues
+from napari_rwpsr.core.priors.adaptive import (
+    IterativeParameters,
+    IterativePrior,
+    choose_linear_estimate,
+)
+from napari_rwpsr.core.priors.admm import finish
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
 from napari_rwpsr.core.priors.fluorescence.prior import (
     CAMERA_PIXELS,
@@ -31,14 +37,8 @@ from napari_rwpsr.core.priors.fluorescence.prior import (
     IMAGES,
     FluorescenceParameters,
 )
-from napari_rwpsr.core.priors.iterative import (
-    IterativeParameters,
-    IterativePrior,
-    choose_linear_estimate,
-)
-from napari_rwpsr.core.priors.patch.prior import QUICK_LARGE, QUICK_SMALL, solve_fused, solve_patch
-from napari_rwpsr.core.priors.solvers.finish import finish
-from napari_rwpsr.core.priors.tv.prior import choose_tv, solve_tv
+from napari_rwpsr.core.priors.patch import QUICK_LARGE, QUICK_SMALL, solve_fused, solve_patch
+from napari_rwpsr.core.priors.tv import choose_tv, solve_tv
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, mirrored_starts
 from napari_rwpsr.core.time.fusion import helped

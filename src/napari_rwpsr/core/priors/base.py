@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.core.model.reach import filter_reach
+from napari_rwpsr.core.model.quadratic import filter_reach
 from napari_rwpsr.core.model.regularisers import Penalty
 from napari_rwpsr.core.noise.detector import Detector
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise

@@ -1,4 +1,4 @@
-"""A user's own Tikhonov regulariser, ||L x - v||^2, for the method of `quadratic/prior`."""
+"""A user's own Tikhonov regulariser, ||L x - v||^2, for the method of `priors/quadratic`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.model.regularisers import Stencils
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters, QuadraticPrior
+from napari_rwpsr.core.priors.quadratic import QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support import checks
 

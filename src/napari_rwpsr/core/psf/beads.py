@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage, special
 
-from napari_rwpsr.core.psf import spots
+from napari_rwpsr.core.psf import cleaning
 from napari_rwpsr.core.psf.base import PSF, Grid
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.limits import MAX_PSF_SAMPLES, TooLargeError, describe_shape
@@ -67,7 +67,7 @@ class BeadReport:
         if label is not None and self.unit == "nm":
             pixel = np.divide(self.widths, 12)
             kernel = label.kernel(Grid((1,) * len(pixel), "point", tuple(pixel / 1000)))
-            promised = pixel * spots.half_widths(kernel, tuple(n // 2 for n in kernel.shape))
+            promised = pixel * cleaning.half_widths(kernel, tuple(n // 2 for n in kernel.shape))
             pairs = (f"{axis} {width:.0f}" for axis, width in zip(axes, promised, strict=True))
             text += f"; the label's optics give {', '.join(pairs)} nm"
         if self.diameter_nm:
@@ -135,7 +135,7 @@ def bead_centres(image: Any, progress: Progress) -> tuple[np.ndarray, np.ndarray
 def _widths_of(bead: np.ndarray) -> np.ndarray:
     """Returns the FWHM per axis in pixels, measured after slight smoothing and corrected for it."""
     smooth = ndimage.gaussian_filter(bead, 0.7)
-    widths = spots.half_widths(smooth, spots.brightest(smooth))
+    widths = cleaning.half_widths(smooth, cleaning.brightest(smooth))
     return np.sqrt(np.maximum(widths**2 - (0.7 * FWHM_PER_SIGMA) ** 2, 0))
 
 
@@ -163,7 +163,7 @@ def _read(image: Any) -> tuple[np.ndarray, np.ndarray]:
     if not shape or missing.all():
         raise ValueError("The bead image has no valid pixel. Choose an image of beads.")
     valid = values[~missing]
-    level = spots.level_and_noise(valid[:: 1 + valid.size // 10**6])[0]
+    level = cleaning.level_and_noise(valid[:: 1 + valid.size // 10**6])[0]
     top = values == valid.max()
     # Camera ranges end just below a power of two.
     saturated = top.sum() > 1 and valid.max() + 1 in 2.0 ** np.arange(8, 17)
@@ -173,7 +173,7 @@ def _read(image: Any) -> tuple[np.ndarray, np.ndarray]:
 def _find_peaks(values: np.ndarray, progress: Progress) -> _Peaks:
     smooth = ndimage.gaussian_filter(values, 1.0)
     progress(0.2, "Finding beads")
-    noise = spots.level_and_noise(smooth.ravel()[:: 1 + smooth.size // 10**6])[1]
+    noise = cleaning.level_and_noise(smooth.ravel()[:: 1 + smooth.size // 10**6])[1]
     bright = smooth > max(8 * noise, _FAINTEST * smooth.max(), 0)
     found = np.argwhere(bright & (smooth == ndimage.maximum_filter(smooth, 3)))
     found = found[np.argsort(-smooth[tuple(found.T)], kind="stable")[:_MOST_PEAKS]]
@@ -181,7 +181,7 @@ def _find_peaks(values: np.ndarray, progress: Progress) -> _Peaks:
         raise ValueError("No bead stands out from the noise. Choose an image of bright beads.")
     progress(0.4, "Finding beads")
     heights = smooth[tuple(found.T)]
-    widths = np.array([spots.half_widths(smooth, tuple(peak)) for peak in found])
+    widths = np.array([cleaning.half_widths(smooth, tuple(peak)) for peak in found])
     kept: list[int] = []
     for index, peak in enumerate(found):
         distance = np.linalg.norm((found[kept] - peak) / widths[kept], axis=1)
@@ -222,7 +222,7 @@ def _aligned(
     for other in np.delete(peaks.where, index, 0):
         if np.all(np.abs(other - peak) < half + _NEIGHBOUR_RADIUS * widths):
             seen &= np.linalg.norm((position - other) / widths, axis=-1) > _NEIGHBOUR_RADIUS
-    start = spots.centroid(bead * seen, peak - low, widths / 2) - half
+    start = cleaning.centroid(bead * seen, peak - low, widths / 2) - half
     unit, shape = np.eye(bead.ndim), tuple(2 * half + 1)
     return (
         ndimage.affine_transform(bead, unit, start, shape, order=3, mode="nearest"),

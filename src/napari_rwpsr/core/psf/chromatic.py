@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.psf.beads import bead_centres
 from napari_rwpsr.core.support import checks
-from napari_rwpsr.core.support.lengths import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 
 _FEWEST = 4  # pairs of beads: fewer could have matched by chance

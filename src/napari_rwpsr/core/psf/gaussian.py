@@ -1,4 +1,4 @@
-"""The Gaussian PSF, exp(-x^2 / (2 sigma^2)) along each axis, truncated at five sigma."""
+"""The Gaussian PSF, exp(-x^2 / (2 sigma^2)) cut off at five sigma, and that of a satellite."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,9 +7,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import PSF, Grid, listed
 from napari_rwpsr.core.support import checks
-from napari_rwpsr.core.support.lengths import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.limits import check_psf_shape
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -95,3 +96,159 @@ def gaussian_taps(sigma: float) -> np.ndarray:
 
 def _radius(sigma: float) -> int:
     return math.ceil(min(5 * sigma, 1e12))
+
+
+# A satellite's PSF, from its modulation transfer function (MTF) at the Nyquist frequency.
+#
+# Along each axis MTF(f) = pixel(f) exp(-a f^2 - b f^4), with f in units of the Nyquist frequency.
+# By default b = 0, which is the MTF-matched Gaussian of pansharpening (Aiazzi et al., Photogramm.
+# Eng. Remote Sens. 72, 2006). The quartic term is our own, for products that were sharpened and
+# resampled.
+
+_LOWEST_MTF, _MOST_HALF_MTF = 0.001, 2.0
+_SAMPLES, _REACH = 64, 4  # input pixels: the length of the inverse FFT, and the kernel's radius
+_LEAST_QUARTIC = 0.05  # the lowest b, so that the MTF falls to zero: less would ring
+_FOUR_BANDS = ("Blue", "Green", "Red", "NIR", "Pan")
+_EIGHT_BANDS = ("Coastal", "Blue", "Green", "Yellow", "Red", "Red edge", "NIR1", "NIR2", "Pan")
+
+
+def _bands(names: tuple[str, ...], *mtf: float) -> dict[str, float]:
+    return dict(zip(names, mtf, strict=True))
+
+
+# MTF at Nyquist, at each band's native pixel size. The figures are those of two libraries, not of
+# calibration reports: CNES's sensorsio (sentinel2.py, commit 006021f) for Sentinel-2, and
+# DLPan-Toolbox (genMTF.m and MTF_PAN.m, commit 3af93d2) for the others. The latter lists
+# WorldView's bands by position only, so their names follow the product's order.
+SENSORS: dict[str, dict[str, float]] = {
+    "Sentinel-2": {
+        "B2": 0.304,
+        "B3": 0.276,
+        "B4": 0.233,
+        "B5": 0.343,
+        "B6": 0.336,
+        "B7": 0.338,
+        "B8": 0.222,
+        "B8A": 0.325,
+        "B9": 0.39,
+        "B11": 0.21,
+        "B12": 0.19,
+    },
+    "GeoEye-1": _bands(_FOUR_BANDS, 0.23, 0.23, 0.23, 0.23, 0.16),
+    "IKONOS": _bands(_FOUR_BANDS, 0.26, 0.28, 0.29, 0.28, 0.17),
+    "QuickBird": _bands(_FOUR_BANDS, 0.34, 0.32, 0.30, 0.22, 0.15),
+    "WorldView-2": _bands(_EIGHT_BANDS, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.27, 0.11),
+    "WorldView-3": _bands(_EIGHT_BANDS, 0.325, 0.355, 0.36, 0.35, 0.365, 0.36, 0.335, 0.315, 0.14),
+}
+
+
+@dataclass(frozen=True)
+class SatellitePSF(PSF):
+    """A blur that, together with the pixel's area, has this MTF at Nyquist.
+
+    Parameters
+    ----------
+    mtf : float or tuple of float
+        The contrast left in a wave of two input pixels, or one value per spatial axis.
+        As on a sensor's data sheet, it includes the detector.
+    half_mtf : float, optional
+        The same in a wave of four input pixels. Without it the blur is Gaussian. A product that
+        was sharpened and resampled has a higher one, which may exceed 1.
+    """
+
+    kind: ClassVar[str] = "satellite"
+    adjustable: ClassVar[bool] = False
+    sees_fluorescence: ClassVar[bool | None] = False
+    remedy: ClassVar[str] = (
+        "Check the sensor and the band, and that the product has its native pixels and has not "
+        "been sharpened."
+    )
+    mtf: float | tuple[float, ...]
+    half_mtf: float | None = None
+
+    def __post_init__(self) -> None:
+        mtf = checks.numbers("The psf's mtf", self.mtf)
+        if not _LOWEST_MTF <= np.min(mtf) <= np.max(mtf) <= 1:
+            raise ValueError(
+                f"The psf's mtf must be between {_LOWEST_MTF} and 1, not {self.mtf!r}. "
+                "Write 30 % as 0.3."
+            )
+        object.__setattr__(self, "mtf", mtf)
+        if self.half_mtf is not None:
+            half = checks.number("The psf's half_mtf", self.half_mtf)
+            if not (least := gaussian_half_mtf(np.max(mtf))) <= half <= _MOST_HALF_MTF:
+                raise ValueError(
+                    f"The psf's half_mtf must be between a Gaussian's {least:.3f} and "
+                    f"{_MOST_HALF_MTF}, not {half:g}. Leave it out for a Gaussian."
+                )
+            object.__setattr__(self, "half_mtf", half)
+
+    @classmethod
+    def from_sensor(cls, sensor: str, band: str) -> "SatellitePSF":
+        """The preset for a band at its native pixel size, such as ("Sentinel-2", "B8A")."""
+        bands = SENSORS[checks.choice("sensor", sensor, list(SENSORS))]
+        if isinstance(band, str):
+            band = band.replace("B0", "B")  # as Sentinel-2's file names spell it
+        return cls(bands[checks.choice(f"A band of {sensor}", band, list(bands))])
+
+    def describe(self, ndim: int) -> str:
+        shape, half = "a Gaussian", ""
+        if self.half_mtf is not None:
+            shape, half = "a flat-topped", f", and {self.half_mtf:.3g} at half of it"
+        return f"{shape} PSF (MTF {listed(self.mtf)} at the Nyquist frequency{half})"
+
+    def scaled(self, share: float) -> Self:
+        mtf = np.floor(1000 * np.power(self.mtf, share)).clip(1) / 1000
+        return replace(self, mtf=mtf.tolist(), half_mtf=self.half_mtf and self.half_mtf**share)
+
+    def kernel(self, grid: Grid) -> np.ndarray:
+        mtf = checks.per_axis("The psf's mtf", self.mtf, grid.ndim)
+        taps = [
+            _taps(m, f, grid.sampling)
+            if self.half_mtf is None
+            else _flat_topped_taps(m, self.half_mtf, f, grid.sampling)
+            for m, f in zip(mtf, grid.factor, strict=True)
+        ]
+        check_psf_shape([len(item) for item in taps])
+        return reduce(np.multiply.outer, taps).copy()
+
+
+def gaussian_half_mtf(mtf: float) -> float:
+    """Returns the MTF at half the Nyquist frequency of a Gaussian that has `mtf` at Nyquist."""
+    return float(mtf**0.25)
+
+
+def _flat_topped_taps(mtf: float, half_mtf: float, factor: int, sampling: str) -> np.ndarray:
+    """Returns the 1D kernel of exp(-a f^2 - b f^4), with a and b solved from the two MTF values."""
+    pixel = convolution.block_response(
+        np.array([0.5, 1]) * math.pi / factor, factor if sampling == "area" else 1
+    )
+    a, b = np.linalg.solve(
+        np.array([[1 / 4, 1 / 16], [1, 1]]), -np.log(np.array([half_mtf, mtf]) / pixel)
+    )
+    frequency = np.fft.rfftfreq(_SAMPLES * factor) * 2 * factor
+    response = np.exp(-a * frequency**2 - max(b, _LEAST_QUARTIC) * frequency**4)
+    taps = np.fft.irfft(response)[np.abs(np.arange(-_REACH * factor, _REACH * factor + 1))]
+    return taps / taps.sum()
+
+
+@lru_cache(maxsize=64)
+def _taps(mtf: float, factor: int, sampling: str) -> np.ndarray:
+    """Returns the 1D Gaussian that, with the pixel's area, has `mtf` at Nyquist.
+
+    Its width is solved on the discrete grid, because the continuous formula is far off at small
+    factors.
+    """
+    from scipy import optimize
+
+    nyquist = np.array([math.pi / factor])
+    wanted = mtf / convolution.block_response(nyquist, factor if sampling == "area" else 1)[0]
+    if wanted >= 1:  # sharper than a bare pixel, as a sharpened product can be
+        taps = np.zeros(2 * factor + 1)
+        taps[[0, factor, -1]] = (1 - wanted) / 4, (1 + wanted) / 2, (1 - wanted) / 4
+        return taps
+
+    def excess(sigma: float) -> float:
+        return convolution.response(gaussian_taps(sigma), [nyquist], symmetric=True)[0] - wanted
+
+    return gaussian_taps(optimize.brentq(excess, 0.0, 2.0 * factor))

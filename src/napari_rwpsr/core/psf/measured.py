@@ -15,12 +15,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_rwpsr.core.psf import cleaning, convolution, spots
+from napari_rwpsr.core.psf import cleaning, convolution
 from napari_rwpsr.core.psf.base import PSF, Grid
 from napari_rwpsr.core.psf.beads import BeadReport, average_beads
-from napari_rwpsr.core.psf.optics.rings import fade
+from napari_rwpsr.core.psf.objective import fade
 from napari_rwpsr.core.support import checks
-from napari_rwpsr.core.support.lengths import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.limits import check_psf_shape
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 
@@ -45,7 +45,7 @@ class _Spot:
     @cached_property
     def depth(self) -> float:
         """The full width at half maximum along the first axis."""
-        return max(float(spots.half_widths(self.light, spots.brightest(self.light))[0]), 1.0)
+        return max(float(cleaning.half_widths(self.light, cleaning.brightest(self.light))[0]), 1.0)
 
     @cached_property
     def is_hazy(self) -> bool:
@@ -144,7 +144,7 @@ class MeasuredPSF(PSF):
     def _spot(self) -> _Spot:
         background = cleaning.find_background(self.image)
         raw = self.image - (background.level if self.background is None else self.background)
-        if self.background is None and spots.is_only_noise(self.image):
+        if self.background is None and cleaning.is_only_noise(self.image):
             raise ValueError(_NO_SPOT)
         light, variance = raw, None
         if background.noise > 0 and self.background != 0 and raw.max() > 0:
@@ -222,7 +222,7 @@ class MeasuredPSF(PSF):
 
 
 def _centre(light: np.ndarray) -> np.ndarray:
-    return spots.centroid(light, *spots.core_widths(light))
+    return cleaning.centroid(light, *cleaning.core_widths(light))
 
 
 def _transformed(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:

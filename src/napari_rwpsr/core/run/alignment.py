@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyfit, polyval
 from scipy import ndimage
 
-from napari_rwpsr.core.model.gaps import fill_gaps
+from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.layout import Layout

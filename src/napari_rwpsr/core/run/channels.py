@@ -14,19 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.flaws.kinds import describe_flaws
-from napari_rwpsr.core.priors.base import REFERENCE, Fit, Options
+from napari_rwpsr.core.flaws import count_flaws, describe_flaws
+from napari_rwpsr.core.priors.base import REFERENCE, Fit, Options, Solution
 from napari_rwpsr.core.run.arrays import goes_by_columns
 from napari_rwpsr.core.run.cautions import SEVERE_RINGING
-from napari_rwpsr.core.run.collector import Collector
-from napari_rwpsr.core.run.fitter import Fitter
-from napari_rwpsr.core.run.image import blank_fit, solve
+from napari_rwpsr.core.run.fitter import Fitter, checked_on
+from napari_rwpsr.core.run.image import WindowSolver, blank_fit, solve
 from napari_rwpsr.core.run.layout import Index, Layout
-from napari_rwpsr.core.run.reference import checked_on
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
-from napari_rwpsr.core.run.window_solver import WindowSolver
-from napari_rwpsr.core.support.pixels import working_dtype
+from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.time.joining import REACH
 
@@ -159,8 +156,7 @@ class _Run:
                 "nodata. Check the image and nodata."
             )
         if collected is None:
-            from napari_rwpsr.core.run.columns import lazy_columns
-            from napari_rwpsr.core.run.tiles import lazy_result
+            from napari_rwpsr.core.run.tiles import lazy_columns, lazy_result
 
             lazy = lazy_columns if goes_by_columns(layout.settings) else lazy_result
             build = partial(lazy, self._arranged, layout, self._solvers, self._tile)
@@ -213,3 +209,51 @@ def by_channels(layout: Layout, channels: Mapping[str, set[int]]) -> list[str]:
         text if len(some) == solved else f"Channel {', '.join(map(str, sorted(some)))}: {text}"
         for text, some in channels.items()
     ]
+
+
+# Gathers the solutions of separate images into arrays in the input's axis order.
+
+
+class Collector:
+    """The solutions so far, by stack index. Adding an index again replaces its solution."""
+
+    def __init__(self, layout: Layout, dtype: np.dtype) -> None:
+        self.layout = layout
+        self.dtype = dtype
+        self.warnings: dict[Index, tuple[str, ...]] = {}
+        self._residuals: dict[Index, Callable[[], np.ndarray]] = {}
+        self._flaws: dict[Index, np.ndarray] = {}
+        shape = layout.output_shape if layout.stack_shape else (0,) * len(layout.shape)
+        self._arranged = np.empty(shape, dtype).transpose(layout.order)
+
+    def add(self, index: Index, solution: Solution) -> None:
+        self.warnings[index] = solution.warnings
+        if solution.flaws is not None:
+            self._flaws[index] = solution.flaws
+        if self.layout.stack_shape:
+            self._arranged[index] = solution.image
+            # Computed now, because a deferred residual would keep its solver's arrays alive.
+            self._residuals[index] = solution.residual().view
+        else:
+            self._arranged, self._residuals[index] = solution.image, solution.residual
+
+    def add_alpha(self, index: Index, alpha: np.ndarray) -> None:
+        image = enlarge_blocks(np.ma.getdata(alpha), self.layout.settings.factors)
+        self.add(index, Solution(image, partial(np.zeros, alpha.shape, self.dtype)))
+
+    def image(self) -> np.ndarray:
+        return self.layout.restore_order(self._arranged)
+
+    def residual(self) -> np.ndarray:
+        layout = self.layout
+        images = [self._residuals[index]() for index in np.ndindex(layout.stack_shape)]
+        return layout.restore_order(np.reshape(images, layout.stack_shape + layout.image_shape))
+
+    def flaws(self) -> np.ndarray:
+        marks = np.zeros(self.layout.stack_shape + self.layout.image_shape, np.uint8)
+        for index, found in self._flaws.items():
+            marks[index] = found
+        return self.layout.restore_order(marks)
+
+    def flaw_counts(self) -> Counter[int]:
+        return sum((Counter(count_flaws(found)) for found in self._flaws.values()), Counter())

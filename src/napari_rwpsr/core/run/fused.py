@@ -15,30 +15,39 @@ from uuid import uuid4
 
 import numpy as np
 
-from napari_rwpsr.core.flaws.kinds import describe_flaws
+from napari_rwpsr.core.flaws import describe_flaws
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.paper import residual_gain
 from napari_rwpsr.core.model.problem import Placed, Problem
 from napari_rwpsr.core.model.regularisers import Smoothness
-from napari_rwpsr.core.priors.adaptive import ADAPTIVE
+from napari_rwpsr.core.priors.adaptive import (
+    ADAPTIVE,
+    IterativeParameters,
+    LinearEstimate,
+    cutoff_of,
+)
 from napari_rwpsr.core.priors.base import REFERENCE, Fit, Solution
 from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
-from napari_rwpsr.core.priors.iterative import IterativeParameters, LinearEstimate, cutoff_of
-from napari_rwpsr.core.priors.patch.prior import solve_fused
-from napari_rwpsr.core.priors.quadratic.prior import QuadraticParameters, QuadraticPrior
+from napari_rwpsr.core.priors.patch import solve_fused
+from napari_rwpsr.core.priors.quadratic import QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.base import PSF
-from napari_rwpsr.core.run.channels import fit_warnings
-from napari_rwpsr.core.run.collector import Collector
-from napari_rwpsr.core.run.image import blank_fit, choose, make_problem_with, model_for, solve
+from napari_rwpsr.core.run.channels import Collector, fit_warnings
+from napari_rwpsr.core.run.fitter import checked_on
+from napari_rwpsr.core.run.image import (
+    blank_fit,
+    choose,
+    crop_solution,
+    make_problem_with,
+    model_for,
+    solve,
+)
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.lower_bound import above_zero
-from napari_rwpsr.core.run.reference import checked_on
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.run.window_solver import crop_solution
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_memory, with_nan, working_dtype
 from napari_rwpsr.core.support.progress import Progress, of_this_thread

@@ -13,8 +13,8 @@ The floor gives way wherever the data lie below it, so a wrong zero lifts nothin
 
 import numpy as np
 
-from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.grids import Grids
+from napari_rwpsr.core.model.problem import fill_gaps
 
 BOUND_REACH = 8  # input pixels, beyond which the bound moves nothing visibly
 _STEPS = 2  # corrections; more change no score

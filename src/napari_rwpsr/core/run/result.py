@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.run.labelled import relabelled
+from napari_rwpsr.core.run.request import relabelled
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.whiteness.selection import Curve
 

@@ -18,9 +18,8 @@ from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.support import checks
-from napari_rwpsr.core.support.lengths import micrometres_per
+from napari_rwpsr.core.support.checks import Checked, Model, about, micrometres_per
 from napari_rwpsr.core.support.limits import MAX_FACTOR, TooLargeError
-from napari_rwpsr.core.support.models import Checked, Model, about
 from napari_rwpsr.core.whiteness.selection import RULES
 
 NOISES = {"gaussian": "the same everywhere", "poisson": "photon noise", "measured": "measured"}

@@ -1,11 +1,15 @@
 """Argument checks whose errors name the argument and the remedy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import MISSING, dataclass, fields
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
+from pydantic_core import core_schema
 
 T = TypeVar("T")
 
@@ -79,3 +83,101 @@ def finite_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} holds NaN, infinite or masked values. Replace them with numbers.")
     array.flags.writeable = False
     return array
+
+
+# Converts units of length, since a pixel size and a PSF may each come in their own.
+
+# The usual units are listed because building pint's registry takes a third of a second.
+_MICROMETRES = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1e3, "m": 1e6, "km": 1e9}
+
+
+@cache
+def micrometres_per(unit: str) -> float:
+    """Returns the length of one `unit` in micrometres. Raises ValueError if it is not a length."""
+    if unit in _MICROMETRES:
+        return _MICROMETRES[unit]
+    import pint
+
+    registry = pint.get_application_registry()
+    try:
+        # A single name only: parsing an expression would evaluate text that came from a file.
+        return float(registry.Quantity(1.0, registry.get_name(unit)).to("micrometer").magnitude)
+    except (pint.PintError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"unit must be a length such as 'nm', 'um' or 'm', not {unit!r}."
+        ) from error
+
+
+# Validated models whose errors are plain sentences, and say which field they concern.
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """Annotates a field with `check(name, value)`, which returns the value to keep or raises.
+
+    With `options`, the value is one of them. A mapping gives each one's words in the form.
+    """
+
+    check: Callable[[str, Any], Any] = lambda name, value: value
+    options: Collection[str] = ()
+
+    @classmethod
+    def among(cls, options: Collection[str]) -> "Checked":
+        return cls(lambda name, value: choice(name, value, list(options)), options)
+
+    @classmethod
+    def optional(cls, check: Callable[[str, Any], Any]) -> "Checked":
+        return cls(lambda name, value: None if value is None else check(name, value))
+
+    def __get_pydantic_core_schema__(self, *_: object) -> core_schema.CoreSchema:
+        return core_schema.with_info_plain_validator_function(
+            lambda value, info: self.check(str(info.field_name), value)
+        )
+
+
+class Model(BaseModel):
+    """A frozen model that raises the first failed check's own ValueError, with its `field`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+
+    def __init__(self, **given: Any) -> None:
+        try:
+            super().__init__(**given)
+        except ValidationError as invalid:
+            first = invalid.errors()[0]
+            name = str(first["loc"][0]) if first["loc"] else None
+            error = first.get("ctx", {}).get("error") or ValueError(f"{name}: {first['msg']}.")
+            raise about(field_of(error) or name, error) from None
+
+    @classmethod
+    def options_of(cls, name: str) -> Collection[str]:
+        """Returns the values that a field may take, or () if it is not a choice among some."""
+        marks = cls.model_fields[name].metadata
+        return next((mark.options for mark in marks if isinstance(mark, Checked)), ())
+
+
+@cache
+def model_of(declared: type, *names: str) -> Any:
+    """Returns the Model of a dataclass's annotated fields, or of those that are named."""
+    own: Any = {
+        one.name: (one.type, ... if one.default is MISSING else one.default)
+        for one in fields(declared)
+        if one.init and one.name in (names or [one.name])
+    }
+    return create_model(declared.__name__, __base__=Model, **own)
+
+
+def validate(instance: Any) -> None:
+    """Replaces the fields of a frozen dataclass by what their checks return."""
+    declared: type = type(instance)
+    vars(instance).update(vars(model_of(declared)(**vars(instance))))
+
+
+def about(field: str | None, error: ValueError) -> ValueError:
+    """Returns the error with the attribute `field`, the name of the setting that caused it."""
+    vars(error)["field"] = field
+    return error
+
+
+def field_of(error: Exception) -> str | None:
+    return getattr(error, "field", None)

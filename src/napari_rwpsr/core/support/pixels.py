@@ -1,15 +1,17 @@
 """Helpers for an image's values: their working type, missing pixels, blocks and padding."""
 
+import math
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress, report_from_this_thread
-from napari_rwpsr.core.support.threads import core_count
+from napari_rwpsr.core.support.threads import core_count, map_threaded, row_blocks
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -98,3 +100,78 @@ def pad_end(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> np.n
         return array
     widths = [(0, full - n) for n, full in zip(array.shape, shape, strict=True)]
     return np.pad(array, widths, constant_values=value)
+
+
+# Converts between an image's units and the solvers' working units, centred and of order 1.
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Holds the map value = offset + scale * working value, and the image's range.
+
+    The whiteness measure takes fourth powers, which could otherwise overflow or underflow in
+    float32.
+    """
+
+    offset: float
+    scale: float
+    low: float
+    high: float
+
+    @property
+    def constant(self) -> bool:
+        return self.low == self.high
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Scaling":
+        if not values.size:
+            return cls(0.0, 1.0, 0.0, 0.0)
+        blocks = [values[rows] for rows in row_blocks(len(values), values[0].size, 2**18)]
+        ends = np.array(map_threaded(lambda block: (block.min(), block.max()), blocks))
+        low, high = float(ends.min()), float(ends.max())
+        if low == high:
+            return cls(low, 1.0, low, high)
+        limit = 120 if values.dtype.itemsize < 8 else 1000
+        scale = 2.0 ** min(max(math.frexp(high / 2 - low / 2)[1], -limit), limit)
+        # Any value near the bulk will do: the solvers fit the mean exactly.
+        sample = thinned(values, 128)
+        offset = float(np.mean(sample.astype(float) / scale)) * scale
+        return cls(float(working_dtype(values.dtype).type(offset)), scale, low, high)
+
+    def to_working(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        result = np.empty(values.shape, dtype)
+        exact = np.result_type(values.dtype, dtype)  # wide integers are centred in float64
+
+        def work(rows: slice) -> None:
+            scaled = np.multiply(values[rows], 1 / self.scale, dtype=exact)
+            np.subtract(scaled, self.offset / self.scale, out=result[rows], casting="same_kind")
+
+        map_threaded(work, row_blocks(len(result), result[0].size))
+        return result
+
+    def level(self, value: float) -> float:
+        """Returns one value of the image in working units."""
+        return value / self.scale - self.offset / self.scale
+
+    def restore(self, image: np.ndarray) -> np.ndarray:
+        """Converts an image from working units back to the input's units, in place."""
+
+        def work(rows: slice) -> None:
+            block = image[rows]
+            block += self.offset / self.scale
+            block *= self.scale
+
+        map_threaded(work, row_blocks(len(image), image[0].size, 2**18))
+        return image
+
+
+# Arrays aligned to 64-byte cache lines, for the SIMD loops.
+
+LANES = 16  # float32 values in a cache line
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Returns an uninitialised float32 array that starts on a cache line."""
+    spare = np.empty(math.prod(shape) + LANES, np.float32)
+    first = -spare.ctypes.data // 4 % LANES
+    return spare[first : first + math.prod(shape)].reshape(shape)

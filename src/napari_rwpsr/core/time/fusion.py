@@ -15,14 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.model.gaps import fill_gaps
 from napari_rwpsr.core.model.imaging import Imaging
-from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.problem import Problem, fill_gaps
 from napari_rwpsr.core.psf.convolution import response
 from napari_rwpsr.core.support.pixels import enlarge_blocks, thinned
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window, shape_of
-from napari_rwpsr.core.time.motion import taper_of
+from napari_rwpsr.core.time.joining import taper_of
 from napari_rwpsr.core.time.scene import (
     LENIENT,
     Compared,

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from napari_rwpsr.core.model.gaps import bridged, fill_gaps
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.paper import power
+from napari_rwpsr.core.model.problem import bridged, fill_gaps
 from napari_rwpsr.core.support.pixels import pad_end
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window, clipped, shape_of, within

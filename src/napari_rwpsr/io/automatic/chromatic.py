@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import ChannelShift, ProgressCallback, Settings, about, measure_alignment
+from napari_rwpsr.core.psf.chromatic import ChannelShift, measure_alignment
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.checks import about
+from napari_rwpsr.core.support.progress import ProgressCallback
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from napari_rwpsr.core import SatellitePSF
+from napari_rwpsr.core.psf.gaussian import SatellitePSF
 from napari_rwpsr.io.automatic import satellites
 from napari_rwpsr.io.metadata.calibration import Calibration
 

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from napari_rwpsr.core import MEDIA, MODES, MicroscopePSF
+from napari_rwpsr.core.psf.microscope import MEDIA, MODES, MicroscopePSF
 from napari_rwpsr.io.metadata import pinholes
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.optics_words import SHORTEST_TWO_PHOTON_NM

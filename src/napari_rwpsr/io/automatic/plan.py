@@ -11,16 +11,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from napari_rwpsr.core import (
-    AUTO_PSF,
-    DEFAULT_PSF,
-    PSF,
-    GaussianPSF,
-    MicroscopePSF,
-    Settings,
-    about,
-    micrometres_per,
-)
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.gaussian import GaussianPSF
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.settings import AUTO_PSF, DEFAULT_PSF, Settings
+from napari_rwpsr.core.support.checks import about, micrometres_per
 from napari_rwpsr.io.automatic import microscopes, satellites, transmitted_light
 from napari_rwpsr.io.automatic.microscopes import Fields, Microscope, OpticsRemark
 from napari_rwpsr.io.metadata.acquisition import Acquisition

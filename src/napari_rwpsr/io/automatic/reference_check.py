@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from napari_rwpsr.core import MicroscopePSF, Settings
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.record import settings_of

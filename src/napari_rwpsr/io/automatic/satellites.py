@@ -2,7 +2,7 @@
 
 import math
 
-from napari_rwpsr.core import SENSORS, SatellitePSF
+from napari_rwpsr.core.psf.gaussian import SENSORS, SatellitePSF
 from napari_rwpsr.io.metadata.sensors import designation_of
 
 _FINEST_COLOUR_METRES = 1.1  # the commercial sensors' colours are finer only when pansharpened

@@ -12,7 +12,8 @@ from lzma import LZMAError
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from napari_rwpsr.core import Progress, describe_bytes
+from napari_rwpsr.core.support.limits import describe_bytes
+from napari_rwpsr.core.support.progress import Progress
 
 ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz")
 # Imagery packs to a half or a third, and a scene that is nearly all fill to about a hundredth.

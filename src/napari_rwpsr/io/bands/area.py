@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import in_memory
+from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.io.bands.alignment import MapGrid, Window, reprojected
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.support.extras import require

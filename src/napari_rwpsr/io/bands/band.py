@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rwpsr.core import with_nan as missing_as_nan
+from napari_rwpsr.core.support.pixels import with_nan as missing_as_nan
 from napari_rwpsr.io.bands import names
 from napari_rwpsr.io.bands.alignment import MapGrid, planes_of
 from napari_rwpsr.io.metadata import sensors

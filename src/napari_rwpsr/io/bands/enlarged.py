@@ -17,7 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import SatellitePSF, describe_shape, with_nan, working_dtype
+from napari_rwpsr.core.psf.gaussian import SatellitePSF
+from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.pixels import with_nan, working_dtype
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.support.lazy import Pixels

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import Window, describe_shape, factor_for_guides, with_nan, working_dtype
+from napari_rwpsr.core.guides.resampling import factor_for_guides
+from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.pixels import with_nan, working_dtype
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.bands.alignment import MapGrid, planes_of
 from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.reading import read_image

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from napari_rwpsr.core import SatellitePSF, Settings
+from napari_rwpsr.core.psf.gaussian import SatellitePSF
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.band import bands_in

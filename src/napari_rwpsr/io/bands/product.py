@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from napari_rwpsr.core import Progress
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands import archives, enlarged, names, radiometry, stac
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band, BandMetadata, as_stated, bands_of, listed

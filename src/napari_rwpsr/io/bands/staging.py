@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import Progress
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.output.encoding import Encoding
 from napari_rwpsr.io.output.streaming import Output, Window

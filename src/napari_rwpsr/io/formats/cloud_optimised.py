@@ -8,7 +8,7 @@ from typing import Any
 
 import tifffile
 
-from napari_rwpsr.core import core_count
+from napari_rwpsr.core.support.threads import core_count
 from napari_rwpsr.io.support.extras import require
 
 _COARSEST_SIDE = 512  # pixels; overviews are added until one is this small

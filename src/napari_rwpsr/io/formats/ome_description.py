@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.unit_names import standard_unit

@@ -8,7 +8,7 @@ import re
 import warnings
 from typing import TYPE_CHECKING
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats.ome_description import NAMESPACE
 from napari_rwpsr.io.metadata.unit_names import our_unit
 from napari_rwpsr.io.stored.record import RECORD_KEY

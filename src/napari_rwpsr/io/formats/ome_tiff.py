@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats import ome_description, ome_model
 from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff_metadata import NODATA_TAG

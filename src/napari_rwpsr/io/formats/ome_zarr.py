@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_rwpsr.core import find_missing, is_lazy
+from napari_rwpsr.core.run.arrays import is_lazy
+from napari_rwpsr.core.support.pixels import find_missing
 from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.zarr_reading import AS_WRITTEN_KEY, Level
 from napari_rwpsr.io.metadata.acquisition import WHITE

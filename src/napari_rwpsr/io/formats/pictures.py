@@ -14,7 +14,7 @@ import imageio.v3 as iio
 import numpy as np
 import PIL.Image
 
-from napari_rwpsr.core import available_memory, describe_shape
+from napari_rwpsr.core.support.limits import available_memory, describe_shape
 from napari_rwpsr.io.formats.base import Reader, Source, Writer
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image

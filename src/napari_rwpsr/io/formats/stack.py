@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import describe_shape, micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
+from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.io.metadata.calibration import (
     AXES_REMEDY,
     VALUE_FIELDS,

@@ -5,7 +5,7 @@ from typing import Any
 
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats.ome_sets import Description
 from napari_rwpsr.io.formats.vendors import metamorph, zeiss_lsm
 from napari_rwpsr.io.metadata import imagej_notes, ome_xml

@@ -6,7 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from napari_rwpsr.core import Settings, describe_shape, micrometres_per
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.checks import micrometres_per
+from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.io.metadata.acquisition import Acquisition
 from napari_rwpsr.io.metadata.georeference import Georeference
 

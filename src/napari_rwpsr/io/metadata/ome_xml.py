@@ -6,7 +6,7 @@ The data model is that of Goldberg et al., Genome Biology 6, R47 (2005).
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
 from napari_rwpsr.io.metadata.unit_names import SECONDS, our_unit

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from napari_rwpsr.core import SENSORS
+from napari_rwpsr.core.psf.gaussian import SENSORS
 
 # Patterns for lower-case text. A group in one is the number that completes the name.
 _SENSOR_PATTERNS = {

@@ -2,7 +2,7 @@
 
 import re
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 
 # By our name: OME-XML's symbol, OME-Zarr's name, and then other spellings.
 _UNITS = {

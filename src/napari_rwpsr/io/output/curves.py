@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from napari_rwpsr.core import Fit
+from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.support.atomic import atomic_output
 

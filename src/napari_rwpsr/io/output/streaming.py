@@ -8,7 +8,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from napari_rwpsr.core import Progress, in_memory
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.output.encoding import Encoding, EncodingCounts
 from napari_rwpsr.io.stored import embedded

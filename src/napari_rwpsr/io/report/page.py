@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core import asks_for_action, fit_holds
+from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
 from napari_rwpsr.io.report.outliers import Figures, outliers
 from napari_rwpsr.io.report.pictures import Picture, figure
 from napari_rwpsr.io.report.views import ChannelView

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from napari_rwpsr.core import Fit
+from napari_rwpsr.core.priors.base import Fit
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _GAPS = (60, 90, 160)  # the colour of missing data

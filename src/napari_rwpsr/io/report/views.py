@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core import (
-    Index,
-    Progress,
-    Rerun,
-    Window,
-    resolution_of_one,
-    uncertainty_of_one,
-    with_nan,
-)
+from napari_rwpsr.core.evidence.rerun import Rerun
+from napari_rwpsr.core.evidence.resolution import resolution_of_one
+from napari_rwpsr.core.evidence.uncertainty import uncertainty_of_one
+from napari_rwpsr.core.run.layout import Index
+from napari_rwpsr.core.support.pixels import with_nan
+from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.report.pictures import Picture, curve_picture, picture_of
 
 _PIXELS = {2: 2**17, 3: 2**19}  # output pixels in the pictured part, by number of dimensions

@@ -12,7 +12,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from napari_rwpsr.core import USER_SETTINGS, Settings, checks
+from napari_rwpsr.core.run.settings import USER_SETTINGS, Settings
+from napari_rwpsr.core.support import checks
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.upgrades import upgraded_recipe

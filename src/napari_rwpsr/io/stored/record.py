@@ -14,15 +14,11 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core import (
-    Settings,
-    accounts,
-    as_run,
-    decisions_of,
-    explained_by_guides,
-    guide_shift,
-    methods_paragraph,
-)
+from napari_rwpsr.core.evidence.account import accounts, as_run
+from napari_rwpsr.core.evidence.decisions import decisions_of
+from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.guides.fits import explained_by_guides, guide_shift
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.stored import recipe, values
 

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import GaussianPSF, Settings, checks
+from napari_rwpsr.core.psf.gaussian import GaussianPSF
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support import checks
 from napari_rwpsr.io.stored import values
 
 RECIPE_FILE = "recipe.json"

@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    MAX_PSF_SAMPLES,
-    PSF_KINDS,
-    ChannelShift,
-    KernelPrior,
-    PhotonNoise,
-    checks,
-)
+from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
+from napari_rwpsr.core.priors.kernels import KernelPrior
+from napari_rwpsr.core.psf.chromatic import ChannelShift
+from napari_rwpsr.core.psf.kinds import PSF_KINDS
+from napari_rwpsr.core.support import checks
+from napari_rwpsr.core.support.limits import MAX_PSF_SAMPLES
 
 KINDS: dict[str, Any] = {
     **PSF_KINDS,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_rwpsr.core import MAX_OUTPUT_PIXELS, describe_bytes, describe_shape
+from napari_rwpsr.core.support.limits import MAX_OUTPUT_PIXELS, describe_bytes, describe_shape
 
 if TYPE_CHECKING:
     import dask.array as da

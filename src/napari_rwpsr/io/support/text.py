@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from napari_rwpsr.core import describe_bytes
+from napari_rwpsr.core.support.limits import describe_bytes
 
 # Bytes. A product's description has some tens of thousands, and a large plate's many millions.
 PRODUCT_LIMIT, METADATA_LIMIT = 4 * 10**6, 256 * 10**6

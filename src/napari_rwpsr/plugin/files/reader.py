@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from napari.utils.notifications import show_info
 
-from napari_rwpsr.core import Cancelled, Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
 from napari_rwpsr.io.bands.archives import ENDINGS
 from napari_rwpsr.io.bands.product import chosen, is_mixed_stack, is_product, read_product
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration

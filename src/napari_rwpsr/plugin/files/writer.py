@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from napari.utils.notifications import show_warning
 
-from napari_rwpsr.core import Progress, ProgressCallback, Settings, as_lazy, describe_shape
+from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.image import Image, Record
 from napari_rwpsr.io.stored.record import RECORD_KEY

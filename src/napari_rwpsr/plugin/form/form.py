@@ -12,7 +12,10 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 from superqt import QCollapsible
 
-from napari_rwpsr.core import AUTO_PSF, PER_CHANNEL, PSF, MicroscopePSF, Settings, about
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.settings import AUTO_PSF, PER_CHANNEL, Settings
+from napari_rwpsr.core.support.checks import about
 from napari_rwpsr.io.automatic.plan import plan_for
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.recipe import portable

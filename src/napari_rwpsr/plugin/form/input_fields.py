@@ -9,7 +9,8 @@ import numpy as np
 from magicgui.widgets import Widget
 from napari.layers import Image, Layer, Shapes
 
-from napari_rwpsr.core import Settings, about, micrometres_per
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.checks import about, micrometres_per
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.names import holds_classes
 from napari_rwpsr.job.job import whole

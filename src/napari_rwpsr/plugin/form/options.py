@@ -10,7 +10,10 @@ from typing import Any
 
 from magicgui.widgets import Widget
 
-from napari_rwpsr.core import BOUNDARIES, MAX_FACTOR, NOISES, OPTICS, PRIORS, Settings
+from napari_rwpsr.core.priors.table import PRIORS
+from napari_rwpsr.core.psf.microscope import OPTICS
+from napari_rwpsr.core.run.settings import BOUNDARIES, NOISES, Settings
+from napari_rwpsr.core.support.limits import MAX_FACTOR
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.job.choices import Choices

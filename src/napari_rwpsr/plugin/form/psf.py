@@ -12,22 +12,12 @@ import napari
 import numpy as np
 from magicgui.widgets import LineEdit, PushButton, Widget
 
-from napari_rwpsr.core import (
-    AUTO_PSF,
-    DEFAULT_PSF,
-    MEDIA,
-    MODELS,
-    MODES,
-    OPTICS,
-    SENSORS,
-    GaussianPSF,
-    MeasuredPSF,
-    MicroscopePSF,
-    SatellitePSF,
-    check_psf_shape,
-    describe_shape,
-    in_memory,
-)
+from napari_rwpsr.core.psf.gaussian import SENSORS, GaussianPSF, SatellitePSF
+from napari_rwpsr.core.psf.measured import MeasuredPSF
+from napari_rwpsr.core.psf.microscope import MEDIA, MODELS, MODES, OPTICS, MicroscopePSF
+from napari_rwpsr.core.run.settings import AUTO_PSF, DEFAULT_PSF
+from napari_rwpsr.core.support.limits import check_psf_shape, describe_shape
+from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.automatic.transmitted_light import TRANSMITTED
 from napari_rwpsr.io.metadata.calibration import Calibration

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rwpsr.core import factor_for_guides
+from napari_rwpsr.core.guides.resampling import factor_for_guides
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.guides import Guide
 from napari_rwpsr.io.metadata.image import Image

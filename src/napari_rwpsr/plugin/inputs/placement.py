@@ -12,7 +12,8 @@ from napari.layers import Image, Shapes
 from numpy.typing import ArrayLike
 from pint import Unit
 
-from napari_rwpsr.core import Window, micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
+from napari_rwpsr.core.support.windows import Window
 
 _ELLIPSE_POINTS = 360
 

@@ -16,7 +16,9 @@ from napari.layers import Image
 from pint import get_application_registry
 
 from napari_rwpsr import io
-from napari_rwpsr.core import Settings, as_lazy, micrometres_per
+from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.metadata.calibration import (

@@ -8,16 +8,13 @@ import napari
 import numpy as np
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_rwpsr.core import (
-    OPTICS,
-    PSF,
-    MeasuredPSF,
-    Progress,
-    ProgressCallback,
-    Settings,
-    in_memory,
-    resolve_blur,
-)
+from napari_rwpsr.core.api import resolve_blur
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.measured import MeasuredPSF
+from napari_rwpsr.core.psf.microscope import OPTICS
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored import recipe, snippets

@@ -6,7 +6,8 @@ from functools import partial
 import napari
 from napari.layers import Image
 
-from napari_rwpsr.core import ProgressCallback, Window
+from napari_rwpsr.core.support.progress import ProgressCallback
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.plugin.panel.dock import prepare_plotting
 from napari_rwpsr.plugin.results import layers

@@ -12,13 +12,10 @@ from napari.layers import Image
 from napari.utils.events import Event
 from qtpy.QtWidgets import QCheckBox, QDockWidget
 
-from napari_rwpsr.core import (
-    ProgressCallback,
-    describe_bytes,
-    describe_shape,
-    field_of,
-    load_compiler,
-)
+from napari_rwpsr.core.priors.fluorescence.engine import load_compiler
+from napari_rwpsr.core.support.checks import field_of
+from napari_rwpsr.core.support.limits import describe_bytes, describe_shape
+from napari_rwpsr.core.support.progress import ProgressCallback
 from napari_rwpsr.io.support.atomic import check_spares
 from napari_rwpsr.plugin.files.writer import STACK_FILTERS, proposed_stem
 from napari_rwpsr.plugin.form.form import Form

@@ -15,19 +15,14 @@ from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core import (
-    FLAW_NAMES,
-    Diagnosis,
-    Index,
-    Progress,
-    ProgressCallback,
-    Window,
-    diagnose,
-    in_memory,
-    methods_paragraph,
-    standing_out,
-    verdict_of,
-)
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose, verdict_of
+from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.evidence.uncertainty import standing_out
+from napari_rwpsr.core.flaws import FLAW_NAMES
+from napari_rwpsr.core.run.layout import Index
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY

@@ -11,7 +11,10 @@ from magicgui.widgets import ComboBox, Dialog
 from napari.layers import Image
 from qtpy.QtWidgets import QComboBox
 
-from napari_rwpsr.core import Progress, ProgressCallback, Settings, as_lazy, in_memory
+from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.bands.names import composites
 from napari_rwpsr.job.execute import ProductRun

@@ -8,7 +8,8 @@ from napari.layers import Image
 from napari.utils.events import Event
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 
-from napari_rwpsr.core import Diagnosis, Index
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis
+from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.plugin.inputs.placement import current_index
 from napari_rwpsr.plugin.panel import remarks
 from napari_rwpsr.plugin.panel.actions import Evidence, Exports

@@ -21,7 +21,12 @@ from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import QSizePolicy
 
-from napari_rwpsr.core import Diagnosis, Experiment, Fit, MicroscopePSF, Settings, as_run
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis
+from napari_rwpsr.core.analysis.experiment import Experiment
+from napari_rwpsr.core.evidence.account import as_run
+from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.psf.microscope import MicroscopePSF
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.report.pictures import set_ticks
 from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.plugin.form.options import RULE_NAMES

@@ -9,19 +9,13 @@ from weakref import WeakKeyDictionary
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QPlainTextEdit
 
-from napari_rwpsr.core import (
-    Diagnosis,
-    Fit,
-    Index,
-    Progress,
-    ProgressCallback,
-    Resolution,
-    asks_for_action,
-    explained_by_guides,
-    fit_holds,
-    resolution_of_one,
-    verdict_of,
-)
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis, verdict_of
+from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
+from napari_rwpsr.core.evidence.resolution import Resolution, resolution_of_one
+from napari_rwpsr.core.guides.fits import explained_by_guides
+from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.run.layout import Index
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.output.tables import write_csv
 from napari_rwpsr.plugin.form.options import RULE_NAMES, in_form_words, is_asked_by_the_form
 from napari_rwpsr.plugin.panel.actions import diagnosis_of

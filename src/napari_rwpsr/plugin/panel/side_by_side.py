@@ -14,7 +14,8 @@ from qtpy.QtCore import QEvent, QObject, QPoint, QRect, Qt, Signal
 from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from qtpy.QtWidgets import QCheckBox, QWidget
 
-from napari_rwpsr.core import ProgressCallback, in_memory, with_nan
+from napari_rwpsr.core.support.pixels import in_memory, with_nan
+from napari_rwpsr.core.support.progress import ProgressCallback
 from napari_rwpsr.io.report.pictures import figure
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers

@@ -13,7 +13,7 @@ import napari
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.plugin.inputs.placement import Placement
 from napari_rwpsr.plugin.inputs.source import (

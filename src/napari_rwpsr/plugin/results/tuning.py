@@ -9,7 +9,9 @@ import napari
 import numpy as np
 from napari.layers import Image
 
-from napari_rwpsr.core import Index, Window, stands_alone
+from napari_rwpsr.core.guides.fits import stands_alone
+from napari_rwpsr.core.run.layout import Index
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.inputs.placement import (
     Placement,

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from qtpy.QtCore import QObject, Qt, Signal
 
-from napari_rwpsr.core import Cancelled, ProgressCallback
+from napari_rwpsr.core.support.progress import Cancelled, ProgressCallback
 
 Answer = TypeVar("Answer")
 Work = Callable[[ProgressCallback], Answer]

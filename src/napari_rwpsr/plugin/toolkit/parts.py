@@ -29,7 +29,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_rwpsr.core import Cancelled, ProgressCallback
+from napari_rwpsr.core.support.progress import Cancelled, ProgressCallback
 from napari_rwpsr.plugin.toolkit.fields import wrapped
 from napari_rwpsr.plugin.toolkit.jobs import EXPLAINED, Answer, Listener, Runner, Work
 

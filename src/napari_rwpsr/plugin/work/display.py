@@ -14,15 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    Progress,
-    as_lazy,
-    find_missing,
-    in_memory,
-    is_lazy,
-    with_nan,
-    working_dtype,
-)
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.support.pixels import find_missing, in_memory, with_nan, working_dtype
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.plugin.work.request import LayerRequest
 

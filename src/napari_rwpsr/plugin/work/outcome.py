@@ -11,23 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import (
-    PER_CHANNEL,
-    Index,
-    Layout,
-    Problem,
-    Progress,
-    ProgressCallback,
-    Window,
-    enlarge_blocks,
-    enlarge_cubic,
-    is_lazy,
-    make_problem,
-    methods_paragraph,
-    solve,
-    stands_alone,
-    working_dtype,
-)
+from napari_rwpsr.core.analysis.metrics import enlarge_cubic
+from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.guides.fits import stands_alone
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.run.arrays import is_lazy
+from napari_rwpsr.core.run.image import make_problem, solve
+from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.settings import PER_CHANNEL
+from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.metadata.image import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
 from napari_rwpsr.job.execute import ProductRun, Run

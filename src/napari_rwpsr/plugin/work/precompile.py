@@ -12,7 +12,8 @@ from functools import cache
 
 import numpy as np
 
-from napari_rwpsr.core import Settings, restore
+from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.run.settings import Settings
 
 
 @cache

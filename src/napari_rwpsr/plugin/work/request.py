@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_rwpsr.core import Progress, ProgressCallback, Settings, Window
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_rwpsr.core import Progress, ProgressCallback, goes_by_columns
+from napari_rwpsr.core.run.arrays import goes_by_columns
+from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io import read_image, write_image
 from napari_rwpsr.io.bands import names
 from napari_rwpsr.io.bands.band import Band

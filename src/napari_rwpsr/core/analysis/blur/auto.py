@@ -1,22 +1,20 @@
 """Resolves psf="auto" and refine_psf into one PSF for each channel, before the run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.analysis.blur.estimate import best_blur
+from napari_rwpsr.core.analysis.blur.aberrations import refined
+from napari_rwpsr.core.analysis.blur.estimate import NoEstimateError, best_blur, sample_windows
 from napari_rwpsr.core.analysis.blur.misfit import Misfit, clearest_crop
-from napari_rwpsr.core.analysis.blur.refine import refined
-from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
-from napari_rwpsr.core.analysis.blur.widening import widening
 from napari_rwpsr.core.guides.guided import blurs_from_guides
 from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.psf.airy import AiryPSF
-from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF
-from napari_rwpsr.core.psf.microscope import MicroscopePSF
-from napari_rwpsr.core.psf.satellite import SatellitePSF
+from napari_rwpsr.core.psf.base import PSF
+from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF, SatellitePSF
+from napari_rwpsr.core.psf.microscope import AiryPSF, MicroscopePSF
 from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request
@@ -190,3 +188,29 @@ def _in_words(psf: AiryPSF | GaussianPSF) -> str:
 
 def _sharpened_channels(layout: Layout) -> int:
     return layout.channel_count - 1 if layout.settings.alpha else layout.channel_count
+
+
+# Finds how much wider than a first guess the PSF is, from the misfits of ever wider ones.
+#
+# Our own. A narrow PSF always fits a little better, because it lets the solution follow the noise.
+# That gain fades as the PSF nears its true width, and beyond it no non-negative scene fits. So a
+# guess that is too narrow shows as a misfit that first levels off, and then climbs steeply (the
+# "wall").
+
+STEP = 1.25  # the ratio of each trial's width to the last
+# Set on 24 real micrographs and 8 simulated ones. The slope must fall to this share of an earlier
+# value within the fewest steps, and then rise to this many times its least.
+_LEVELS_OFF, _WALL = 0.85, 1.8
+_FEWEST_STEPS, _MOST_STEPS = 3, 7
+
+
+def widening(misfit: Misfit, blur: Callable[[float], PSF], progress: Progress) -> float:
+    """Returns the factor a step short of the wall, or 1. `blur` widens the guess by a factor."""
+    for steps in range(_FEWEST_STEPS, _MOST_STEPS + 1):
+        blurs = [blur(STEP**power) for power in range(steps + 1)]
+        slopes = np.diff(misfit.of(blurs, progress, _MOST_STEPS + 1))
+        if slopes.min() <= 0 or (slopes > _LEVELS_OFF * np.maximum.accumulate(slopes)).all():
+            break
+        if slopes[-1] > _WALL * slopes.min():
+            return STEP ** (steps - 2) if steps > _FEWEST_STEPS else 1.0
+    return 1.0

@@ -9,35 +9,37 @@ Soft or periodic scenes, such as large beads and smooth nuclei, come out too wid
 largely saturated images come out too narrow, which costs only sharpness.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft, ndimage
 
 from napari_rwpsr.core.analysis.blur import lateral
-from napari_rwpsr.core.analysis.blur.axial import AxialSpectrum
-from napari_rwpsr.core.analysis.blur.sample import NoEstimateError, sample_windows
-from napari_rwpsr.core.analysis.blur.scene import (
+from napari_rwpsr.core.analysis.blur.lateral import (
     has_bright_detail,
     looks_like_fluorescence,
     width_trusted,
 )
-from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.core.noise.whitening import Whitening
+from napari_rwpsr.core.model.problem import Problem, fill_gaps
+from napari_rwpsr.core.noise.detector import Whitening
 from napari_rwpsr.core.priors.base import Options
-from napari_rwpsr.core.priors.quadratic.prior import GRADIENT
-from napari_rwpsr.core.psf.airy import AiryPSF
+from napari_rwpsr.core.priors.quadratic import GRADIENT
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF
+from napari_rwpsr.core.psf.microscope import AiryPSF
 from napari_rwpsr.core.run.arrays import as_sliceable
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.windows import cover, from_even_row, scattered, window_shape
 from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
-from napari_rwpsr.core.whiteness.trial_blurs import off_axis
+from napari_rwpsr.core.whiteness.too_wide import off_axis
 
 # A wider estimate sharpens more, and rings sooner. tests/benchmarks/blur_width.py scores these.
 # A log-normal prior on the FWHM in pixels: microscopes are built to sample near Nyquist's rate.
@@ -200,3 +202,142 @@ def completed_spectrum(problem: Problem, progress: Progress) -> Spectrum:
     """Returns the spectrum with gaps filled by the model, so that their edges add no detail."""
     # The gradient prior fills them with the least effect on the width.
     return GRADIENT.settled_spectrum(problem, Options(), progress)
+
+
+# The parts of an image, however large, from which its blur is estimated.
+
+_FEWEST_PIXELS = 256  # valid ones, for a window to be used
+_WINDOW_PIXELS = 2**19
+_WINDOWS = 8
+_MOST_HOT = 1e-3  # a greater share of lone bright pixels is taken for the scene's own detail
+_ATTEMPTS = 64  # windows read in search of some that are not blank
+
+
+class NoEstimateError(ValueError):
+    """The image does not show its blur."""
+
+
+def sample_windows(
+    image: Any, layout: Layout, progress: Progress, channel: int | None = None
+) -> list[np.ndarray]:
+    """Returns same-shaped windows that are not blank, scaled to at most 1, with NaN for gaps."""
+    sample, spent = [], 0
+    for values in _windows(image, layout, channel):
+        progress(spent / _WINDOWS, "Reading the image")
+        valid = values[np.isfinite(values)]
+        if valid.size >= max(_FEWEST_PIXELS, values.size / 20) and valid.min() < valid.max():
+            sample.append(values)
+            spent += 1 if valid.size == values.size else _WINDOWS // 2  # gaps are slow to fill
+        if spent >= _WINDOWS:
+            break
+    if not sample:
+        raise NoEstimateError(
+            f"This {describe_shape(layout.shape)} image is too small, constant or empty to "
+            "show its blur. Choose a part with more detail, or give the blur."
+        )
+    largest = max(np.nanmax(np.abs(values)) for values in sample)
+    return [_without_hot_pixels(values / largest) for values in sample]
+
+
+def _without_hot_pixels(values: np.ndarray) -> np.ndarray:
+    """Replaces lone bright pixels. They are not blurred, so even a few would hide the PSF."""
+    ring = np.ones((1,) * (values.ndim - 2) + (3,) * min(values.ndim, 2), bool)
+    ring.flat[ring.size // 2] = False
+    known = np.where(np.isnan(values), np.nanmedian(values), values)
+    high = ndimage.maximum_filter(known, footprint=ring, mode="mirror")
+    low = ndimage.minimum_filter(known, footprint=ring, mode="mirror")
+    hot = values - high > 2 * (high - low + np.median(high - low))
+    return values if hot.mean() > _MOST_HOT else np.where(hot, (high + low) / 2, values)
+
+
+def _windows(image: Any, layout: Layout, channel: int | None) -> Iterator[np.ndarray]:
+    frames = [i for i in np.ndindex(layout.stack_shape) if channel in (None, layout.channel(i))]
+    windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
+    windows = list(map(from_even_row, windows))
+    for frame, window in itertools.islice(scattered(windows, len(frames), 0), _ATTEMPTS):
+        yield with_nan(layout.read_part(image, frames[frame], window), layout.settings.nodata)
+
+
+# Estimates the PSF's width along z, and whether a stack is widefield.
+#
+# Our own. Small details are as long along z as the PSF makes them, so their axial power spectrum is
+# fitted by 2^-(f/h)^2, with f in cycles per plane, and the axial FWHM is a constant over h.
+#
+# A widefield OTF has a missing cone, so the lowest lateral frequencies hardly change with focus. A
+# confocal stack of objects nearly as thick as itself can pass that test too.
+
+# Bands of lateral frequency, in cycles per lateral FWHM. Higher ones hold less haze, and more
+# noise.
+_DETAIL, _COARSE = (0.25, 0.6), ((0, 0.03), (0.03, 0.06))
+_NARROWEST = 1.5  # pixels; under a narrower blur, the bands would lie beyond Nyquist
+_FEWEST_PLANES = 6
+_SHORTEST_LAG = 3  # planes, over which coarse patterns are compared
+_STEADY = 0.19  # 1 - correlation of coarse patterns: less in widefield stacks, more in confocal
+
+# The axial FWHM times h. Theory gives 0.31 for a point under a Gaussian PSF.
+_GAUSSIAN_DEPTH, _WIDEFIELD_DEPTH = 0.29, 0.4
+_USUAL_ASPECT = 0.8  # axial FWHM in planes over lateral FWHM in pixels, if noise hides h
+
+
+class AxialSpectrum:
+    """Holds the lateral DCTs of stacks with z on `axis`. `width` is the lateral FWHM in pixels."""
+
+    def __init__(self, sample: list[np.ndarray], axis: int, width: float) -> None:
+        self._width = width
+        self._planes = sample[0].shape[axis]
+        self._waves = np.concatenate([_lateral_waves(window, axis) for window in sample])
+        self._across = np.hypot.outer(*(np.arange(n) / (2 * n) for n in self._waves.shape[-2:]))
+        finest = self._waves[..., self._across >= np.quantile(self._across, 0.8)]
+        self._noise = float(np.mean(np.diff(finest, axis=1) ** 2) / 2) if self._planes > 1 else 0.0
+        self._half_power = self._find_half_power()
+
+    @property
+    def gaussian_width(self) -> float:
+        """The axial FWHM in planes, or 0 where the stack is too thin or too noisy to tell."""
+        return _GAUSSIAN_DEPTH / self._half_power if self._half_power else 0.0
+
+    @property
+    def widefield_width(self) -> float:
+        if not self._half_power:
+            return _USUAL_ASPECT * self._width
+        # Coarse pixels show only the cone's slope, which holds for the finer spot too.
+        return _WIDEFIELD_DEPTH / self._half_power * min(self._width / _NARROWEST, 1)
+
+    @property
+    def is_widefield(self) -> bool:
+        """Whether coarse patterns stay over a distance that changes small details entirely."""
+        # Noise can make the details seem short, and over a short lag thick objects stay too.
+        length = round(0.5 / self._half_power) if self._half_power else 2
+        lag = max(length, min(self._planes // 4, _SHORTEST_LAG), 1)
+        if self._planes < max(2 * lag, _FEWEST_PLANES):
+            return False
+        changes = []
+        for band in filter(np.any, map(self._band, _COARSE)):
+            waves = self._waves[..., band]
+            change = np.mean((waves[:, lag:] - waves[:, :-lag]) ** 2) / 2 - self._noise
+            changes.append(change / max(np.mean(waves**2) - self._noise, 1e-30))
+        return bool(changes and np.mean(changes) < _STEADY)
+
+    def _band(self, limits: tuple[float, float]) -> np.ndarray:
+        scaled = self._across * max(self._width, _NARROWEST)
+        return (scaled > limits[0]) & (scaled <= limits[1])
+
+    def _find_half_power(self) -> float | None:
+        """Returns h in cycles per plane, or None if the stack is too thin or too noisy."""
+        band = self._band(_DETAIL)
+        if self._planes < _FEWEST_PLANES or not band.any():
+            return None
+        taper = np.hanning(self._planes + 2)[1:-1, np.newaxis]
+        power = np.abs(fft.rfft(self._waves[..., band] * taper, axis=1)) ** 2 / (taper**2).sum()
+        detail = np.average(power.mean(0), axis=1, weights=self._across[band] ** 2) - self._noise
+        if detail[:2].mean() <= 8 * self._noise / np.sqrt(band.sum() * len(power)):
+            return None
+        candidates = np.geomspace(1 / self._planes, 1, 80)
+        bells = 0.5 ** (np.outer(1 / candidates, fft.rfftfreq(self._planes)) ** 2)
+        return float(candidates[np.argmax(bells @ detail / np.linalg.norm(bells, axis=1))])
+
+
+def _lateral_waves(window: np.ndarray, axis: int) -> np.ndarray:
+    """Returns each plane's DCT as (stack, z, y, x). Any further axes count as more stacks."""
+    values = np.moveaxis(fill_gaps(window.astype(float), np.isfinite(window)), axis, -3)
+    return fft.dctn(values, axes=(-2, -1), norm="ortho").reshape(-1, *values.shape[-3:])

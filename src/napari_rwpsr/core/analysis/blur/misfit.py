@@ -19,9 +19,8 @@ from scipy import ndimage, special
 from napari_rwpsr.core.noise.camera import find_camera
 from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.network import run_trained, was_trained_for
-from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE
+from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE, lacks_haze
 from napari_rwpsr.core.priors.fluorescence.selection import judged_pixels
-from napari_rwpsr.core.priors.fluorescence.wrong_blur import lacks_haze
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.run.image import detector_of, make_problem
 from napari_rwpsr.core.run.layout import Layout

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common, ics_header
 from napari_rwpsr.io.formats.vendors.ics_header import Header

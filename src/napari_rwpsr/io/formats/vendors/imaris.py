@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core import micrometres_per
+from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
 from napari_rwpsr.io.metadata import optics_words as words

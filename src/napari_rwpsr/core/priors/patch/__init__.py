@@ -1,1 +1,0 @@
-"""The plug-and-play prior, and its patch denoiser."""

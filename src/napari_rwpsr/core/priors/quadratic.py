@@ -1,0 +1,371 @@
+"""Tikhonov regularisation, with mu chosen by the residual whiteness principle.
+
+    x(mu) = argmin mu / 2 ||S K x - b||^2 + 1 / 2 ||L x - v||^2        mu = argmin W(mu)
+
+b is the image, K the blur, S the sampling, L the regulariser's operator and v its target. The
+method is that of Pragliola, Calatroni, Lanza and Sgallari (SSVM 2021), on the closed form of Zhao
+et al. (IEEE Trans. Image Process. 25, 2016). For planes and volumes alike, `choose` does this:
+
+1. It transforms each image (`settled_spectrum`), without any very bright objects that would
+   decide W (`_robust_spectrum`), and pools the spectra (`_pooled`).
+2. It fits the noise level (`_fit`), and minimises W (`_select`, `whiteness/selection`).
+3. If stripes or hum may have set that minimum, it repeats step 2 without their frequencies.
+4. Under photon noise, it weights the pixels by that first result, and chooses once more.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from napari_rwpsr.core.model.paper import ForwardModel, residual_gain
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.model.quadratic import Quadratic
+from napari_rwpsr.core.model.regularisers import Penalty, Smoothness
+from napari_rwpsr.core.noise.poisson_gaussian import (
+    Patches,
+    PhotonNoise,
+    estimate_photons,
+    flat_noise,
+    patches_of,
+)
+from napari_rwpsr.core.priors.admm import (
+    ADMM,
+    StoppingRule,
+    Weighting,
+    finish,
+    solution_of,
+    typical_std,
+    typical_step,
+)
+from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
+from napari_rwpsr.core.support.pixels import enlarge_blocks, pad_end
+from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.whiteness.guards import (
+    bright_level,
+    bright_objects,
+    painted_over,
+    without_patterns,
+)
+from napari_rwpsr.core.whiteness.selection import STRIPES, SpectralFit, apply_rules, fit_spectrum
+from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
+
+# Tikhonov regularisation under the constraint x >= floor, by the ADMM of `priors/admm`.
+
+
+def solve_above_floor(
+    quadratic: Quadratic, mu: float, floor: float, noise_std: float, progress: Progress
+) -> np.ndarray:
+    """Returns x in working units. `floor` and `noise_std` are in the image's units."""
+    problem, free = quadratic.problem, quadratic.solve(mu, progress.part(0, 0.1))
+    if free.min() >= problem.scaling.level(floor):
+        return free
+    model, gain = problem.model, math.prod(problem.model.basis.factor)
+    rows, eta = model.quadratic(quadratic.penalty)
+    penalty = rows(slice(None))
+    # ADMM's penalty is the geometric mean of the data term's curvature and the regulariser's at
+    # the cut-off frequency, which speeds convergence.
+    resolved = (1 - float(residual_gain(eta, mu).mean())) / gain
+    handover = float(np.quantile(penalty, min(max(resolved, 0.01), 1)))
+    admm = ADMM(problem, free, penalty, floor, math.sqrt(mu / gain * handover))
+    size = typical_step(problem, free, noise_std) / problem.scaling.scale
+    stopping = StoppingRule(problem, size or 1.0)
+    start = quadratic.start
+    for step in itertools.count():
+        admm.propose(
+            np.zeros(penalty.shape, quadratic.misfit.dtype) if start is None else start.copy()
+        )
+        admm.x_step(mu)
+        done = stopping.fraction_done(step, admm.change)
+        progress.part(0.1, 1)(done, "Keeping the result above the floor")
+        if done >= 1:
+            break
+    return admm.result
+
+
+# Our own tests of whether a few bright objects or frequencies have set the minimum of W.
+
+_FAR_APART = 3  # the ratio of mu with and without the outliers, above which they are left out
+_TOO_MUCH_LEFT = 1.1  # a residual's rms over the noise
+BRIGHT = "A few very bright objects would have set μ for the whole image, so it suits the rest."
+
+
+@dataclass(frozen=True)
+class BrightObjectFit:
+    """The level above which objects were left out of W, and the Fit that they would have set."""
+
+    level: float
+    fit: Fit
+
+    def blend_into(self, fine: np.ndarray, problem: Problem, progress: Progress) -> None:
+        """Fades `fine`, in place, into the result of their own Fit around the bright objects."""
+        inside = pad_end(bright_objects(problem, self.level), problem.model.basis.shape)
+        share = enlarge_blocks(inside.astype(fine.dtype), problem.model.basis.factor)
+        share = ndimage.gaussian_filter(share, 0.7 * np.array(problem.model.basis.factor))
+        fine += share * (
+            Quadratic(problem, self.fit.prior.linear_filter(self.fit).penalty).solve(
+                self.fit.mu, progress
+            )
+            - fine
+        )
+
+
+def is_suspect(fit: Fit, spectral: SpectralFit, pixels: int) -> bool:
+    """Whether outliers may have set the whitest mu. The test spares a slow search for them."""
+    if fit.departure:
+        return True
+    whitest = fit.with_mu(fit.choices["whiteness"])
+    if whitest.is_white(pixels):
+        return False
+    too_high = (
+        whitest.mu > spectral.bounds(fit.prior.linear_filter(fit).penalty, Options.most_gain).safe
+    )
+    return too_high or whitest.residual_std > _TOO_MUCH_LEFT * spectral.least_noise
+
+
+def far_apart(plain: Fit, other: Fit) -> bool:
+    """Whether the whitest mu of two Fits differ by more than a factor of `_FAR_APART`."""
+    one, two = (fit.whitest or fit.choices["whiteness"] for fit in (plain, other))
+    return max(one / two, two / one) > _FAR_APART
+
+
+# Tikhonov regularisation, with mu chosen by the residual whiteness principle.
+
+_MAX_ROUNDS = 12  # of alternating between mu and the fill of the gaps
+_PATCHES, _PATCHES_FOR_PHOTONS = 512, 16384  # sampled per image, to measure the noise
+_NOT_PHOTONS = (
+    "The noise does not grow with brightness here, or the image is too small to tell, "
+    "so it was treated as Gaussian. If you know the camera's gain, give it."
+)
+# When "identity" warns. Stricter limits would warn of results that are still usable.
+_NOISY = 5  # the image's standard deviation, over its noise
+_DARKENED = 0.15  # the share of the mean that is lost
+_TOO_NOISY = (
+    "This image is too noisy for the identity prior, which either keeps the noise or darkens the "
+    "image. Choose another prior."
+)
+
+
+@dataclass(frozen=True)
+class QuadraticParameters:
+    penalty: Penalty
+    amplitude: float  # of the power law that fits the scene, in the image's units
+    weighting: Weighting | None = None
+    bright: BrightObjectFit | None = None
+    is_uniform: bool = True  # whether the data had no gaps, weights or open borders to iterate for
+
+    def weighted(self, problem: Problem, progress: Progress) -> Problem:
+        """Returns the problem with its weights for photon noise, if there are any."""
+        if self.weighting is None:
+            return problem
+        return self.weighting.applied(problem, progress.part(0, 0))
+
+
+class QuadraticPrior(Prior[QuadraticParameters]):
+    def __init__(self, name: str, penalty: Penalty, advice: str, label: str | None = None) -> None:
+        self.name, self.penalty, self.advice, self.label = name, penalty, advice, label
+        self.fuses = penalty.ignores_level
+
+    def choose(
+        self, sample: Sample, options: Options, progress: Progress
+    ) -> Fit[QuadraticParameters]:
+        return self.choose_keeping(sample, options, 0, progress)[0]
+
+    def choose_keeping(
+        self, sample: Sample, options: Options, keep: int, progress: Progress
+    ) -> tuple[Fit[QuadraticParameters], list[Problem]]:
+        """Returns the Fit, and the first `keep` images for an iterative prior to tune on."""
+        if options.noise == "gaussian":
+            return self._pooled(sample, options, keep, progress)
+        plain, kept = self._pooled(sample, options, sample.size, progress.item(0, 2))
+        weighting = _weighting(plain, kept, options)
+        if weighting is None:
+            unmet = (_NOT_PHOTONS,) if options.noise == "poisson" else ()
+            return replace(plain, warnings=(*plain.warnings, *unmet)), kept[:keep]
+        weighted = [weighting.applied(problem, progress.part(0.5, 0.5)) for problem in kept]
+        fit, _ = self._pooled(Sample(weighted, len(kept)), options, 0, progress.item(1, 2))
+        parameters = replace(fit.parameters, weighting=weighting)
+        return replace(fit, parameters=parameters, photons=weighting.photons), kept[:keep]
+
+    def _pooled(
+        self, sample: Sample, options: Options, keep: int, progress: Progress
+    ) -> tuple[Fit[QuadraticParameters], list[Problem]]:
+        problems = iter(sample.problems)
+        first = next(problems)
+        kept: list[Problem] = []
+        patches: list[Patches] = []
+        outlying: list[BrightObjectFit] = []
+        uniform: list[bool] = []
+
+        def spectra() -> Iterator[tuple[int, Spectrum]]:
+            for index, problem in enumerate(itertools.chain([first], problems)):
+                step = progress.item(min(index, sample.size - 1), sample.size)
+                step(0.0, "Choosing μ")
+                patches.append(_patches(problem, options))
+                uniform.append(problem.is_uniform)
+                problem, spectrum = self._robust_spectrum(problem, options, outlying, step)
+                if len(kept) < keep:
+                    kept.append(problem)
+                yield problem.frame, spectrum
+
+        spectrum = pool(spectra())
+        fit = self._fit(spectrum, first.model, options, patches)
+        bright = next(iter(outlying), None)
+        fit = fit if bright is None else fit.instead_of(bright.fit, BRIGHT)
+        parameters = replace(fit.parameters, bright=bright, is_uniform=all(uniform))
+        return replace(fit, parameters=parameters), kept
+
+    def _robust_spectrum(
+        self,
+        problem: Problem,
+        options: Options,
+        outlying: list[BrightObjectFit],
+        progress: Progress,
+    ) -> tuple[Problem, Spectrum]:
+        """Returns the image and its spectrum, less any bright objects, which go in `outlying`."""
+        spectrum, patches = (
+            self.settled_spectrum(problem, options, progress),
+            [_patches(problem, options)],
+        )
+        level = bright_level(problem, flat_noise(patches)) if self.is_local else None
+        dim = None if level is None else painted_over(problem, level)
+        if level is None or dim is None:
+            return problem, spectrum
+        robust = self.settled_spectrum(dim, options, progress.part(1, 1))
+        plain, other = (
+            self._fit(item, problem.model, options, patches) for item in (spectrum, robust)
+        )
+        if other.warnings or not far_apart(plain, other):
+            return problem, spectrum
+        outlying.append(BrightObjectFit(level, plain))
+        return dim, robust
+
+    def settled_spectrum(self, problem: Problem, options: Options, progress: Progress) -> Spectrum:
+        """Returns the spectrum of c. With gaps or weights, c and mu are found in turn."""
+        spectrum = Spectrum.of(problem, Quadratic(problem, self.penalty).first_misfit())
+        previous = math.inf
+        for index in range(0 if problem.is_uniform else _MAX_ROUNDS):
+            fit = self._fit(spectrum, problem.model, options, [_patches(problem, options)])
+            if abs(math.log(fit.mu) - previous) < 0.04:
+                break
+            previous = math.log(fit.mu)
+            step = progress.part(1 - 0.5**index, 1 - 0.5 ** (index + 1))
+            quadratic = Quadratic(problem, fit.parameters.penalty)
+            spectrum = Spectrum.of(problem, self._implied_misfit(quadratic, fit.mu, step))
+        return spectrum
+
+    def _implied_misfit(self, quadratic: Quadratic, mu: float, progress: Progress) -> np.ndarray:
+        return quadratic.implied_misfit(mu, progress)
+
+    def _fit(
+        self, spectrum: Spectrum, model: ForwardModel, options: Options, patches: list[Patches]
+    ) -> Fit[QuadraticParameters]:
+        """Returns the Fit for a spectrum, without any stripes or hum that would have set mu."""
+
+        def fit_to(spectrum: Spectrum) -> tuple[Fit[QuadraticParameters], SpectralFit]:
+            # A target v adds detail of its own, so the PSF is tested only if there is none.
+            spectral = fit_spectrum(spectrum, model.imaging, flat, options.noise_std, self.is_local)
+            fit = self._select(spectrum, model, spectral, options)
+            return replace(fit, excess_detail=spectral.excess_detail), spectral
+
+        flat = flat_noise(patches)
+        plain, spectral = fit_to(spectrum)
+        # Periodic borders put their own jump on the frequency axes, which the verdict names.
+        if model.imaging.periodic or not is_suspect(plain, spectral, spectrum.observed):
+            return plain
+        cleared = without_patterns(spectrum)
+        even = plain if cleared is None else fit_to(cleared)[0]
+        return even.instead_of(plain, STRIPES) if far_apart(plain, even) else plain
+
+    def _select(
+        self, spectrum: Spectrum, model: ForwardModel, spectral: SpectralFit, options: Options
+    ) -> Fit[QuadraticParameters]:
+        eta, bounds = (
+            model.quadratic(self.penalty)[1],
+            spectral.bounds(self.penalty, options.most_gain),
+        )
+        selection = apply_rules(
+            spectrum, eta, options.rule, spectral.noise_std, options.tau, bounds
+        )
+        return self.fit_from(
+            selection, self.name, QuadraticParameters(self.penalty, spectral.amplitude)
+        )
+
+    def solve(
+        self, problem: Problem, fit: Fit[QuadraticParameters], options: Options, progress: Progress
+    ) -> Solution:
+        problem = fit.parameters.weighted(problem, progress)
+        quadratic = Quadratic(problem, fit.parameters.penalty)
+        bright = None if fit.rule == "fixed" else fit.parameters.bright
+        if bright is None and self.is_closed_form(options):
+            image = quadratic.solve(fit.mu, progress, problem.scaling.restore)
+            residual = partial(quadratic.residual, fit.mu, SILENT)
+            return solution_of(problem, image, residual, quadratic.converged)
+        if options.floor is None:
+            fine = quadratic.solve(fit.mu, progress)
+        else:
+            fine = solve_above_floor(quadratic, fit.mu, options.floor, fit.noise_std, progress)
+        if bright is not None:
+            bright.blend_into(fine, problem, progress.part(1, 1))
+        return finish(problem, fine, options.floor, quadratic.converged, dimmed=bright is not None)
+
+    def linear_filter(self, fit: Fit[QuadraticParameters]) -> LinearFilter:
+        return LinearFilter(fit.parameters.penalty, fit.mu)
+
+    def is_linear(self, options: Options) -> bool:
+        return options.floor is None
+
+    def precision(self, dtype: np.dtype) -> np.dtype:
+        return dtype
+
+
+class Identity(QuadraticPrior):
+    darkens = True
+
+    def _select(
+        self, spectrum: Spectrum, model: ForwardModel, spectral: SpectralFit, options: Options
+    ) -> Fit[QuadraticParameters]:
+        """Adds a warning for noisy data, which L = I cannot smooth without darkening them."""
+        fit = super()._select(spectrum, model, spectral, options)
+        safe = spectral.bounds(self.penalty, options.most_gain).safe
+        grainy = spectral.contrast < _NOISY and fit.mu > safe
+        darkened = 1 / (1 + fit.mu / math.prod(model.basis.factor)) > _DARKENED
+        if (grainy or darkened) and fit.rule != "fixed":
+            return replace(fit, warnings=(*fit.warnings, _TOO_NOISY))
+        return fit
+
+    def leaves_flat(self, fit: Fit[QuadraticParameters]) -> bool:
+        return fit.rule != "fixed"
+
+
+def _patches(problem: Problem, options: Options) -> Patches:
+    estimated = options.noise in ("poisson", "measured")
+    return patches_of(problem, _PATCHES_FOR_PHOTONS if estimated else _PATCHES)
+
+
+def _weighting(
+    plain: Fit[QuadraticParameters], problems: list[Problem], options: Options
+) -> Weighting | None:
+    """Returns the weighting for photon noise, or None if none is given or found."""
+    samples = [_patches(problem, options) for problem in problems]
+    given = options.noise
+    photons = given if isinstance(given, PhotonNoise) else estimate_photons(samples)
+    if photons is None:
+        return None
+    means = np.concatenate([sample.mean for sample in samples] + [[problems[0].scaling.offset]])
+    noise_std = typical_std(photons, means) or plain.noise_std
+    return Weighting(photons, noise_std, plain.parameters.penalty, plain.choices["whiteness"])
+
+
+GRADIENT = QuadraticPrior(
+    "gradient",
+    Smoothness(1),
+    "The published method, for a first look and huge data.",
+    "Instant (the paper's)",
+)
+LAPLACIAN = QuadraticPrior("laplacian", Smoothness(2), "For comparisons with other work.")
+IDENTITY = Identity("identity", Smoothness(0), "For comparisons: it pulls values towards zero.")

@@ -1,1 +1,0 @@
-"""Tikhonov regularisation in closed form, which is the method of Pragliola et al."""

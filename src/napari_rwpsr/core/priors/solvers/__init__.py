@@ -1,1 +1,0 @@
-"""What several of the least-squares priors share."""

@@ -1,1 +1,0 @@
-"""Total variation of first and second order."""

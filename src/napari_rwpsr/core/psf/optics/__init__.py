@@ -1,1 +1,0 @@
-"""Diffraction by a circular pupil: from the objective to the continuous PSF, then to a kernel."""
