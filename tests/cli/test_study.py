@@ -20,9 +20,8 @@ from napari_rwpsr.core.run import arrays
 from napari_rwpsr.core.support.limits import available_memory
 from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
 from napari_rwpsr.io.report import views
-from napari_rwpsr.io.report.outliers import outliers
-from napari_rwpsr.io.report.page import entries_in
-from napari_rwpsr.io.report.pictures import set_ticks
+from napari_rwpsr.io.report.page import entries_in, outliers
+from napari_rwpsr.io.report.views import set_ticks
 
 FLAGS = "--factor", "1", "--psf-sigma", "1.5"
 MARKUP = '<script>alert("x")</script>{{ 7*7 }}'

@@ -16,7 +16,7 @@ from map_files import rasterio, run, save, seen
 
 from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.io import read_image
-from napari_rwpsr.io.bands import archives
+from napari_rwpsr.io.bands import product as archives
 from napari_rwpsr.io.bands.product import is_product, read_product
 from napari_rwpsr.io.bands.radiometry import Radiometry
 

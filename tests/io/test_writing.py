@@ -14,8 +14,8 @@ from sample_files import TRANSFORM, UTM, geotiff, scene
 from napari_rwpsr import Cancelled
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.formats import ome_tiff
-from napari_rwpsr.io.metadata.georeference import Georeference
-from napari_rwpsr.io.output.encoding import DTYPES, Encoding, limits
+from napari_rwpsr.io.metadata.calibration import Georeference
+from napari_rwpsr.io.output.streaming import DTYPES, Encoding, limits
 
 PLACE = Georeference(UTM.to_wkt(), TRANSFORM[:6], "m")
 CELLS = Calibration(

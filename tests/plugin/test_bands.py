@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 from napari_rwpsr import super_resolve
 from napari_rwpsr.cli import main
 from napari_rwpsr.io import Calibration, read_image, write_image
-from napari_rwpsr.io.metadata.georeference import Georeference
+from napari_rwpsr.io.metadata.calibration import Georeference
 from napari_rwpsr.plugin.files.reader import get_reader
 from napari_rwpsr.plugin.launch import PLUGIN
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 from napari_rwpsr import MeasuredPSF, super_resolve
 from napari_rwpsr.core.run import image as windows
 from napari_rwpsr.io import Calibration, read_image, write_image
-from napari_rwpsr.io.metadata.georeference import Georeference
+from napari_rwpsr.io.metadata.calibration import Georeference
 from napari_rwpsr.plugin.files.reader import get_reader
 from napari_rwpsr.plugin.files.writer import SIXTEEN_BITS, save_layers
 from napari_rwpsr.plugin.launch import PLUGIN, open_file

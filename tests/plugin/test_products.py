@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication, QProgressDialog
 from scipy import ndimage
 
 from napari_rwpsr.io import read_image
-from napari_rwpsr.io.bands import archives
+from napari_rwpsr.io.bands import product
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.main import preview
@@ -127,7 +127,7 @@ def test_one_enlarged_band_in_a_rectangle_is_as_the_command_makes_it(newcomer, l
 
 @pytest.mark.parametrize("cancels", [False, True])
 def test_the_window_lives_while_an_archive_unpacks(viewer, landsat, cancels, tmp_path, monkeypatch):
-    begun, heard, unpack = threading.Event(), threading.Event(), archives.unpack
+    begun, heard, unpack = threading.Event(), threading.Event(), product.unpack
 
     def slow(*arguments):
         begun.set()
@@ -144,7 +144,7 @@ def test_the_window_lives_while_an_archive_unpacks(viewer, landsat, cancels, tmp
                 dialog.canceled.emit()
         heard.set()
 
-    monkeypatch.setattr(archives, "unpack", slow)
+    monkeypatch.setattr(product, "unpack", slow)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     archive = shutil.make_archive(SCENE, "gztar", landsat)
     QTimer.singleShot(0, in_the_window)

@@ -1,21 +1,23 @@
 """One set of choices on many files. A file that fails does not stop the others."""
 
 import os
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
-from napari_rwpsr.batch.console import Console, FileStatus
 from napari_rwpsr.batch.study import Item, Study
 from napari_rwpsr.batch.summary import Report, Row, Summary, rows_of
 from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
 from napari_rwpsr.io.bands.product import is_product
-from napari_rwpsr.io.formats import zarr_groups
+from napari_rwpsr.io.formats import zarr_reading
 from napari_rwpsr.io.output.curves import separate_images
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.io.report.page import Entry
@@ -26,18 +28,68 @@ from napari_rwpsr.io.support.atomic import (
     is_zarr_store,
 )
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.job.beside import curve_of, uncertainty_of
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import (
     EXISTS,
     Written,
     check_suits,
+    curve_of,
     deliver,
     is_whole_product,
     opened,
     source_name,
+    uncertainty_of,
 )
 from napari_rwpsr.job.job import Job
+
+# A batch's messages and progress, on a terminal or on whatever stands in for one.
+
+_BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
+
+
+class FileStatus(NamedTuple):
+    source: Path
+    label: str
+    status: str  # "done", "skipped" or "failed"
+    verdict: str  # or the error
+    is_warning: bool = False
+    output: Path | None = None
+
+
+class Console:
+    def __init__(self, quiet: bool = False) -> None:
+        self.quiet = quiet
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            tqdm.write(text, sys.stdout)
+
+    def complain(self, text: str) -> None:
+        tqdm.write(text, sys.stderr)
+
+    def warn(self, text: str) -> None:
+        """Tells what concerns the whole batch, and no one image."""
+        self.complain(text)
+
+    def listed(self, inputs: list[Path]) -> None:
+        """Receives the inputs before the first is read. Subclasses may show them."""
+
+    def finished(self, image: FileStatus) -> None:
+        """Receives each image's status after its last message. Subclasses may show it."""
+
+    @contextmanager
+    def progress(self) -> Iterator[ProgressCallback]:
+        hidden = self.quiet or None  # None shows it on a terminal only
+        with tqdm(total=1.0, bar_format=_BAR, miniters=0, leave=False, disable=hidden) as bar:
+
+            def show(fraction: float, step: str) -> None:
+                bar.set_description_str(step, False)
+                bar.update(max(0.0, min(fraction, 0.9999) - bar.n))
+
+            yield show
+
+
+# One set of choices on many files. A file that fails does not stop the others.
 
 _OUR_OWN = "It is a result of napari-rwpsr, so it is left out. Name it to sharpen it again."
 
@@ -97,7 +149,7 @@ class Batch:
             return Counter(map(self._attempt, items, parts))
         finally:
             if plate is not None:
-                zarr_groups.copy_plate(source, plate)
+                zarr_reading.copy_plate(source, plate)
 
     def _check_plate(self, plate: Path) -> None:
         outputs = self.study.outputs
@@ -106,7 +158,7 @@ class Batch:
             raise ValueError("A plate has no room for --uncertainty. Add --format ome-tiff.")
         if plate.exists() and not (outputs.overwrite or outputs.skip_existing):
             raise FileExistsError(f"{plate} {EXISTS}")
-        if is_zarr_store(plate) and not zarr_groups.is_plate(plate):
+        if is_zarr_store(plate) and not zarr_reading.is_plate(plate):
             raise FileExistsError(f"{plate} is not a plate. Choose another output.")
 
     def _attempt(self, item: Item, progress: Progress) -> str:

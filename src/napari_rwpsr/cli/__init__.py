@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from napari_rwpsr.cli import options, typed_numbers, viewer
+from napari_rwpsr.cli import options, viewer
 from napari_rwpsr.cli import run as command
 from napari_rwpsr.io.support.extras import MissingExtraError
 
@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parsed(words: list[str]) -> Namespace:
-    for warning in typed_numbers.check(words):
+    for warning in options.check(words):
         print(f"warning: {warning}", file=sys.stderr)
     return options.parse_run(words)
 

@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from napari_rwpsr.batch.console import Console
-from napari_rwpsr.batch.run import Batch
+from napari_rwpsr.batch.run import Batch, Console
 from napari_rwpsr.batch.study import ALL_SERIES, Study
 from napari_rwpsr.cli import blur
 from napari_rwpsr.cli.blur import FirstImage, flag_of
@@ -20,7 +19,7 @@ from napari_rwpsr.core.support.limits import bytes_of, memory_limit
 from napari_rwpsr.io import load_recipe, read_image, save_recipe
 from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.bands.area import Area
-from napari_rwpsr.io.bands.clouds import CloudMask
+from napari_rwpsr.io.bands.guides import CloudMask
 from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.reading import load_reference
 from napari_rwpsr.io.stored import recipe as recipes

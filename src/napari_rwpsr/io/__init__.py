@@ -3,8 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.io.reading import load_recipe, read_image
 from napari_rwpsr.io.stored.recipe import save_recipe
 from napari_rwpsr.io.writing import write_image

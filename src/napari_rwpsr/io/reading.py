@@ -17,10 +17,9 @@ from napari_rwpsr.core.support.pixels import in_memory, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress
 from napari_rwpsr.io.formats import gdal, stack
 from napari_rwpsr.io.formats.base import Source
-from napari_rwpsr.io.formats.ome_sets import one_of_each_set
 from napari_rwpsr.io.formats.table import READER_OF_SUFFIX, is_image, reader_for
-from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.formats.tiff_pixels import one_of_each_set
+from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Image
 from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored.record import recipe_of
 from napari_rwpsr.io.stored.reference import Reference

@@ -18,8 +18,14 @@ from napari_rwpsr.core.support.pixels import in_memory, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.formats.table import writer_for
 from napari_rwpsr.io.metadata.calibration import Calibration, guess_axes
-from napari_rwpsr.io.output.encoding import DTYPES, Encoding, EncodingCounts, can_hold, limits
-from napari_rwpsr.io.output.streaming import Output
+from napari_rwpsr.io.output.streaming import (
+    DTYPES,
+    Encoding,
+    EncodingCounts,
+    Output,
+    can_hold,
+    limits,
+)
 from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.io.support.lazy import Pixels, Sliceable, as_dask, chunks_for
 

@@ -12,8 +12,7 @@ from napari_rwpsr.core.run.settings import Settings, model_of
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import Checked, about
 from napari_rwpsr.io.bands.area import Area
-from napari_rwpsr.io.bands.clouds import CloudMask
-from napari_rwpsr.io.bands.guides import Guide
+from napari_rwpsr.io.bands.guides import CloudMask, Guide
 from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.reference import Reference

@@ -14,12 +14,11 @@ from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band, BandMetadata, as_stated
-from napari_rwpsr.io.bands.clouds import CloudMask
+from napari_rwpsr.io.bands.guides import CloudMask
 from napari_rwpsr.io.bands.product import Product, same_ground
 from napari_rwpsr.io.formats.gdal import unit_of
 from napari_rwpsr.io.metadata import sensors
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.georeference import Georeference
+from napari_rwpsr.io.metadata.calibration import Calibration, Georeference
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.job.choices import Choices

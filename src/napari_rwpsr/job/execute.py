@@ -21,8 +21,7 @@ from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.bands.band import Band, listed
 from napari_rwpsr.io.bands.guides import Guide
 from napari_rwpsr.io.bands.staging import staged
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image, Record
+from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record
 from napari_rwpsr.io.support.lazy import Pixels

@@ -1,5 +1,6 @@
 """A job from file to file, in memory that does not grow with the image."""
 
+import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,28 +12,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_rwpsr._version import __version__
 from napari_rwpsr.core.evidence.uncertainty import NONE_UNDER_GUIDES
 from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import bytes_of, describe_bytes, describe_shape, memory_limit
+from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import SILENT, Progress, ProgressCallback
 from napari_rwpsr.io import writing
 from napari_rwpsr.io.automatic.chromatic import alignment_in
-from napari_rwpsr.io.bands.area import Area
+from napari_rwpsr.io.bands.area import AREA_KEY, Area
 from napari_rwpsr.io.bands.band import listed
-from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.enlarged import may_undo
-from napari_rwpsr.io.bands.product import is_handle, is_mixed_stack, is_product, read_product
-from napari_rwpsr.io.formats.offline import local_sources
+from napari_rwpsr.io.bands.guides import CloudMask
+from napari_rwpsr.io.bands.product import (
+    is_archive,
+    is_handle,
+    is_mixed_stack,
+    is_product,
+    name_of,
+    read_product,
+)
+from napari_rwpsr.io.formats.gdal import local_sources
 from napari_rwpsr.io.formats.stack import in_natural_order
 from napari_rwpsr.io.formats.table import is_image, writer_for
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image, Record
-from napari_rwpsr.io.output.curves import save_curves, separate_images
+from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
+from napari_rwpsr.io.output.curves import mark_of_curves, save_curves, separate_images
 from napari_rwpsr.io.output.streaming import active_client
 from napari_rwpsr.io.reading import load_reference, read_image
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.report.views import ChannelView
+from napari_rwpsr.io.stored.record import was_made_with
+from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.io.stored.snippets import to_text
 from napari_rwpsr.io.support.atomic import (
     check_replaceable,
@@ -40,11 +51,9 @@ from napari_rwpsr.io.support.atomic import (
     is_zarr_store,
     scratch_beside,
 )
-from napari_rwpsr.job import beside
-from napari_rwpsr.job.beside import curve_of, uncertainty_of
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
-from napari_rwpsr.job.fingerprint import fingerprint
+from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest, fingerprint
 from napari_rwpsr.job.frames import as_date, frames_letter
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan, plan_dates
@@ -183,7 +192,7 @@ def _dates_in(path: Path) -> list[Path]:
         return [path]
     inside = (one for one in path.iterdir() if not one.name.startswith("."))
     found = (one for one in inside if is_image(one) or is_product(one))
-    return in_natural_order([one for one in found if not beside.is_result(one)]) or [path]
+    return in_natural_order([one for one in found if not is_result(one)]) or [path]
 
 
 def holds_frames(path: Path, choices: Choices) -> bool:
@@ -252,7 +261,7 @@ def opened(
         with scratch_beside(near) as scratch:
             yield plan(read_product(source, scratch, progress), choices, source_name(source))
         return
-    if (beside.is_packaged(source) or is_handle(source)) and is_product(source):
+    if (is_packaged(source) or is_handle(source)) and is_product(source):
         raise ValueError(f"{source} is a satellite product. Pass --auto, and no --guide.")
     image = read_input(source, series, choices)
     yield plan(image, choices, source_name(source))
@@ -279,7 +288,7 @@ def deliver(
     lacks = [NONE_UNDER_GUIDES] * (outputs.uncertainty and any(one.guides for one in steps))
     outputs = replace(outputs, uncertainty=outputs.uncertainty and not lacks)
     sides = {uncertainty_of(target): outputs.uncertainty, curve_of(target): outputs.curves}
-    stale = beside.own_sides(target) if outputs.overwrite else []
+    stale = own_sides(target) if outputs.overwrite else []
     for path in (target, *filter(sides.get, sides), *stale):
         check_spares(path, [*job.files, *outputs.spared])
         if path.exists() and not (outputs.overwrite or outputs.skip_existing):
@@ -288,18 +297,18 @@ def deliver(
     writer, dtype = writer_for(target, calibration), outputs.dtype
     if outputs.skip_existing and target.exists():
         made_from = fingerprint(job, progress.part(0, 0))
-        kept = beside.kept_result(job, made_from, target, dtype)
-        lacks_spread, lacks_curves = beside.missing_sides(target, kept)
+        kept = kept_result(job, made_from, target, dtype)
+        lacks_spread, lacks_curves = missing_sides(target, kept)
         outputs = replace(
             outputs,
             uncertainty=outputs.uncertainty and lacks_spread,
             curves=outputs.curves and lacks_curves,
-            views=outputs.views and beside.can_repeat(kept),
+            views=outputs.views and can_repeat(kept),
         )
         say(f"{target} is kept")
         if not (outputs.uncertainty or outputs.curves or outputs.views):
             return Written(False, kept, calibration)
-        beside.check_repeats(kept, kept, target)  # before the work, where that can be told
+        check_repeats(kept, kept, target)  # before the work, where that can be told
     else:
         made_from = None
         check_replaceable(target, outputs.overwrite)
@@ -325,7 +334,7 @@ def deliver(
             for path in stale:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
         else:
-            beside.check_repeats(record, kept, target)
+            check_repeats(record, kept, target)
             record = kept
         stds = _write_sides(run, record, target, outputs, progress.part(run_ends, spread_ends))
         views = _views(run, target, stds, progress.part(spread_ends, 1)) if outputs.views else []
@@ -364,14 +373,14 @@ def _write_sides(
     """Writes the side files that are asked for, and returns each part's uncertainty or None."""
     if outputs.curves:
         fits = {name: run.fits[at] for name, at in separate_images(record, run.calibration)}
-        save_curves(curve_of(target), fits, Path(record["source"]).name, beside.mark_of(record))
+        save_curves(curve_of(target), fits, Path(record["source"]).name, mark_of(record))
     if not outputs.uncertainty:
         return [None] * len(run.parts)
     count = len(run.parts)
     share = 0 if any(is_lazy(part.image) for part in run.parts) else 0.95
     steps = (progress.part(0, share).item(at, count) for at in range(count))
     stds = [part.uncertainty(step) for part, step in zip(run.parts, steps, strict=True)]
-    given = run.uncertainty(stds), run.calibration.of_uncertainty(), record | beside.UNCERTAINTY
+    given = run.uncertainty(stds), run.calibration.of_uncertainty(), record | UNCERTAINTY
     step = progress.part(share, 1)
     writing.write_image(uncertainty_of(target), *given, overwrite=True, progress=step)
     return stds
@@ -386,3 +395,137 @@ def _views(run: Run, target: Path, stds: list[Any], progress: Progress) -> list[
                 part = replace(part, image=stored, is_stored=True)
         views += part.views(progress.item(at, len(stds)), std)
     return views
+
+
+# What lies at and beside an output: the names, and whether earlier files belong to this job.
+
+UNCERTAINTY = {"holds": "uncertainty"}  # added to a result's record
+_ALIKE = 0.5  # the least correlation of a result with its input; two specimens have about none
+RESULT_MARK, CURVE_MARK, UNCERTAINTY_MARK = "_rwpsr", "_curve", "_uncertainty"
+
+
+def stem_of(path: Path) -> str:
+    """Returns the product's name, or the file's without endings such as .ome.tif or .SAFE."""
+    path = Path(os.path.abspath(path))  # noqa: PTH100  (".." has a name too, and links keep theirs)
+    if product := name_of(path):
+        return product
+    stem = path.name if path.is_dir() and not is_zarr_store(path) else path.stem
+    return (
+        stem[:-4]
+        if stem.lower().endswith(".ome")
+        else stem.removesuffix(".companion").removesuffix(".SAFE")
+    )
+
+
+def is_result(path: Path) -> bool:
+    """Returns whether `path` is named as a result of ours, or as one of its side files."""
+    stem = stem_of(path).removesuffix(CURVE_MARK).removesuffix(UNCERTAINTY_MARK)
+    return stem.endswith(RESULT_MARK)
+
+
+def is_packaged(path: Path) -> bool:
+    """Returns whether `path` is named as a SAFE folder or an archive, as products are."""
+    return path.suffix.lower() == ".safe" or is_archive(path)
+
+
+def curve_of(target: Path) -> Path:
+    return target.with_name(f"{stem_of(target)}{CURVE_MARK}.png")
+
+
+def uncertainty_of(target: Path) -> Path:
+    """Returns the path for a result's uncertainty: in its format, or OME-TIFF beside a PNG."""
+    stem = stem_of(target)
+    ending = ".ome.tif" if target.suffix.lower() == ".png" else target.name[len(stem) :]
+    return target.with_name(f"{stem}{UNCERTAINTY_MARK}{ending}")
+
+
+def record_in(path: Path) -> Record:
+    """Returns the record of one of our outputs, or {} for any other file or none."""
+    try:
+        return read_image(path, lazy=True).record or {}
+    except (OSError, ValueError):
+        return {}
+
+
+def mark_of(record: Record) -> str:
+    """Returns what tells a result's curves from another's."""
+    return digest([record[FINGERPRINT_KEY], record["mu"]]) if FINGERPRINT_KEY in record else ""
+
+
+def kept_result(
+    job: Job | ProductJob, made_from: Record, target: Path, dtype: DTypeLike | None
+) -> Record:
+    """Returns the record at `target`. Raises FileExistsError unless this job made that file."""
+    earlier = read_image(target, lazy=True)
+    record = earlier.record or {}
+    found = record.get(FINGERPRINT_KEY) or (made_from if _looks_made_by(job, earlier) else {})
+    if not isinstance(found, dict) or found.get("input") != made_from["input"] or "holds" in record:
+        problem = f"was not made from this {job.name}" if found else "cannot be traced to this run"
+    elif found != made_from or (dtype is not None and np.dtype(dtype) != earlier.data.dtype):
+        problem = f"was not made from {job.name} with these settings"
+    else:
+        return record
+    raise FileExistsError(
+        f"{target} exists, but {problem}. Choose another output, or pass --overwrite."
+    )
+
+
+def _looks_made_by(job: Job | ProductJob, earlier: Image) -> bool:
+    """Judges a result from before 0.4, which has no fingerprint, by its record and pixels."""
+    from skimage.measure import block_reduce
+
+    record = earlier.record or {}
+    if isinstance(job, ProductJob) or job.areas or job.guides or {"guides", AREA_KEY} & {*record}:
+        return False
+    if not (
+        record.get("source") == job.name
+        and record.get(SAME_AS_KEY) == job.entries.get(SAME_AS_KEY)
+        and was_made_with(record, job.settings, job.overrides)
+    ):
+        return False
+    letters, layout, nodata = job.calibration().axes, job.layout, earlier.calibration.nodata
+    if sorted(letters) != sorted(earlier.calibration.axes):
+        return False
+    fine: Any = earlier.transposed(letters).data.transpose(layout.order)
+    coarse: Any = job.unread_pixels().transpose(layout.order)
+    zoom, rest = np.divmod(fine.shape, coarse.shape)
+    if rest.any():
+        return False
+    # The middle of the first image, and the result's mean over each of those pixels.
+    first = (0,) * len(layout.stack_shape)
+    window = [slice(max(n // 2 - 128, 0), min(n // 2 + 128, n)) for n in layout.image_shape]
+    factors = zoom[len(first) :].tolist()
+    finer = (slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
+    before = with_nan(coarse[(*first, *window)], job.settings.nodata)
+    after = block_reduce(with_nan(fine[(*first, *finer)], nodata), tuple(factors), np.mean)
+    known = np.isfinite(before + after)
+    with np.errstate(invalid="ignore"):
+        return known.sum() > 1 and np.corrcoef(before[known], after[known])[0, 1] > _ALIKE
+
+
+def missing_sides(target: Path, record: Record) -> tuple[bool, bool]:
+    """Returns whether the result lacks an uncertainty of its own, and whether it lacks curves."""
+    has_uncertainty = record_in(uncertainty_of(target)) == record | UNCERTAINTY
+    return not has_uncertainty, mark_of_curves(curve_of(target)) != mark_of(record)
+
+
+def can_repeat(record: Record) -> bool:
+    """Returns whether running the job again gives this result, and so its evidence."""
+    return FINGERPRINT_KEY in record and record["product_version"] == __version__
+
+
+def check_repeats(record: Record, kept: Record, target: Path) -> None:
+    """Raises FileExistsError unless the new run, with `record`, chose what the kept result did."""
+    new, old = (np.array(one["mu"], float) for one in (record, kept))
+    if not (can_repeat(kept) and np.allclose(new, old, rtol=1e-3, equal_nan=True)):
+        raise FileExistsError(
+            f"{target} lacks a side file, and this run cannot repeat it to make one. Choose "
+            "another output, or pass --overwrite."
+        )
+
+
+def own_sides(target: Path) -> list[Path]:
+    """Returns the side files that belong to the result at `target`, if there is one."""
+    record, sides = record_in(target), (uncertainty_of(target), curve_of(target))
+    lacking = missing_sides(target, record) if record else (True, True)
+    return [path for path, is_missing in zip(sides, lacking, strict=True) if not is_missing]

@@ -15,8 +15,7 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands.area import AREA_KEY
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image, Record
+from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.reading import loaded
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.support.checks import about
-from napari_rwpsr.io.bands import names
+from napari_rwpsr.io.bands import band as names
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import bands_in, listed
-from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.enlarged import COARSER
+from napari_rwpsr.io.bands.guides import CloudMask
 from napari_rwpsr.io.bands.product import Product, chosen
 from napari_rwpsr.io.formats import stack
-from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, VALUE_FIELDS, Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, VALUE_FIELDS, Calibration, Image
 from napari_rwpsr.io.support.lazy import Pixels
 from napari_rwpsr.job.choices import Choices
 

@@ -20,10 +20,8 @@ from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.core.time.joining import REACH
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
-from napari_rwpsr.io.bands.clouds import CloudMask
-from napari_rwpsr.io.bands.guides import Guide
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.bands.guides import CloudMask, Guide
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.io.reading import loaded
 from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.io.support.lazy import Pixels, Reread

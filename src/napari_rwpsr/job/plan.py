@@ -14,7 +14,7 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import about, micrometres_per
 from napari_rwpsr.core.support.limits import describe_shape
-from napari_rwpsr.io.automatic import guided
+from napari_rwpsr.io.automatic import plan as guided
 from napari_rwpsr.io.automatic.chromatic import for_channels
 from napari_rwpsr.io.automatic.microscopes import misfit
 from napari_rwpsr.io.automatic.plan import Plan, plan_for, prior_under
@@ -22,14 +22,11 @@ from napari_rwpsr.io.automatic.reference_check import differences
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.bands.band import refuse_classes
-from napari_rwpsr.io.bands.clouds import CloudMask
-from napari_rwpsr.io.bands.enlarged import may_undo
-from napari_rwpsr.io.bands.guides import Guide
-from napari_rwpsr.io.bands.native import NativeImage
+from napari_rwpsr.io.bands.enlarged import NativeImage, may_undo
+from napari_rwpsr.io.bands.guides import CloudMask, Guide
 from napari_rwpsr.io.bands.product import Product
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration, Image
 from napari_rwpsr.io.reading import with_nan
 from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY

@@ -16,16 +16,14 @@ import numpy as np
 from napari_rwpsr.core.guides.resampling import factor_for_guides
 from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
 from napari_rwpsr.core.support.limits import describe_shape
-from napari_rwpsr.io.automatic import guided
+from napari_rwpsr.io.automatic import plan
 from napari_rwpsr.io.bands.alignment import MapGrid, Window
 from napari_rwpsr.io.bands.area import AREA_KEY, Area
 from napari_rwpsr.io.bands.band import Band, listed
-from napari_rwpsr.io.bands.clouds import CloudMask
 from napari_rwpsr.io.bands.enlarged import COARSER, Enlargement, enlargement_of, may_undo
-from napari_rwpsr.io.bands.guides import Guide
+from napari_rwpsr.io.bands.guides import CloudMask, Guide
 from napari_rwpsr.io.bands.product import Product, chosen
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.recipe import TIME_KEY, zero_of
 from napari_rwpsr.io.support.lazy import Pixels
@@ -153,10 +151,10 @@ class ProductJob:
         if band.is_thermal:  # a linear method draws no edge into a field of temperatures
             return "adaptive"
         pixels = math.prod(self._native[band].grid.shape)  # of the scene, whatever the area
-        return guided.prior_for(pixels, self._factor(band), bool(self.finest))
+        return plan.prior_for(pixels, self._factor(band), bool(self.finest))
 
     def _blur(self, band: Band) -> Any:
-        own = guided.blur_of(self._native.get(band, band).calibration)
+        own = plan.blur_of(self._native.get(band, band).calibration)
         return self._enlarged[band].blur(own) if band in self._native else own
 
     def _steps(self) -> list[Step]:
@@ -194,7 +192,7 @@ class ProductJob:
             onto=self.grid,
             areas=() if area is None else (area,),
             tile_size=self.choices.tile_size,
-            summary=guided.SUMMARY if is_guided else _UNGUIDED,
+            summary=plan.SUMMARY if is_guided else _UNGUIDED,
             entries={} if area is None else {AREA_KEY: area.entry},
         )
 

@@ -18,7 +18,7 @@ from napari_rwpsr.core.support.limits import available_memory, memory_share
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.io.bands.area import AREA_KEY
-from napari_rwpsr.io.metadata.image import Record
+from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report.views import ChannelView, views_of
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record

@@ -15,8 +15,7 @@ from napari.layers import Image
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem
 
-from napari_rwpsr.batch.console import Console, FileStatus
-from napari_rwpsr.batch.run import Batch
+from napari_rwpsr.batch.run import Batch, Console, FileStatus
 from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
 from napari_rwpsr.core.analysis.verdict import asks_for_action
 from napari_rwpsr.core.support.progress import ProgressCallback

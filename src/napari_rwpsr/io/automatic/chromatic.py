@@ -9,8 +9,7 @@ from napari_rwpsr.core.psf.chromatic import ChannelShift, measure_alignment
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import about
 from napari_rwpsr.core.support.progress import ProgressCallback
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
 
 _SAME_DYE_NM = 35  # between emissions: a bead's dye is seldom the specimen's, but shares its filter
 _OTHER_FIELD = (

@@ -12,14 +12,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari_rwpsr.core.psf.base import PSF
-from napari_rwpsr.core.psf.gaussian import GaussianPSF
+from napari_rwpsr.core.psf.gaussian import SENSORS, GaussianPSF, SatellitePSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.run.settings import AUTO_PSF, DEFAULT_PSF, Settings
 from napari_rwpsr.core.support.checks import about, micrometres_per
-from napari_rwpsr.io.automatic import microscopes, satellites, transmitted_light
+from napari_rwpsr.io.automatic import microscopes
 from napari_rwpsr.io.automatic.microscopes import Fields, Microscope, OpticsRemark
 from napari_rwpsr.io.metadata.acquisition import Acquisition
 from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.sensors import designation_of
 from napari_rwpsr.io.stored.recipe import SPATIAL, settings_for
 
 # The limits of a volume, set by judgement. A depth is the PSF's axial FWHM.
@@ -81,7 +82,7 @@ def plan_for(
         A `wavelength_nm` of "transmitted" says that a channel is no dye.
     """
     count = calibration.channel_count(shape) - calibration.alpha
-    calibration = transmitted_light.as_given(calibration, count, optics or {})
+    calibration = microscopes.as_given(calibration, count, optics or {})
     acquisition = calibration.acquisition
     if acquisition.sensor is not None and not optics and not acquisition.deconvolved:
         draft = _for_satellite(calibration, count)
@@ -159,7 +160,7 @@ def _for_deconvolved(count: int, summary: str, volume: bool | None) -> _Draft:
 def _for_satellite(calibration: Calibration, count: int) -> _Draft:
     sensor, step = calibration.acquisition.sensor or "", _step_um(calibration, "X")
     bands = [calibration.acquisition.of_channel(index).band for index in range(count)]
-    found = [satellites.preset(sensor, band, step and step / 1e6) for band in bands]
+    found = [preset(sensor, band, step and step / 1e6) for band in bands]
     return _Draft(
         [psf for psf, _ in found],
         _satellite_line(sensor, bands, [psf is not None for psf, _ in found]),
@@ -171,12 +172,12 @@ def _for_microscope(
     shape: Sequence[int], calibration: Calibration, count: int, volume: bool | None, given: Fields
 ) -> _Draft:
     acquisition, each = calibration.acquisition, _per_channel(given, count)
-    draft = _Draft(remarks=transmitted_light.remarks_on(calibration, each))
+    draft = _Draft(remarks=microscopes.remarks_on(calibration, each))
     found = [
         microscopes.microscope_of(acquisition, acquisition.of_channel(index), own)
         for index, own in enumerate(each)
     ]
-    no_dyes = all(own.get("wavelength_nm") == transmitted_light.TRANSMITTED for own in each)
+    no_dyes = all(own.get("wavelength_nm") == microscopes.TRANSMITTED for own in each)
     if given and not no_dyes and not any(one.psf for one in found):
         raise ValueError(
             " ".join(remark.text for one in found[:1] for remark in one.remarks)
@@ -342,4 +343,48 @@ def _satellite_line(sensor: str, bands: Sequence[str | None], with_preset: Seque
         return f"{sensor} {_listed(filter(None, bands), '/')}".strip() + ", PSF from the image"
     return (
         f"{sensor} {_listed(known, '/')}, from the file{_others(len(bands) - len(known), 'band')}"
+    )
+
+
+# The automatic settings for bands that have guides.
+
+TYPICAL_BLUR = SatellitePSF(0.3)  # the MTF at Nyquist; the sensors' presets span 0.11 to 0.39
+SUMMARY = "Each band's blur, measured against the guides"
+# The most output pixels of a band for "auto", which takes 1 to 4 s for each million.
+_MOST_PIXELS = 2**23
+_MOST_FACTOR = 3  # beyond it, "auto" adds under 0.2 dB to what guides bring
+
+
+def blur_of(band: Calibration) -> SatellitePSF:
+    """Returns the sensor's preset PSF or a typical one, as the start for measuring the MTF."""
+    own, size = band.acquisition, band.pixel_size([band.axes.index("X")])
+    metres = size[0][0] if size and size[1] == "m" else None
+    return preset(own.sensor or "", own.of_channel(0).band, metres)[0] or TYPICAL_BLUR
+
+
+def prior_for(pixels: int, factors: Sequence[int], is_guided: bool) -> str:
+    """Returns "auto" for a band of this many pixels, or "adaptive" if it is not worth its time."""
+    is_large = pixels * math.prod(factors) > _MOST_PIXELS
+    return "adaptive" if is_large or (is_guided and max(factors) > _MOST_FACTOR) else "auto"
+
+
+# A band's PSF from its sensor's preset MTF, which holds only on the band's native grid.
+
+_FINEST_COLOUR_METRES = 1.1  # the commercial sensors' colours are finer only when pansharpened
+
+
+def preset(sensor: str, band: str | None, metres: float | None) -> tuple[SatellitePSF | None, str]:
+    """Returns the PSF for pixels of `metres`, or None, and a note if the band was resampled."""
+    if band is None or band not in SENSORS.get(sensor, ()):
+        return None, ""
+    if metres is None:
+        native = True
+    elif known := designation_of(sensor, band):
+        native = math.isclose(metres, known.metres, rel_tol=0.05)
+    else:
+        native = band == "Pan" or metres >= _FINEST_COLOUR_METRES
+    if native:
+        return SatellitePSF.from_sensor(sensor, band), ""
+    return None, (
+        f"{sensor} {band} was resampled to {metres:.3g} m, so its blur is estimated from the image."
     )

@@ -8,8 +8,7 @@ import numpy as np
 
 from napari_rwpsr.core.guides.resampling import Locate, overlap_share, resampled
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.io.metadata.georeference import Georeference
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Georeference, Image
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels
 

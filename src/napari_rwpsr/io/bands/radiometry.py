@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from napari_rwpsr.io.bands.names import plain
+from napari_rwpsr.io.bands.band import plain
 from napari_rwpsr.io.metadata.sensors import iso_date
 from napari_rwpsr.io.support.text import PRODUCT_LIMIT, decoded, metadata_bytes
 

@@ -13,7 +13,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
-from napari_rwpsr.io.bands import names
+from napari_rwpsr.io.bands import band
 from napari_rwpsr.io.bands.band import BandMetadata
 from napari_rwpsr.io.bands.radiometry import METADATA
 from napari_rwpsr.io.formats.table import is_image
@@ -57,7 +57,7 @@ def read_item(path: Path) -> Item:
     if item is None:
         raise ValueError(f"{path} is a STAC catalogue or collection. Give one of its items.")
     spectral = (one for found in item.assets.values() for one in found)
-    if all(names.is_auxiliary(one.name or "") for one in spectral):
+    if all(band.is_auxiliary(one.name or "") for one in spectral):
         raise ValueError(
             f"The bands of {path} are not on this machine, and nothing is fetched. Download "
             f"{', '.join(item.absent) or 'them'} into its folder, under their own file names."
@@ -80,7 +80,7 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
             continue
         described = _descriptions(asset, about)
         # Catalogues mark masks and angles as data too, so only their names tell.
-        flags = [names.band_in(text) for text in (key, named.stem) if names.is_auxiliary(text)]
+        flags = [band.band_in(text) for text in (key, named.stem) if band.is_auxiliary(text)]
         if len(described) == 1:
             name = flags[0] if flags else described[0].get("name") or key
             described[0]["name"] = name

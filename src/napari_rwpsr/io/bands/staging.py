@@ -8,8 +8,7 @@ import numpy as np
 
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.output.encoding import Encoding
-from napari_rwpsr.io.output.streaming import Output, Window
+from napari_rwpsr.io.output.streaming import Encoding, Output, Window
 from napari_rwpsr.io.support.lazy import Pixels
 
 

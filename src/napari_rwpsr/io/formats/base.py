@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
-from napari_rwpsr.io.output.encoding import EncodingCounts
-from napari_rwpsr.io.output.streaming import Output
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.support.text import metadata_bytes
 
 

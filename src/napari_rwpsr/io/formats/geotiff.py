@@ -14,16 +14,16 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import tifffile
 
-from napari_rwpsr.io.formats import cloud_optimised
+from napari_rwpsr.core.support.threads import core_count
 from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff_pixels import open_checked
 from napari_rwpsr.io.metadata.acquisition import Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.sensors import BAND_TAG, DATE_TAG, SENSOR_TAG, WAVELENGTH_TAGS
-from napari_rwpsr.io.output.encoding import EncodingCounts
-from napari_rwpsr.io.output.streaming import Output, Window
-from napari_rwpsr.io.stored import embedded
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output, Window
+from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.atomic import scratch_beside
 from napari_rwpsr.io.support.extras import require
@@ -52,7 +52,7 @@ def write(path: Path, output: Output) -> EncodingCounts:
         "photometric": "rgb" if output.calibration.rgb else "minisblack",
         "bigtiff": "if_safer",
     }
-    packing = cloud_optimised.compression(dtype.kind == "f")
+    packing = compression(dtype.kind == "f")
     # The draft is compressed only if disk space is short, since compression takes most of the time.
     roomy = shutil.disk_usage(path.parent).free > 3 * output.data.size * dtype.itemsize
     with (
@@ -72,7 +72,7 @@ def write(path: Path, output: Output) -> EncodingCounts:
         has_domains = any(
             (*acquisition.tags, acquisition.date, *map(_imagery, acquisition.channels))
         )
-        cloud_optimised.rewrite(scratch / "draft", path, layout | packing, has_domains)
+        rewrite(scratch / "draft", path, layout | packing, has_domains)
     _check_complete(path)
     return tally
 
@@ -106,7 +106,7 @@ def _write_draft(path: Path, output: Output, options: dict[str, Any]) -> Encodin
         tally = output.stream(stack + "YX", sink, {"Y": _TILE, "X": _TILE, "S": count})
         if tally.missing and calibration.nodata is None and dtype.kind == "f":
             dataset.nodata = np.nan
-        cloud_optimised.add_overviews(dataset)
+        add_overviews(dataset)
     return tally
 
 
@@ -152,7 +152,7 @@ def _describe(rasterio: ModuleType, dataset: Any, output: Output) -> None:
     if geo is not None and geo.pixel_is_point and (geo.transform is not None or not geo.gcps):
         dataset.update_tags(AREA_OR_POINT="Point")
     if output.record is not None:
-        dataset.update_tags(**embedded.as_text({RECORD_KEY: output.record}))
+        dataset.update_tags(**record.as_text({RECORD_KEY: output.record}))
     if calibration.alpha:
         dataset.colorinterp = (*dataset.colorinterp[:-1], rasterio.enums.ColorInterp.alpha)
     per_band = {
@@ -190,3 +190,52 @@ def _check_complete(path: Path) -> None:
 
 
 WRITER = Writer("geotiff", ".tif", (".tif", ".tiff", ".btf"), check, write, holds_crs=True)
+
+
+# Turns a tiled GeoTIFF into a Cloud Optimized GeoTIFF (COG, as in OGC 21-026).
+#
+# A COG has overviews, and its directories come before its tiles, so HTTP range requests suffice.
+
+_COARSEST_SIDE = 512  # pixels; overviews are added until one is this small
+_GDAL_METADATA = 42112  # the TIFF tag in which GDAL keeps its tags as XML
+_MOST_INTERLEAVED = 64  # bands stored pixel by pixel; of more, a reader seldom wants all
+
+
+def compression(is_float: bool) -> dict[str, Any]:
+    predictor = 3 if is_float else 2
+    return {"compress": "deflate", "zlevel": 1, "predictor": predictor, "num_threads": core_count()}
+
+
+def add_overviews(dataset: Any) -> None:
+    factors: list[int] = []
+    while max(dataset.shape) > _COARSEST_SIDE * 2 ** len(factors):
+        factors.append(2 ** (len(factors) + 1))
+    if factors:
+        dataset.build_overviews(factors, require("rasterio").enums.Resampling.average)
+
+
+def rewrite(draft: Path, path: Path, options: dict[str, Any], has_domains: bool) -> None:
+    """Copies `draft` to `path` in the COG layout, which GDAL can only make as a copy.
+
+    GDAL's copy keeps either the bands' tags or the further metadata domains. So if the draft
+    `has_domains`, a padding tag reserves space, and the draft's GDAL_METADATA is written over it.
+    """
+    rasterio, failure = require("rasterio"), require("rasterio._err").CPLE_BaseError
+    tags = None
+    if has_domains:
+        with tifffile.TiffFile(draft) as tif:
+            if (tag := tif.pages.first.tags.get(_GDAL_METADATA)) is not None:
+                tif.filehandle.seek(tag.valueoffset)
+                tags = tif.filehandle.read(tag.count)
+    with rasterio.open(draft, "r+" if tags else "r") as dataset:
+        if tags:
+            dataset.update_tags(rwpsr_room="x" * len(tags))
+        if dataset.count <= _MOST_INTERLEAVED:  # only then does GDAL itself call it optimised
+            options = options | {"interleave": "pixel"}
+    try:
+        require("rasterio.shutil").copy(draft, path, "GTiff", copy_src_overviews=True, **options)
+    except failure as error:
+        raise OSError(f"The file could not be written ({error}). Check the disk.") from error
+    if tags:
+        with tifffile.TiffFile(path, mode="r+") as tif:
+            tif.pages.first.tags[_GDAL_METADATA].overwrite(tags)

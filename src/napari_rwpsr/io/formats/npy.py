@@ -3,8 +3,7 @@
 import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.metadata.calibration import Calibration, guess_axes, note_on_axes
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image, guess_axes, note_on_axes
 from napari_rwpsr.io.support.lazy import RawArray, as_dask, check_claim, chunks_for
 
 _SIGNATURE = b"\x93NUMPY"

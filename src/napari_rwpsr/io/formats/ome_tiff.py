@@ -13,12 +13,11 @@ import numpy as np
 import tifffile
 
 from napari_rwpsr.core.support.checks import micrometres_per
-from napari_rwpsr.io.formats import ome_description, ome_model
+from napari_rwpsr.io.formats import ome_description
 from napari_rwpsr.io.formats.base import Writer
-from napari_rwpsr.io.formats.tiff_metadata import NODATA_TAG
+from napari_rwpsr.io.formats.tiff import NODATA_TAG
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.output.encoding import EncodingCounts
-from napari_rwpsr.io.output.streaming import Output, Window
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output, Window
 from napari_rwpsr.io.support.lazy import Pixels
 
 _TILE = 256
@@ -143,7 +142,7 @@ def _description(output: Output, axes: str) -> bytes:
     xml, acquisition = ome_description.describe(output, axes), output.calibration.acquisition
     if acquisition.ome_xml is not None:
         try:
-            xml = ome_model.merged(xml, acquisition.ome_xml, acquisition.ome_channels)
+            xml = ome_description.merged(xml, acquisition.ome_xml, acquisition.ome_channels)
         except ValueError:
             output.notify(
                 "The input's OME-XML does not follow the schema, so only its calibration, "

@@ -20,8 +20,7 @@ from napari_rwpsr.io.formats.zarr_reading import AS_WRITTEN_KEY, Level
 from napari_rwpsr.io.metadata.acquisition import WHITE
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.unit_names import standard_unit
-from napari_rwpsr.io.output.encoding import EncodingCounts
-from napari_rwpsr.io.output.streaming import Output, active_client
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output, active_client
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Sliceable
 

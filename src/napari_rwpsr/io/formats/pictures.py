@@ -16,11 +16,9 @@ import PIL.Image
 
 from napari_rwpsr.core.support.limits import available_memory, describe_shape
 from napari_rwpsr.io.formats.base import Reader, Source, Writer
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
-from napari_rwpsr.io.output.encoding import EncodingCounts
-from napari_rwpsr.io.output.streaming import Output
-from napari_rwpsr.io.stored import embedded
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output
+from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.lazy import Pixels, check_claim
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
@@ -75,7 +73,7 @@ def read(source: Source) -> Image:
     image = Image(data, calibration)
     if frames > 1:
         image = image.noting(f"Only the first of its {frames} frames was read. Save it as a TIFF.")
-    return embedded.restore(upright(image, orientation), found)
+    return record.restore(upright(image, orientation), found)
 
 
 def upright(image: Image, orientation: int) -> Image:
@@ -142,7 +140,7 @@ def write(path: Path, output: Output) -> EncodingCounts:
     encoded = imagecodecs.png_encode(pixels.reshape(lengths["Y"], lengths["X"], -1))
     with path.open("wb") as file:
         file.write(encoded[:_PNG_HEADER_BYTES])
-        for key, text in embedded.as_text(output.entries).items():
+        for key, text in record.as_text(output.entries).items():
             chunk = f"tEXt{key}\0{text}".encode("ascii")
             file.write(struct.pack(">I", len(chunk) - 4) + chunk)
             file.write(struct.pack(">I", zlib.crc32(chunk)))

@@ -20,10 +20,10 @@ from napari_rwpsr.io.metadata.calibration import (
     AXES_REMEDY,
     VALUE_FIELDS,
     Calibration,
+    Image,
     gathered,
     name_unknown_axes,
 )
-from napari_rwpsr.io.metadata.image import Image
 
 _NUMBER = re.compile(r"(\d+)")
 _WORDS = {

@@ -13,22 +13,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_rwpsr.io.formats import ome_sets, zarr_groups
+from napari_rwpsr.io.formats import tiff_pixels
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.metadata import ome_xml
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import (
     AXIS_LETTERS,
     Calibration,
+    Image,
     guess_axes,
     name_unknown_axes,
     note_on_axes,
 )
-from napari_rwpsr.io.metadata.image import Image
 from napari_rwpsr.io.metadata.optics_words import number, positive
 from napari_rwpsr.io.metadata.unit_names import our_unit
 from napari_rwpsr.io.output.streaming import Window
-from napari_rwpsr.io.stored import embedded
+from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import as_dask, check_claim, chunks_for
@@ -36,6 +36,7 @@ from napari_rwpsr.io.support.text import metadata_bytes
 
 if TYPE_CHECKING:
     import dask.array as da
+
 
 # OMERO's block must give each channel a colour and a window, so we make up any that are unknown.
 # A copy under this key tells those placeholders from what another program has set since.
@@ -70,11 +71,11 @@ def read(source: Source) -> Image:
         axes = guess_axes(root.shape)
         notes = note_on_axes(axes, root.shape) if root.ndim > 2 else ()
         return Image(Level(path).lazily(axes), Calibration(axes), notes=notes)
-    folders = zarr_groups.images_in(path)
+    folders = images_in(path)
     if not folders:
         raise ValueError("It holds no OME-Zarr image. Name the folder of one image or array in it.")
     if folders == [path]:
-        listed = zarr_groups.attributes(path)["multiscales"]
+        listed = ome_attributes(path)["multiscales"]
         source.check_series(len(listed))
         image = _read_image(path, source.series)
         return image.among(dict(enumerate(one.get("name") for one in listed)))
@@ -84,11 +85,11 @@ def read(source: Source) -> Image:
 
 
 def _read_image(path: Path, which: int) -> Image:
-    ome = zarr_groups.attributes(path)
+    ome = ome_attributes(path)
     if "multiscales" not in ome:
         raise ValueError(f"Its image {path.name} is missing. Copy it again.")
     multiscale = ome["multiscales"][which]
-    arrays = [Level(zarr_groups.inside(path, one["path"])) for one in multiscale["datasets"]]
+    arrays = [Level(inside(path, one["path"])) for one in multiscale["datasets"]]
     steps = multiscale["datasets"][0].get("coordinateTransformations") or []
     for_all, listed = multiscale.get("coordinateTransformations") or [], _axes(multiscale, steps)
     axes = _letters(listed, arrays[0].open().ndim)
@@ -111,7 +112,7 @@ def _read_image(path: Path, which: int) -> Image:
         [channel.get("label") or "" for channel in shown],
     )
     image = Image(data, calibration, tuple(levels), notes=tuple(notes))
-    return embedded.restore(image, attributes, axes)
+    return record.restore(image, attributes, axes)
 
 
 def _portable(
@@ -166,7 +167,7 @@ def _channel(shown: dict[str, Any], as_written: dict[str, Any]) -> Channel:
 def _with_ome_xml(image: Image, path: Path, series: int, count: int) -> Image:
     """Completes the image from the OME-XML that bioformats2raw keeps beside a store's images."""
     notes = path / "OME" / "METADATA.ome.xml"
-    ome = ome_sets.describe(notes, metadata_bytes(notes)) if notes.is_file() else None
+    ome = tiff_pixels.describe(notes, metadata_bytes(notes)) if notes.is_file() else None
     if ome is None or len(ome.images) != count:
         return image
     own, described = image.calibration, ome.images[series]
@@ -188,3 +189,101 @@ def _letters(listed: list[Any], ndim: int) -> str:
 
 
 READER = Reader((".zarr",), lambda source: is_zarr_store(source.path), read)
+
+
+# Lists and copies OME-Zarr's groups of images: plates, wells and collections.
+
+_KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
+
+
+def ome_attributes(path: Path) -> dict[str, Any]:
+    """Returns a group's OME attributes, or raises ValueError for an unknown version."""
+    found: dict[str, Any] = {}
+    if (path / "zarr.json").is_file():
+        found = json.loads(metadata_bytes(path / "zarr.json")).get("attributes", {})
+    elif (path / ".zattrs").is_file():
+        found = json.loads(metadata_bytes(path / ".zattrs"))
+    ome = found.get("ome", found)
+    holders = [*ome.get("multiscales", ()), ome.get("plate", {}), ome.get("well", {})]
+    for holder in [ome] if "ome" in found else holders:
+        version = str(holder.get("version", "0.4"))
+        if not _KNOWN_VERSION.match(version):
+            raise ValueError(
+                f"It is OME-Zarr {version}, and this napari-rwpsr knows versions up to "
+                "0.6. Update napari-rwpsr, or convert the store."
+            )
+    return dict(ome)
+
+
+def inside(path: Path, name: str) -> Path:
+    """Returns `path / name`, or raises ValueError if the name leads out of the store."""
+    if ".." in Path(name).parts or Path(name).anchor:
+        raise ValueError(f"It refers to {name}, which lies outside the store.")
+    return path / name
+
+
+def images_in(path: Path) -> list[Path]:
+    """Returns the folder of each image: the store itself, or those that it groups."""
+    ome = ome_attributes(path)
+    if "multiscales" in ome:
+        return [path]
+    if "plate" in ome:
+        wells = (inside(path, well["path"]) for well in ome["plate"]["wells"])
+        return [image for well in wells for image in _fields(well)]
+    if "well" in ome:
+        return _fields(path)
+    names = ome_attributes(path / "OME").get("series")
+    if names is None:
+        folders = (item.name for item in path.iterdir() if item.is_dir() and item.name != "labels")
+        names = sorted(folders, key=lambda name: (len(name), name))
+    return [
+        inside(path, name) for name in names if "multiscales" in ome_attributes(inside(path, name))
+    ]
+
+
+def _fields(well: Path) -> list[Path]:
+    listed = ome_attributes(well).get("well")
+    if listed is None:
+        raise ValueError(f"Its well {well.parent.name}/{well.name} is missing. Copy it again.")
+    return [inside(well, image["path"]) for image in listed["images"]]
+
+
+def is_plate(path: Path) -> bool:
+    try:
+        return "plate" in ome_attributes(path)
+    except (ValueError, OSError):  # reported when it is read
+        return False
+
+
+def copy_plate(source: Path, target: Path) -> None:
+    """Writes the plate metadata of `source` to `target`, listing only the images it has so far."""
+    zarr, plate = require("zarr"), ome_attributes(source)["plate"]
+
+    def group(path: Path, key: str | None = None, content: dict[str, Any] | None = None) -> None:
+        made = zarr.open_group(path, mode="a", zarr_format=3)
+        if key and content:
+            kept = {name: value for name, value in content.items() if name != "version"}
+            made.attrs["ome"] = {"version": "0.5", key: kept}
+
+    wells = []
+    for listed in plate["wells"]:
+        well, folder = (
+            ome_attributes(source / listed["path"])["well"],
+            inside(target, listed["path"]),
+        )
+        images = [one for one in well["images"] if (folder / one["path"] / "zarr.json").is_file()]
+        if images:
+            wells.append(_with_indices(listed, plate))
+            group(folder.parent)
+            group(folder, "well", well | {"images": images})
+    if wells:
+        group(target, "plate", plate | {"wells": wells})
+
+
+def _with_indices(well: dict[str, Any], plate: dict[str, Any]) -> dict[str, Any]:
+    """Returns a well's entry with the row and column indices that versions before 0.4 lack."""
+    if "rowIndex" in well:
+        return well
+    row, column = well["path"].split("/")
+    rows, columns = ([one["name"] for one in plate[key]] for key in ("rows", "columns"))
+    return well | {"rowIndex": rows.index(row), "columnIndex": columns.index(column)}

@@ -2,15 +2,88 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.io.metadata.acquisition import Acquisition
-from napari_rwpsr.io.metadata.georeference import Georeference
+from napari_rwpsr.io.support.lazy import Pixels
+
+# An image's georeferencing, in plain values that need no GDAL.
+#
+# The affine geotransform is x = a column + b row + c, y = d column + e row + f, where x and y are
+# map coordinates. As in GDAL, (0, 0) is the first pixel's outer corner; in napari it is its centre.
+
+# Pixel centres as (row, column) -> GDAL's corner-based (column, row).
+_CENTRE_TO_CORNER = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
+# (easting, northing) -> (down, right), so that north is up in a viewer.
+_MAP_TO_VIEW = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """A geotransform, ground control points (GCPs) or rational polynomial coefficients (RPCs)."""
+
+    crs: str | None = None  # WKT
+    transform: tuple[float, ...] | None = None  # a, b, c, d, e, f as in rasterio; from corners
+    unit: str | None = None  # of the map's coordinates
+    gcps: tuple[tuple[float, ...], ...] = ()  # row, column (from corners), x, y, z
+    rpcs: Mapping[str, Any] | None = None  # its lines and samples count from centres
+    pixel_is_point: bool = False  # a label only: GDAL moves the transform to corners regardless
+
+    def __post_init__(self) -> None:
+        if self.transform is not None:
+            object.__setattr__(self, "transform", tuple(map(float, self.transform)))
+        object.__setattr__(self, "gcps", tuple(map(tuple, self.gcps)))
+
+    @property
+    def matrix(self) -> np.ndarray | None:
+        """The 3 × 3 affine from (row, column) pixel centres to (-northing, easting)."""
+        if self.transform is None:
+            return None
+        return _MAP_TO_VIEW @ np.reshape((*self.transform, 0, 0, 1), (3, 3)) @ _CENTRE_TO_CORNER
+
+    def with_matrix(self, matrix: np.ndarray) -> "Georeference":
+        transform = _MAP_TO_VIEW.T @ matrix @ np.linalg.inv(_CENTRE_TO_CORNER)
+        return replace(self, transform=tuple(transform[:2].flat))
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether north is up and east is right, so that a scale and an origin suffice."""
+        a, b, _, d, e, _ = self.transform or (1, 0, 0, 0, -1, 0)
+        return b == d == 0 and e < 0 < a
+
+    def refined(self, first: tuple[float, float], factors: tuple[int, int]) -> "Georeference":
+        """Returns the georeference of a grid that is finer by `factors` (rows, columns).
+
+        `first` is the centre of its first pixel, as (row, column) in this grid's pixels.
+        """
+        down, across = factors
+        # Rounded so that area sampling, where this is a whole number, keeps the bounds exactly.
+        top, left = (round(c + 0.5 - 0.5 / f, 12) for c, f in zip(first, factors, strict=True))
+        transform, rpcs = None, None
+        if self.transform is not None:
+            a, b, c, d, e, f = self.transform
+            east, north = c + a * left + b * top, f + d * left + e * top
+            transform = (a / across, b / down, east, d / across, e / down, north)
+        if self.rpcs is not None:
+            rpcs = dict(self.rpcs)
+            for name, centre, factor in zip(("line", "samp"), first, factors, strict=True):
+                rpcs[f"{name}_off"] = (rpcs[f"{name}_off"] - centre) * factor
+                rpcs[f"{name}_scale"] *= factor
+        gcps = tuple(
+            ((row - top) * down, (col - left) * across, *at) for row, col, *at in self.gcps
+        )
+        return replace(self, transform=transform, gcps=gcps, rpcs=rpcs)
+
+
+# What a file says about its pixels: axes, sizes, place on the map, channels and nodata.
 
 # Time, depth, channel, row, column, channels stored last, unknown; then tifffile's letters for
 # position, angle, wavelength, lifetime, exposure and phase.
@@ -299,3 +372,61 @@ def note_on_axes(axes: str, shape: Sequence[int]) -> tuple[str]:
         f"The file does not name its axes, so {describe_shape(shape)} was taken as {axes}{stack}. "
         f"{AXES_REMEDY}",
     )
+
+
+# `Image`, which every reader returns.
+
+Record: TypeAlias = dict[str, Any]  # JSON values, as `stored.record` makes them
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A file's pixels and what it says about them.
+
+    Attributes
+    ----------
+    data : array
+        NumPy, or dask for a large file. Missing pixels are NaN in floating-point data and
+        `calibration.nodata` in integer data.
+    calibration : Calibration
+    levels : tuple of dask arrays
+        The file's coarser pyramid levels, if it has any.
+    record : dict, optional
+        How the file was made, if it is one of our results.
+    notes : tuple of str
+        What was assumed while reading, and how to override it.
+    scenes : dict
+        The name of each image in a file that holds several, by its number as a `series`.
+    files : tuple of paths
+        The files that it was read from, where it has several.
+    """
+
+    data: Pixels = field(repr=False)
+    calibration: Calibration
+    levels: tuple[Pixels, ...] = field(default=(), repr=False)
+    record: Record | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = ()
+    scenes: Mapping[int, str] = field(default_factory=dict)
+    files: tuple[Path, ...] = field(default=(), repr=False)
+
+    def noting(self, *notes: str) -> "Image":
+        """Returns a copy with these notes for the user added."""
+        return replace(self, notes=(*self.notes, *notes))
+
+    def among(self, names: Mapping[int, str | None]) -> "Image":
+        """Returns a copy whose `scenes` are these names by series number, if there are several."""
+        scenes = {number: name or f"Series {number}" for number, name in names.items()}
+        return replace(self, scenes=scenes if len(scenes) > 1 else {})
+
+    def mapped(
+        self, change: Callable[[Pixels], Pixels], calibration: Calibration | None = None
+    ) -> "Image":
+        """Returns a copy with `change` applied to the data and to each pyramid level."""
+        data, *levels = map(change, (self.data, *self.levels))
+        calibration = calibration or self.calibration
+        return replace(self, data=data, levels=tuple(levels), calibration=calibration)
+
+    def transposed(self, axes: str) -> "Image":
+        order = tuple(map(self.calibration.axes.index, axes))
+        calibration = self.calibration.transposed(order)
+        return self.mapped(lambda data: data.transpose(order), calibration=calibration)

@@ -11,7 +11,7 @@ import numpy as np
 from napari_rwpsr.core.evidence.decisions import fits_from
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.io.metadata.image import Record
+from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.record import DECISIONS_VERSION, recipe_of
 from napari_rwpsr.io.stored.upgrades import upgraded_decisions

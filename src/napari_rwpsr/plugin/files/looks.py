@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.io.bands.names import true_colour
+from napari_rwpsr.io.bands.band import true_colour
 from napari_rwpsr.io.metadata.acquisition import WHITE, Channel, colour_of
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
 
 _NAMED = {
     "#00ff00": "green",

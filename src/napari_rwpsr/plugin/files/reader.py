@@ -15,10 +15,8 @@ import numpy as np
 from napari.utils.notifications import show_info
 
 from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
-from napari_rwpsr.io.bands.archives import ENDINGS
-from napari_rwpsr.io.bands.product import chosen, is_mixed_stack, is_product, read_product
-from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.bands.product import ENDINGS, chosen, is_mixed_stack, is_product, read_product
+from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Calibration, Image
 from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stack
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import MissingExtraError

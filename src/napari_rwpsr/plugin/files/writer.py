@@ -13,8 +13,7 @@ from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image, Record
+from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.writing import in_16_bits, lossless_dtype, write_image
 from napari_rwpsr.job.execute import ProductRun

@@ -12,7 +12,7 @@ from napari.layers import Image, Layer, Shapes
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import about, micrometres_per
 from napari_rwpsr.io.bands.area import Area
-from napari_rwpsr.io.bands.names import holds_classes
+from napari_rwpsr.io.bands.band import holds_classes
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.form.options import field_for
 from napari_rwpsr.plugin.form.psf import LENGTHS

@@ -18,8 +18,8 @@ from napari_rwpsr.core.psf.microscope import MEDIA, MODELS, MODES, OPTICS, Micro
 from napari_rwpsr.core.run.settings import AUTO_PSF, DEFAULT_PSF
 from napari_rwpsr.core.support.limits import check_psf_shape, describe_shape
 from napari_rwpsr.core.support.pixels import in_memory
+from napari_rwpsr.io.automatic.microscopes import TRANSMITTED
 from napari_rwpsr.io.automatic.plan import label_of
-from napari_rwpsr.io.automatic.transmitted_light import TRANSMITTED
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.values import arguments
 from napari_rwpsr.plugin.form.options import field_for

@@ -8,7 +8,7 @@ import numpy as np
 from napari_rwpsr.core.guides.resampling import factor_for_guides
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.guides import Guide
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.plugin.inputs.source import Source
 
 # A guide needs over _FINER**2 pixels per source pixel. Factors are whole, so 2 x 1 is the least.

@@ -20,7 +20,7 @@ from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.bands.alignment import MapGrid
-from napari_rwpsr.io.bands.clouds import CloudMask
+from napari_rwpsr.io.bands.guides import CloudMask
 from napari_rwpsr.io.metadata.calibration import (
     AXES_REMEDY,
     Calibration,

@@ -23,10 +23,10 @@ from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.io.metadata.image import Record
+from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY
-from napari_rwpsr.job.beside import UNCERTAINTY
+from napari_rwpsr.job.files import UNCERTAINTY
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin.files.writer import (
     SAVE_FILTERS,

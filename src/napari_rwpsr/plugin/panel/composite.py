@@ -15,8 +15,7 @@ from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.io.bands.band import Band
-from napari_rwpsr.io.bands.names import composites
+from napari_rwpsr.io.bands.band import Band, composites
 from napari_rwpsr.job.execute import ProductRun
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.panel.side_by_side import Scene, Side

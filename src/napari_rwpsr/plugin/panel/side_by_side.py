@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
 from napari_rwpsr.core.support.progress import ProgressCallback
-from napari_rwpsr.io.report.pictures import figure
+from napari_rwpsr.io.report.views import figure
 from napari_rwpsr.plugin.inputs.source import Source
 from napari_rwpsr.plugin.results import layers
 from napari_rwpsr.plugin.results.lazy import while_drawing

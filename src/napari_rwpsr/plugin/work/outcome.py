@@ -22,7 +22,7 @@ from napari_rwpsr.core.run.settings import PER_CHANNEL
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.io.metadata.image import Record
+from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
 from napari_rwpsr.job.execute import ProductRun, Run
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest

@@ -15,11 +15,10 @@ import numpy as np
 from napari_rwpsr.core.run.arrays import goes_by_columns
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io import read_image, write_image
-from napari_rwpsr.io.bands import names
+from napari_rwpsr.io.bands import band as names
 from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.bands.product import Product, same_ground
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.files import source_name

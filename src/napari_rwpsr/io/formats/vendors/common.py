@@ -11,8 +11,7 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.calibration import Calibration, name_unknown_axes
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Calibration, Image, name_unknown_axes
 from napari_rwpsr.io.support.lazy import Pixels, as_dask, check_claim
 
 _UNITS = {"T": "s", "Z": "um", "Y": "um", "X": "um"}

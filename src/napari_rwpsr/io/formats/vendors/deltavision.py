@@ -12,7 +12,7 @@ from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import RawArray, as_dask, check_claim, chunks_for
 

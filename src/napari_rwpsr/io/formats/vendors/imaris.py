@@ -13,7 +13,7 @@ from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.metadata.unit_names import our_unit
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels, chunks_for

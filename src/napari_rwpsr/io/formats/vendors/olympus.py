@@ -10,11 +10,10 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
+from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
-from napari_rwpsr.io.metadata import pinholes
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.channel_names import names_transmission_detector
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, names_transmission_detector
+from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.metadata.unit_names import our_unit
 from napari_rwpsr.io.support.extras import require
 
@@ -105,7 +104,7 @@ def _acquisition(
     na = None if na == _UNSET else na
     magnification = words.positive(lens.get("Magnification"))
     diameter = words.positive(lens.get("PinholeDiameter"), 1e-3)
-    enlarged = pinholes.behind("Olympus FV1000" if "FV1000" in system else None, magnification)
+    enlarged = optics_words.behind("Olympus FV1000" if "FV1000" in system else None, magnification)
     channels = []
     for section in sections:
         emission = words.positive(section.get("EmissionWavelength"))
@@ -113,7 +112,7 @@ def _acquisition(
             emission_nm=emission,
             excitation_nm=words.positive(section.get("ExcitationWavelength")),
             modality="confocal",
-            pinhole_au=pinholes.airy_units(diameter, enlarged, emission, na),
+            pinhole_au=optics_words.airy_units(diameter, enlarged, emission, na),
             pinhole_um=diameter,
             transmitted=names_transmission_detector(str(section.get("CH Name"))) or None,
         )

@@ -15,8 +15,7 @@ import numpy as np
 from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.vendors import common
 from napari_rwpsr.io.metadata import optics_words as words
-from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
-from napari_rwpsr.io.metadata.image import Image
+from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Image
 
 _ARTIST = 315  # the TIFF tag in which ScanImage describes its fields, as JSON
 _SETTING = re.compile(r"^\s*([\w.]+)\s*=\s*(.*?)\s*$", re.MULTILINE)
