@@ -216,7 +216,7 @@ def find_lines(
 ) -> np.ndarray:
     """Returns a mask, shaped (..., lines), of faulty rows (`axis` -2) or columns (-1).
 
-    `shoulder` is from `spikes.shoulders`.
+    `shoulder` is from `shoulders`.
     """
     lines = values if axis == -2 else np.swapaxes(values, -1, -2)
     count, length = lines.shape[-2:]

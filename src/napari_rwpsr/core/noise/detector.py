@@ -1,6 +1,6 @@
 """Turns a problem with clipped noise, shifted rows or correlated noise into one with white noise.
 
-`Detector` holds what `clipping`, `scan` and `spectrum` measure, and corrects for it.
+`Detector` holds what is measured here, in `scan` and in `correlation`, and corrects for it.
 """
 
 import math

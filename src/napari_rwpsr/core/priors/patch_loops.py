@@ -221,7 +221,7 @@ def _filter_frequency(
 
 @compiled_part
 def _shrink(work: np.ndarray, at: int, count: int, first: int, shares: np.ndarray) -> Any:
-    """Applies the gain of `denoiser` from coefficient `first` on. Returns its sum of squares."""
+    """Applies the gain of `patch` from coefficient `first` on. Returns its sum of squares."""
     one, own = everywhere(1), everywhere(shares[0])
     shared = passed = everywhere(0)
     for k in range(1, count):

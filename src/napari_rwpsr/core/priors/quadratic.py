@@ -1,10 +1,6 @@
 """Tikhonov regularisation, with mu chosen by the residual whiteness principle.
 
-    x(mu) = argmin mu / 2 ||S K x - b||^2 + 1 / 2 ||L x - v||^2        mu = argmin W(mu)
-
-b is the image, K the blur, S the sampling, L the regulariser's operator and v its target. The
-method is that of Pragliola, Calatroni, Lanza and Sgallari (SSVM 2021), on the closed form of Zhao
-et al. (IEEE Trans. Image Process. 25, 2016). For planes and volumes alike, `choose` does this:
+`model/paper` has the algorithm. For planes and volumes alike, `choose` runs it with our guards:
 
 1. It transforms each image (`settled_spectrum`), without any very bright objects that would
    decide W (`_robust_spectrum`), and pools the spectra (`_pooled`).

@@ -43,7 +43,7 @@ from napari_rwpsr.core.whiteness.spectrum import pool
 
 # These two were fixed on the tuning scenes of tests/benchmarks/quality.py.
 _THRESHOLD = 1.4  # 1 / ADMM's penalty, over the mean gradient, so that it follows the data's scale
-_STANDARDISING = 2 / 3  # the exponent of `rules.score`: 1 picks about half the best mu
+_STANDARDISING = 2 / 3  # the exponent of `paper.score`: 1 picks about half the best mu
 # The safe and the highest weight, over that which matches the linear estimate. More keeps noise.
 _USUAL_OVER_MATCHING, _MOST_OVER_MATCHING = 1.0, 40.0
 _SEARCH_STEPS = range(8, 30)  # the fewest and most iterations that choose mu

@@ -22,7 +22,7 @@ from napari_rwpsr.core.support.pixels import find_missing, working_dtype
 from napari_rwpsr.core.support.threads import BLOCK_ELEMENTS, core_count
 
 _TILE_PIXELS = 2**22  # of output, in a plane's usual tile
-# In bytes: what is allowed whatever the free memory, and the most for a column (see `columns`).
+# In bytes: what is allowed whatever the free memory, and the most for a column (see `tiles`).
 _ALWAYS_FITS, _MOST_PER_COLUMN = 2**26, 2**33
 _USABLE = 0.8  # of the free memory
 _WITH_HALO = 1.5  # a tile's memory, over that of its own pixels

@@ -35,7 +35,7 @@ _FAINTEST, _MOST_ALIASES = 0.03, 4
 _TOLERANCE = 1e-3  # of conjugate gradients, relative to the start
 _JUDGED = 2**14  # frequencies of the scene that mu is chosen on; fewer would let chance move it
 _LOWEST = 0.15  # cycles per pixel. Below it mu hardly acts, and real frames differ the most.
-# By the regulariser's order, the exponent of `rules.score`. The second is as in `priors/adaptive`.
+# By the regulariser's order, the exponent of `paper.score`. The second is as in `priors/adaptive`.
 # Order 1 expects more detail than most scenes hold, so its standardised residual errs sharp.
 _ORDERS, _EXPONENTS = (1.0, 1.5), (0.7, 0.58)
 
@@ -282,7 +282,7 @@ class Misfit(NamedTuple):
 
 
 def pooled(misfits: Sequence[Misfit], imaging: Imaging, order: float) -> Bins:
-    """Returns the residual's power in bands of like eta, from which `rules.score` gives W(mu).
+    """Returns the residual's power in bands of like eta, from which `paper.score` gives W(mu).
 
     Within a band it counts as even. Real frames have peaks in their spectra that no mu changes, and
     among many frames those would hide the minimum.

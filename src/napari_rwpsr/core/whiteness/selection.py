@@ -1,4 +1,4 @@
-"""Chooses mu for a quadratic regulariser: the criteria of `rules`, and our own guards on them.
+"""Chooses mu for a quadratic regulariser: the criteria of `paper`, and our own guards on them.
 
 The whiteness rule takes the minimum of W on a logarithmic scan of mu. Then, in this order:
 
@@ -130,7 +130,7 @@ def apply_rules(
 ) -> Selection:
     """Returns the curve, each rule's mu, and the mu of `rule`, which is a name or a fixed value.
 
-    `noise_std` is in the image's units, `exponent` is that of `rules.score`, and `ceiling` limits
+    `noise_std` is in the image's units, `exponent` is that of `paper.score`, and `ceiling` limits
     the whiteness rule only.
     """
     bins = spectrum.bins(eta)

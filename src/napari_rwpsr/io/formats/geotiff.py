@@ -1,6 +1,6 @@
 """Writes cloud-optimised GeoTIFF, through rasterio.
 
-Blocks stream into a tiled draft, which `cloud_optimised.rewrite` then copies into the final layout.
+Blocks stream into a tiled draft, which `rewrite` then copies into the final layout.
 """
 
 import math

@@ -114,7 +114,7 @@ class Form(parts.Scrolled):
         """Shows the field of the setting that an error is about, and puts the cursor in it."""
         subject, options = self.subject, self.options
         own = {"pixel_size": subject.pixel_size, "nodata": subject.nodata, "mu": options.mu}
-        if (field := (own | options.plain).get(name or "")) is not None:
+        if (field := (own | options.plain | self.psf.optics.numbers).get(name or "")) is not None:
             if self.fold.isAncestorOf(field.native):
                 self.fold.expand()
             field.native.setFocus()

@@ -1,6 +1,6 @@
 """Blind estimation of an Airy or Gaussian PSF from the image's power spectrum.
 
-Our own. `lateral` gives each FWHM a likelihood, and `axial` the width along z. A spectrum shows the
+Our own. `lateral` gives each FWHM a likelihood, and z has its own spectrum. A spectrum shows the
 instrument's blur and the scene's softness together. Raw fluorescence is made of things finer than
 the optics, so it takes the posterior median. Any other image takes a low quantile, narrowed
 further, because undoing a scene's own softness makes it ring.

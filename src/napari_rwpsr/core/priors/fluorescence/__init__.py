@@ -1,1 +1,1 @@
-"""The fluorescence method: `objective` states it, `lbfgs` solves it, `selection` chooses mu."""
+"""The fluorescence method. Start at `prior`: `engine` iterates, and `selection` chooses mu."""

@@ -1,7 +1,7 @@
 """The fluorescence priors: Poisson deconvolution with a non-negative scene and open borders.
 
 `choose` measures the camera's gain and floor (its value for no light), crops the busiest parts of
-the images, tests the PSF (`wrong_blur`), and chooses mu on those parts (`selection`). `solve` runs
+the images, tests the PSF, and chooses mu on those parts (`selection`). `solve` runs
 the `engine` on the whole image. The borders never wrap, whatever `boundary` says.
 
 "fluorescence" takes the trained iterations, or the convex ones where the network has met nothing

@@ -39,7 +39,7 @@ from napari_rwpsr.core.whiteness.selection import UNREACHABLE, Curve, Selection
 
 # The whiteness of a residual where mu acts, for a method with no closed form.
 #
-# Our own variant of the W in `rules`, which is one plus the relative variance of the residual's
+# Our own variant of the W in `paper`, which is one plus the relative variance of the residual's
 # power over all frequencies. Here the power p is first averaged in bands, which leaves little to
 # chance:
 #
