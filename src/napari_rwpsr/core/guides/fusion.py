@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ def margin_for(layout: Layout) -> int:
 def solve_block(
     settings: Settings, block: np.ndarray, fits: np.ndarray, guides: Sequence[Any], residual: bool
 ) -> np.ndarray:
-    solution = solve_guided(block, fits, guides, settings, SILENT)
+    solution = solve_guided(block, fits, guides, settings, SILENT, is_judged=residual)
     return solution.residual() if residual else solution.image
 
 
@@ -60,53 +60,48 @@ def solve_guided(
     guides: Sequence[Any],
     settings: Settings,
     progress: Progress,
+    is_judged: bool = True,
 ) -> Solution:
-    """Returns the Solution for all images of `arranged`, given guides on its output grid."""
+    """Returns the Solution for all images of `arranged`, given guides on its output grid.
+
+    Unless it `is_judged`, its residual and warnings are not worked out.
+    """
     layout, dtype = Layout(arranged.shape, settings), working_dtype(arranged.dtype)
-    indices = list(np.ndindex(layout.stack_shape))
-    solved = [index for index in indices if layout.alpha_index(index) != index]
-    imagings = {
-        channel: settings.imaging(channel, layout.image_shape)
-        for channel in set(map(layout.channel, solved))
-    }
-    grids = {index: Grids(imagings[layout.channel(index)]) for index in solved}
-    fine = np.zeros(layout.output_shape, dtype)
-    guided = {i: grids[i] for i in solved if _is_guided(fits[i])}
-    drops = np.zeros(layout.output_shape, dtype)
-    _inject(fine, drops, arranged, layout, fits, guides, guided, progress.part(0, 0.3))
-    residuals: dict[Index, np.ndarray] = {}
-    warnings: list[str] = []
-    for number, index in enumerate(indices):
-        if index not in grids:
+    fine, drops = (np.zeros(layout.output_shape, dtype) for _ in range(2))
+    bands, residuals = (np.zeros(arranged.shape, dtype) for _ in range(2))
+    plain = replace(settings, nodata=None, mend_flaws=False)  # `sample.read` sees to both
+    solvers, guided, warnings = sample.solvers_of(layout, fits), {}, list[str]()
+    for index, fit in np.ndenumerate(fits):
+        if index not in solvers:
             fine[index] = enlarge_blocks(np.ma.getdata(arranged[index]), settings.factors)
             continue
-        band, own = (
-            sample.read(arranged, layout, index),
-            replace(settings, nodata=None, mend_flaws=False),
-        )
-        misfit = band
-        if index in guided:
-            misfit, own = band - grids[index].coarsen(fine[index]), replace(own, floor=None)
-        solver = WindowSolver(grids[index].imaging, own, fits.item(index))
-        solution = solver.solve(misfit, progress.part(0.3, 1).item(number, len(indices)))
-        fine[index] += solution.image
-        residuals[index] = solution.residual()
-        if index in guided:
+        bands[index] = sample.read(arranged, layout, index)
+        if isinstance(fit, GuidedFit) and fit.injection.gains is not None:
+            guided[index] = Grids(solvers[index].imaging)
+    if guided:
+        _inject(fine, drops, bands, layout, fits, guides, guided, progress.part(0, 0.3))
+    for number, (index, solver) in enumerate(solvers.items()):
+        image, band, grids = fine[index], bands[index], guided.get(index)
+        own = plain if grids is None else replace(plain, floor=None)
+        solver = WindowSolver(solver.imaging, own, solver.fit)
+        misfit = band if grids is None else band - grids.coarsen(image)
+        solution = solver.solve(misfit, progress.part(0.3, 1).item(number, len(solvers)))
+        image += solution.image
+        if is_judged:
+            residuals[index] = solution.residual()
             # Ringing is judged against the band's range, which b - A x0 lacks, and before the
             # bound hides it.
-            warnings += _ringing(fine[index], band, solver)
+            warnings += solution.warnings if grids is None else _ringing(image, band, solver)
+        if grids is not None:
             zero = settings.zero_of(layout.channel(index))
-            bounded = _bounded(
-                fine[index], band, drops[index], zero, fits.item(index), grids[index]
-            )
+            bounded = _bounded(image, band, drops[index], zero, fits.item(index), grids)
             if settings.floor is not None:
-                _raise_to_floor(bounded := bounded.copy(), settings)
-            residuals[index] += grids[index].coarsen(np.nan_to_num(bounded - fine[index], False))
-            fine[index] = bounded
-        else:
-            warnings += solution.warnings
-        sample.refill(fine[index], band, layout.read(arranged, index), settings)
-    return Solution(fine, partial(_gathered, residuals, arranged.shape, dtype), tuple(warnings))
+                bounded = _raised_to(settings.floor, bounded, settings.factors)
+            if is_judged:
+                residuals[index] += grids.coarsen(np.nan_to_num(bounded - image, False))
+            image[...] = bounded
+        sample.refill(image, band, layout.read(arranged, index), settings)
+    return Solution(fine, residuals.view, tuple(warnings))
 
 
 def _bounded(
@@ -117,7 +112,7 @@ def _bounded(
     fit: GuidedFit,
     grids: Grids,
 ) -> np.ndarray:
-    """Returns `image`, calmed and softly bounded from below. `drop` is the guides' `darkening`."""
+    """Returns `image`, calmed and softly bounded from below. It spoils `drop`, the `darkening`."""
     if not np.isfinite(band).any():
         return image
     darkest, spread = darkest_nearby(band, grids), fit.injection.units.spread
@@ -133,7 +128,7 @@ def _bounded(
         floor = zero + np.minimum(height - np.abs(height) / 2, _LEAST_LIGHT * spread)
         ground = np.clip(height / spread, _LEAST_LIGHT, ground)
     allowed = _clear_of_glare(image, darkest, spread, ground, grids)
-    drop = drop * grids.upsample(_SLACK * allowed)
+    drop *= grids.upsample(_SLACK * allowed)
     return below_guides(image, darkest, drop, floor, _BELOW * spread * allowed, grids)
 
 
@@ -159,23 +154,10 @@ def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[
     return cautions.about_ringing(cautions.ringing(image, problem, fit), fit, solver.settings)
 
 
-def _is_guided(fit: object) -> bool:
-    return isinstance(fit, GuidedFit) and fit.injection.gains is not None
-
-
-def _gathered(
-    parts: dict[Index, np.ndarray], shape: tuple[int, ...], dtype: np.dtype
-) -> np.ndarray:
-    whole = np.zeros(shape, dtype)
-    for index, part in parts.items():
-        whole[index] = part
-    return whole
-
-
 def _inject(
     fine: np.ndarray,
     drops: np.ndarray,
-    arranged: np.ndarray,
+    bands: np.ndarray,
     layout: Layout,
     fits: np.ndarray,
     guides: Sequence[Any],
@@ -183,8 +165,6 @@ def _inject(
     progress: Progress,
 ) -> None:
     """Writes x0 into `fine` and the darkening into `drops`, for the images in `grids`."""
-    if not grids:
-        return
     factors, first, parts = layout.settings.factors, next(iter(grids)), list(_parts(layout))
     for number, (inner, outer) in enumerate(parts):
         over = [guide[sample.finer(outer, factors)] for guide in guides]
@@ -193,8 +173,7 @@ def _inject(
         kept = tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
         for position, (index, own) in enumerate(grids.items()):
             progress.item(number, len(parts))(position / len(grids), "Injecting detail")
-            band = sample.read(arranged, layout, index, outer)
-            if np.isfinite(band).any():
+            if np.isfinite(band := bands[index][outer]).any():
                 found = fits[index].injection.detail(band, prepared, own)
                 for whole, part in zip((fine, drops), found, strict=True):
                     whole[index][sample.finer(inner, factors)] = part[sample.finer(kept, factors)]
@@ -214,11 +193,10 @@ def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
         yield tuple(slice(*pair) for pair in ends), tuple(slice(*pair) for pair in wide)
 
 
-def _raise_to_floor(image: np.ndarray, settings: Settings) -> None:
-    """Applies the floor in place, keeping each input pixel's mean if it can."""
-    assert settings.floor is not None
-    excess, within = in_blocks(image - settings.floor, settings.factors)
+def _raised_to(floor: float, image: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    """Returns `image` at or above the floor, keeping each input pixel's mean if it can."""
+    excess, within = in_blocks(image - floor, factors)
     above = np.maximum(excess, 0)
     total = above.sum(within, keepdims=True)
     above *= np.maximum(excess.sum(within, keepdims=True), 0) / np.where(total > 0, total, 1)
-    image[...] = above.reshape(image.shape) + settings.floor
+    return above.reshape(image.shape) + floor

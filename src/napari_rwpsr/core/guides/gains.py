@@ -149,6 +149,11 @@ class Pair:
         return (images - self.grids.smooth(images, _FINEST)) * self.usable
 
     @cached_property
+    def energy(self) -> np.ndarray:
+        """The local mean square of the guides' finest detail, summed over them."""
+        return self.grids.smooth(_dot(self.low_detail, self.low_detail), 1.0)
+
+    @cached_property
     def context(self) -> np.ndarray:
         """What the scene's gains vary with. Brightness tells plants from roofs or water."""
         levels = np.concatenate([self.band[np.newaxis], self.low[:_CONTEXT_GUIDES]])
@@ -235,40 +240,33 @@ class InjectionGains:
         ridge += np.resize(noise_ridges, len(ridge))
         solution = np.linalg.solve(normal + np.diag(ridge), wanted)
         coefficients = solution.reshape(-1, count).astype(np.float32)
-        return cls(
-            coefficients,
-            covariance,
-            float(solution @ normal @ solution),
-            float(mean[-1, -1]),
-            noise_ridges,
-        )
+        powers = float(solution @ normal @ solution), float(mean[-1, -1])
+        return cls(coefficients, covariance, *powers, noise_ridges)
 
     def _weights(self, pair: Pair) -> np.ndarray:
-        trust = self._trust(pair, self._scene_gains(pair))
+        trust = self._trust(pair, _dot(self._scene_gains(pair), pair.low_detail))
         return pair.usable * (trust * self._edge_weights(pair) + 0.01 * robust_weights(pair))
 
     def _edge_weights(self, pair: Pair) -> np.ndarray:
         """Returns w, under which strong edges count for a little less than their energy."""
-        energy = pair.grids.smooth(_dot(pair.low_detail, pair.low_detail), 1.0)
-        return (energy / float(np.trace(self.covariance) + _TINY) + 0.3) ** -0.3
+        return (pair.energy / float(np.trace(self.covariance) + _TINY) + 0.3) ** -0.3
 
     def _scene_gains(self, pair: Pair) -> np.ndarray:
         return np.einsum("ck,c...->k...", self.coefficients, pair.context)
 
-    def _trust(self, pair: Pair, usual: np.ndarray) -> np.ndarray:
-        """Returns t, from the local slope of the band's detail on what `usual` gains predict."""
-        predicted = _dot(usual, pair.low_detail)
+    def _trust(self, pair: Pair, predicted: np.ndarray) -> np.ndarray:
+        """Returns t, from the local slope of the band's detail on s.h, the `predicted` one."""
         # Where the band is all but flat, as water is, even the guides' faint noise is refuted.
         own = _FLAT_RIDGE * pair.grids.smooth(pair.band_detail**2, _TRUST_WINDOW)
         ridge = np.minimum(own, _TRUST_RIDGE * self.predicted_power) + _TINY
         shown = pair.grids.smooth(predicted * pair.band_detail, _TRUST_WINDOW) + ridge
         shown /= pair.grids.smooth(predicted * predicted, _TRUST_WINDOW) + ridge
-        return np.clip((shown - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
+        return _ramp(shown, _NO_TRUST, _FULL_TRUST)
 
     def local(self, pair: Pair) -> LocalGains:
         """Solves for g at each input pixel. A further ridge shrinks a noisy guide's gain to 0."""
         scene, detail, smooth = self._scene_gains(pair), pair.low_detail, pair.grids.smooth
-        trust = self._trust(pair, scene)
+        trust = self._trust(pair, predicted := _dot(scene, detail))
         usual = scene * trust
         count, left = len(detail), pair.band_detail - _dot(usual, detail)
         weighted = detail * self._edge_weights(pair)
@@ -286,22 +284,22 @@ class InjectionGains:
         for row, doubt, gain in zip(wanted, self.noise_ridges.tolist(), usual, strict=True):
             row -= doubt * gain
         gains = usual + _solve_each(normal, wanted)
-        return LocalGains(gains, trust, self._texture_share(pair, scene, trust), pair.grids)
+        share = self._texture_share(pair, scene, predicted)
+        return LocalGains(gains, trust, (1 - trust) * share, pair.grids)
 
-    def _texture_share(self, pair: Pair, usual: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    def _texture_share(self, pair: Pair, usual: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """Returns the share of the scene's gains that weak texture keeps where the trust is lost.
 
         One moved car, or one edge of another colour, outweighs all the texture around it. So the
         texture is judged by a vote in a wider window, in which each pixel has the same say.
         """
-        predicted, smooth = _dot(usual, pair.low_detail), pair.grids.smooth
+        smooth = pair.grids.smooth
         say = 1 / (smooth(predicted**2 + pair.band_detail**2, 0.7) + _TINY)
         agreement = 2 * smooth(predicted * pair.band_detail * say, _VOTE_WINDOW)
         # The texture is injected under the constant part of s, so this is scaled to the local s.
         along = (self.covariance @ self.coefficients[0]).astype(np.float32)
         scale = np.einsum("k,k...->...", along, usual) / float(along @ self.coefficients[0] + _TINY)
-        share = (1 - trust) * np.clip(scale, 0, 2)
-        return share * np.clip((agreement - _VOTES[0]) / (_VOTES[1] - _VOTES[0]), 0, 1)
+        return np.clip(scale, 0, 2) * _ramp(agreement, *_VOTES)
 
     def injected(self, pair: Pair, local: LocalGains) -> np.ndarray:
         """Returns x0 on the output grid, in standard units: the guides' detail times the gains."""
@@ -336,19 +334,23 @@ def darkening(pair: Pair, local: LocalGains) -> np.ndarray:
 
 def robust_weights(pair: Pair) -> np.ndarray:
     """Returns first weights per input pixel, so that none counts far more than a typical one."""
-    energy = pair.grids.smooth(_dot(pair.low_detail, pair.low_detail), 1.0)
-    busy = energy[energy > _TINY]
+    busy = pair.energy[pair.energy > _TINY]
     typical = float(np.median(busy)) if busy.size else 1.0
-    return pair.usable / (1 + energy / (4 * typical))
+    return pair.usable / (1 + pair.energy / (4 * typical))
 
 
 def _misplaced(pair: Pair) -> Pair:
     other, axes = copy.copy(pair), tuple(range(1, pair.low.ndim))
     steps = [2 * n // 7 + 1 for n in pair.band.shape]
     other.low = np.roll(pair.low, steps, axes)
-    vars(other).pop("context", None)
+    for derived in ("context", "energy"):
+        vars(other).pop(derived, None)
     other.low_detail = np.roll(pair.low_detail, steps, axes) * pair.usable
     return other
+
+
+def _ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    return np.clip((values - low) / (high - low), 0, 1)
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:

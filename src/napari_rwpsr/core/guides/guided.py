@@ -30,7 +30,7 @@ from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.channels import by_channels, fit_warnings
 from napari_rwpsr.core.run.fitter import Fitter
 from napari_rwpsr.core.run.image import blank_fit
-from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.support.progress import Progress
@@ -73,11 +73,12 @@ def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) ->
     if request.is_lazy:
         solve, margin = partial(solve_block, inner), margin_for(layout)
         build = partial(lazy_blocks, solve, arranged, guides, layout, fits, request.tile, margin)
-        fine, residual = build(), partial(build, residual=True)
+        fine = build()
+        residual: Any = partial(build, residual=True)
     else:
         solution = solve_guided(arranged, fits, guides, inner, progress)
         fine = layout.restore_order(solution.image)
-        residual = partial(_in_order, layout, solution.residual)
+        residual = layout.restore_order(solution.residual()).view
         warnings += solution.warnings
     notes, flaws = sample.flaws_of(request, fits)
     alone = {
@@ -87,10 +88,6 @@ def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) ->
     return GuidedResult(
         fine, tuple(dict.fromkeys(warnings)), request.settings, fits, residual, notes, flaws
     )
-
-
-def _in_order(layout: Layout, compute: Any) -> np.ndarray:
-    return layout.restore_order(compute())
 
 
 class _Windows:

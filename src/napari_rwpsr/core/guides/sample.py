@@ -1,6 +1,7 @@
 """Chooses and reads the windows that guides and colours are fitted on, alike for lazy arrays."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -53,32 +54,37 @@ def refill(fine: np.ndarray, band: np.ndarray, raw: np.ndarray, settings: Settin
         fine[enlarge_blocks(filled, settings.factors)] = raw[filled][0]
 
 
+def solvers_of(layout: Layout, fits: np.ndarray) -> dict[Index, WindowSolver]:
+    """Returns a solver for each image but the alpha's. A channel's frames with one Fit share it."""
+    settings, solvers, made = layout.settings, {}, {}
+    for index, fit in np.ndenumerate(fits):
+        if layout.alpha_index(index) != index:
+            if (key := (layout.channel(index), id(fit))) not in made:
+                made[key] = WindowSolver(
+                    settings.imaging(key[0], layout.image_shape), settings, fit
+                )
+            solvers[index] = made[key]
+    return solvers
+
+
 def flaws_of(request: Request, fits: np.ndarray) -> tuple[tuple[str, ...], Callable[[], Any]]:
     """Returns a Result's notes and flaws. Those of a lazy array are not counted beforehand."""
-    arranged, layout, settings = request.arranged, request.layout, request.settings
-    solvers = {
-        index: WindowSolver(settings.imaging(layout.channel(index)), settings, fit)
-        for index, fit in np.ndenumerate(fits)
-        if layout.alpha_index(index) != index
-    }
+    arranged, layout = request.arranged, request.layout
+    solvers = solvers_of(layout, fits)
     if request.is_lazy:
         from napari_rwpsr.core.run.tiles import lazy_result
 
-        return (), partial(
-            lazy_result, arranged, layout, solvers, tile_shape(layout, None), "flaws"
-        )
+        tile = tile_shape(layout, None)
+        return (), partial(lazy_result, arranged, layout, solvers, tile, "flaws")
     marks = np.zeros(arranged.shape, np.uint8)
+    counts: dict[int, Counter[int]] = defaultdict(Counter)
     for index, solver in solvers.items():
         marks[index] = solver.flaws(layout.read(arranged, index))
-    said: dict[str, set[int]] = {}
-    for channel in range(layout.channel_count):
-        own = (
-            marks
-            if layout.channel_position is None
-            else marks.take(channel, layout.channel_position)
-        )
-        for note in describe_flaws(count_flaws(own)):
-            said.setdefault(note, set()).add(channel)
+        counts[layout.channel(index)].update(count_flaws(marks[index]))
+    said: dict[str, set[int]] = defaultdict(set)
+    for channel, own in counts.items():
+        for note in describe_flaws(own):
+            said[note].add(channel)
     return tuple(by_channels(layout, said)), layout.restore_order(marks).view
 
 
@@ -141,19 +147,15 @@ def fit_on(images: list[np.ndarray], layout: Layout, settings: Settings, progres
         settings = replace(settings, boundary="reflect")  # a part does not wrap
     stack = np.stack(images)
     group: list[Index] = [(number,) for number in range(len(stack))]
-    return Fitter(stack, Layout(stack.shape, settings), group, images[0].shape).fit(
-        progress, is_raw=False
-    )
+    fitter = Fitter(stack, Layout(stack.shape, settings), group, images[0].shape)
+    return fitter.fit(progress, is_raw=False)
 
 
 def as_arranged(layout: Layout) -> Settings:
     """Returns the settings for the array once it is transposed to `layout.order`."""
     axes = tuple(range(len(layout.stack_shape), len(layout.shape)))
-    positions: dict[str, Any] = {
-        "channel_axis": layout.channel_position,
-        "time_axis": layout.time_position,
-    }
-    return replace(layout.settings, axes=axes, **positions)
+    channel, time = layout.channel_position, layout.time_position
+    return replace(layout.settings, axes=axes, channel_axis=channel, time_axis=time)
 
 
 # Lazy results whose tiles need several channels, or their guides, at once.
@@ -186,9 +188,8 @@ def lazy_blocks(
     in_graph = [] if reread else [as_lazy(guide, whole) for guide in guides]
     work = partial(_solve_block, solve, fits, guides if reread else (), factors, residual)
     content: Any = "residual" if residual else "image"
-    return lazy_tiles(
-        work, arranged, layout, _solvers(layout, fits), tile, content, margin, in_graph
-    )
+    solvers = solvers_of(layout, fits).values()
+    return lazy_tiles(work, arranged, layout, solvers, tile, content, margin, in_graph)
 
 
 def _solve_block(
@@ -204,13 +205,3 @@ def _solve_block(
     guides += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
     solved = solve(block, fits[*tile.images, ...], guides, residual)
     return solved[..., *(tile.inside if residual else finer(tile.inside, factors))]
-
-
-def _solvers(layout: Layout, fits: np.ndarray) -> list[WindowSolver]:
-    """Returns a solver for each distinct Fit, except the alpha channel's."""
-    settings, distinct = layout.settings, {id(fit): (i, fit) for i, fit in np.ndenumerate(fits)}
-    return [
-        WindowSolver(settings.imaging(layout.channel(i), layout.image_shape), settings, fit)
-        for i, fit in distinct.values()
-        if layout.alpha_index(i) != i
-    ]

@@ -66,9 +66,9 @@ def filtered(images: np.ndarray, per_axis: Sequence[Taps], periodic: bool) -> np
     # Only the first axis needs no transposed copy, so it goes when the image is at its largest.
     order = list(enumerate(per_axis))
     for axis, taps in reversed(order) if len(per_axis[0].phases) > 1 else order:
-        moved = np.moveaxis(images, axis, 0)
+        moved = images.swapaxes(axis, 0)
         product = _matrix(taps, len(moved), periodic, images.dtype) @ moved.reshape(len(moved), -1)
-        images = np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+        images = product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
     return np.ascontiguousarray(images)
 
 

@@ -98,10 +98,6 @@ class Area:
         digest = hashlib.sha256(points.astype("<f8").tobytes()).hexdigest()[:16]
         return entry | ({"outline": digest} if self.masks else {})
 
-    def window_on(self, grid: MapGrid) -> Window:
-        """Returns the slices that bound the area on `grid`. Raises ValueError if it is outside."""
-        return self._window(grid, 0)
-
     def check_on(self, grid: MapGrid) -> None:
         """Raises ValueError unless the area holds the centre of some pixel of `grid`."""
         part = grid.cropped(self.window_on(grid))
@@ -111,9 +107,10 @@ class Area:
 
     def context_on(self, grid: MapGrid) -> Window:
         """Returns the slices of the area with its halo, on an input's grid."""
-        return self._window(grid, _MARGIN)
+        return self.window_on(grid, _MARGIN)
 
-    def _window(self, grid: MapGrid, margin: int) -> Window:
+    def window_on(self, grid: MapGrid, margin: int = 0) -> Window:
+        """Returns the slices that bound the area on `grid`. Raises ValueError if it is outside."""
         points = np.concatenate([rings[0] for rings in self._in_pixels(grid)])
         first, last = np.ceil(points.min(0) - _ON_THE_EDGE), np.floor(points.max(0) + _ON_THE_EDGE)
         first, last = first - margin, last + margin

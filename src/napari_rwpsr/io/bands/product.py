@@ -35,9 +35,7 @@ from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import MissingExtraError
 
 _MOST_FILES = 64
-_SAME_GROUND = (
-    0.1  # share of the extent by which bands' corners may differ; more would join two tiles
-)
+_SAME_GROUND = 0.1  # of the extent, by which bands' corners may differ; more would join two tiles
 _FAR_BELOW = -0.01  # a reflectance; the correction for the air can take water to about this
 _FALSE_OFFSET = (
     "The stated offset would make much of {} negative, so it was applied already. It is left out "
@@ -230,16 +228,14 @@ def same_ground(one: MapGrid, other: MapGrid) -> bool:
 
 def _described(bands: list[Band], told: Radiometry) -> list[Band]:
     """Returns the bands with the metadata's wavelengths and date, and any scale that they lack."""
-    scales = told.scales
     described = []
     for band in bands:
         own, key = band.calibration, names.plain(names.band_in(band.name) or band.name)
-        if key not in scales and not band.is_auxiliary:  # named by its colour
+        if key not in told.scales and not band.is_auxiliary:  # named by its colour
             key = own.acquisition.of_channel(0).band or key
         is_counts = band.plane.dtype.kind == "u" and not band.is_auxiliary
-        fills_with_zero = scales or (own.acquisition.sensor or "").startswith(
-            ("Sentinel", "Landsat")
-        )
+        sensor = own.acquisition.sensor or ""
+        fills_with_zero = told.scales or sensor.startswith(("Sentinel", "Landsat"))
         stated = BandMetadata(
             scaling=None if own.value_scales else told.scale_of(key, band.path),
             nodata=0 if own.nodata is None and is_counts and fills_with_zero else None,

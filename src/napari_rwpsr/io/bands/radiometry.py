@@ -25,6 +25,7 @@ _SENTINEL_BANDS = [*(f"B{n}" for n in range(1, 9)), "B8A", *(f"B{n}" for n in ra
 _LANDSAT = re.compile(r"(REFLECTANCE|TEMPERATURE|RADIANCE)_(MULT|ADD)_BAND_(?:ST_B)?(\w+)")
 # What the USGS made to order from Collection 1 comes with level 1's MTL, but has these scales.
 _TO_ORDER = {"sr": 1e-4, "toa": 1e-4, "bt": 0.1}
+_DAMAGED = SyntaxError, ValueError, LookupError, TypeError, ArithmeticError, RuntimeError
 _Entry = tuple[str, str, Any]  # of an MTL: the group, the key and the value
 
 
@@ -42,14 +43,7 @@ class Radiometry:
         is_sentinel = path.name.upper().startswith("MTD_MSIL")
         try:
             return _sentinel(text) if is_sentinel else _landsat(path.suffix.lower(), text)
-        except (
-            SyntaxError,
-            ValueError,
-            LookupError,
-            TypeError,
-            ArithmeticError,
-            RuntimeError,
-        ) as e:
+        except _DAMAGED as e:
             raise ValueError(f"{path} is damaged ({e}). Download it again, or remove it.") from e
 
     def scale_of(self, band: str, file: Path) -> tuple[float, float] | None:

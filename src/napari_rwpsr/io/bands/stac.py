@@ -21,6 +21,7 @@ from napari_rwpsr.io.metadata import sensors
 from napari_rwpsr.io.support.text import PRODUCT_LIMIT, decoded, metadata_bytes
 
 _PICTURES = {"thumbnail", "overview", "visual", "metadata"}  # roles of assets that are no bands
+_INVALID = ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,7 @@ def read_item(path: Path) -> Item:
         content = json.loads(text)
         is_single = content.get("type") not in ("Catalog", "Collection", "FeatureCollection")
         item = _parsed(content, path.parent) if is_single else None
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
+    except _INVALID as error:
         raise ValueError(f"{path} is no valid STAC item ({error}). Download it again.") from error
     if item is None:
         raise ValueError(f"{path} is a STAC catalogue or collection. Give one of its items.")
