@@ -47,6 +47,18 @@ def test_the_sample_of_two_resolutions_needs_only_run(user, viewer):
     assert user.request().guides
 
 
+def test_the_uncertainty_is_offered_only_without_guides(user, viewer):
+    _, coarse = viewer.open_sample(PLUGIN, "bands")
+    user.run()
+    (button,) = (one for one in user.panel.outputs if one.text() == "Uncertainty")
+    (dim,) = (one for one in user.panel.more.menu().actions() if one.text().startswith("Dim"))
+    assert not button.isEnabled() and not dim.isEnabled() and "guides" in button.toolTip()
+    viewer.layers.selection.active = coarse
+    user.form.guides.native.setCurrentText("None")
+    user.run()
+    assert button.isEnabled() and dim.isEnabled() and "guides" not in button.toolTip()
+
+
 def save(path, values, size, names=()):
     geo = Georeference(None, (size, 0, 0, 0, -size, 480))
     axes = "CYX" if names else "YX"

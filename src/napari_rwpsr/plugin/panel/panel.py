@@ -9,6 +9,8 @@ from napari.utils.events import Event
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from napari_rwpsr.core.analysis.diagnosis import Diagnosis
+from napari_rwpsr.core.evidence.uncertainty import NONE_UNDER_GUIDES
+from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.plugin.inputs.placement import current_index
 from napari_rwpsr.plugin.panel import remarks
@@ -34,6 +36,10 @@ from napari_rwpsr.plugin.work.request import COLOURS
 
 _TALLEST_PLOT = 260
 _LEAST_PIXEL = 1.5  # screen pixels, that one of the result's takes when Before/after opens
+_UNCERTAINTY = (
+    "Adds a layer with the standard deviation that noise causes in each pixel. It does not cover a "
+    "wrong PSF, or the method's bias."
+)
 _EXPORTS = {
     "PNG picture (*.png)": ".png",
     "SVG drawing (*.svg)": ".svg",
@@ -118,14 +124,14 @@ class CurvePanel(DockedWidget):
             "Before/after": (self._compare, "Shows both side by side, and for a stack in xz too."),
             "Uncertainty": (
                 lambda tuner: self.evidence.add_uncertainty(tuner, self._show_uncertainty),
-                "Adds a layer with the standard deviation that noise causes in each pixel. It does "
-                "not cover a wrong PSF, or the method's bias.",
+                _UNCERTAINTY,
             ),
             "Report…": (self.exports.report, "Writes one web page with the evidence and methods."),
             "Save…": (self.exports.save, "Writes all the channels to one file, in 32 or 16 bits."),
         }
         each = outputs.items()
         self.outputs = [parts.button(text, tip, self._on_result(do)) for text, (do, tip) in each]
+        self._uncertainty, self._dimming = self.outputs[1], self.more.menu().actions()[0]
         choosers = self.composite.chooser, self.channel, self.colour, self.view
         top = parts.side_by_side(*choosers, self.more)
         for chooser in choosers:
@@ -220,6 +226,10 @@ class CurvePanel(DockedWidget):
         self.automatic.setVisible(tuner is not None and tuner.fits[self.index].rule == "fixed")
         for widget in (self.more, *self.outputs):
             widget.setEnabled(tuner is not None)
+        is_guided = tuner is not None and any(map(explained_by_guides, tuner.fits.flat))
+        for control in (self._uncertainty, self._dimming):
+            control.setEnabled(tuner is not None and not is_guided)
+        self._uncertainty.setToolTip(wrapped(NONE_UNDER_GUIDES if is_guided else _UNCERTAINTY))
         run = [] if tuner is None else layers.made_with(tuner.layer)
         self.channel.setVisible(len(run) > 1)
         if tuner is None:
