@@ -200,6 +200,13 @@ def test_before_and_after_show_the_same_place_in_xy_and_xz(user, painted):
     assert user.panel.pair is None
 
 
+def test_before_and_after_open_on_the_result_wherever_the_view_was(user, painted):
+    user.sharpen(scene(16, 16))
+    user.viewer.scene.camera.center = 500, -300
+    click(user.panel, "Before/after")
+    assert all(pixels.any() for pixels in user.pair())
+
+
 def test_two_runs_differ_in_name_by_what_differed(user):
     _, first = user.sharpen(scene(16, 16), name="a")
     user.options.other.value = "adaptive"

@@ -10,7 +10,7 @@ import pytest
 from map_files import EAST, NORTH, run, save, seen
 from plugin.driver import choose, click, record, wait
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QProgressDialog
+from qtpy.QtWidgets import QApplication, QComboBox, QProgressDialog
 from scipy import ndimage
 
 from napari_rwpsr.io import read_image
@@ -177,11 +177,12 @@ def test_a_product_is_shown_in_colour_over_its_source(newcomer, tmp_path, monkey
     chooser.textActivated.emit("True colour")
     np.testing.assert_array_equal(*shown("B04 B03 B02"))
 
-    def pick_red(dialog):
-        dialog[0].native.setCurrentText("B12")
-        return True
+    def pick_red():
+        dialog = QApplication.activeModalWidget()
+        dialog.findChild(QComboBox).setCurrentText("B12")
+        dialog.accept()
 
-    monkeypatch.setattr(composite.Dialog, "exec", pick_red)
+    QTimer.singleShot(0, pick_red)
     chooser.textActivated.emit(composite.CHOSEN)
     shown("B12 B03 B02")
     user.panel.set_mu(user.panel.plot.fit.mu / 100)  # which outdates the composite

@@ -87,7 +87,8 @@ class Composite:
         names = [(band.name, at) for at, band in enumerate(run.job.wanted)]
         own = zip(("Red", "Green", "Blue"), self._bands, strict=True)
         boxes = [ComboBox(label=colour, choices=names, value=at) for colour, at in own]
-        return [box.value for box in boxes] if Dialog(boxes, parent=self.chooser).exec() else None
+        dialog = Dialog(widgets=boxes, parent=self.chooser)
+        return [box.value for box in boxes] if dialog.exec() else None
 
     def _show(self, title: str, chosen: list[int]) -> None:
         results, self._bands = self._alive(), chosen

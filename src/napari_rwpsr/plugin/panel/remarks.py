@@ -97,7 +97,10 @@ class Remarks(QPlainTextEdit):
         (outcome, index), verdict = self._whole, self._verdict()
         others = [one for one in _warnings(outcome) if one != verdict]
         lines = ["⚠ " * asks_for_action(verdict) + verdict]
-        lines += [str(self.resolution or "")] * fit_holds(verdict)
+        scope = " That is for what the guides lack." * bool(
+            explained_by_guides(outcome.fits[index])
+        )
+        lines += [f"{self.resolution}{scope}"] * bool(self.resolution and fit_holds(verdict))
         lines += [f"⚠ Warnings under Details: {len(others)}."] * bool(
             others and not self.fold.isChecked()
         )
@@ -148,7 +151,7 @@ def _details(outcome: Outcome, fit: Fit, warnings: list[str]) -> str:
     if explained := explained_by_guides(fit):
         lines.append(
             f"The guides explain {explained:.0%} of this band's finest detail, and what is finer "
-            "still is inferred from them. The resolution above is for points that they lack."
+            "still is inferred from them."
         )
     return f"{_in_form_words(lines)}\nMethod: {fit.method}.".strip()
 
