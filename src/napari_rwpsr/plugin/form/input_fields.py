@@ -46,7 +46,7 @@ _SLICES = {
     "volumes": "As a volume",
     "volume": "The current volume only",
 }
-_VOLUMES = ("volumes", "volume")
+_PLANES, _VOLUMES = ("planes", "plane"), ("volumes", "volume")
 
 
 class ImageChoice(Choice):
@@ -214,10 +214,7 @@ class InputFields:
             shown.append(self.slices)
         chosen = self.slices.value
         self.is_volume = bool(depth) and (chosen in _VOLUMES if chosen else planned_volume)
-        self.z_step.visible = bool(depth) and chosen in (
-            AUTOMATIC,
-            *_VOLUMES,
-        )
+        self.z_step.visible = bool(depth) and chosen not in _PLANES
         labels = enumerate(source.placement.axis_labels)
         others = (letter_of(label) for axis, label in labels if axis not in source.plane)
         shown += [self.channel_axis] * (not source.rgb and any(one in "QC" for one in others))
@@ -291,10 +288,7 @@ class InputFields:
 
     def has_z_step(self, source: Source) -> bool:
         """Whether a z step is typed, and Slices lets this layer be a volume."""
-        return bool(self.z_step.words and depth_of(source)) and self.slices.value in (
-            AUTOMATIC,
-            *_VOLUMES,
-        )
+        return bool(self.z_step.words and depth_of(source)) and self.slices.value not in _PLANES
 
     def show(self, recipe: Settings) -> None:
         size, is_volume = recipe.pixel_size, len(recipe.axes) > 2

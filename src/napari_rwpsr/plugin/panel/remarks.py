@@ -97,13 +97,11 @@ class Remarks(QPlainTextEdit):
         (outcome, index), verdict = self._whole, self._verdict()
         others = [one for one in _warnings(outcome) if one != verdict]
         lines = ["⚠ " * asks_for_action(verdict) + verdict]
-        scope = " That is for what the guides lack." * bool(
-            explained_by_guides(outcome.fits[index])
-        )
-        lines += [f"{self.resolution}{scope}"] * bool(self.resolution and fit_holds(verdict))
-        lines += [f"⚠ Warnings under Details: {len(others)}."] * bool(
-            others and not self.fold.isChecked()
-        )
+        if self.resolution and fit_holds(verdict):
+            is_guided = bool(explained_by_guides(outcome.fits[index]))
+            lines.append(str(self.resolution) + " That is for what the guides lack." * is_guided)
+        if others and not self.fold.isChecked():
+            lines.append(f"⚠ Warnings under Details: {len(others)}.")
         self.setPlainText(_in_form_words(lines))
         room = self.viewport().rect().adjusted(0, 0, -_SCROLL_BAR, 0)
         needed = self.fontMetrics().boundingRect(room, Qt.TextFlag.TextWordWrap, self.toPlainText())
