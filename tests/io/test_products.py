@@ -280,6 +280,13 @@ def test_the_offset_is_decided_once_for_a_scene(ending, ground, applied, offset)
     assert bool(product.notes) == bool(ground)
 
 
+def test_another_catalogues_stated_offset_is_kept_and_doubted():
+    assets = sentinel_assets("tif", -990, **{"raster:scale": 1e-4, "raster:offset": -0.1})
+    product = opened(item(assets, properties={"platform": "sentinel-2b"}))
+    assert [scaling(band) for band in product.bands] == [(1e-4, -0.1)] * 3
+    assert "much of red negative. It is kept" in product.notes[0]
+
+
 def test_an_item_without_scales_takes_those_of_its_baseline_or_its_own_mtd():
     about = {"platform": "sentinel-2b", "s2:processing_baseline": "05.10"}
     assert scaling(opened(item(sentinel_assets(), properties=about)).bands[0]) == (1e-4, -0.1)

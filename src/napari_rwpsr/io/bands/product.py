@@ -37,10 +37,9 @@ from napari_rwpsr.io.support.extras import MissingExtraError
 _MOST_FILES = 64
 _SAME_GROUND = 0.1  # of the extent, by which bands' corners may differ; more would join two tiles
 _FAR_BELOW = -0.01  # a reflectance; the correction for the air can take water to about this
-_FALSE_OFFSET = (
-    "The stated offset would make much of {} negative, so it was applied already. It is left out "
-    "for all bands."
-)
+_FALSE_OFFSET = "The stated offset would make much of {} negative"
+_LEFT_OUT = ", so it was applied already. It is left out for all bands."
+_AS_STATED = ". It is kept, as the item says. If it was applied already, set it to 0 in the item."
 _TOP_OF_SAFE = {"mtd_tl.xml": 2, "manifest.safe": 0}  # folders between each and the SAFE's top
 
 
@@ -108,7 +107,7 @@ def name_of(path: Path) -> str | None:
 
 def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
     """Returns the product. What is packed goes into `scratch`, as bands are read repeatedly."""
-    folder, metadata, notes = source, None, []
+    folder, metadata, notes, is_firm = source, None, [], False
     if is_archive(source):
         folder = _unpacked(source, scratch / short_name(source.name), progress)
     elif source.is_file():
@@ -117,7 +116,7 @@ def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
     if stac.is_item(source):
         item = stac.read_item(source)
         bands = _one_scene({path: bands_of(path, told) for path, told in item.assets.items()})
-        metadata = item.metadata
+        metadata, is_firm = item.metadata, item.is_firm
         if item.absent:
             notes.append(f"Left out, as not on this machine: {', '.join(item.absent)}.")
     elif source.is_file() and is_image(source):
@@ -136,8 +135,8 @@ def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
         metadata = None if is_loose and not (scene and scene in bands[0].path.name) else metadata
     bands = _described(bands, Radiometry.read(metadata) if metadata else Radiometry())
     if belying := [band for band in bands if _belies_offset(band)]:
-        bands = list(map(_without_offset, bands))
-        notes.append(_FALSE_OFFSET.format(listed(belying)))
+        bands = bands if is_firm else list(map(_without_offset, bands))
+        notes.append(_FALSE_OFFSET.format(listed(belying)) + (_AS_STATED if is_firm else _LEFT_OUT))
     bands, masked = _with_gaps_masked(bands, scratch)
     if masked:
         notes.append(

@@ -29,6 +29,7 @@ class Item:
     assets: dict[Path, list[BandMetadata]]  # the metadata of each band of each file
     absent: list[str]  # the spectral bands whose files are remote or missing
     metadata: Path | None  # the product's own file, if the item lists it and it is here
+    is_firm: bool  # whether it states an offset, and is not Earth Search's, whose flag may be wrong
 
 
 def is_item(path: Path) -> bool:
@@ -65,7 +66,7 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
     tags["product_id"] = str(content["id"])
     sensor = sensors.sensor_of(Path(), {"": tags})
     assets: dict[Path, list[BandMetadata]] = {}
-    absent, seen, metadata = [], set(), None
+    absent, seen, metadata, is_firm = [], set(), None, False
     for key, asset in content["assets"].items():
         named = PurePosixPath(asset["href"].partition("?")[0].replace("\\", "/"))
         if METADATA.fullmatch(named.name):
@@ -79,6 +80,7 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
             name = flags[0] if flags else described[0].get("name") or key
             described[0]["name"] = name
         if sensor == "Sentinel-2" and not flags:
+            is_firm |= any(b.get("offset") and "boa_offset_applied" not in b for b in described)
             described = [_with_sentinel_scale(one, named.suffix) for one in described]
         stated = [_stated(one, sensor) for one in described]
         label = ", ".join(one.name or key for one in stated)
@@ -87,7 +89,8 @@ def _parsed(content: Mapping[str, Any], folder: Path) -> Item:
         elif label not in seen:  # some catalogues list each band in two formats
             seen.add(label)
             assets[file] = stated
-    return Item(assets, [label for label in dict.fromkeys(absent) if label not in seen], metadata)
+    absent = [label for label in dict.fromkeys(absent) if label not in seen]
+    return Item(assets, absent, metadata, is_firm)
 
 
 def _descriptions(asset: Mapping[str, Any], about: Mapping[str, Any]) -> list[dict[str, Any]]:
