@@ -1,4 +1,4 @@
-"""One set of choices on many files. A file that fails does not stop the others."""
+"""Runs a batch and tells how it goes. A file that fails does not stop the others."""
 
 import os
 import sys
@@ -42,9 +42,8 @@ from napari_rwpsr.job.files import (
 )
 from napari_rwpsr.job.job import Job
 
-# A batch's messages and progress, on a terminal or on whatever stands in for one.
-
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
+_OUR_OWN = "It is a result of napari-rwpsr, so it is left out. Name it to sharpen it again."
 
 
 class FileStatus(NamedTuple):
@@ -57,6 +56,8 @@ class FileStatus(NamedTuple):
 
 
 class Console:
+    """A batch's messages and progress, on a terminal or on whatever stands in for one."""
+
     def __init__(self, quiet: bool = False) -> None:
         self.quiet = quiet
 
@@ -87,11 +88,6 @@ class Console:
                 bar.update(max(0.0, min(fraction, 0.9999) - bar.n))
 
             yield show
-
-
-# One set of choices on many files. A file that fails does not stop the others.
-
-_OUR_OWN = "It is a result of napari-rwpsr, so it is left out. Name it to sharpen it again."
 
 
 class Batch:

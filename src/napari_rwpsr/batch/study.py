@@ -79,7 +79,7 @@ class Study:
             folder = Path(self.words[0]).expanduser()
             named = folder if folder.is_dir() and not self.words[1:] else self.dates[0]
             return {self.dates[0]: Path(f"{stem_of(named)}_fused")}
-        return find_inputs(self.words, self.recursive, self.stack, self.products)
+        return _find_inputs(self.words, self.recursive, self.stack, self.products)
 
     @cached_property
     def _output(self) -> Path:
@@ -161,7 +161,7 @@ class Study:
 # From files, folders and patterns to a list of inputs, each with a name for its output.
 
 
-def find_inputs(
+def _find_inputs(
     words: Sequence[str], recursive: bool, stacks: bool, products: bool
 ) -> dict[Path, Path]:
     """Returns a map from each input to its output's path within a folder, less the ending.

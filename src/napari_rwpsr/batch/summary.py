@@ -23,8 +23,8 @@ from napari_rwpsr.io.support.atomic import lock_beside
 from napari_rwpsr.job.files import record_in
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
 
-FIGURES = ("mu", "noise_std", "whiteness")
-COLUMNS = ("input", "output", "status", "image", *FIGURES, "method", "warnings", "error")
+_FIGURES = ("mu", "noise_std", "whiteness")
+_COLUMNS = ("input", "output", "status", "image", *_FIGURES, "method", "warnings", "error")
 _WORK_PER_SAVE = 10  # times a save's own duration, so that a long table does not slow its batch
 _SERIES = re.compile(r"series (\d+)")
 
@@ -33,7 +33,7 @@ _Key = tuple[str, int]  # an input, and a series in it
 
 
 def rows_of(record: Mapping[str, Any], calibration: Calibration) -> list[Row]:
-    figures = {name: np.array(record[name], object) for name in FIGURES}
+    figures = {name: np.array(record[name], object) for name in _FIGURES}
     shared = {"method": record["method"], "warnings": " ".join(record["warnings"])}
     return [
         {"image": name, **{key: values[index] for key, values in figures.items()}, **shared}
@@ -92,7 +92,7 @@ class Summary(_Shared):
             return found
         with path.open(newline="", encoding=ENCODING, errors="replace") as file:
             table = csv.DictReader(file)
-            if tuple(table.fieldnames or ()) != COLUMNS:
+            if tuple(table.fieldnames or ()) != _COLUMNS:
                 return None
             for row in table:
                 series = _SERIES.match(row["image"] or "")
@@ -105,7 +105,7 @@ class Summary(_Shared):
             if not (gives_way and any(row["status"] != "failed" for row in known.get(key, ()))):
                 known[key] = rows
         rows = (row for rows in known.values() for row in rows)
-        write_csv(path, COLUMNS, ([row.get(name) for name in COLUMNS] for row in rows))
+        write_csv(path, _COLUMNS, ([row.get(name) for name in _COLUMNS] for row in rows))
 
 
 class Report(_Shared):

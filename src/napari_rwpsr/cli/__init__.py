@@ -11,7 +11,7 @@ from napari_rwpsr.cli import options, viewer
 from napari_rwpsr.cli import run as command
 from napari_rwpsr.io.support.extras import MissingExtraError
 
-USAGE_ERROR, INTERRUPTED = 2, 130
+_USAGE_ERROR, _INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,12 +26,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return command.run(_parsed(words[1:]))
     except (ValueError, OSError, MissingExtraError) as error:
         print(f"rwpsr: {error}", file=sys.stderr)
-        return USAGE_ERROR
+        return _USAGE_ERROR
     except KeyboardInterrupt:
         print(
             "rwpsr: stopped. Finished outputs are kept; --skip-existing resumes.", file=sys.stderr
         )
-        return INTERRUPTED
+        return _INTERRUPTED
 
 
 def _parsed(words: list[str]) -> Namespace:

@@ -24,7 +24,7 @@ from napari_rwpsr.io.support.lazy import Pixels
 _AS_IMAGE = "image"
 _MEASURED = ("psf_pixel_size", "psf_unit", "psf_symmetrise")
 _NAMES = {"mode": MODES, "model": MODELS}
-Blur = PSF | np.ndarray | str
+_Blur = PSF | np.ndarray | str
 AddFlag = Callable[..., Action]  # a parser's or a group's add_argument
 FirstImage = Callable[[], Image]  # reads the first input
 
@@ -40,7 +40,7 @@ class _Request:
 class _Kind:
     """One way to describe the PSF by flags."""
 
-    build: Callable[[_Request], Iterable[Blur]]  # one blur, or one per channel
+    build: Callable[[_Request], Iterable[_Blur]]  # one blur, or one per channel
     companions: tuple[str, ...] = ()  # the flags that may go with the one that picks it
 
 
@@ -96,7 +96,7 @@ def given_in(arguments: Namespace) -> list[str]:
 
 def from_flags(
     arguments: Namespace, recipe: Settings, first: FirstImage
-) -> Blur | tuple[Blur, ...] | None:
+) -> _Blur | tuple[_Blur, ...] | None:
     """Returns one PSF, a tuple with one per channel, or None if no flag describes one."""
     given = set(given_in(arguments))
     kinds = [name for name in _KINDS if name in given]

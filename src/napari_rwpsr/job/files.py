@@ -61,7 +61,7 @@ from napari_rwpsr.job.products import ProductJob
 
 _LARGE_BYTES = 10**9  # the size of a larger result is announced before the run
 EXISTS = "exists. Pass --skip-existing to keep it or --overwrite to replace it."
-Name = str | PathLike[str]
+_Name = str | PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -86,29 +86,29 @@ class Written:
 
 
 def super_resolve_file(
-    source: Name | Sequence[Name],
-    output: Name,
+    source: _Name | Sequence[_Name],
+    output: _Name,
     recipe: Settings | None = None,
     *,
     auto: bool = False,
-    same_as: Name | None = None,
+    same_as: _Name | None = None,
     volume: bool | None = None,
     optics: Mapping[str, Any] | None = None,
     axes: str | None = None,
     series: int = 0,
-    guides: Sequence[Name] = (),
-    align_beads: Name | None = None,
+    guides: Sequence[_Name] = (),
+    align_beads: _Name | None = None,
     bands: Sequence[str] | None = None,
-    cloud_mask: Name | bool = True,
+    cloud_mask: _Name | bool = True,
     bbox: Sequence[float] | None = None,
     bbox_crs: str | None = None,
-    aoi: Name | None = None,
+    aoi: _Name | None = None,
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
     skip_existing: bool = False,
     uncertainty: bool = False,
     curves: bool = False,
-    report: Name | None = None,
+    report: _Name | None = None,
     tile_size: int | tuple[int, ...] | None = None,
     memory: str | int | None = None,
     progress: ProgressCallback | None = None,
@@ -288,7 +288,7 @@ def deliver(
     lacks = [NONE_UNDER_GUIDES] * (outputs.uncertainty and any(one.guides for one in steps))
     outputs = replace(outputs, uncertainty=outputs.uncertainty and not lacks)
     sides = {uncertainty_of(target): outputs.uncertainty, curve_of(target): outputs.curves}
-    stale = own_sides(target) if outputs.overwrite else []
+    stale = _own_sides(target) if outputs.overwrite else []
     for path in (target, *filter(sides.get, sides), *stale):
         check_spares(path, [*job.files, *outputs.spared])
         if path.exists() and not (outputs.overwrite or outputs.skip_existing):
@@ -297,18 +297,18 @@ def deliver(
     writer, dtype = writer_for(target, calibration), outputs.dtype
     if outputs.skip_existing and target.exists():
         made_from = fingerprint(job, progress.part(0, 0))
-        kept = kept_result(job, made_from, target, dtype)
-        lacks_spread, lacks_curves = missing_sides(target, kept)
+        kept = _kept_result(job, made_from, target, dtype)
+        lacks_spread, lacks_curves = _missing_sides(target, kept)
         outputs = replace(
             outputs,
             uncertainty=outputs.uncertainty and lacks_spread,
             curves=outputs.curves and lacks_curves,
-            views=outputs.views and can_repeat(kept),
+            views=outputs.views and _can_repeat(kept),
         )
         say(f"{target} is kept")
         if not (outputs.uncertainty or outputs.curves or outputs.views):
             return Written(False, kept, calibration)
-        check_repeats(kept, kept, target)  # before the work, where that can be told
+        _check_repeats(kept, kept, target)  # before the work, where that can be told
     else:
         made_from = None
         check_replaceable(target, outputs.overwrite)
@@ -334,7 +334,7 @@ def deliver(
             for path in stale:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
         else:
-            check_repeats(record, kept, target)
+            _check_repeats(record, kept, target)
             record = kept
         stds = _write_sides(run, record, target, outputs, progress.part(run_ends, spread_ends))
         views = _views(run, target, stds, progress.part(spread_ends, 1)) if outputs.views else []
@@ -373,7 +373,7 @@ def _write_sides(
     """Writes the side files that are asked for, and returns each part's uncertainty or None."""
     if outputs.curves:
         fits = {name: run.fits[at] for name, at in separate_images(record, run.calibration)}
-        save_curves(curve_of(target), fits, Path(record["source"]).name, mark_of(record))
+        save_curves(curve_of(target), fits, Path(record["source"]).name, _mark_of(record))
     if not outputs.uncertainty:
         return [None] * len(run.parts)
     count = len(run.parts)
@@ -401,7 +401,7 @@ def _views(run: Run, target: Path, stds: list[Any], progress: Progress) -> list[
 
 UNCERTAINTY = {"holds": "uncertainty"}  # added to a result's record
 _ALIKE = 0.5  # the least correlation of a result with its input; two specimens have about none
-RESULT_MARK, CURVE_MARK, UNCERTAINTY_MARK = "_rwpsr", "_curve", "_uncertainty"
+RESULT_MARK, _CURVE_MARK, _UNCERTAINTY_MARK = "_rwpsr", "_curve", "_uncertainty"
 
 
 def stem_of(path: Path) -> str:
@@ -419,7 +419,7 @@ def stem_of(path: Path) -> str:
 
 def is_result(path: Path) -> bool:
     """Returns whether `path` is named as a result of ours, or as one of its side files."""
-    stem = stem_of(path).removesuffix(CURVE_MARK).removesuffix(UNCERTAINTY_MARK)
+    stem = stem_of(path).removesuffix(_CURVE_MARK).removesuffix(_UNCERTAINTY_MARK)
     return stem.endswith(RESULT_MARK)
 
 
@@ -429,14 +429,14 @@ def is_packaged(path: Path) -> bool:
 
 
 def curve_of(target: Path) -> Path:
-    return target.with_name(f"{stem_of(target)}{CURVE_MARK}.png")
+    return target.with_name(f"{stem_of(target)}{_CURVE_MARK}.png")
 
 
 def uncertainty_of(target: Path) -> Path:
     """Returns the path for a result's uncertainty: in its format, or OME-TIFF beside a PNG."""
     stem = stem_of(target)
     ending = ".ome.tif" if target.suffix.lower() == ".png" else target.name[len(stem) :]
-    return target.with_name(f"{stem}{UNCERTAINTY_MARK}{ending}")
+    return target.with_name(f"{stem}{_UNCERTAINTY_MARK}{ending}")
 
 
 def record_in(path: Path) -> Record:
@@ -447,12 +447,12 @@ def record_in(path: Path) -> Record:
         return {}
 
 
-def mark_of(record: Record) -> str:
+def _mark_of(record: Record) -> str:
     """Returns what tells a result's curves from another's."""
     return digest([record[FINGERPRINT_KEY], record["mu"]]) if FINGERPRINT_KEY in record else ""
 
 
-def kept_result(
+def _kept_result(
     job: Job | ProductJob, made_from: Record, target: Path, dtype: DTypeLike | None
 ) -> Record:
     """Returns the record at `target`. Raises FileExistsError unless this job made that file."""
@@ -503,29 +503,29 @@ def _looks_made_by(job: Job | ProductJob, earlier: Image) -> bool:
         return known.sum() > 1 and np.corrcoef(before[known], after[known])[0, 1] > _ALIKE
 
 
-def missing_sides(target: Path, record: Record) -> tuple[bool, bool]:
+def _missing_sides(target: Path, record: Record) -> tuple[bool, bool]:
     """Returns whether the result lacks an uncertainty of its own, and whether it lacks curves."""
     has_uncertainty = record_in(uncertainty_of(target)) == record | UNCERTAINTY
-    return not has_uncertainty, mark_of_curves(curve_of(target)) != mark_of(record)
+    return not has_uncertainty, mark_of_curves(curve_of(target)) != _mark_of(record)
 
 
-def can_repeat(record: Record) -> bool:
+def _can_repeat(record: Record) -> bool:
     """Returns whether running the job again gives this result, and so its evidence."""
     return FINGERPRINT_KEY in record and record["product_version"] == __version__
 
 
-def check_repeats(record: Record, kept: Record, target: Path) -> None:
+def _check_repeats(record: Record, kept: Record, target: Path) -> None:
     """Raises FileExistsError unless the new run, with `record`, chose what the kept result did."""
     new, old = (np.array(one["mu"], float) for one in (record, kept))
-    if not (can_repeat(kept) and np.allclose(new, old, rtol=1e-3, equal_nan=True)):
+    if not (_can_repeat(kept) and np.allclose(new, old, rtol=1e-3, equal_nan=True)):
         raise FileExistsError(
             f"{target} lacks a side file, and this run cannot repeat it to make one. Choose "
             "another output, or pass --overwrite."
         )
 
 
-def own_sides(target: Path) -> list[Path]:
+def _own_sides(target: Path) -> list[Path]:
     """Returns the side files that belong to the result at `target`, if there is one."""
     record, sides = record_in(target), (uncertainty_of(target), curve_of(target))
-    lacking = missing_sides(target, record) if record else (True, True)
+    lacking = _missing_sides(target, record) if record else (True, True)
     return [path for path, is_missing in zip(sides, lacking, strict=True) if not is_missing]

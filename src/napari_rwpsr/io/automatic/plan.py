@@ -1,4 +1,4 @@
-"""The automatic settings for one image, shared by --auto and the form. The rules are our own.
+"""The automatic settings for an image or a band, for --auto and the form. The rules are our own.
 
 PSF     each channel's microscope PSF or the sensor's preset, else estimated from the image
 volume  a z-stack is solved in 3D, unless its planes are too few, too far apart or span too little
@@ -28,7 +28,7 @@ _FEWEST_PLANES = 5
 _FARTHEST_DEPTHS = 2.0  # planes further apart than this many depths share little light
 _THINNEST_DEPTHS = 2.0  # a thinner stack does not show how the light spreads
 _FARTHEST_PIXELS = 12.0  # about the same distance, for a well-sampled image with unknown optics
-TRANSMITTED_PRIOR = "adaptive"  # "auto" may take the image for fluorescence
+_TRANSMITTED_PRIOR = "adaptive"  # "auto" may take the image for fluorescence
 _MOST_LISTED = 4  # wavelengths or bands in a summary, which has one line
 _DECONVOLVED = (
     "This image is already deconvolved. Sharpening it again can add ringing and detail that is "
@@ -137,7 +137,7 @@ def _prior(acquisition: Acquisition, index: int, blur: PSF | None) -> str:
     """
     channel = acquisition.of_channel(index)
     if channel.transmitted:
-        return TRANSMITTED_PRIOR
+        return _TRANSMITTED_PRIOR
     emits = channel.emission_nm is not None and acquisition.sensor is None
     return "fluorescence" if emits and not isinstance(blur, MicroscopePSF) else "auto"
 
@@ -160,7 +160,7 @@ def _for_deconvolved(count: int, summary: str, volume: bool | None) -> _Draft:
 def _for_satellite(calibration: Calibration, count: int) -> _Draft:
     sensor, step = calibration.acquisition.sensor or "", _step_um(calibration, "X")
     bands = [calibration.acquisition.of_channel(index).band for index in range(count)]
-    found = [preset(sensor, band, step and step / 1e6) for band in bands]
+    found = [_preset(sensor, band, step and step / 1e6) for band in bands]
     return _Draft(
         [psf for psf, _ in found],
         _satellite_line(sensor, bands, [psf is not None for psf, _ in found]),
@@ -348,7 +348,7 @@ def _satellite_line(sensor: str, bands: Sequence[str | None], with_preset: Seque
 
 # The automatic settings for bands that have guides.
 
-TYPICAL_BLUR = SatellitePSF(0.3)  # the MTF at Nyquist; the sensors' presets span 0.11 to 0.39
+_TYPICAL_BLUR = SatellitePSF(0.3)  # the MTF at Nyquist; the sensors' presets span 0.11 to 0.39
 SUMMARY = "Each band's blur, measured against the guides"
 # The most output pixels of a band for "auto", which takes 1 to 4 s for each million.
 _MOST_PIXELS = 2**23
@@ -359,7 +359,7 @@ def blur_of(band: Calibration) -> SatellitePSF:
     """Returns the sensor's preset PSF or a typical one, as the start for measuring the MTF."""
     own, size = band.acquisition, band.pixel_size([band.axes.index("X")])
     metres = size[0][0] if size and size[1] == "m" else None
-    return preset(own.sensor or "", own.of_channel(0).band, metres)[0] or TYPICAL_BLUR
+    return _preset(own.sensor or "", own.of_channel(0).band, metres)[0] or _TYPICAL_BLUR
 
 
 def prior_for(pixels: int, factors: Sequence[int], is_guided: bool) -> str:
@@ -373,7 +373,7 @@ def prior_for(pixels: int, factors: Sequence[int], is_guided: bool) -> str:
 _FINEST_COLOUR_METRES = 1.1  # the commercial sensors' colours are finer only when pansharpened
 
 
-def preset(sensor: str, band: str | None, metres: float | None) -> tuple[SatellitePSF | None, str]:
+def _preset(sensor: str, band: str | None, metres: float | None) -> tuple[SatellitePSF | None, str]:
     """Returns the PSF for pixels of `metres`, or None, and a note if the band was resampled."""
     if band is None or band not in SENSORS.get(sensor, ()):
         return None, ""

@@ -42,7 +42,7 @@ _PLAIN_COLOURS = ("gray", "undefined", "palette", "alpha")  # the calibration im
 
 def read(source: Source) -> Image:
     _prepare(source.path)
-    parts = parts_of(source.path)
+    parts = _parts_of(source.path)
     source.check_series(len(parts) or 1)
     if not parts:
         return read_page(source.path)
@@ -61,7 +61,7 @@ def read_page(path: Path, page: int | None = None, part: str | None = None) -> I
     """Reads the raster, or one `page` of a TIFF, or one array (`part`) of a NetCDF or HDF file."""
     _prepare(path)
     options: dict[str, Any] = {"page": page, "part": part}
-    with open_raster(path, **options) as dataset:
+    with _open_raster(path, **options) as dataset:
         _check(dataset, path)
         palette = _palette(dataset)
         as_nan = _needs_masks(dataset) or (palette is not None and dataset.count > 1)
@@ -73,7 +73,7 @@ def read_page(path: Path, page: int | None = None, part: str | None = None) -> I
         others = 0 if dataset.driver == "GTiff" else len(dataset.subdatasets)
     levels = []
     for level in range(overviews):
-        with open_raster(path, overview_level=level) as dataset:
+        with _open_raster(path, overview_level=level) as dataset:
             options = {"overview_level": level}
             levels.append(_pixels(dataset, path, calibration.axes, as_nan, options))
     image = Image(data, calibration, tuple(levels), record)
@@ -263,7 +263,7 @@ class _Bands:
     def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
         bands = list(range(window[0].start + 1, window[0].stop + 1))
         area = tuple((part.start, part.stop) for part in window[1:])
-        with open_raster(self.path, **self.options) as dataset:
+        with _open_raster(self.path, **self.options) as dataset:
             mixed = len(set(dataset.dtypes)) > 1  # rasterio reads one type at a time
             parts = [
                 dataset.read(group, window=area, out_dtype=self.dtype, masked=self.as_nan)
@@ -296,10 +296,10 @@ _MAX_NESTING = 8
 
 
 @contextmanager
-def open_raster(
+def _open_raster(
     path: Path, page: int | None = None, part: str | None = None, **options: Any
 ) -> Iterator[Any]:
-    """Yields a rasterio dataset. `page` counts from 0, and `part` is a name from `parts_of`."""
+    """Yields a rasterio dataset. `page` counts from 0, and `part` is a name from `_parts_of`."""
     name = part or path.as_posix()
     if page is not None:
         name = f"GTIFF_DIR:{page + 1}:{name}"
@@ -311,9 +311,9 @@ def open_raster(
             yield dataset
 
 
-def parts_of(path: Path) -> list[str]:
+def _parts_of(path: Path) -> list[str]:
     """Returns GDAL's names for the arrays in a NetCDF or HDF file, or [] for a single raster."""
-    with open_raster(path) as dataset:
+    with _open_raster(path) as dataset:
         if dataset.count or dataset.driver not in _CONTAINER_DRIVERS:
             return []
         listed = dataset.tags(ns="SUBDATASETS").items()
@@ -340,7 +340,7 @@ def local_sources(path: Path, depth: int = 0) -> set[Path]:
                 continue
             found |= {source, *local_sources(source, depth + 1)}
             if not raw:
-                with open_raster(source.absolute()):
+                with _open_raster(source.absolute()):
                     pass
     return found
 

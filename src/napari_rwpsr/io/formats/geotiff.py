@@ -1,6 +1,6 @@
 """Writes cloud-optimised GeoTIFF, through rasterio.
 
-Blocks stream into a tiled draft, which `rewrite` then copies into the final layout.
+Blocks stream into a tiled draft, which `_rewrite` then copies into the final layout.
 """
 
 import math
@@ -72,7 +72,7 @@ def write(path: Path, output: Output) -> EncodingCounts:
         has_domains = any(
             (*acquisition.tags, acquisition.date, *map(_imagery, acquisition.channels))
         )
-        rewrite(scratch / "draft", path, layout | packing, has_domains)
+        _rewrite(scratch / "draft", path, layout | packing, has_domains)
     _check_complete(path)
     return tally
 
@@ -106,7 +106,7 @@ def _write_draft(path: Path, output: Output, options: dict[str, Any]) -> Encodin
         tally = output.stream(stack + "YX", sink, {"Y": _TILE, "X": _TILE, "S": count})
         if tally.missing and calibration.nodata is None and dtype.kind == "f":
             dataset.nodata = np.nan
-        add_overviews(dataset)
+        _add_overviews(dataset)
     return tally
 
 
@@ -206,7 +206,7 @@ def compression(is_float: bool) -> dict[str, Any]:
     return {"compress": "deflate", "zlevel": 1, "predictor": predictor, "num_threads": core_count()}
 
 
-def add_overviews(dataset: Any) -> None:
+def _add_overviews(dataset: Any) -> None:
     factors: list[int] = []
     while max(dataset.shape) > _COARSEST_SIDE * 2 ** len(factors):
         factors.append(2 ** (len(factors) + 1))
@@ -214,7 +214,7 @@ def add_overviews(dataset: Any) -> None:
         dataset.build_overviews(factors, require("rasterio").enums.Resampling.average)
 
 
-def rewrite(draft: Path, path: Path, options: dict[str, Any], has_domains: bool) -> None:
+def _rewrite(draft: Path, path: Path, options: dict[str, Any], has_domains: bool) -> None:
     """Copies `draft` to `path` in the COG layout, which GDAL can only make as a copy.
 
     GDAL's copy keeps either the bands' tags or the further metadata domains. So if the draft

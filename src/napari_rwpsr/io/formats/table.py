@@ -18,7 +18,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.support.atomic import is_zarr_store
 
 # The first that fits is taken, so GDAL, which tries any file, stays last.
-READERS = (
+_READERS = (
     zarr_reading.READER,
     tiff.READER,
     tiff.COMPANION_READER,
@@ -27,14 +27,14 @@ READERS = (
     pictures.READER,
     gdal.READER,
 )
-WRITERS = (ome_tiff.WRITER, geotiff.WRITER, ome_zarr.WRITER, pictures.WRITER)
+_WRITERS = (ome_tiff.WRITER, geotiff.WRITER, ome_zarr.WRITER, pictures.WRITER)
 
-READER_OF_SUFFIX = {suffix: reader for reader in READERS for suffix in reader.suffixes}
-WRITER_NAMED = {writer.name: writer for writer in WRITERS}
+READER_OF_SUFFIX = {suffix: reader for reader in _READERS for suffix in reader.suffixes}
+WRITER_NAMED = {writer.name: writer for writer in _WRITERS}
 
 
 def reader_for(source: Source) -> Reader:
-    for reader in READERS:
+    for reader in _READERS:
         if reader.recognises(source):
             return reader
     raise ValueError("It is neither a file nor a Zarr store.")
@@ -47,7 +47,7 @@ def is_image(path: Path) -> bool:
 
 def writers_for(path: Path) -> list[Writer]:
     """Returns the writers that take the path's suffix, or raises ValueError if none does."""
-    writers = [writer for writer in WRITERS if path.suffix.lower() in writer.suffixes]
+    writers = [writer for writer in _WRITERS if path.suffix.lower() in writer.suffixes]
     if not writers and any(folder.suffix.lower() == ".zarr" for folder in path.parents):
         return [ome_zarr.WRITER]  # an image within a plate
     if not writers:

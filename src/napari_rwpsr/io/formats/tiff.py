@@ -131,7 +131,7 @@ def _read_series(
         pixels_of(level, path, xml, series, number, axes)
         for number, level in enumerate(chosen.levels)
     )
-    calibration, found = describe(tif, chosen, axes, ome, ome_number, morph)
+    calibration, found = _describe(tif, chosen, axes, ome, ome_number, morph)
     image = Image(data, calibration, tuple(levels), notes=found.notes)
     if renamed or ("Q" in axes and not found.entries):
         image = image.noting(*note_on_axes(axes, chosen.shape))
@@ -184,7 +184,7 @@ _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 
 @dataclass
-class TiffMetadata:
+class _TiffMetadata:
     """What is known so far. `steps` and `origins` are by axis letter; the first source wins."""
 
     steps: dict[str, tuple[float, str]] = field(default_factory=dict)
@@ -204,16 +204,16 @@ class TiffMetadata:
         self.names = self.names if any(self.names) else names
 
 
-def describe(
+def _describe(
     tif: Any,
     chosen: Any,
     axes: str,
     ome: Description | None,
     ome_number: int,
     morph: metamorph.Description | None,
-) -> tuple[Calibration, TiffMetadata]:
+) -> tuple[Calibration, _TiffMetadata]:
     """Returns the calibration and metadata of the series `chosen`, image `ome_number` of `ome`."""
-    found, page = TiffMetadata(), chosen.keyframe
+    found, page = _TiffMetadata(), chosen.keyframe
     lengths = dict(zip(axes, chosen.shape, strict=True))
     if ome is not None:
         _from_ome(found, ome, ome_number, lengths)
@@ -251,7 +251,7 @@ def describe(
     return calibration.described(chosen.shape, found.acquisition, found.names), found
 
 
-def _from_ome(found: TiffMetadata, ome: Description, number: int, lengths: dict[str, int]) -> None:
+def _from_ome(found: _TiffMetadata, ome: Description, number: int, lengths: dict[str, int]) -> None:
     image = ome.images[number]
     for pixels in image.iterfind("{*}Pixels"):
         for letter in "ZYX":
@@ -272,7 +272,7 @@ def _from_ome(found: TiffMetadata, ome: Description, number: int, lengths: dict[
     found.entries = {item.get("K", ""): item.text or "" for item in ome.root.iterfind(".//{*}M")}
 
 
-def _from_metamorph(found: TiffMetadata, morph: metamorph.Description) -> None:
+def _from_metamorph(found: _TiffMetadata, morph: metamorph.Description) -> None:
     for letter, (step, unit) in morph.steps.items():
         found.add(letter, step, unit)
     for letter in morph.place_um.keys() & found.steps.keys():
@@ -280,7 +280,7 @@ def _from_metamorph(found: TiffMetadata, morph: metamorph.Description) -> None:
     found.learn(morph.acquisition, morph.names)
 
 
-def _from_imagej(found: TiffMetadata, metadata: dict[str, Any], page: Any, axes: str) -> None:
+def _from_imagej(found: _TiffMetadata, metadata: dict[str, Any], page: Any, axes: str) -> None:
     unit = metadata.get("unit")
     for letter, resolution in zip("XY", page.resolution, strict=True):
         found.add(

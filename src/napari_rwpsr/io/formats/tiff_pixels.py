@@ -1,4 +1,4 @@
-"""Opens a TIFF, checks that none of its planes is missing, and reads them on demand."""
+"""Finds the planes of a TIFF or a set of them, checks that none is missing, and reads on demand."""
 
 import logging
 import math

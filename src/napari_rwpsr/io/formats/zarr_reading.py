@@ -1,4 +1,4 @@
-"""Reads OME-Zarr up to version 0.6, and plain Zarr arrays.
+"""Reads OME-Zarr up to version 0.6 and plain Zarr arrays, and copies the layout of a plate.
 
 The format is OME-NGFF: Moore et al., Nature Methods 18, 1496 (2021). Zarr defines a missing chunk
 as blank, so an incomplete copy cannot be told from a sparse image.
@@ -75,7 +75,7 @@ def read(source: Source) -> Image:
     if not folders:
         raise ValueError("It holds no OME-Zarr image. Name the folder of one image or array in it.")
     if folders == [path]:
-        listed = ome_attributes(path)["multiscales"]
+        listed = _ome_attributes(path)["multiscales"]
         source.check_series(len(listed))
         image = _read_image(path, source.series)
         return image.among(dict(enumerate(one.get("name") for one in listed)))
@@ -85,11 +85,11 @@ def read(source: Source) -> Image:
 
 
 def _read_image(path: Path, which: int) -> Image:
-    ome = ome_attributes(path)
+    ome = _ome_attributes(path)
     if "multiscales" not in ome:
         raise ValueError(f"Its image {path.name} is missing. Copy it again.")
     multiscale = ome["multiscales"][which]
-    arrays = [Level(inside(path, one["path"])) for one in multiscale["datasets"]]
+    arrays = [Level(_inside(path, one["path"])) for one in multiscale["datasets"]]
     steps = multiscale["datasets"][0].get("coordinateTransformations") or []
     for_all, listed = multiscale.get("coordinateTransformations") or [], _axes(multiscale, steps)
     axes = _letters(listed, arrays[0].open().ndim)
@@ -196,7 +196,7 @@ READER = Reader((".zarr",), lambda source: is_zarr_store(source.path), read)
 _KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
 
 
-def ome_attributes(path: Path) -> dict[str, Any]:
+def _ome_attributes(path: Path) -> dict[str, Any]:
     """Returns a group's OME attributes, or raises ValueError for an unknown version."""
     found: dict[str, Any] = {}
     if (path / "zarr.json").is_file():
@@ -215,7 +215,7 @@ def ome_attributes(path: Path) -> dict[str, Any]:
     return dict(ome)
 
 
-def inside(path: Path, name: str) -> Path:
+def _inside(path: Path, name: str) -> Path:
     """Returns `path / name`, or raises ValueError if the name leads out of the store."""
     if ".." in Path(name).parts or Path(name).anchor:
         raise ValueError(f"It refers to {name}, which lies outside the store.")
@@ -224,40 +224,42 @@ def inside(path: Path, name: str) -> Path:
 
 def images_in(path: Path) -> list[Path]:
     """Returns the folder of each image: the store itself, or those that it groups."""
-    ome = ome_attributes(path)
+    ome = _ome_attributes(path)
     if "multiscales" in ome:
         return [path]
     if "plate" in ome:
-        wells = (inside(path, well["path"]) for well in ome["plate"]["wells"])
+        wells = (_inside(path, well["path"]) for well in ome["plate"]["wells"])
         return [image for well in wells for image in _fields(well)]
     if "well" in ome:
         return _fields(path)
-    names = ome_attributes(path / "OME").get("series")
+    names = _ome_attributes(path / "OME").get("series")
     if names is None:
         folders = (item.name for item in path.iterdir() if item.is_dir() and item.name != "labels")
         names = sorted(folders, key=lambda name: (len(name), name))
     return [
-        inside(path, name) for name in names if "multiscales" in ome_attributes(inside(path, name))
+        _inside(path, name)
+        for name in names
+        if "multiscales" in _ome_attributes(_inside(path, name))
     ]
 
 
 def _fields(well: Path) -> list[Path]:
-    listed = ome_attributes(well).get("well")
+    listed = _ome_attributes(well).get("well")
     if listed is None:
         raise ValueError(f"Its well {well.parent.name}/{well.name} is missing. Copy it again.")
-    return [inside(well, image["path"]) for image in listed["images"]]
+    return [_inside(well, image["path"]) for image in listed["images"]]
 
 
 def is_plate(path: Path) -> bool:
     try:
-        return "plate" in ome_attributes(path)
+        return "plate" in _ome_attributes(path)
     except (ValueError, OSError):  # reported when it is read
         return False
 
 
 def copy_plate(source: Path, target: Path) -> None:
     """Writes the plate metadata of `source` to `target`, listing only the images it has so far."""
-    zarr, plate = require("zarr"), ome_attributes(source)["plate"]
+    zarr, plate = require("zarr"), _ome_attributes(source)["plate"]
 
     def group(path: Path, key: str | None = None, content: dict[str, Any] | None = None) -> None:
         made = zarr.open_group(path, mode="a", zarr_format=3)
@@ -268,8 +270,8 @@ def copy_plate(source: Path, target: Path) -> None:
     wells = []
     for listed in plate["wells"]:
         well, folder = (
-            ome_attributes(source / listed["path"])["well"],
-            inside(target, listed["path"]),
+            _ome_attributes(source / listed["path"])["well"],
+            _inside(target, listed["path"]),
         )
         images = [one for one in well["images"] if (folder / one["path"] / "zarr.json").is_file()]
         if images:

@@ -14,7 +14,7 @@ class Channel:
 
     emission_nm: float | None = None
     excitation_nm: float | None = None
-    modality: str | None = None  # one of the values of `optics_words.MODALITIES`
+    modality: str | None = None  # as `optics_words.modality_in` names it
     pinhole_au: float | None = None  # in Airy units of this emission
     pinhole_um: float | None = None  # the physical diameter, not back-projected to the sample
     transmitted: bool | None = None  # False where the file says fluorescence

@@ -1,4 +1,4 @@
-"""What a file says about its pixels: axes, sizes, place on the map, channels and nodata."""
+"""An `Image`, and what its file says of it: axes, sizes, place on the map, channels and nodata."""
 
 import itertools
 import math
@@ -82,8 +82,6 @@ class Georeference:
         )
         return replace(self, transform=transform, gcps=gcps, rpcs=rpcs)
 
-
-# What a file says about its pixels: axes, sizes, place on the map, channels and nodata.
 
 # Time, depth, channel, row, column, channels stored last, unknown; then tifffile's letters for
 # position, angle, wavelength, lifetime, exposure and phase.
@@ -373,8 +371,6 @@ def note_on_axes(axes: str, shape: Sequence[int]) -> tuple[str]:
         f"{AXES_REMEDY}",
     )
 
-
-# `Image`, which every reader returns.
 
 Record: TypeAlias = dict[str, Any]  # JSON values, as `stored.record` makes them
 

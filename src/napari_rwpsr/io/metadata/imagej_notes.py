@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
 
@@ -116,8 +115,7 @@ def _channel(notes: _Notes, place: int | None, total: int) -> Channel:
         emission_nm=emission,
         excitation_nm=words.positive(notes.of_channel("excitation", place, total)),
         modality=words.modality_in(mode),
-        pinhole_au=pinhole
-        or optics_words.at_emission(leica, optics_words.LEICA_REFERENCE_NM, emission),
+        pinhole_au=pinhole or words.at_emission(leica, words.LEICA_REFERENCE_NM, emission),
         transmitted=words.says_transmitted(mode, notes.numbered("contrast", place, total)),
     )
 

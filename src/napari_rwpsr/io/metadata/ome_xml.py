@@ -45,8 +45,8 @@ def acquisition_of(root: Element, image: Element) -> Acquisition:
 def place_of(image: Element) -> dict[str, float]:
     """Returns the stage's position at the first plane, in µm by axis letter."""
     plane, label = _first_plane(image), next(image.iterfind("{*}StageLabel"), _ABSENT)
-    found = {letter: micrometres(label, letter, None) for letter in "ZYX"}
-    found |= {c: at for c in "ZYX" if (at := micrometres(plane, f"Position{c}", None)) is not None}
+    found = {letter: _micrometres(label, letter, None) for letter in "ZYX"}
+    found |= {c: at for c in "ZYX" if (at := _micrometres(plane, f"Position{c}", None)) is not None}
     return {letter: at for letter, at in found.items() if at is not None}
 
 
@@ -55,7 +55,7 @@ def _first_plane(image: Element) -> Element:
     return min(planes, key=lambda plane: [_index(plane, letter) for letter in "TZC"])
 
 
-def micrometres(element: Element, name: str, default_unit: str | None) -> float | None:
+def _micrometres(element: Element, name: str, default_unit: str | None) -> float | None:
     """Returns a length attribute in µm, or None if it is absent or its unit is no length."""
     value, unit = words.number(element.get(name)), element.get(f"{name}Unit", default_unit)
     try:
@@ -87,7 +87,7 @@ def _objective(root: Element, image: Element, settings: Element) -> Element:
 
 def _channel(element: Element, index: int, planes: list[Element]) -> Channel:
     def nanometres(name: str) -> float | None:
-        found = words.positive(micrometres(element, name, "nm"), 1000)
+        found = words.positive(_micrometres(element, name, "nm"), 1000)
         return found and round(found, 6)
 
     kinds = [element.get(key) for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")]
@@ -97,7 +97,7 @@ def _channel(element: Element, index: int, planes: list[Element]) -> Channel:
         emission_nm=nanometres("EmissionWavelength"),
         excitation_nm=nanometres("ExcitationWavelength"),
         modality=words.modality_in(kinds[0]),
-        pinhole_um=words.positive(micrometres(element, "PinholeSize", "um")),
+        pinhole_um=words.positive(_micrometres(element, "PinholeSize", "um")),
         transmitted=words.says_transmitted(*kinds),
         exposure_s=_seconds(own, "ExposureTime"),
         colour=None if rgba is None else colour_of(*(int(rgba) % 2**32).to_bytes(4)[:3]),

@@ -1,4 +1,4 @@
-"""Parses numbers, immersion media and kinds of microscope from the many spellings in files."""
+"""Numbers, immersion media, kinds of microscope and pinholes, from the many ways files put them."""
 
 import math
 import re
@@ -12,7 +12,7 @@ _MEDIA = {
     "air": r"\bair\b|\bdry\b",
 }
 # The first pattern that matches wins, so the special kinds of confocal come before the plain one.
-MODALITIES = {
+_MODALITIES = {
     r"sted": "STED",
     r"structuredillum|^i?sim$|apotome|sora|livesr": "structured illumination",
     r"palm|storm|singlemolecule": "localisation",
@@ -68,7 +68,7 @@ def immersion_in(*texts: object) -> str | None:
 
 def modality_in(*texts: object) -> str | None:
     words = [_squeezed(text) for text in texts]
-    matches = (kind for key, kind in MODALITIES.items() if any(re.search(key, w) for w in words))
+    matches = (kind for key, kind in _MODALITIES.items() if any(re.search(key, w) for w in words))
     return next(matches, None)
 
 
@@ -102,7 +102,7 @@ def _squeezed(text: object) -> str:
 # the University of Queensland's calculator (UQ-RCC/ipp, src/utils/pcSettings.json). Nikon gives a
 # hexagon's diagonal, and the circle of the same area is 0.91 as wide. Only the A1 and the LSM 710
 # were checked on real files. An LSM's stand is not known: a rear port has 1.6, an Examiner 2.37.
-SCAN_HEADS = {
+_SCAN_HEADS = {
     "Nikon A1": 1 / 0.91,
     "Olympus FV1000": 3.82,
     "Zeiss LSM 510": 3.33,
@@ -129,7 +129,7 @@ def airy_units(
 
 def behind(scan_head: str | None, objective_magnification: float | None) -> float | None:
     """Returns the magnification from the sample to a point scanner's pinhole, or None."""
-    return SCAN_HEADS.get(scan_head or "", 0) * (objective_magnification or 0) or None
+    return _SCAN_HEADS.get(scan_head or "", 0) * (objective_magnification or 0) or None
 
 
 def at_emission(size_au: float | None, of_nm: float, emission_nm: float | None) -> float | None:

@@ -1,4 +1,4 @@
-"""Writing an array block by block, here or on a cluster's workers."""
+"""Encodes an array in a file's type and writes it block by block, here or on a cluster."""
 
 import math
 import sys
@@ -130,8 +130,6 @@ class Encoding:
             )
         return notices
 
-
-# Writing an array block by block, here or on a cluster's workers.
 
 Window = tuple[slice, ...]
 Sink = Callable[[Window, np.ndarray], object]

@@ -61,7 +61,7 @@ def _odd_texts(name: str, known: dict[int, str]) -> Iterator[tuple[int, str]]:
             yield at, f"{name} is {text}, where most have {commonest}"
 
 
-# Writing the HTML report. Jinja2 escapes every value, and the page may load and run nothing.
+# The page, and the entries that it is made from and read back as.
 
 _SHOWN = ("ran", "warnings", "verdict", "notes", "methods", "fingerprint")  # of a record
 _MOST_PICTURED = 20  # files that are no outliers; each channel adds about half a megabyte

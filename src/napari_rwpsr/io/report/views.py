@@ -37,7 +37,7 @@ class Picture:
     bar_label: str = ""
 
 
-def picture_of(
+def _picture_of(
     plane: np.ndarray,
     caption: str,
     sizes: tuple[float, float],
@@ -101,7 +101,7 @@ def _tick_label(value: float, position: object = None) -> str:
     return f"{leading}10{str(exponent).translate(_SUPERSCRIPTS)}"
 
 
-def curve_picture(fit: Fit) -> Picture:
+def _curve_picture(fit: Fit) -> Picture:
     from matplotlib.figure import Figure
 
     plot = Figure(figsize=(3.2, 3.2), dpi=110, layout="constrained")
@@ -124,7 +124,7 @@ def _uri(png: BytesIO) -> str:
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
-# The pictures and figures of each channel of a result.
+# What is shown of each channel.
 
 _PIXELS = {2: 2**17, 3: 2**19}  # output pixels in the pictured part, by number of dimensions
 _OVERVIEW_SIDE, _OVERVIEW_PIXELS = 512, 2**26  # a larger image is not read for an overview
@@ -190,7 +190,7 @@ def _view(
         at: list[Any] = [int((place + 0.5) * z) for place, z in zip(spot, zoom, strict=True)]
         at[rows] = at[-1] = slice(None)
         steps = _pair(sizes / zoom, rows)
-        return picture_of(image[tuple(at)], caption, steps, unit, limits, is_dark and not limits)
+        return _picture_of(image[tuple(at)], caption, steps, unit, limits, is_dark and not limits)
 
     reach = 3 * float(np.sqrt(np.mean(np.nan_to_num(residual).astype(float) ** 2)))
     rows = [
@@ -207,14 +207,14 @@ def _view(
             *([] if std is None else [cut(std, "Uncertainty, xz", 0)]),
             cut(residual, "Residual, xz", 0, (-reach, reach)),
         ]
-    last = [curve_picture(run.fits[index]), *_psf_pictures(run, index, sizes / factors, unit)]
+    last = [_curve_picture(run.fits[index]), *_psf_pictures(run, index, sizes / factors, unit)]
     is_part = before.shape[-2:] != shape[-2:]
     if is_part and fine is not None and math.prod(shape) <= _OVERVIEW_PIXELS:
         step = math.ceil(max(fine.shape[-2:]) / _OVERVIEW_SIDE)
         whole = with_nan(fine[(*index, ..., slice(None, None, step), slice(None, None, step))])
         whole, title = (np.fmax.reduce(whole), "projected along z") if ndim == 3 else (whole, "xy")
         steps = _pair(sizes / factors * step)
-        last.append(picture_of(whole, f"The whole result, {title}", steps, unit, root=is_dark))
+        last.append(_picture_of(whole, f"The whole result, {title}", steps, unit, root=is_dark))
     dim, bright = np.nanquantile(solved, [0.5, 0.99])
     typical = (
         math.nan if std is None else float(np.nanmedian(std[where]))
@@ -258,8 +258,10 @@ def _psf_pictures(run: Rerun, index: Index, sizes: np.ndarray, unit: str) -> lis
     sides = zip(kernel.shape, reaches, strict=True)
     kernel = kernel[tuple(slice(n // 2 - reach, n // 2 + reach + 1) for n, reach in sides)]
     if kernel.ndim == 2:
-        return [picture_of(kernel, "PSF", _pair(sizes), unit, (0, 1), True)]
+        return [_picture_of(kernel, "PSF", _pair(sizes), unit, (0, 1), True)]
     return [
-        picture_of(kernel[len(kernel) // 2], "PSF, xy", _pair(sizes), unit, (0, 1), True),
-        picture_of(kernel[:, kernel.shape[1] // 2], "PSF, xz", _pair(sizes, 0), unit, (0, 1), True),
+        _picture_of(kernel[len(kernel) // 2], "PSF, xy", _pair(sizes), unit, (0, 1), True),
+        _picture_of(
+            kernel[:, kernel.shape[1] // 2], "PSF, xz", _pair(sizes, 0), unit, (0, 1), True
+        ),
     ]

@@ -21,7 +21,7 @@ from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.io.support.text import metadata_bytes
 
 VERSION = 4  # each adds keys and kinds to the last, and 4 has another fluorescence μ
-VERSION_KEY = "rwpsr_recipe"
+_VERSION_KEY = "rwpsr_recipe"
 SPATIAL = {"planes": (-2, -1), "volume": (-3, -2, -1)}
 STORED = USER_SETTINGS
 # Settings that each image supplies, and those in which a recipe may override the image.
@@ -71,7 +71,7 @@ def overrides_of(recipe: Settings) -> list[str]:
 def settings_for(calibration: Calibration, recipe: Settings) -> Settings:
     """Returns the recipe, completed with an image's axes, channels, pixel size and nodata."""
     letters = "YX"
-    if spatial_name(recipe) == "volume":
+    if _spatial_name(recipe) == "volume":
         depth = next((letter for letter in "ZQ" if letter in calibration.axes), None)
         if depth is None:
             raise ValueError(
@@ -112,7 +112,7 @@ def zero_of(calibration: Calibration) -> float | tuple[float, ...] | None:
     return zeros if len(set(zeros)) > 1 else zeros[0]
 
 
-def spatial_name(recipe: Settings) -> str:
+def _spatial_name(recipe: Settings) -> str:
     for name, axes in SPATIAL.items():
         if len(axes) == len(recipe.axes):
             return name
@@ -126,8 +126,8 @@ def to_dict(recipe: Settings) -> dict[str, Any]:
         del stored["unit"]
     used = {name: value for name, value in stored.items() if value is not None}
     return {
-        VERSION_KEY: VERSION,
-        "spatial": spatial_name(recipe),
+        _VERSION_KEY: VERSION,
+        "spatial": _spatial_name(recipe),
         **used,
         TIME_KEY: recipe.joins_frames,
     }
@@ -135,11 +135,11 @@ def to_dict(recipe: Settings) -> dict[str, Any]:
 
 def from_dict(stored: object) -> Settings:
     """Returns the recipe that `to_dict` stored. Raises ValueError if `stored` is not valid."""
-    if not isinstance(stored, dict) or VERSION_KEY not in stored:
-        raise ValueError(f'It is not a recipe: it lacks the entry "{VERSION_KEY}": {VERSION}.')
-    values.check_version("recipe", stored[VERSION_KEY], VERSION)
-    values.check_keys("a recipe", stored, (VERSION_KEY, "spatial", *STORED, TIME_KEY))
-    stored = upgraded_recipe(stored) if stored[VERSION_KEY] < 4 else stored
+    if not isinstance(stored, dict) or _VERSION_KEY not in stored:
+        raise ValueError(f'It is not a recipe: it lacks the entry "{_VERSION_KEY}": {VERSION}.')
+    values.check_version("recipe", stored[_VERSION_KEY], VERSION)
+    values.check_keys("a recipe", stored, (_VERSION_KEY, "spatial", *STORED, TIME_KEY))
+    stored = upgraded_recipe(stored) if stored[_VERSION_KEY] < 4 else stored
     spatial = checks.choice("spatial", stored.get("spatial", "planes"), list(SPATIAL))
     given = {
         name: values.decode(name, stored[name]) for name in (*STORED, TIME_KEY) if name in stored

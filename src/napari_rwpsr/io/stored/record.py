@@ -1,4 +1,6 @@
-"""The record of how a result was made, as JSON values, in a layer's metadata and every output.
+"""The record of how a result was made, and how an output embeds it and its calibration.
+
+A record is JSON values, and a layer's metadata hold it too. Among its entries are:
 
 recipe     the settings that repeat the run, with any estimated PSF
 applied    what the image supplied: its axes, channels, pixel size and nodata

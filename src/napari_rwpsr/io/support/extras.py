@@ -35,11 +35,11 @@ def require(module: str) -> ModuleType:
         extra, purpose = _EXTRA_OF[module]
         raise MissingExtraError(
             f"{purpose} {module}, from the extra '{extra}'. Install it with: "
-            f"{pip_command(requirements_of(extra) or [module])}"
+            f"{pip_command(_requirements_of(extra) or [module])}"
         ) from error
 
 
-def requirements_of(extra: str) -> list[str]:
+def _requirements_of(extra: str) -> list[str]:
     """Returns an extra's requirements, which pip can install wherever this package came from."""
     marker = re.compile(rf"""extra\s*==\s*['"]{extra}['"]""")
     lines = filter(marker.search, metadata.requires("napari-rwpsr") or ())

@@ -6,10 +6,10 @@ from pathlib import Path
 from napari_rwpsr.core.support.limits import describe_bytes
 
 # Bytes. A product's description has some tens of thousands, and a large plate's many millions.
-PRODUCT_LIMIT, METADATA_LIMIT = 4 * 10**6, 256 * 10**6
+PRODUCT_LIMIT, _METADATA_LIMIT = 4 * 10**6, 256 * 10**6
 
 
-def metadata_bytes(path: Path, limit: int = METADATA_LIMIT) -> bytes:
+def metadata_bytes(path: Path, limit: int = _METADATA_LIMIT) -> bytes:
     """Returns the file's content. Raises ValueError, without reading it, if it is over `limit`."""
     if (size := path.stat().st_size) > limit:
         raise ValueError(

@@ -18,7 +18,6 @@ import numpy as np
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image, note_on_axes
@@ -26,7 +25,7 @@ from napari_rwpsr.io.metadata.unit_names import SECONDS, our_unit
 from napari_rwpsr.io.support.lazy import Pixels, RawArray, as_dask, check_claim, chunks_for
 from napari_rwpsr.io.support.text import decoded
 
-# Parses the text header of an ICS file, with the keys that libics writes.
+# The text header, with the keys that libics writes.
 
 _MOST_BYTES = 2**22  # read in search of the header's end
 _WIDEST_PINHOLE_UM = 15  # a radius; as many nanometres would pass no light
@@ -36,7 +35,7 @@ _RESTORED = re.compile(r"\b([cqg]mle|ictm|qtm)\b", re.IGNORECASE)  # Huygens's a
 
 
 @dataclass(frozen=True)
-class Header:
+class _Header:
     lines: tuple[tuple[str, ...], ...]
     end: int | None  # where the pixels begin, if they follow it
 
@@ -63,7 +62,7 @@ class Header:
         return list(map(int, texts))
 
 
-def is_header(path: Path) -> bool:
+def _is_header(path: Path) -> bool:
     """Returns whether the file begins as an ICS header. Calendars also end in .ics."""
     if not path.is_file():
         return False
@@ -72,14 +71,14 @@ def is_header(path: Path) -> bool:
     return any(_VERSION.match(line.strip()) for line in start.splitlines()[:3])
 
 
-def read_header(path: Path) -> Header:
+def _read_header(path: Path) -> _Header:
     with path.open("rb") as file:
         content = file.read(_MOST_BYTES)
     end = _END.search(content)
     text = decoded(content[: end.start()] if end else content)
     separator = found[1] if (found := _VERSION.search(text)) else "\t"
     lines = (_fields(line, separator) for line in text.splitlines())
-    return Header(tuple(filter(None, lines)), end.end() if end else None)
+    return _Header(tuple(filter(None, lines)), end.end() if end else None)
 
 
 def _fields(line: str, separator: str) -> tuple[str, ...]:
@@ -89,7 +88,7 @@ def _fields(line: str, separator: str) -> tuple[str, ...]:
     return tuple(field or "undefined" for field in fields if field or has_units)
 
 
-def acquisition_of(header: Header, count: int) -> Acquisition:
+def _acquisition_of(header: _Header, count: int) -> Acquisition:
     """Returns the optics of `count` channels. Values that Huygens marks `default` are unknown."""
 
     def figure(name: str, channel: int = 0) -> float | None:
@@ -111,7 +110,7 @@ def acquisition_of(header: Header, count: int) -> Acquisition:
             emission_nm=emission,
             excitation_nm=figure("lambdaex", index),
             modality=modality,
-            pinhole_au=optics_words.airy_units(radius_um and 2 * radius_um, 1, emission, na),
+            pinhole_au=words.airy_units(radius_um and 2 * radius_um, 1, emission, na),
             transmitted=words.says_transmitted(kind),
         )
         channels.append(channel)
@@ -131,7 +130,7 @@ def _of_channel(values: tuple[str, ...], channel: int, count: int) -> str:
     return values[channel] if len(values) == count else ""
 
 
-# Reads the Image Cytometry Standard (ICS) 1 and 2, which Huygens and DIPimage write.
+# The pixels and their calibration.
 
 _LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
 _LETTERS |= dict.fromkeys(("c", "ch", "channel", "channels", "p", "probe"), "C")
@@ -187,9 +186,9 @@ class _Stream(gzip.GzipFile):
 def read(source: Source) -> Image:
     source.check_series()
     path = _header_of(source.path)
-    if not is_header(path):
+    if not _is_header(path):
         raise ValueError(f"Its header, {path.name}, is missing. Copy both files.")
-    header = read_header(path)
+    header = _read_header(path)
     names, sizes = header.values("layout", "order"), header.integers("layout", "sizes")
     if len(names) != len(sizes) or not names or names[0].lower() != "bits":
         raise ValueError(
@@ -217,7 +216,7 @@ def read(source: Source) -> Image:
         data,
         axes,
         {c: ratio * scales[at] for (c, at), ratio in ratios.items() if scales},
-        acquisition_of(header, count),
+        _acquisition_of(header, count),
         origins={c: ratio * origins[at] for (c, at), ratio in ratios.items() if origins and ratio},
     )
     own = image.calibration
@@ -244,7 +243,7 @@ def _header_of(path: Path) -> Path:
     return _beside(path, ".ics") if path.suffix.lower() == ".ids" else path
 
 
-def _pixel_file(path: Path, header: Header) -> tuple[Path, int]:
+def _pixel_file(path: Path, header: _Header) -> tuple[Path, int]:
     """Returns the file that holds the pixels, and their offset in bytes."""
     if named := header.values("source", "file"):  # perhaps as a path on the computer that wrote it
         holder = path.with_name(PureWindowsPath(named[0]).name)
@@ -260,7 +259,7 @@ def _pixel_file(path: Path, header: Header) -> tuple[Path, int]:
     return holder, offset
 
 
-def _dtype(header: Header, bits: int) -> np.dtype:
+def _dtype(header: _Header, bits: int) -> np.dtype:
     kind = header.word("representation", "format") or "integer"
     if kind == "complex":
         raise ValueError("It holds complex numbers. Take their magnitude first.")
@@ -279,7 +278,7 @@ def _dtype(header: Header, bits: int) -> np.dtype:
 
 
 def _pixels(
-    path: Path, offset: int, header: Header, axes: str, shape: list[int], dtype: np.dtype
+    path: Path, offset: int, header: _Header, axes: str, shape: list[int], dtype: np.dtype
 ) -> Pixels:
     check_claim(shape, dtype, path.stat().st_size)
     compression = header.word("representation", "compression") or "uncompressed"
@@ -301,7 +300,7 @@ def _pixels(
     return frames.lazily(chunks)
 
 
-def _numbers(header: Header, key: str, count: int) -> list[float]:
+def _numbers(header: _Header, key: str, count: int) -> list[float]:
     """Returns a parameter's numbers, one for the values and then one per axis, or [] if absent."""
     texts = header.values("parameter", key)
     if texts and (len(texts) != count or not all(map(_FIGURE.fullmatch, texts))):
@@ -320,7 +319,7 @@ def _in_our_units(letter: str, unit: str) -> float:
 
 
 def _recognises(source: Source) -> bool:
-    return source.has_suffix(".ids") or is_header(source.path)
+    return source.has_suffix(".ids") or _is_header(source.path)
 
 
 # A folder's search finds the header only, so that a pair is one input.

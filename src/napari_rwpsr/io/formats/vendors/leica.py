@@ -12,7 +12,6 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image
@@ -79,15 +78,13 @@ def _read_image(source: Source, number: int, tile: int, found: Any) -> Image:
         if axis in ("T", "Z", "Y", "X") and len(places) > 1
     }
     settings = _settings(element)
-    reference = words.positive(settings.get(_PINHOLE_REFERENCE)) or optics_words.LEICA_REFERENCE_NM
+    reference = words.positive(settings.get(_PINHOLE_REFERENCE)) or words.LEICA_REFERENCE_NM
     acquisition, names = _acquisition(element, settings, found.path)
     for sweep in (sweep for sweep in _SWEEPS if sweep in frames.axes):
         data, axes = common.into_channels(data, axes, _SWEEPS[sweep])
         acquisition, names = _spectral_channels(acquisition, names, sweep, found, settings)
     channels = (
-        replace(
-            one, pinhole_au=optics_words.at_emission(one.pinhole_au, reference, one.emission_nm)
-        )
+        replace(one, pinhole_au=words.at_emission(one.pinhole_au, reference, one.emission_nm))
         for one in acquisition.channels
     )
     acquisition = replace(acquisition, channels=tuple(channels))

@@ -20,7 +20,7 @@ from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.unit_names import our_unit
 
-Plane = Mapping[str, Any]  # by MetaSeries's keys
+_Plane = Mapping[str, Any]  # by MetaSeries's keys
 _DISK = re.compile(r"IN\b.*?(\d+) ?um pinhole")
 _MAGNIFICATION = re.compile(r"(\d+(?:\.\d+)?) ?x", re.IGNORECASE)
 _TIME, _FOCUS = "acquisition-time-local", "z-position"
@@ -37,7 +37,7 @@ class Description:
 
 def describe(tif: Any) -> Description | None:
     """Returns the description, or None for another program's TIFF or unreadable XML."""
-    planes: list[Plane] = []
+    planes: list[_Plane] = []
     if tif.is_stk:
         planes = _stk_planes(tif.stk_metadata)
     elif tif.is_metaseries:
@@ -49,7 +49,7 @@ def describe(tif: Any) -> Description | None:
     return _described(planes) if planes else None
 
 
-def _stk_planes(tags: Mapping[str, Any]) -> list[Plane]:
+def _stk_planes(tags: Mapping[str, Any]) -> list[_Plane]:
     """Returns an STK's tags as one mapping per plane, under MetaSeries's keys."""
     shared = {one["name"]: one["value"] for one in tags.get("PlaneProperty", ())} | {
         "spatial-calibration-state": bool(tags.get("SpatialCalibration")),
@@ -70,7 +70,7 @@ def _stk_planes(tags: Mapping[str, Any]) -> list[Plane]:
     ]
 
 
-def _described(planes: Sequence[Plane]) -> Description:
+def _described(planes: Sequence[_Plane]) -> Description:
     first, channels = planes[0], [(_channel(plane), _name(plane)) for plane in planes]
     depths = [words.number(plane.get(_FOCUS, plane.get("z-offset"))) or 0 for plane in planes]
     moments = [plane[_TIME] for plane in planes if isinstance(plane.get(_TIME), datetime)]
@@ -114,11 +114,11 @@ def _is_ramp(depths: Sequence[float]) -> bool:
     return abs(step) > 0 and bool(np.allclose(np.diff(depths), step, rtol=0.25, atol=0))
 
 
-def _name(plane: Plane) -> str:
+def _name(plane: _Plane) -> str:
     return str(plane.get("_IllumSetting_") or "")
 
 
-def _channel(plane: Plane) -> Channel:
+def _channel(plane: _Plane) -> Channel:
     disk = _DISK.match(str(plane.get("IXConfocal Module Disk")))
     exposure, _, unit = str(plane.get("Exposure Time")).partition(" ")
     return Channel(

@@ -11,7 +11,6 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
 from napari_rwpsr.io.metadata.calibration import Image
@@ -123,13 +122,13 @@ def _channel(found: Any, section: str, text: str) -> Channel:
         zoom = zoom or words.positive(microscope.zoomMagnification)
         enlarged = (objective or 0) * (zoom or 1) * (_figure(_DISK_ZOOM, section) or 1)
     elif modality == "confocal" and _A1.search(text):  # a scanner's zoom only narrows its sweep
-        enlarged = optics_words.behind("Nikon A1", (objective or 0) * (zoom or 1))
+        enlarged = words.behind("Nikon A1", (objective or 0) * (zoom or 1))
     na = words.positive(microscope.objectiveNumericalAperture)
     return Channel(
         emission_nm=emission,
         excitation_nm=laser or words.positive(own.excitationLambdaNm),
         modality=modality,
-        pinhole_au=optics_words.airy_units(diameter, enlarged, emission, na),
+        pinhole_au=words.airy_units(diameter, enlarged, emission, na),
         pinhole_um=diameter,
         # Every camera is flagged as fluorescence unless the user says otherwise.
         transmitted=words.says_transmitted(*microscope.modalityFlags) or None,

@@ -10,7 +10,6 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, names_transmission_detector
 from napari_rwpsr.io.metadata.calibration import Image
@@ -21,7 +20,7 @@ _PLACE = re.compile(r"([A-Z])(\d+)")  # as in s_C001Z002.tif
 _LETTERS = {"C": "C", "Z": "Z", "T": "T", "L": "E"}
 _PER_UNIT = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "ms": 1e-3, "s": 1.0}
 _UNSET = 9999  # stands for an unknown NA
-Sections = Mapping[str, Mapping[str, Any]]
+_Sections = Mapping[str, Mapping[str, Any]]
 
 
 class _Frames(common.Frames):
@@ -78,7 +77,7 @@ def _planes(files: list[str]) -> tuple[dict[str, list[int]], np.ndarray]:
     return places, names.reshape([len(numbers) for numbers in places.values()])
 
 
-def _steps(main: Sections) -> dict[str, float | None]:
+def _steps(main: _Sections) -> dict[str, float | None]:
     """Returns the step along each axis, in µm or seconds by letter."""
     reference, steps = main.get("Reference Image Parameter", {}), {}
     for letter, side in (("Y", "Height"), ("X", "Width")):
@@ -104,7 +103,7 @@ def _acquisition(
     na = None if na == _UNSET else na
     magnification = words.positive(lens.get("Magnification"))
     diameter = words.positive(lens.get("PinholeDiameter"), 1e-3)
-    enlarged = optics_words.behind("Olympus FV1000" if "FV1000" in system else None, magnification)
+    enlarged = words.behind("Olympus FV1000" if "FV1000" in system else None, magnification)
     channels = []
     for section in sections:
         emission = words.positive(section.get("EmissionWavelength"))
@@ -112,7 +111,7 @@ def _acquisition(
             emission_nm=emission,
             excitation_nm=words.positive(section.get("ExcitationWavelength")),
             modality="confocal",
-            pinhole_au=optics_words.airy_units(diameter, enlarged, emission, na),
+            pinhole_au=words.airy_units(diameter, enlarged, emission, na),
             pinhole_um=diameter,
             transmitted=names_transmission_detector(str(section.get("CH Name"))) or None,
         )

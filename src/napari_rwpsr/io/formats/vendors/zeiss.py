@@ -19,7 +19,6 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, names_transmission_detector
 from napari_rwpsr.io.metadata.calibration import Image
@@ -188,7 +187,7 @@ def read(source: Source) -> Image:
         root = ElementTree.fromstring(file.metadata() or "<ImageDocument/>")
     raw = _raw_airyscan(root, tiles)
     if raw:
-        previews = airyscan_previews(root, raw)
+        previews = _airyscan_previews(root, raw)
         tiles = _sum_elements([t for t in tiles if t.plane.get("C") not in previews], raw)
     numbers = sorted({tile.scene for tile in tiles})
     source.check_series(len(numbers))
@@ -196,7 +195,7 @@ def read(source: Source) -> Image:
     axes = "".join(_LETTERS.get(axis, "Q") for axis in scene.places) + "YXS"
     full_scale = np.iinfo(tiles[0].dtype).max if tiles[0].dtype.kind == "u" else None
     present = scene.places.get("C", [0])
-    acquisition, names = describe(root, present, full_scale)
+    acquisition, names = _describe(root, present, full_scale)
     channels = (
         replace(own, pinhole_au=_AIRYSCAN_AU, window=None) if number in raw else own
         for number, own in zip(present, acquisition.channels, strict=False)
@@ -205,10 +204,10 @@ def read(source: Source) -> Image:
     image = common.assembled(
         scene.lazily(chunks_for(scene.shape, axes, tiles[0].shape[:2])),
         axes,
-        steps(root),
+        _steps(root),
         replace(acquisition, channels=tuple(channels)),
         names,
-        position(root, numbers[source.series]),
+        _position(root, numbers[source.series]),
         grey=[index for index, number in enumerate(present) if number not in in_colour],
     )
     if raw:
@@ -219,7 +218,7 @@ def read(source: Source) -> Image:
         nodata = None if scene.dtype.kind == "f" else 0
         image = replace(image, calibration=replace(image.calibration, nodata=nodata))
         image = image.noting("Some of its planes or tiles were not recorded, and are missing.")
-    return image.among(dict(enumerate(scene_element(root, n).get("Name") for n in numbers)))
+    return image.among(dict(enumerate(_scene_element(root, n).get("Name") for n in numbers)))
 
 
 READER = Reader((".czi",), common.by_suffix(".czi", signature=b"ZISRAWFI"), read)
@@ -246,7 +245,7 @@ def _with_id(candidates: list[Element], wanted: str | None) -> Element:
     return matches[0] if len(matches) == 1 else _ABSENT
 
 
-def steps(root: Element) -> dict[str, float | None]:
+def _steps(root: Element) -> dict[str, float | None]:
     """Returns the step along each axis, in µm or seconds by letter."""
     metres = "Metadata/Scaling/Items/Distance[@Id='{}']/Value"
     found = {c: words.positive(root.findtext(metres.format(c)), 1e6) for c in "ZYX"}
@@ -254,19 +253,19 @@ def steps(root: Element) -> dict[str, float | None]:
     return found | {"T": words.positive(interval)}
 
 
-def scene_element(root: Element, number: int) -> Element:
+def _scene_element(root: Element, number: int) -> Element:
     return _first(root, f"{_IMAGE}Dimensions/S/Scenes/Scene[@Index='{max(number, 0)}']")
 
 
-def position(root: Element, number: int) -> dict[str, float | None]:
+def _position(root: Element, number: int) -> dict[str, float | None]:
     """Returns the stage position of a scene, in µm by axis letter."""
-    own = scene_element(root, number)
+    own = _scene_element(root, number)
     centre = dict(zip("XY", own.findtext("CenterPosition", "").split(","), strict=False))
     stage = _first(own, "Positions/Position").attrib or centre
     return {letter: words.number(stage.get(letter)) for letter in "ZYX"}
 
 
-def describe(
+def _describe(
     root: Element, numbers: Sequence[int], full_scale: float | None
 ) -> tuple[Acquisition, list[str]]:
     """Returns the acquisition and the names of the channels with these numbers.
@@ -326,7 +325,7 @@ def raw_airyscan(root: Element) -> dict[int, bool]:
     }
 
 
-def airyscan_previews(root: Element, raw: Sequence[int]) -> set[int]:
+def _airyscan_previews(root: Element, raw: Sequence[int]) -> set[int]:
     """Returns the numbers of ZEN's live previews of the `raw` channels, whose names end in #."""
     names = [shown.get("Name") for shown in root.iterfind(_SHOWN)]
     marked = {f"{name}#" for number, name in enumerate(names) if number in raw}
@@ -370,7 +369,7 @@ def _channel(own: Element, display: Element, full_scale: float | None) -> Channe
     emission, excitation = _wavelengths(own, modality != "widefield")
     pinhole = words.positive(own.findtext("PinholeSizeAiry"))
     if stated and stated != emission:
-        pinhole = optics_words.at_emission(pinhole, stated, emission)
+        pinhole = words.at_emission(pinhole, stated, emission)
     return Channel(
         emission_nm=emission,
         excitation_nm=excitation,

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.io.metadata import optics_words
 from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import (
     Acquisition,
@@ -39,12 +38,12 @@ def describe(metadata: Record) -> tuple[Acquisition, tuple[str, ...]]:
         emission = emission or words.emission_within(*ends)
         lasers = [laser.get("Wavelength") for laser in track.get("IlluminationChannels", ())]
         diameter = words.positive(detector.get("PinholeDiameter"))
-        enlarged = optics_words.behind(_scan_head(track), magnification)
+        enlarged = words.behind(_scan_head(track), magnification)
         channel = Channel(
             emission_nm=emission,
             excitation_nm=words.laser_for(emission, lasers),
             modality="confocal",
-            pinhole_au=optics_words.airy_units(diameter, enlarged, emission, na),
+            pinhole_au=words.airy_units(diameter, enlarged, emission, na),
             pinhole_um=diameter,
             transmitted=names_transmission_detector(detector.get("ChannelName", "")) or None,
             colour=colour_of(*colours[index][:3]) if index in colours else None,
