@@ -55,13 +55,10 @@ def _from_file(
         if path is not None:
             image = read_image(path, series=scene, lazy=True)
             own = image.calibration
-            if numbers or not image.scenes or _scenes_share_optics(path):
+            # A plate's fields share their optics, unlike a project's images.
+            is_zarr = str(path).rstrip("/\\").lower().endswith(".zarr")
+            if numbers or not image.scenes or is_zarr:
                 yield own.acquisition, own.channel_names, own.channel_count(image.data.shape)
-
-
-def _scenes_share_optics(path: str | PathLike[str]) -> bool:
-    """Returns True for a Zarr store: a plate's fields share optics, unlike a project's images."""
-    return str(path).rstrip("/\\").lower().endswith(".zarr")
 
 
 def _from_model(metadata: Mapping[str, object], scene: int) -> Iterator[_Described]:

@@ -72,12 +72,12 @@ def read_image(
     return _finished(image, path, axes, ignore_nodata, lazy)
 
 
-def read_stack(paths: Sequence[str | PathLike[str]], *, lazy: bool | None = None) -> Image:
+def read_stack(paths: Sequence[str | PathLike[str]]) -> Image:
     """Reads files of one plane each as one image, just as `read_image` reads a folder of them."""
     folder = Path(paths[0]).absolute().parent
     with _errors_naming(folder):
         image = _stacked([Path(path).absolute() for path in paths])
-    return _finished(image, folder, None, False, lazy)
+    return _finished(image, folder, None, False, None)
 
 
 def _finished(

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -86,11 +85,8 @@ def stacked(dates: Mapping[Path, Image], choices: Choices) -> Image:
     data = np.stack([_placed(*date, grid, wanted, own) for date in dates.items()])
     planes = [replace(own.channel(at), alpha=False) for at in range(len(wanted))]
     one = planes[0] if own.channel_axis is None else Calibration.joined(planes)
-    blank = {"scale": 1.0, "units": None, "origin": 0.0}
-    placed: Any = {name: (value, *getattr(one, name)) for name, value in blank.items()}
-    calibration = replace(one, axes=f"T{one.axes}", **placed)
     data = data[:, 0] if own.channel_axis is None else data
-    return Image(data, calibration, notes=first.notes, files=files)
+    return Image(data, one.with_axes(f"T{one.axes}"), notes=first.notes, files=files)
 
 
 def _bands_of(path: Path, image: Image) -> list[str]:

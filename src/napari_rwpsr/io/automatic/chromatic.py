@@ -60,10 +60,8 @@ def for_channels(settings: Settings, image: Image) -> tuple[Settings, list[str]]
     first, sizes = shifts[0], settings.grid.pixel_size_um
     zoom = np.divide(sizes[-2:], first.pixel_um[-2:]) if sizes and first.pixel_um else 1
     field = zoom * np.take(image.data.shape, settings.axes[-2:])
-    differs = first.field and not np.allclose(field, first.field, 0.01)
-    return replace(settings, alignment=each if each[1:] else each[0]), [_OTHER_FIELD] * bool(
-        differs
-    )
+    doubts = [_OTHER_FIELD] if first.field and not np.allclose(field, first.field, 0.01) else []
+    return replace(settings, alignment=each if each[1:] else each[0]), doubts
 
 
 def _matched(shifts: Any, own: Calibration, dyes: list[int]) -> dict[int, int]:

@@ -152,11 +152,6 @@ def _step_um(calibration: Calibration, letter: str) -> float | None:
     return known[0][0] * micrometres_per(known[1]) if known else None
 
 
-def _for_deconvolved(count: int, summary: str, volume: bool | None) -> _Draft:
-    """Returns a draft with the narrow default PSF. The nominal or an estimated PSF would ring."""
-    return _Draft([DEFAULT_PSF] * count, summary, bool(volume))
-
-
 def _for_satellite(calibration: Calibration, count: int) -> _Draft:
     sensor, step = calibration.acquisition.sensor or "", _step_um(calibration, "X")
     bands = [calibration.acquisition.of_channel(index).band for index in range(count)]
@@ -185,8 +180,10 @@ def _for_microscope(
         )
     found = [_checked_against_pixels(one, calibration, bool(given)) for one in found]
     known = [one.psf for one in found if one.psf is not None]
-    if acquisition.deconvolved and not given:
-        return _for_deconvolved(count, _deconvolved_line(known), volume)
+    if acquisition.deconvolved and not given:  # the nominal or an estimated PSF would ring
+        start = f"{_optics(known)}, but already" if known else "Already"
+        summary = f"{start} deconvolved, so a narrow PSF only"
+        return _Draft([DEFAULT_PSF] * count, summary, bool(volume))
     if volume is None:
         reason = _why_planes(shape, calibration, known)
         draft.volume = "Z" in calibration.axes and not reason
@@ -197,9 +194,10 @@ def _for_microscope(
         found = [_checked_for_volume(one, calibration) for one in found]
     psfs = [one.psf for one in found]
     draft.remarks += [remark for one in found for remark in one.remarks]
-    if any(psfs):
+    if used := [psf for psf in psfs if psf is not None]:
         source = "as given" if given.keys() >= {"na", "wavelength_nm"} else "partly as given"
-        draft.summary = _microscope_line(psfs, source if given else "from the file")
+        others = _others(len(psfs) - len(used), "channel")
+        draft.summary = f"{_optics(used)}, {source if given else 'from the file'}{others}"
     draft.blurs = [_xz_gaussian(psf) if psf and acquisition.rows_are_depth else psf for psf in psfs]
     pixel = max(_step_um(calibration, letter) or math.inf for letter in "YX")
     if known:
@@ -324,17 +322,6 @@ def _optics(psfs: Sequence[MicroscopePSF]) -> str:
     modes = _listed((psf.mode for psf in psfs), " and ").capitalize()
     waves = _listed((f"{psf.wavelength_nm:.0f}" for psf in psfs), "/")
     return f"{modes}, NA {psfs[0].na:.3g}, {waves} nm"
-
-
-def _microscope_line(psfs: Sequence[MicroscopePSF | None], source: str) -> str:
-    known = [psf for psf in psfs if psf is not None]
-    return f"{_optics(known)}, {source}{_others(len(psfs) - len(known), 'channel')}"
-
-
-def _deconvolved_line(psfs: Sequence[MicroscopePSF]) -> str:
-    if psfs:
-        return f"{_optics(psfs)}, but already deconvolved, so a narrow PSF only"
-    return "Already deconvolved, so a narrow PSF only"
 
 
 def _satellite_line(sensor: str, bands: Sequence[str | None], with_preset: Sequence[bool]) -> str:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.output.streaming import Encoding, Output, Window
+from napari_rwpsr.io.output.streaming import Encoding, Output
 from napari_rwpsr.io.support.lazy import Pixels
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
-from napari_rwpsr.io.support.text import metadata_bytes
+from napari_rwpsr.io.support.text import first_bytes, metadata_bytes
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,7 @@ class Source:
     @cached_property
     def start(self) -> bytes:
         """The file's first 8 bytes, which hold most formats' signatures. Empty for a folder."""
-        if self.path.is_dir():
-            return b""
-        with self.path.open("rb") as file:
-            return file.read(8)
+        return first_bytes(self.path, 8)
 
     @property
     def has_map_sidecar(self) -> bool:

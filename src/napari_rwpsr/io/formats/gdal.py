@@ -25,6 +25,7 @@ from napari_rwpsr.io.stored import record as embedded
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels, as_dask, check_claim, check_length, chunks_for
+from napari_rwpsr.io.support.text import first_bytes
 
 _SUFFIXES = (".jp2", ".vrt", ".img", ".ntf", ".bil", ".bip", ".bsq", ".asc", ".hgt", ".nc", ".he5")
 _UNITS = {1.0: "m", 1000.0: "km", 0.3048: "ft", 1200 / 3937: "survey_foot"}  # by size in metres
@@ -323,7 +324,7 @@ def _parts_of(path: Path) -> list[str]:
 def local_sources(path: Path, depth: int = 0) -> set[Path]:
     """Returns the files that a VRT refers to, or raises ValueError if one is not a local file."""
     found: set[Path] = set()
-    if not _is_vrt(path):
+    if b"<VRTDataset" not in first_bytes(path, 2**14).partition(b"\0")[0]:
         return found
     if depth > _MAX_NESTING:
         raise ValueError("It is a VRT that refers to itself, or is nested too deeply.")
@@ -356,10 +357,3 @@ def _sources(parent: ElementTree.Element) -> Iterator[tuple[str, bool]]:
         if child.tag.rpartition("}")[2].lower() in keys:
             flags = {key.lower(): value for key, value in child.attrib.items()}
             yield (child.text or "").strip(), flags.get("relativetovrt", "0") != "0"
-
-
-def _is_vrt(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return b"<VRTDataset" in file.read(2**14).partition(b"\0")[0]

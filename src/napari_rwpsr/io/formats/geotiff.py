@@ -17,12 +17,13 @@ import numpy as np
 import tifffile
 
 from napari_rwpsr.core.support.threads import core_count
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff_pixels import open_checked
 from napari_rwpsr.io.metadata.acquisition import Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.sensors import BAND_TAG, DATE_TAG, SENSOR_TAG, WAVELENGTH_TAGS
-from napari_rwpsr.io.output.streaming import EncodingCounts, Output, Window
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.atomic import scratch_beside
@@ -52,7 +53,8 @@ def write(path: Path, output: Output) -> EncodingCounts:
         "photometric": "rgb" if output.calibration.rgb else "minisblack",
         "bigtiff": "if_safer",
     }
-    packing = compression(dtype.kind == "f")
+    packing = {"compress": "deflate", "zlevel": 1, "predictor": 3 if dtype.kind == "f" else 2}
+    packing["num_threads"] = core_count()
     # The draft is compressed only if disk space is short, since compression takes most of the time.
     roomy = shutil.disk_usage(path.parent).free > 3 * output.data.size * dtype.itemsize
     with (
@@ -199,11 +201,6 @@ WRITER = Writer("geotiff", ".tif", (".tif", ".tiff", ".btf"), check, write, hold
 _COARSEST_SIDE = 512  # pixels; overviews are added until one is this small
 _GDAL_METADATA = 42112  # the TIFF tag in which GDAL keeps its tags as XML
 _MOST_INTERLEAVED = 64  # bands stored pixel by pixel; of more, a reader seldom wants all
-
-
-def compression(is_float: bool) -> dict[str, Any]:
-    predictor = 3 if is_float else 2
-    return {"compress": "deflate", "zlevel": 1, "predictor": predictor, "num_threads": core_count()}
 
 
 def _add_overviews(dataset: Any) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, guess_axes, note_on_axes
-from napari_rwpsr.io.support.lazy import RawArray, as_dask, check_claim, chunks_for
+from napari_rwpsr.io.support.lazy import RawArray
 
 _SIGNATURE = b"\x93NUMPY"
 
@@ -19,10 +19,9 @@ def read(source: Source) -> Image:
     if dtype.kind not in "biufc":
         raise ValueError(f"It holds {dtype}, not numbers.")
     axes = guess_axes(shape)
-    check_claim(shape, dtype)
     values = RawArray(source.path, offset, shape, dtype, "F" if fortran else "C")
     notes = note_on_axes(axes, shape) if len(shape) > 2 else ()
-    return Image(as_dask(values, chunks_for(shape, axes)), Calibration(axes), notes=notes)
+    return Image(values.lazily(axes), Calibration(axes), notes=notes)
 
 
 READER = Reader((".npy",), lambda source: source.start.startswith(_SIGNATURE), read)

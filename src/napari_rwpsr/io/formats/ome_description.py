@@ -248,8 +248,9 @@ def _planes(
     for name in ("position_x", "position_y", "position_z"):
         was, now = _place_um(before[min(before)], name), _place_um(ours.get((0, 0, 0)), name)
         shifts[name] = None if was is None or now is None else now - was
+    carried = (at for at in before if at[2] in channels and (same_depth or at[1] == 0))
     planes = []
-    for t, z, c in sorted({*ours, *_kept(before, channels, same_depth)}):
+    for t, z, c in sorted({*ours, *((t, z, channels.index(c)) for t, z, c in carried)}):
         source, own = before.get((t, z, channels[c])), ours.get((t, z, c))
         if source is None or not (same_depth or z == 0):
             planes += [own] if own else []
@@ -266,15 +267,6 @@ def _planes(
                 setattr(plane, f"{name}_unit", getattr(own, f"{name}_unit"))
         planes.append(plane)
     return planes
-
-
-def _kept(
-    before: dict[tuple[int, int, int], "model.Plane"], channels: tuple[int, ...], same_depth: bool
-) -> set[tuple[int, int, int]]:
-    """Returns the (t, z, c) indices, in the output, of the source's planes that carry over."""
-    return {
-        (t, z, channels.index(c)) for t, z, c in before if c in channels and (same_depth or not z)
-    }
 
 
 def _micrometres_per_unit(plane: "model.Plane", name: str) -> float:

@@ -13,11 +13,12 @@ import numpy as np
 import tifffile
 
 from napari_rwpsr.core.support.checks import micrometres_per
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.formats import ome_description
 from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff import NODATA_TAG
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.output.streaming import EncodingCounts, Output, Window
+from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.support.lazy import Pixels
 
 _TILE = 256
@@ -105,12 +106,8 @@ class _Segments:
     def __call__(self, window: Window, block: np.ndarray) -> None:
         depth, (height, width) = self.offsets.ndim - 2, self.segment
         rows, columns = block.shape[depth : depth + 2]
-        planes, tops, lefts = (
-            np.ndindex(block.shape[:depth]),
-            range(0, rows, height),
-            range(0, columns, width),
-        )
-        for local, y, x in itertools.product(planes, tops, lefts):
+        tops, lefts = range(0, rows, height), range(0, columns, width)
+        for local, y, x in itertools.product(np.ndindex(block.shape[:depth]), tops, lefts):
             part = block[local][y : y + height, x : x + width]
             if part.shape[:2] != (height, width):
                 extra = [(0, height - part.shape[0]), (0, width - part.shape[1]), (0, 0)]

@@ -41,7 +41,7 @@ _PNG_DEPTH_AT, _PNG_HEADER_BYTES = 24, 33  # the bit depth's offset, and where t
 
 def _recognises(source: Source) -> bool:
     """Takes pictures that are not georeferenced, and misnamed files for `read` to refuse."""
-    named = source.path.suffix.lower() in _SUFFIXES and source.path.is_file()
+    named = source.has_suffix(*_SUFFIXES)
     if source.start.startswith(_SIGNATURES + _WEAK_SIGNATURES if named else _SIGNATURES):
         return not source.has_map_sidecar
     return named

@@ -62,14 +62,7 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}, were stacked along "
         f"{axes[:blank]}. {AXES_REMEDY}"
     )
-    calibration = replace(
-        own,
-        axes=axes,
-        scale=(1.0,) * blank + own.scale,
-        units=(None,) * blank + own.units,
-        origin=(0.0,) * blank + own.origin,
-        **_value_fields(files, letters, lengths),
-    )
+    calibration = replace(own.with_axes(axes), **_value_fields(files, letters, lengths))
     if "C" in letters and own.channel_axis is None:
         each = _along(letters.index("C"), lengths, files)
         joined = Calibration.joined([replace(one, origin=own.origin) for one in each])

@@ -109,8 +109,7 @@ def pixels_of(
     if level.dataoffset is not None and page.is_final and not level.is_multifile:
         holder = page.parent  # in a set, that may be another file
         stored = level.dtype.newbyteorder(holder.byteorder)
-        values = RawArray(Path(holder.filehandle.path), level.dataoffset, shape, stored)
-        return as_dask(values, chunks_for(shape, axes))
+        return RawArray(Path(holder.filehandle.path), level.dataoffset, shape, stored).lazily(axes)
     source = _Decoded(path, xml, series, number, shape, level.dtype)
     if level.nbytes <= _READ_WHOLE and not number:
         return as_dask(source, shape)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.formats import tiff_pixels
 from napari_rwpsr.io.formats.base import Reader, Source
 from napari_rwpsr.io.metadata import ome_xml
@@ -27,7 +28,6 @@ from napari_rwpsr.io.metadata.calibration import (
 )
 from napari_rwpsr.io.metadata.optics_words import number, positive
 from napari_rwpsr.io.metadata.unit_names import our_unit
-from napari_rwpsr.io.output.streaming import Window
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import require
@@ -269,10 +269,8 @@ def copy_plate(source: Path, target: Path) -> None:
 
     wells = []
     for listed in plate["wells"]:
-        well, folder = (
-            _ome_attributes(source / listed["path"])["well"],
-            _inside(target, listed["path"]),
-        )
+        well = _ome_attributes(source / listed["path"])["well"]
+        folder = _inside(target, listed["path"])
         images = [one for one in well["images"] if (folder / one["path"] / "zarr.json").is_file()]
         if images:
             wells.append(_with_indices(listed, plate))

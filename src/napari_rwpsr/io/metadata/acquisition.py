@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from typing import Any
 
 WHITE = "#ffffff"
 
@@ -81,10 +81,6 @@ class Acquisition:
     def without_channels(self) -> "Acquisition":
         return replace(self, channels=(), ome_channels=())
 
-    def without_models(self) -> "Acquisition":
-        """Returns a copy without the input's OME-XML, notes and Zarr attributes, to save space."""
-        return replace(self, ome_xml=None, ome_channels=(), notes=None, zarr_json=None)
-
     def along(self, axes: str) -> "Acquisition":
         """Returns a copy that keeps the times only if `axes` has T, and the places only with R."""
         times, places = self.times_s if "T" in axes else (), self.places_um if "R" in axes else ()
@@ -110,7 +106,7 @@ class Acquisition:
         channels = self.channels or other.channels
         if len(channels) == len(other.channels):
             channels = tuple(map(_completed_channel, channels, other.channels))
-        return replace(_completed(self, other), channels=channels)
+        return replace(replace(other, **_known(self)), channels=channels)
 
     def with_transmitted_found(self, names: Sequence[str]) -> "Acquisition":
         """Returns a copy in which channels that look like transmitted light are guessed to be.
@@ -144,25 +140,17 @@ class Acquisition:
         return cls(**{**stored, "channels": channels})
 
 
-_Part = TypeVar("_Part", Channel, Acquisition)
-
-
 def _known(part: Channel | Acquisition) -> dict[str, Any]:
     values = {one.name: getattr(part, one.name) for one in fields(part)}
     return {name: value for name, value in values.items() if value not in (None, (), {})}
 
 
-def _completed(part: _Part, other: _Part) -> _Part:
-    return replace(other, **_known(part))
-
-
 def _completed_channel(channel: Channel, other: Channel) -> Channel:
     """Merges two descriptions of a channel. What either states overrides the other's guess."""
-    stated = _completed(channel.as_stated(), other.as_stated())
+    stated = replace(other.as_stated(), **_known(channel.as_stated()))
     is_open = stated.transmitted is None and not stated.emission_nm
-    return (
-        stated.guessed_transmitted() if is_open and (channel.guessed or other.guessed) else stated
-    )
+    was_guessed = channel.guessed or other.guessed
+    return stated.guessed_transmitted() if is_open and was_guessed else stated
 
 
 def colour_of(red: float, green: float, blue: float) -> str:

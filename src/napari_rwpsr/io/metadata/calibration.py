@@ -250,6 +250,14 @@ class Calibration:
             acquisition = acquisition.along(axes)
         return replace(self, axes=axes, acquisition=acquisition, **fields)
 
+    def with_axes(self, axes: str, at: int = 0) -> "Calibration":
+        """Returns a copy with these longer `axes`. The new ones begin at `at`, uncalibrated."""
+        fields: Any = {}
+        for name, default in _PER_AXIS.items():
+            own = getattr(self, name)
+            fields[name] = own[:at] + (default,) * (len(axes) - len(own)) + own[at:]
+        return replace(self, axes=axes, **fields)
+
     def without_axes(self, positions: Collection[int]) -> "Calibration":
         return self.transposed([axis for axis in range(len(self.axes)) if axis not in positions])
 
@@ -277,14 +285,10 @@ class Calibration:
                     "These images differ in their axes, pixel size or position, so they are not "
                     "the channels of one image. Save each one by itself."
                 )
-        fields: Any = {
-            name: (*getattr(first, name)[:axis], default, *getattr(first, name)[axis:])
-            for name, default in _PER_AXIS.items()
-        }
-        fields |= {name: gathered(name, channels) for name in _PER_CHANNEL}
+        fields: Any = {name: gathered(name, channels) for name in _PER_CHANNEL}
         acquisition = Acquisition.joined([channel.acquisition for channel in channels])
         axes = f"{first.axes[:axis]}C{first.axes[axis:]}"
-        return replace(first, axes=axes, acquisition=acquisition, **fields)
+        return replace(first.with_axes(axes, axis), acquisition=acquisition, **fields)
 
     def has_grid_of(self, other: "Calibration") -> bool:
         """Returns whether axes, units and steps agree, and the origins to 0.001 pixel."""

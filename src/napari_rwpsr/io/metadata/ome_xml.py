@@ -44,15 +44,12 @@ def acquisition_of(root: Element, image: Element) -> Acquisition:
 
 def place_of(image: Element) -> dict[str, float]:
     """Returns the stage's position at the first plane, in µm by axis letter."""
-    plane, label = _first_plane(image), next(image.iterfind("{*}StageLabel"), _ABSENT)
+    planes = image.findall("{*}Pixels/{*}Plane") or [_ABSENT]
+    plane = min(planes, key=lambda plane: [_index(plane, letter) for letter in "TZC"])
+    label = next(image.iterfind("{*}StageLabel"), _ABSENT)
     found = {letter: _micrometres(label, letter, None) for letter in "ZYX"}
     found |= {c: at for c in "ZYX" if (at := _micrometres(plane, f"Position{c}", None)) is not None}
     return {letter: at for letter, at in found.items() if at is not None}
-
-
-def _first_plane(image: Element) -> Element:
-    planes = image.findall("{*}Pixels/{*}Plane") or [_ABSENT]
-    return min(planes, key=lambda plane: [_index(plane, letter) for letter in "TZC"])
 
 
 def _micrometres(element: Element, name: str, default_unit: str | None) -> float | None:
@@ -133,11 +130,7 @@ def _with_own_well(plate: Element, image: Element) -> list[Element]:
     for well in plate.iterfind("{*}Well"):
         for sample in well.iterfind("{*}WellSample"):
             if any(link.get("ID") == image.get("ID") for link in sample.iterfind("{*}ImageRef")):
-                own_plate, own_well = (
-                    Element(plate.tag, plate.attrib),
-                    Element(well.tag, well.attrib),
-                )
-                own_well.append(sample)
-                own_plate.append(own_well)
+                own_plate = Element(plate.tag, plate.attrib)
+                ElementTree.SubElement(own_plate, well.tag, well.attrib).append(sample)
                 return [own_plate]
     return []

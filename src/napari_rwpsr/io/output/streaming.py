@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import record as embedded
 from napari_rwpsr.io.support.lazy import Pixels, chunks_for
@@ -131,7 +132,6 @@ class Encoding:
         return notices
 
 
-Window = tuple[slice, ...]
 Sink = Callable[[Window, np.ndarray], object]
 _STEP = "Writing"
 

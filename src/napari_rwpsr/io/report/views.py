@@ -180,11 +180,12 @@ def _view(
     resolution = resolution_of_one(run, index, progress.part(0.7, 1)).in_units_of(settings)
     before = part.layout.read_with_nan(part.image, inner)
     after = solved if fine is None else with_nan(fine[(*index, *finer)])
-    spot = np.unravel_index(np.argmax(_smoothed(before)), before.shape)
+    smooth = ndimage.uniform_filter(np.nan_to_num(before - np.nanmin(before)), 5, mode="constant")
+    spot = np.unravel_index(np.argmax(smooth), before.shape)
     darkest, typical_level, brightest = np.nanquantile(before, [0.001, 0.5, 0.999])
     is_dark = bool(typical_level - darkest < _DARK * (brightest - darkest))
 
-    def cut(image: np.ndarray, caption: str, rows: int = -2, limits: Any = None) -> Picture:
+    def cut(image: np.ndarray, caption: str, rows: int, limits: Any = None) -> Picture:
         """Returns a section through the brightest place. The axis `rows` runs down the picture."""
         zoom = np.divide(image.shape, before.shape)
         at: list[Any] = [int((place + 0.5) * z) for place, z in zip(spot, zoom, strict=True)]
@@ -195,18 +196,13 @@ def _view(
     reach = 3 * float(np.sqrt(np.mean(np.nan_to_num(residual).astype(float) ** 2)))
     rows = [
         [
-            cut(before, "Before, xy"),
-            cut(after, "After, xy"),
-            *([] if std is None else [cut(std, "Uncertainty, xy")]),
-            cut(residual, "Residual, xy", limits=(-reach, reach)),
+            cut(before, f"Before, {section}", down),
+            cut(after, f"After, {section}", down),
+            *([] if std is None else [cut(std, f"Uncertainty, {section}", down)]),
+            cut(residual, f"Residual, {section}", down, (-reach, reach)),
         ]
+        for section, down in [("xy", -2), ("xz", 0)][: ndim - 1]
     ]
-    if ndim == 3:
-        rows.append([cut(before, "Before, xz", 0), cut(after, "After, xz", 0)])
-        rows[1] += [
-            *([] if std is None else [cut(std, "Uncertainty, xz", 0)]),
-            cut(residual, "Residual, xz", 0, (-reach, reach)),
-        ]
     last = [_curve_picture(run.fits[index]), *_psf_pictures(run, index, sizes / factors, unit)]
     is_part = before.shape[-2:] != shape[-2:]
     if is_part and fine is not None and math.prod(shape) <= _OVERVIEW_PIXELS:
@@ -243,10 +239,6 @@ def _centred(run: Rerun, index: Index, window: Window) -> Window:
 
 def _pair(sizes: np.ndarray, rows: int = -2) -> tuple[float, float]:
     return float(sizes[rows]), float(sizes[-1])
-
-
-def _smoothed(image: np.ndarray) -> np.ndarray:
-    return ndimage.uniform_filter(np.nan_to_num(image - np.nanmin(image)), 5, mode="constant")
 
 
 def _psf_pictures(run: Rerun, index: Index, sizes: np.ndarray, unit: str) -> list[Picture]:

@@ -138,8 +138,10 @@ def entries(
     shape: Sequence[int], calibration: Calibration, record: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     """Returns the entries to embed in an output of this shape, by their keys."""
-    acquisition = calibration.acquisition.without_models().as_stated()
-    calibration = replace(calibration, acquisition=acquisition)
+    # The input's own descriptions are left out, to save space.
+    own = calibration.acquisition
+    own = replace(own, ome_xml=None, ome_channels=(), notes=None, zarr_json=None)
+    calibration = replace(calibration, acquisition=own.as_stated())
     stored = {"version": _VERSION, "shape": list(map(int, shape)), **calibration.to_dict()}
     return {CALIBRATION_KEY: stored} | ({} if record is None else {RECORD_KEY: record})
 

@@ -51,10 +51,10 @@ class Reference:
         digest = hashlib.sha256(text.encode()).hexdigest()[:16]
         return {"source": self.record.get("source", ""), "decisions": digest}
 
-    def fits_for(self, layout: Layout, is_own: bool = False) -> np.ndarray:
+    def fits_for(self, layout: Layout) -> np.ndarray:
         """Returns one Fit per separate image of `layout`, from the stored decisions.
 
-        Unless the image `is_own`, the reference's own source, the run will check that they suit it.
+        The run will check that they suit the image.
         """
         channels = self.record["decisions"]["channels"]
         if len(channels) != layout.channel_count:
@@ -62,12 +62,12 @@ class Reference:
                 f"It has {layout.channel_count} channel(s), and {self.name} has {len(channels)}. "
                 "Choose a reference with the same channels."
             )
-        if None in channels[: layout.channel_count - layout.settings.alpha] and not is_own:
+        if None in channels[: layout.channel_count - layout.settings.alpha]:
             raise ValueError(f"A channel of {self.name} is empty. Choose another reference.")
         try:
             if self.record["decisions"]["version"] == 1:
                 channels = [upgraded_decisions(one, len(layout.axes)) for one in channels]
-            return fits_from(channels, layout, as_reference=not is_own)
+            return fits_from(channels, layout)
         except (KeyError, TypeError, IndexError) as error:
             raise ValueError(f"The record in {self.name} is damaged. Make it again.") from error
 

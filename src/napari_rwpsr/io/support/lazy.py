@@ -120,6 +120,7 @@ class RawArray:
     order: Literal["C", "F"] = "C"
 
     def __post_init__(self) -> None:
+        check_claim(self.shape, self.stored_dtype)
         size = math.prod(self.shape) * self.stored_dtype.itemsize
         check_length(self.offset + size, self.path.stat().st_size)
 
@@ -130,3 +131,6 @@ class RawArray:
     def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
         mapped = np.memmap(self.path, self.stored_dtype, "r", self.offset, self.shape, self.order)
         return np.array(mapped[window], self.dtype)
+
+    def lazily(self, axes: str) -> "da.Array":
+        return as_dask(self, chunks_for(self.shape, axes))

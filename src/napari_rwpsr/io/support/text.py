@@ -19,6 +19,14 @@ def metadata_bytes(path: Path, limit: int = _METADATA_LIMIT) -> bytes:
     return path.read_bytes()
 
 
+def first_bytes(path: Path, count: int) -> bytes:
+    """Returns up to `count` bytes from the start of a file, and none for anything but a file."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(count)
+
+
 def decoded(content: bytes) -> str:
     """Decodes any form of Unicode, with or without a byte-order mark, or else Windows-1252."""
     try:

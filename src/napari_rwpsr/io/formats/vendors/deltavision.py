@@ -14,7 +14,8 @@ from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import RawArray, as_dask, check_claim, chunks_for
+from napari_rwpsr.io.support.lazy import RawArray
+from napari_rwpsr.io.support.text import first_bytes
 
 _SUFFIXES = (".dv", ".r3d", ".mrc", ".mrcs")
 _SHARED_SUFFIXES = (".map", ".rec")  # other formats end so too
@@ -26,8 +27,7 @@ _MOST_WAVES = 5  # the header has fields for this many wavelengths
 
 def read(source: Source) -> Image:
     source.check_series()
-    with source.path.open("rb") as file:
-        header = file.read(_HEADER_BYTES)
+    header = first_bytes(source.path, _HEADER_BYTES)
     if header[_MARK_AT : _MARK_AT + 2] in _MARKS:
         return _read_deltavision(source, header[_TITLES_AT:])
     return _read_mrc(source, header)
@@ -53,15 +53,10 @@ def _read_deltavision(source: Source, titles: bytes) -> Image:
         objective=lens or None,
         deconvolved=b"DECON" in titles.upper() or None,
     )
-    check_claim(shape, dtype)
     values = RawArray(source.path, _HEADER_BYTES + header.ext_hdr_len, shape, dtype)
-    return common.assembled(
-        as_dask(values, chunks_for(shape, axes)),
-        axes,
-        {"Z": header.dz, "Y": header.dy, "X": header.dx},
-        acquisition,
-        [f"{wave} nm" if wave > 0 else "" for wave in waves],
-    )
+    steps = {"Z": header.dz, "Y": header.dy, "X": header.dx}
+    names = [f"{wave} nm" if wave > 0 else "" for wave in waves]
+    return common.assembled(values.lazily(axes), axes, steps, acquisition, names)
 
 
 def _read_mrc(source: Source, start: bytes) -> Image:
@@ -78,17 +73,13 @@ def _read_mrc(source: Source, start: bytes) -> Image:
     axes = "".join("XYZ"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "ZYX"
     if header.ispg == 0:  # a stack of separate images
         axes = axes.replace("Z", "Q")
-    check_claim(shape, dtype)
     values = RawArray(source.path, _HEADER_BYTES + int(header.nsymbt), shape, dtype)
     steps = {letter: words.positive(angstroms[letter.lower()], 1e-4) for letter in "ZYX"}
-    return common.assembled(as_dask(values, chunks_for(shape, axes)), axes, steps, Acquisition())
+    return common.assembled(values.lazily(axes), axes, steps, Acquisition())
 
 
 def _recognises(source: Source) -> bool:
-    if not source.path.is_file():
-        return False
-    with source.path.open("rb") as file:
-        header = file.read(_HEADER_BYTES)
+    header = first_bytes(source.path, _HEADER_BYTES)
     # The mode is a small number in either byte order, which tells a header from text.
     stamped = header[_STAMP_AT:].startswith(_STAMP) and header[13:15] == b"\0\0"
     return stamped or source.has_suffix(*_SUFFIXES)

@@ -22,8 +22,8 @@ from napari_rwpsr.io.metadata import optics_words as words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image, note_on_axes
 from napari_rwpsr.io.metadata.unit_names import SECONDS, our_unit
-from napari_rwpsr.io.support.lazy import Pixels, RawArray, as_dask, check_claim, chunks_for
-from napari_rwpsr.io.support.text import decoded
+from napari_rwpsr.io.support.lazy import Pixels, RawArray, check_claim
+from napari_rwpsr.io.support.text import decoded, first_bytes
 
 # The text header, with the keys that libics writes.
 
@@ -64,16 +64,12 @@ class _Header:
 
 def _is_header(path: Path) -> bool:
     """Returns whether the file begins as an ICS header. Calendars also end in .ics."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        start = decoded(file.read(256))
+    start = decoded(first_bytes(path, 256))
     return any(_VERSION.match(line.strip()) for line in start.splitlines()[:3])
 
 
 def _read_header(path: Path) -> _Header:
-    with path.open("rb") as file:
-        content = file.read(_MOST_BYTES)
+    content = first_bytes(path, _MOST_BYTES)
     end = _END.search(content)
     text = decoded(content[: end.start()] if end else content)
     separator = found[1] if (found := _VERSION.search(text)) else "\t"
@@ -98,10 +94,8 @@ def _acquisition_of(header: _Header, count: int) -> Acquisition:
 
     na, channels = figure("numaperture"), []
     for index in range(count):
-        kind, emission = (
-            _of_channel(header.values("sensor", "type"), index, count),
-            figure("lambdaem", index),
-        )
+        kind = _of_channel(header.values("sensor", "type"), index, count)
+        emission = figure("lambdaem", index)
         radius_um = figure("pinholeradius", index)  # back-projected to the sample
         if radius_um and radius_um > _WIDEST_PINHOLE_UM:  # libics says µm, but Huygens writes nm
             radius_um /= 1000
@@ -185,7 +179,7 @@ class _Stream(gzip.GzipFile):
 
 def read(source: Source) -> Image:
     source.check_series()
-    path = _header_of(source.path)
+    path = _beside(source.path, ".ics") if source.has_suffix(".ids") else source.path
     if not _is_header(path):
         raise ValueError(f"Its header, {path.name}, is missing. Copy both files.")
     header = _read_header(path)
@@ -239,10 +233,6 @@ def _beside(path: Path, *endings: str) -> Path:
     return next((name for name in names if name.is_file()), names[0])
 
 
-def _header_of(path: Path) -> Path:
-    return _beside(path, ".ics") if path.suffix.lower() == ".ids" else path
-
-
 def _pixel_file(path: Path, header: _Header) -> tuple[Path, int]:
     """Returns the file that holds the pixels, and their offset in bytes."""
     if named := header.values("source", "file"):  # perhaps as a path on the computer that wrote it
@@ -264,9 +254,8 @@ def _dtype(header: _Header, bits: int) -> np.dtype:
     if kind == "complex":
         raise ValueError("It holds complex numbers. Take their magnitude first.")
     sign = header.word("representation", "sign") or "unsigned"
-    code = {"real": "f", "float": "f", "integer": {"signed": "i", "unsigned": "u"}.get(sign)}.get(
-        kind
-    )
+    whole = {"signed": "i", "unsigned": "u"}.get(sign)
+    code = {"real": "f", "float": "f", "integer": whole}.get(kind)
     if code is None or bits not in ((32, 64) if code == "f" else (8, 16, 32, 64)):
         raise ValueError(f"Pixels of {bits} bits, {sign} {kind}, are not supported.")
     order, rising = header.integers("representation", "byte_order"), list(range(1, bits // 8 + 1))
@@ -285,7 +274,7 @@ def _pixels(
     if path.suffix.lower() in (".gz", ".z"):
         compression = "gzip" if path.suffix.lower() == ".gz" else "compress"
     if compression == "uncompressed":
-        return as_dask(RawArray(path, offset, tuple(shape), dtype), chunks_for(shape, axes))
+        return RawArray(path, offset, tuple(shape), dtype).lazily(axes)
     if compression != "gzip":
         raise ValueError(
             f"Its compression, “{compression}”, is not supported. Save it with gzip or none."

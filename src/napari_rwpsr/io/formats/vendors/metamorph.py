@@ -7,7 +7,7 @@ T if only the time advances, and otherwise along Q. The wavelength is taken as t
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -28,11 +28,11 @@ _TIME, _FOCUS = "acquisition-time-local", "z-position"
 
 @dataclass(frozen=True)
 class Description:
-    stack: str = "Q"  # the letter of the axis along which its planes lie
-    steps: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # with their units
-    place_um: Mapping[str, float] = field(default_factory=dict)
-    acquisition: Acquisition = field(default_factory=Acquisition)
-    names: tuple[str, ...] = ()
+    stack: str  # the letter of the axis along which its planes lie
+    steps: Mapping[str, tuple[Any, Any]]  # with their units
+    place_um: Mapping[str, float]
+    acquisition: Acquisition
+    names: tuple[str, ...]
 
 
 def describe(tif: Any) -> Description | None:

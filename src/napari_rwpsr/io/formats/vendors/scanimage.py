@@ -83,9 +83,8 @@ def arranged(image: Image, page: Any) -> Image:
     if volumes < 1:
         return image.noting("It holds only a part of one of ScanImage's volumes.")
     data = frames[skipped : skipped + volumes * layout.period]
-    data = data.reshape(volumes, layout.period, *data.shape[1:])[
-        :, : layout.slices * layout.repeats
-    ]
+    data = data.reshape(volumes, layout.period, *data.shape[1:])
+    data = data[:, : layout.slices * layout.repeats]  # without the flyback
     data = data.reshape(volumes, layout.slices, layout.repeats, *data.shape[2:])
     rate = settings.figure("rate")
     frame_s = averaged / rate if rate else None

@@ -100,11 +100,6 @@ def _sum_elements(tiles: list[_Tile], raw: Collection[int]) -> list[_Tile]:
     ]
 
 
-def _pixels(file: Any, tile: _Tile) -> np.ndarray:
-    parts = [_decoded(file.subblock_directory[number], file, tile) for number in tile.numbers]
-    return np.asarray(np.sum(parts, 0, np.float32)) if len(parts) > 1 else parts[0]
-
-
 def _decoded(entry: Any, file: Any, tile: _Tile) -> np.ndarray:
     if not _is_old(entry):
         return entry.read_segment_data(file).data().reshape(tile.shape)
@@ -155,7 +150,9 @@ class _Scene(common.Frames):
         for tile in self.planes.get(index, ()):
             y, x = tile.top - rows.start, tile.left - columns.start
             if -tile.shape[0] < y < shape[0] and -tile.shape[1] < x < shape[1]:
-                part = _pixels(file, tile)[max(-y, 0) : shape[0] - y, max(-x, 0) : shape[1] - x]
+                parts = [_decoded(file.subblock_directory[n], file, tile) for n in tile.numbers]
+                part = np.asarray(np.sum(parts, 0, np.float32)) if len(parts) > 1 else parts[0]
+                part = part[max(-y, 0) : shape[0] - y, max(-x, 0) : shape[1] - x]
                 pixels[max(y, 0) :, max(x, 0) :][: len(part), : part.shape[1]] = part
         return pixels[..., samples]
 
@@ -172,13 +169,20 @@ def _cover(tiles: list[_Tile], rows: int, columns: int) -> bool:
     return bool(covered.all())
 
 
-def _raw_airyscan(root: ElementTree.Element, tiles: list[_Tile]) -> list[int]:
-    """Returns the channels with a plane per Airyscan element along H, if they can be summed."""
-    divided = {tile.plane.get("C", 0) for tile in tiles if tile.plane.get("H")}
-    raw = {c: plain for c, plain in raw_airyscan(root).items() if c in divided}
-    if not all(raw.values()):
-        raise ValueError(_NOT_SUMMABLE)
-    return list(raw)
+def _raw_airyscan(root: Element, tiles: list[_Tile]) -> list[int]:
+    """Returns the channels with a plane per Airyscan element along H, which are to be summed.
+
+    Raises ValueError if the elements are rings, or see different lines as in a Fast or Multiplex
+    scan.
+    """
+    divided, raw = {tile.plane.get("C", 0) for tile in tiles if tile.plane.get("H")}, []
+    for number, own in enumerate(root.iterfind(_CHANNELS)):
+        kind, mode = own.findtext("ChannelType", ""), own.findtext("*/Mode", "")
+        if number in divided and re.match("AiryScan.*(Raw|Ring)", kind, re.IGNORECASE):
+            if "Raw" not in kind or _PARALLEL_MODE.search(kind + mode):
+                raise ValueError(_NOT_SUMMABLE)
+            raw.append(number)
+    return raw
 
 
 def read(source: Source) -> Image:
@@ -187,7 +191,11 @@ def read(source: Source) -> Image:
         root = ElementTree.fromstring(file.metadata() or "<ImageDocument/>")
     raw = _raw_airyscan(root, tiles)
     if raw:
-        previews = _airyscan_previews(root, raw)
+        shown = [one.get("Name") for one in root.iterfind(_SHOWN)]
+        marked = {f"{name}#" for number, name in enumerate(shown) if number in raw}
+        previews = {
+            number for number, name in enumerate(shown) if name in marked
+        }  # ZEN's live ones
         tiles = _sum_elements([t for t in tiles if t.plane.get("C") not in previews], raw)
     numbers = sorted({tile.scene for tile in tiles})
     source.check_series(len(numbers))
@@ -312,26 +320,6 @@ def _is_deconvolved(root: Element, channels: list[Element]) -> bool:
     )
 
 
-def raw_airyscan(root: Element) -> dict[int, bool]:
-    """Returns, for each raw Airyscan channel by number, whether its elements can be summed.
-
-    They cannot if they are rings, or see different lines as in a Fast or Multiplex scan.
-    """
-    return {
-        number: "Raw" in kind and not _PARALLEL_MODE.search(kind + mode)
-        for number, own in enumerate(root.iterfind(_CHANNELS))
-        for kind, mode in [(own.findtext("ChannelType", ""), own.findtext("*/Mode", ""))]
-        if re.match("AiryScan.*(Raw|Ring)", kind, re.IGNORECASE)
-    }
-
-
-def _airyscan_previews(root: Element, raw: Sequence[int]) -> set[int]:
-    """Returns the numbers of ZEN's live previews of the `raw` channels, whose names end in #."""
-    names = [shown.get("Name") for shown in root.iterfind(_SHOWN)]
-    marked = {f"{name}#" for number, name in enumerate(names) if number in raw}
-    return {number for number, name in enumerate(names) if name in marked}
-
-
 def _wavelengths(own: Element, by_laser: bool) -> tuple[float | None, float | None]:
     """Returns a channel's emission and excitation in nm.
 
@@ -362,10 +350,8 @@ def _channel(own: Element, display: Element, full_scale: float | None) -> Channe
     kinds = [own.findtext(key) for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")]
     colour = display.findtext("Color") or own.findtext("Color") or ""  # #AARRGGBB or #RRGGBB
     low, high = (words.number(display.findtext(end)) for end in ("Low", "High"))
-    modality, stated = (
-        words.modality_in(kinds[0]),
-        words.positive(own.findtext("EmissionWavelength")),
-    )
+    modality = words.modality_in(kinds[0])
+    stated = words.positive(own.findtext("EmissionWavelength"))
     emission, excitation = _wavelengths(own, modality != "widefield")
     pinhole = words.positive(own.findtext("PinholeSizeAiry"))
     if stated and stated != emission:
