@@ -3,7 +3,6 @@
 import signal
 import sys
 import threading
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -23,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] != ["run"]:
             return viewer.start(options.viewer_parser().parse_args(words).files)
         with _terminating_cleanly():
-            return command.run(_parsed(words[1:]))
+            for warning in options.check(words[1:]):
+                print(f"warning: {warning}", file=sys.stderr)
+            return command.run(options.parse_run(words[1:]))
     except (ValueError, OSError, MissingExtraError) as error:
         print(f"rwpsr: {error}", file=sys.stderr)
         return _USAGE_ERROR
@@ -32,12 +33,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             "rwpsr: stopped. Finished outputs are kept; --skip-existing resumes.", file=sys.stderr
         )
         return _INTERRUPTED
-
-
-def _parsed(words: list[str]) -> Namespace:
-    for warning in options.check(words):
-        print(f"warning: {warning}", file=sys.stderr)
-    return options.parse_run(words)
 
 
 @contextmanager

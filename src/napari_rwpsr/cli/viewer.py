@@ -47,8 +47,7 @@ def _without_display(files: list[str]) -> int:
         f"go to {Path(folder).absolute()}"
     )
     inputs = ["--auto", *files] if files else _write_sample(Path(folder))
-    words = ["-o", folder, "--curves", *inputs]
-    return run(options.parse_run(words))
+    return run(options.parse_run(["-o", folder, "--curves", *inputs]))
 
 
 def _write_sample(folder: Path) -> list[str]:

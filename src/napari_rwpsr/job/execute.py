@@ -24,8 +24,9 @@ from napari_rwpsr.io.bands.staging import staged
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record
+from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.io.support.lazy import Pixels
-from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest, fingerprint
+from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, fingerprint
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
 from napari_rwpsr.job.solved import Solved, decided_on_scene, result_of

@@ -45,6 +45,7 @@ from napari_rwpsr.io.report.views import ChannelView
 from napari_rwpsr.io.stored.record import was_made_with
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.io.stored.snippets import to_text
+from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.io.support.atomic import (
     check_replaceable,
     check_spares,
@@ -53,7 +54,7 @@ from napari_rwpsr.io.support.atomic import (
 )
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
-from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest, fingerprint
+from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, fingerprint
 from napari_rwpsr.job.frames import as_date, frames_letter
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan, plan_dates
@@ -348,11 +349,8 @@ def _announce(job: Job | ProductJob, dtype: DTypeLike | None, say: Callable[[str
         say(job.summary + left)
     elif job.summary:
         kind = "As a volume" if len(job.settings.axes) > 2 else "As planes"
-        say(
-            " ".join(
-                [f"{job.summary}. {kind}, factor {to_text(job.settings.factor)}.", *job.advice]
-            )
-        )
+        chosen = f"{job.summary}. {kind}, factor {to_text(job.settings.factor)}."
+        say(" ".join([chosen, *job.advice]))
     if (size := writing.uncompressed_bytes(job.final_shape, dtype)) > _LARGE_BYTES:
         say(f"the result is {describe_shape(job.final_shape)}, {describe_bytes(size)}")
 
@@ -410,11 +408,9 @@ def stem_of(path: Path) -> str:
     if product := name_of(path):
         return product
     stem = path.name if path.is_dir() and not is_zarr_store(path) else path.stem
-    return (
-        stem[:-4]
-        if stem.lower().endswith(".ome")
-        else stem.removesuffix(".companion").removesuffix(".SAFE")
-    )
+    if stem.lower().endswith(".ome"):
+        return stem[:-4]
+    return stem.removesuffix(".companion").removesuffix(".SAFE")
 
 
 def is_result(path: Path) -> bool:

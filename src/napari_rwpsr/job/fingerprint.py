@@ -5,7 +5,6 @@ as the file that it came from. Of a large input only scattered windows are read.
 """
 
 import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.reading import loaded
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY
+from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
 
@@ -46,10 +46,6 @@ def fingerprint(job: Job | ProductJob, progress: Progress) -> Record:
     images += [mask.image() for mask in masks]
     content = [_described(image, len(images), job.name, progress) for image in images]
     return {"input": digest(content), "job": digest([*map(_asked, jobs), *more])}
-
-
-def digest(values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _asked(job: Job) -> Record:

@@ -16,7 +16,7 @@ from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.support.windows import Window, shape_of, within
 from napari_rwpsr.core.time.joining import REACH
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
@@ -61,7 +61,7 @@ class Job:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(tuple(part.stop - part.start for part in self.window), self.settings)
+        return Layout(shape_of(self.window), self.settings)
 
     @property
     def is_whole(self) -> bool:
@@ -170,9 +170,7 @@ class Job:
         for axis in self.settings.axes if len(self.settings.axes) > 2 else ():
             start, stop = part[axis].start - _MARGIN, part[axis].stop + _MARGIN
             wide[axis] = slice(max(start, 0), min(stop, shape[axis]))
-        pairs = zip(part, wide, strict=True)
-        inner = tuple(slice(p.start - w.start, p.stop - w.start) for p, w in pairs)
-        return self.narrowed(tuple(wide)), inner
+        return self.narrowed(tuple(wide)), within(part, tuple(wide))
 
     def with_nearby_frames(self) -> tuple[Self, slice] | None:
         """Returns the job widened by the neighbouring frames that its own are joined with.
@@ -252,9 +250,8 @@ class Job:
         )
         array = aligned(solved, self.settings, start, field)
         if self.onto is not None:
-            planes = [
-                self.onto.placed(one, grid, None, undershoots=False) for one in _planes(array)
-            ]
+            each = array if array.ndim > 2 else [array]
+            planes = [self.onto.placed(one, grid, None, undershoots=False) for one in each]
             array, grid = np.stack(planes) if array.ndim > 2 else planes[0], self.onto
         calibration = self.image.calibration.placed(grid.geo)
         for area in self.areas:
@@ -270,10 +267,6 @@ class Job:
         calibration = calibration.refined(settings, [part.start for part in self.window])
         is_moved = fine and (self.onto or self.areas)
         return calibration.placed(self.final_grid().geo) if is_moved else calibration
-
-
-def _planes(array: Any) -> list[Any]:
-    return [array] if array.ndim == 2 else list(array)
 
 
 def whole(shape: tuple[int, ...]) -> Window:

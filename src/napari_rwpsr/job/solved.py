@@ -178,7 +178,7 @@ class Solved:
         run = replace(self, job=wide, fits=self.fits.take(frames, at, mode="clip")).rerun()
         for number, index in enumerate(np.ndindex(layout.stack_shape)):
             moved = (*index[:at], index[at] + own.start, *index[at + 1 :])
-            part, inner = run.around(moved, tuple(slice(0, n) for n in layout.image_shape))
+            part, inner = run.around(moved, whole(layout.image_shape))
             fine = std.transpose(layout.order)[index]
             step = progress.item(number, layout.image_count)
             fine[...] = uncertainty_of_one(part, inner, fine, step)

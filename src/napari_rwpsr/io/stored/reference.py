@@ -1,7 +1,5 @@
 """A reference for `--same-as`: a result whose prior, PSF, noise model and μ other images reuse."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -47,8 +45,7 @@ class Reference:
     @property
     def entry(self) -> Record:
         """The reference's source and a digest of its decisions, for other results' records."""
-        text = json.dumps([self.record["recipe"], self.record["decisions"]], sort_keys=True)
-        digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+        digest = values.digest([self.record["recipe"], self.record["decisions"]])
         return {"source": self.record.get("source", ""), "decisions": digest}
 
     def fits_for(self, layout: Layout) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import base64
 import difflib
+import hashlib
+import json
 import math
 import zlib
 from collections.abc import Collection, Iterable
@@ -95,6 +97,11 @@ def _decode_array(name: str, stored: dict[str, Any]) -> np.ndarray:
         return np.frombuffer(raw, "<f8").reshape(shape)
     except (KeyError, TypeError, ValueError, zlib.error) as error:
         raise ValueError(f"The array in {name} is damaged. Save the recipe again.") from error
+
+
+def digest(values: Any) -> str:
+    """Returns a short hash of JSON values, whatever the order of their keys."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def check_keys(owner: str, keys: Iterable[str], known: Collection[str]) -> None:

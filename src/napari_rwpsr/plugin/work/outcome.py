@@ -24,8 +24,9 @@ from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
+from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.job.execute import ProductRun, Run
-from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, digest
+from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
 from napari_rwpsr.job.solved import Solved, result_of, warnings_of
 from napari_rwpsr.plugin.inputs.source import WHOLE_KEY
 from napari_rwpsr.plugin.work import display
