@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sample_files import scene
 
 import napari_rwpsr
@@ -127,6 +129,9 @@ def test_recipes_edited_on_windows_load(encoding, tmp_path):
         ('"rwpsr_recipe": 1,\n"factor": 2,', "line 2"),
         ('"rwpsr_recipe": 1, "mu": NaN', "finite"),
         ('"rwpsr_recipe": 1, "unit": [1]', "unit"),
+        pytest.param(
+            f'"rwpsr_recipe": 3, "prior": "fluorescence", "mu": {10**400}', "size", id="vast mu"
+        ),
         ('"rwpsr_recipe": 1, "psf": {"kind": "os.system", "command": "x"}', "kind of psf"),
         ('"rwpsr_recipe": 1, "psf": {"kind": "gaussian"}', 'needs a value for "sigma"'),
         ('"rwpsr_recipe": 1, "psf": {"kind": "gaussian", "sigma": "1+1"}', "finite number"),
@@ -137,6 +142,52 @@ def test_a_bad_recipe_is_refused_by_name(entries, message, tmp_path):
     (tmp_path / "bad.json").write_text("{" + entries + "}")
     with pytest.raises(ValueError, match=f"bad.json.*{message}"):
         load_recipe(tmp_path / "bad.json")
+
+
+def test_an_upgrade_drops_no_value():
+    recipe = from_dict({"rwpsr_recipe": 3, "prior": ["fluorescence", "tv"], "mu": [1, 2, 3]})
+    assert recipe.mu == (0.2, 2, 3)
+
+
+ODD = st.sampled_from([0, 1, 2, -1, 0.5, 10**400, "", "auto", "fluorescence", "array", "um"])
+KEYS = st.sampled_from(["kind", "values", "shape", "packed", "sigma"])
+JSON = st.recursive(
+    ODD | st.none() | st.booleans() | st.floats() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=5,
+)
+
+
+def places_in(value):
+    """Yields each list or dict within JSON values, with each of its first keys."""
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value[:2])):
+            yield value, key
+            yield from places_in(value[key])
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(RECIPES),
+    st.integers(1, VERSION),
+    st.lists(st.tuples(st.integers(0, 99), JSON), min_size=1, max_size=2),
+)
+def test_any_json_gives_a_recipe_or_a_clear_error(tmp_path_factory, recipe, version, changes):
+    stored = dict.fromkeys(STORED) | to_dict(recipe) | {"rwpsr_recipe": version}
+    unset = [name for name in STORED if stored[name] is None]
+    for at, value in changes:
+        places = list(places_in(stored))
+        holder, key = places[at % len(places)]
+        holder[key] = value
+    stored = {name: one for name, one in stored.items() if not (one is None and name in unset)}
+    (path := tmp_path_factory.getbasetemp() / "any.json").write_text(json.dumps(stored))
+    try:
+        loaded = load_recipe(path)
+    except ValueError as error:
+        assert str(error).startswith(f"Cannot use the recipe {path}.") and str(error)[-1] in ".?"
+    else:
+        again = to_dict(loaded)
+        assert to_dict(from_dict(json.loads(json.dumps(again, allow_nan=False)))) == again
 
 
 def test_a_record_is_strict_json_and_repeats_its_result():

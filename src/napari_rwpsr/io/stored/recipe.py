@@ -139,12 +139,11 @@ def from_dict(stored: object) -> Settings:
         raise ValueError(f'It is not a recipe: it lacks the entry "{_VERSION_KEY}": {VERSION}.')
     values.check_version("recipe", stored[_VERSION_KEY], VERSION)
     values.check_keys("a recipe", stored, (_VERSION_KEY, "spatial", *STORED, TIME_KEY))
-    stored = upgraded_recipe(stored) if stored[_VERSION_KEY] < 4 else stored
     spatial = checks.choice("spatial", stored.get("spatial", "planes"), list(SPATIAL))
-    given = {
-        name: values.decode(name, stored[name]) for name in (*STORED, TIME_KEY) if name in stored
-    }
     try:
+        stored = upgraded_recipe(stored) if stored[_VERSION_KEY] < 4 else stored
+        names = (name for name in (*STORED, TIME_KEY) if name in stored)
+        given = {name: values.decode(name, stored[name]) for name in names}
         return Settings(axes=SPATIAL[spatial], **_with_time_axis(given))
     except (TypeError, OverflowError) as error:
         raise ValueError(f"One of its values has the wrong type or size: {error}.") from error

@@ -20,12 +20,13 @@ def upgraded_recipe(stored: dict[str, Any]) -> dict[str, Any]:
     count = max(len(item) if isinstance(item, list) else 1 for item in given)
     each = [item if isinstance(item, list) else [item] * count for item in given]
     ndim, mus = 3 if stored.get("spatial") == "volume" else 2, []
-    for mu, prior, psf in zip(*each, strict=False):  # Settings says if their lengths differ
+    for mu, prior, psf in zip(*each, strict=False):  # a run says if their lengths differ
         is_dye = isinstance(psf, dict) and psf.get("kind") == "microscope"
         is_dye = is_dye or bool(stored.get("time") or stored.get("remove_haze"))
         is_fluorescence = prior == "fluorescence" or (prior == "auto" and is_dye)
         mus.append(_rescaled(mu, ndim) if is_fluorescence else mu)
-    if mus == each[0][: len(mus)]:
+    mus += each[0][len(mus) :]
+    if mus == each[0]:
         return stored
     return stored | {"mu": mus if isinstance(given[0], list) or len(set(mus)) > 1 else mus[0]}
 
