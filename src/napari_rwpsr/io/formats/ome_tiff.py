@@ -5,21 +5,35 @@ tifffile first lays out an empty file. Blocks are then written at their offsets,
 
 import itertools
 import math
+import re
 import threading
+import uuid
+import warnings
+from datetime import datetime
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 import tifffile
 
+from napari_rwpsr._version import __version__
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.io.formats import ome_description
 from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff import NODATA_TAG
+from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.unit_names import our_unit, standard_unit
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
+from napari_rwpsr.io.stored import record
+from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.lazy import Pixels
+
+if TYPE_CHECKING:
+    from ome_types import model
+
 
 _TILE = 256
 _UNTILED_PIXELS = 2**24  # plain ImageJ opens no tiled TIFF, so ordinary planes stay whole
@@ -35,7 +49,7 @@ def check(lengths: dict[str, int], calibration: Calibration) -> None:
     """Raises ValueError unless OME can hold the axes: TCZYX, samples and up to three others."""
     axes = _stored_axes(calibration)
     try:
-        ome_description.layout(lengths, axes, np.dtype("float32"))
+        _layout(lengths, axes, np.dtype("float32"))
     except (tifffile.OmeXmlError, ValueError) as error:
         raise ValueError(f"OME-TIFF cannot hold the axes {axes}. Name them from TCZYX.") from error
 
@@ -136,10 +150,10 @@ def _tags(output: Output, samples: int) -> dict[str, Any]:
 
 
 def _description(output: Output, axes: str) -> bytes:
-    xml, acquisition = ome_description.describe(output, axes), output.calibration.acquisition
+    xml, acquisition = _describe(output, axes), output.calibration.acquisition
     if acquisition.ome_xml is not None:
         try:
-            xml = ome_description.merged(xml, acquisition.ome_xml, acquisition.ome_channels)
+            xml = _merged(xml, acquisition.ome_xml, acquisition.ome_channels)
         except ValueError:
             output.notify(
                 "The input's OME-XML does not follow the schema, so only its calibration, "
@@ -151,3 +165,283 @@ def _description(output: Output, axes: str) -> bytes:
 WRITER = Writer(
     "ome-tiff", ".ome.tif", (".tif", ".tiff", ".btf"), check, write, _suits, compressed=False
 )
+
+
+# Builds an output's OME-XML (schema 2016-06), adding our metadata to tifffile's pixel layout.
+
+_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_MODES = {
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "spinning-disk": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "light-sheet": "SPIM",
+    "TIRF": "TIRF",
+    "STED": "STED",
+    "structured illumination": "StructuredIllumination",
+    "localisation": "SingleMoleculeImaging",
+}
+_IMMERSIONS = {"air": "Air", "water": "Water", "glycerol": "Glycerol", "oil": "Oil"}
+
+
+def _layout(lengths: dict[str, int], axes: str, dtype: np.dtype, **metadata: object) -> str:
+    """Returns bare OME-XML for pixels stored in the order `axes`, with `lengths` by letter."""
+    pages = math.prod(lengths[letter] for letter in axes.partition("Y")[0])
+    stored = (pages, 1, 1, lengths["Y"], lengths["X"], lengths.get("S", 1))
+    # tifffile's own identifier is a uuid1, which gives away the address of the network card.
+    xml = tifffile.OmeXml(UUID=uuid.uuid4().urn, Creator=f"napari-rwpsr {__version__}")
+    xml.addimage(dtype, [lengths[letter] for letter in axes], stored, axes=axes, **metadata)
+    return xml.tostring()
+
+
+def _describe(output: Output, axes: str) -> str:
+    calibration, acquisition = output.calibration, output.calibration.acquisition
+    xml = _layout(
+        output.lengths,
+        axes,
+        output.encoding.dtype,
+        MapAnnotation=record.as_text(output.entries),
+        AcquisitionDate=_date(acquisition.date),
+    )
+    root = ElementTree.fromstring(xml.replace(f' xmlns="{_NAMESPACE}"', "", 1))
+    root.set("xmlns", _NAMESPACE)
+    image = root.findall("Image")[0]
+    pixels = image.findall("Pixels")[0]
+    for letter in (letter for letter in "TZYX" if letter in axes):
+        step, unit, _ = calibration.along(letter)
+        name = "TimeIncrement" if letter == "T" else f"PhysicalSize{letter}"
+        if standard := standard_unit(unit):
+            _measure(pixels, name, abs(step) * standard[0], standard[1])
+    channels = pixels.findall("Channel")
+    if "S" not in axes and len(channels) == calibration.channel_count(output.data.shape):
+        names = dict(enumerate(calibration.channel_names))
+        for index, channel in enumerate(channels):
+            _describe_channel(channel, names.get(index), acquisition.of_channel(index))
+    _add_planes(pixels, calibration, {c: output.lengths[c] for c in axes.partition("Y")[0]})
+    _add_instrument(root, image, pixels, acquisition)
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def _date(text: str | None) -> str | None:
+    try:
+        return datetime.fromisoformat(text or "").isoformat()
+    except ValueError:
+        return None
+
+
+def _set(element: Element, **attributes: object) -> None:
+    known = {name: value for name, value in attributes.items() if value is not None}
+    element.attrib.update({name: _printable(str(value)) for name, value in known.items()})
+
+
+def _printable(text: str) -> str:
+    return "".join(c for c in text if c.isprintable() or c == "\n")  # XML allows no others
+
+
+def _measure(element: Element, name: str, value: float | None, unit: str) -> None:
+    if value is not None:
+        _set(element, **{name: float(value), f"{name}Unit": unit})
+
+
+def _describe_channel(element: Element, name: str | None, channel: Channel) -> None:
+    rgba = bytes.fromhex(f"{channel.colour[1:]}ff") if channel.colour else None
+    _set(
+        element,
+        Name=name and name.replace("\n", ""),
+        Color=rgba and int.from_bytes(rgba, signed=True),
+        AcquisitionMode=_MODES.get(channel.modality or ""),
+        IlluminationType="Transmitted" if channel.as_stated().transmitted else None,
+    )
+    _measure(element, "EmissionWavelength", channel.emission_nm, "nm")
+    _measure(element, "ExcitationWavelength", channel.excitation_nm, "nm")
+    _measure(element, "PinholeSize", channel.pinhole_um, "µm")
+
+
+def _add_planes(pixels: Element, calibration: Calibration, stack: dict[str, int]) -> None:
+    """Adds a Plane element with the position, time and exposure of each page that has any.
+
+    `stack` holds the length of each axis that runs across pages, in their stored order.
+    """
+    acquisition, order = calibration.acquisition, pixels.attrib["DimensionOrder"][:1:-1]
+    sizes = {letter: int(pixels.attrib[f"Size{letter}"]) for letter in order}
+    sizes["C"] //= int(pixels.findall("Channel")[0].get("SamplesPerPixel", 1))
+    pages = zip(np.ndindex(*stack.values()), np.ndindex(*sizes.values()), strict=True)
+    times, places = dict(enumerate(acquisition.times_s)), dict(enumerate(acquisition.places_um))
+    for own, theirs in pages:
+        at, plane = dict(zip(stack, own, strict=True)), Element("Plane")
+        for row, letter in enumerate("YX"):
+            _, unit, origin = calibration.along(letter)
+            if standard := standard_unit(unit):
+                ratio, symbol, _ = standard
+                if at.get("R") in places:
+                    moved_um = places[at["R"]][row] - places[0][row]
+                    origin += moved_um / micrometres_per(unit or "")
+                _measure(plane, f"Position{letter}", origin * ratio, symbol)
+        if "Z" not in at:
+            _measure(plane, "PositionZ", acquisition.focus_um, "µm")
+        elif at["Z"] == 0:  # few files say which way the stage went from there
+            _, unit, origin = calibration.along("Z")
+            if standard := standard_unit(unit):
+                _measure(plane, "PositionZ", origin * standard[0], standard[1])
+        if at.get("Z", 0) == 0:
+            _measure(plane, "DeltaT", times.get(at.get("T", 0)), "s")
+        if "S" not in calibration.axes:
+            _measure(plane, "ExposureTime", acquisition.of_channel(at.get("C", 0)).exposure_s, "s")
+        if plane.attrib:
+            _set(plane, **{f"The{c}": index for c, index in zip(order, theirs, strict=True)})
+            pixels.append(plane)
+
+
+def _add_instrument(
+    root: Element, image: Element, pixels: Element, acquisition: Acquisition
+) -> None:
+    """Adds the notes and the objective, before the Pixels element as the schema requires."""
+
+    def add(tag: str, **attributes: object) -> Element:
+        element = Element(tag)
+        _set(element, **attributes)
+        image.insert(list(image).index(pixels), element)
+        return element
+
+    if acquisition.notes:
+        add("Description").text = _printable(acquisition.notes)
+    if not (acquisition.na or acquisition.objective or acquisition.immersion_index):
+        return
+    instrument = Element("Instrument", ID="Instrument:0")
+    root.insert(0, instrument)
+    _set(
+        SubElement(instrument, "Objective", ID="Objective:0"),
+        Model=acquisition.objective,
+        LensNA=acquisition.na,
+        NominalMagnification=acquisition.magnification,
+        Immersion=_IMMERSIONS.get(acquisition.immersion or ""),
+    )
+    add("InstrumentRef", ID="Instrument:0")
+    add("ObjectiveSettings", ID="Objective:0", RefractiveIndex=acquisition.immersion_index)
+
+
+# Edits the input's OME-XML to describe the output, through ome-types.
+#
+# The instrument, channels, planes' times and positions, annotations and well are kept. Regions of
+# interest and checksums are dropped, since they refer to the input's pixels.
+
+# 2015's schema differs from 2016's in little but its several namespaces.
+_ANY_YEAR = re.compile(
+    r"http://www\.openmicroscopy\.org/Schemas/(OME|SA|SPW|ROI|BinaryFile)/[\d-]+"
+)
+_ABOUT_LAYOUT = re.compile("dimension/modulo|PyramidResolution")
+# Channel fields that the input states more precisely than `Channel` can, so its values are kept.
+_FINER_IN_THE_SOURCE = {"acquisition_mode", "illumination_type"}
+
+
+def _merged(ours: str, source: str, channels: tuple[int, ...]) -> str:
+    """Returns the input's XML, `source`, updated from the output's XML, `ours`.
+
+    `channels` holds the index in the source of each of the output's channels. Raises ValueError if
+    the source does not follow the schema.
+    """
+    import ome_types
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about identifiers, which it mends
+        try:
+            document = ome_types.from_xml(
+                _ANY_YEAR.sub(_NAMESPACE, source).encode(), validate=False
+            )
+            _edit(document, ome_types.from_xml(ours.encode(), validate=False), channels)
+            return document.to_xml()
+        except Exception as error:  # pydantic's, xsdata's or the parser's
+            raise ValueError(str(error)) from error
+
+
+def _edit(document: "model.OME", ours: "model.OME", channels: tuple[int, ...]) -> None:
+    image, new = document.images[0], ours.images[0]
+    old, pixels = image.pixels, new.pixels
+    if len(channels) == len(pixels.channels):
+        pixels.channels = [
+            _channel(old.channels[index], own)
+            for index, own in zip(channels, pixels.channels, strict=True)
+        ]
+        folded = any(
+            _ABOUT_LAYOUT.search(a.namespace or "") for a in ours.structured_annotations or ()
+        )
+        if old.planes and old.size_t == pixels.size_t and not folded:
+            pixels.planes = _planes(old, pixels, channels)
+    image.pixels = pixels
+    image.acquisition_date = image.acquisition_date or new.acquisition_date
+    document.uuid, document.creator = ours.uuid, ours.creator
+    # Regions are drawn in the input's pixels.
+    document.rois, image.roi_refs = [], []
+    _replace_annotations(document, ours)
+    for plate in document.plates:
+        plate.plate_acquisitions = []
+
+
+def _channel(old: "model.Channel", ours: "model.Channel") -> "model.Channel":
+    stated = {name for name in ours.model_fields_set if getattr(ours, name) is not None}
+    kept = {name for name in _FINER_IN_THE_SOURCE if getattr(old, name)} | {"light_path"}
+    return old.model_copy(update={name: getattr(ours, name) for name in stated - kept})
+
+
+def _planes(
+    old: "model.Pixels", new: "model.Pixels", channels: tuple[int, ...]
+) -> list["model.Plane"]:
+    """Returns the output's planes, with the source's times and its positions on the new grid."""
+    before = {(plane.the_t, plane.the_z, plane.the_c): plane for plane in old.planes}
+    ours = {(plane.the_t, plane.the_z, plane.the_c): plane for plane in new.planes}
+    same_depth = old.size_z == new.size_z
+    shifts = {}
+    for name in ("position_x", "position_y", "position_z"):
+        was, now = _place_um(before[min(before)], name), _place_um(ours.get((0, 0, 0)), name)
+        shifts[name] = None if was is None or now is None else now - was
+    carried = (at for at in before if at[2] in channels and (same_depth or at[1] == 0))
+    planes = []
+    for t, z, c in sorted({*ours, *((t, z, channels.index(c)) for t, z, c in carried)}):
+        source, own = before.get((t, z, channels[c])), ours.get((t, z, c))
+        if source is None or not (same_depth or z == 0):
+            planes += [own] if own else []
+            continue
+        plane = source.model_copy(update={"the_c": c, "hash_sha1": None})
+        for name, shift in shifts.items():
+            place = _place_um(source, name)
+            if shift is not None and place is not None:
+                setattr(plane, name, (place + shift) / _micrometres_per_unit(source, name))
+            elif (
+                own is not None and getattr(own, name) is not None and getattr(plane, name) is None
+            ):
+                setattr(plane, name, getattr(own, name))
+                setattr(plane, f"{name}_unit", getattr(own, f"{name}_unit"))
+        planes.append(plane)
+    return planes
+
+
+def _micrometres_per_unit(plane: "model.Plane", name: str) -> float:
+    unit = our_unit(getattr(plane, f"{name}_unit").value)
+    return micrometres_per(unit) if unit else 0.0
+
+
+def _place_um(plane: "model.Plane | None", name: str) -> float | None:
+    if plane is None or getattr(plane, name) is None:
+        return None
+    ratio = _micrometres_per_unit(plane, name)
+    return getattr(plane, name) * ratio if ratio else None
+
+
+def _replace_annotations(document: "model.OME", ours: "model.OME") -> None:
+    """Replaces the annotations on the input's layout, and any earlier run's record, with ours."""
+    from ome_types import model
+
+    def is_stale(annotation: "model.Annotation") -> bool:
+        pairs = annotation.value.ms if isinstance(annotation, model.MapAnnotation) else ()
+        recorded = any((pair.k or "").startswith(RECORD_KEY) for pair in pairs)
+        return recorded or bool(_ABOUT_LAYOUT.search(annotation.namespace or ""))
+
+    image, annotations = document.images[0], list(document.structured_annotations or ())
+    kept = [annotation for annotation in annotations if not is_stale(annotation)]
+    image.annotation_refs = [r for r in image.annotation_refs if r.id in {one.id for one in kept}]
+    document.structured_annotations = model.StructuredAnnotations()
+    document.structured_annotations.extend(kept)
+    for number, annotation in enumerate(ours.structured_annotations or ()):
+        annotation.id = f"Annotation:rwpsr:{number}"
+        document.structured_annotations.append(annotation)
+        image.annotation_refs.append(model.AnnotationRef(id=annotation.id))
