@@ -354,7 +354,14 @@ def test_noise_alone_stays_blank(shape, crosstalk, psf):
     assert found.max() - np.median(found) < noise.std()
 
 
-@pytest.mark.parametrize("shape", [(1, 600, 600), (40, 48, 48)])
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_faint_smooth_layer_is_not_taken_for_noise_alone(axis):
+    light = 20 + 3 * np.exp(-(((np.indices((12, 24, 24))[axis] - 8) / 4) ** 2))
+    result = fluorescence(camera(light), 1, GaussianPSF(1), axes=(0, 1, 2))
+    assert "nothing but noise" not in fits_of(result).item().departure
+
+
+@pytest.mark.parametrize("shape", [(1, 400, 400), (12, 48, 48)])
 def test_one_spot_in_much_noise_is_not_smoothed_away_with_it(shape):
     spot = np.zeros(shape)
     spot[-1, 30, 21] = 600

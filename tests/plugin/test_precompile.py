@@ -14,7 +14,7 @@ from napari_rwpsr.plugin.work.precompile import compile_loops
 
 def compiled():
     ours = (one for one in gc.get_objects() if isinstance(one, Dispatcher))
-    return sum(len(one.signatures) for one in ours if hasattr(one._cache, "_forget"))
+    return sum(len(one.signatures) for one in ours if one.__module__.startswith("napari_rwpsr"))
 
 compile_loops()
 before = compiled()

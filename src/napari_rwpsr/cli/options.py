@@ -160,7 +160,11 @@ def _add_guide_flags(add: AddFlag) -> None:
 
 
 def _add_setting_flags(add: AddFlag) -> None:
-    add("--auto", action="store_true", help="choose for each file what no flag sets")
+    add(
+        "--auto",
+        action="store_true",
+        help="choose for each file what no flag sets, in place of the defaults below",
+    )
     add("--recipe", type=Path, metavar="FILE", help="a saved recipe, or an earlier output")
     add("--same-as", type=Path, metavar="RESULT", help="apply all that an earlier output decided")
     add(

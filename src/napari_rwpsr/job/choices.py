@@ -35,7 +35,7 @@ class Choices(_Settings):
         Checked(checks.flag),
         Field(
             title="Let the frames help each other",
-            description="For a dim time-lapse or a burst. The motion is followed, and frames are "
+            description="For a dim time-lapse. The motion is followed, and frames are "
             "joined where they agree. Their noise is then no longer independent.",
         ),
     ] = False

@@ -56,14 +56,12 @@ def _decisions(settings: Settings, fits: np.ndarray) -> list[Decisions | None]:
     ]
 
 
-def fits_from(
-    decisions: list[Decisions | None], layout: Layout, as_reference: bool = True
-) -> np.ndarray:
-    """Returns one Fit per image. `as_reference` marks them as another image's, to be checked."""
+def fits_from(decisions: list[Decisions | None], layout: Layout) -> np.ndarray:
+    """Returns one Fit per image, each marked as another image's, so that the run checks it."""
     own = [
         blank_fit("alpha enlarged, not sharpened")
         if stored is None
-        else _revived(stored, layout.settings.method(channel), as_reference)
+        else _revived(stored, layout.settings.method(channel), as_reference=True)
         for channel, stored in enumerate(decisions)
     ]
     fits = np.empty(layout.stack_shape, object)

@@ -16,6 +16,7 @@ second solve with a random probe estimates (Ramani, Blu and Unser, IEEE Trans. I
 2008).
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -219,26 +220,27 @@ def judged_pixels(problem: Problem) -> np.ndarray:
 
 
 def is_blank(problem: Problem, camera: Camera) -> bool:
-    """Whether the image is noise alone: at no scale of the PSF has it more power, or a peak."""
+    """Whether the image is noise alone: at no scale has it more power, or a peak."""
     width = problem.model.imaging.blur_width
     photons = camera.photons(problem)[0] + np.float32(camera.dark_variance)
     fine = image = ndimage.uniform_filter(
         np.sqrt(np.maximum(photons, 0)), [*map(round, width[:-2]), 1, 1]
     )
-    small, white = 1, None
-    while (large := 2 * small + 1) <= min(max(8 * width[-1], 15), min(image.shape[-2:]) / 2):
-        coarse = ndimage.uniform_filter(image, large, axes=(-2, -1))
+    sides = [n for n in (1, 3, 7, 15, 31) if 2 * n <= min(image.shape[-2:])]
+    white = None
+    for small, large in itertools.pairwise([*sides, 0]):  # the last is set against the whole's mean
+        coarse = ndimage.uniform_filter(image, large, axes=(-2, -1)) if large else image.mean()
         inner = slice(small // 2 + 1, -small // 2)  # mirrored noise is stronger
         detail = (fine - coarse)[..., inner, inner]
         variance = float(np.mean(detail**2))
-        power = variance / (small**-2 - large**-2)
+        power = variance / (small**-2 - (large or math.inf) ** -2)
         white = white or power
-        chance = 1 + 3 * large * math.sqrt(round(math.prod(width[:-2])) / detail.size)
+        chance = 1 + 3 * small * math.sqrt(round(math.prod(width[:-2])) / detail.size)
         highest = (math.sqrt(2 * math.log(detail.size)) + 1.5) * math.sqrt(variance)
         if power > _CROSSTALK * white * chance or np.abs(detail).max() > highest:
             return False
-        fine, small = coarse, large
-    return small > 3
+        fine = coarse
+    return len(sides) > 2
 
 
 def choose_mu(
