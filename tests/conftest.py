@@ -29,3 +29,10 @@ def scene():
     from skimage import data
 
     return data.camera()[64:352, 128:416] / 255
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """Skips the network and most of the haze's steps, in tests of what lies around a solve."""
+    monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.prior.refine", lambda *_: None)
+    monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.coarse._STEPS", 10)

@@ -11,6 +11,8 @@ from napari_rwpsr.cli import main, viewer
 from napari_rwpsr.io import Calibration, load_recipe, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 OPTICS = Acquisition((Channel(520, modality="widefield"),), na=0.6, immersion="air")
 PLANE = Calibration("YX", (0.3, 0.3), ("um", "um"), acquisition=OPTICS)
 STACK = Calibration("ZYX", (1.5, 0.3, 0.3), ("um",) * 3, acquisition=OPTICS)

@@ -17,6 +17,8 @@ from napari_rwpsr.io import read_image, super_resolve_file, write_image
 from napari_rwpsr.io.report.page import entries_in
 from napari_rwpsr.job import fingerprint, solved
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 
 @pytest.fixture(autouse=True)
 def in_a_study(tmp_path, monkeypatch):

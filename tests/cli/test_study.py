@@ -23,6 +23,8 @@ from napari_rwpsr.io.report import views
 from napari_rwpsr.io.report.page import entries_in, outliers
 from napari_rwpsr.io.report.views import set_ticks
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 FLAGS = "--factor", "1", "--psf-sigma", "1.5"
 MARKUP = '<script>alert("x")</script>{{ 7*7 }}'
 

@@ -179,6 +179,7 @@ def test_the_methods_name_the_solver_that_ran_and_a_blur_that_was_estimated_befo
 
 
 @pytest.mark.parametrize("prior", ["fluorescence", "gradient"])
+@pytest.mark.usefixtures("hasty")
 def test_a_blur_that_was_replaced_is_named_and_outlasts_a_new_mu(prior):
     rng, scene = np.random.default_rng(0), np.zeros((16, 40, 40))
     scene[tuple(rng.integers(2, n - 2, 25) for n in scene.shape)] = 8000

@@ -355,6 +355,7 @@ def test_noise_alone_stays_blank(shape, crosstalk, psf):
 
 
 @pytest.mark.parametrize("axis", [0, 2])
+@pytest.mark.usefixtures("hasty")
 def test_a_faint_smooth_layer_is_not_taken_for_noise_alone(axis):
     light = 20 + 3 * np.exp(-(((np.indices((12, 24, 24))[axis] - 8) / 4) ** 2))
     result = fluorescence(camera(light), 1, GaussianPSF(1), axes=(0, 1, 2))
@@ -392,6 +393,7 @@ def test_a_sharp_confocal_stack_with_correlated_noise_does_not_run_away():
     assert result.image.max() < 1.5 * stack.max()
 
 
+@pytest.mark.usefixtures("hasty")
 def test_a_stack_whose_planes_share_one_focus_is_named():
     still = camera(np.broadcast_to(ndimage.gaussian_filter(rings((48, 48)), 1), (14, 48, 48)))
     given = {"factor": 1, "psf": OBJECTIVE, "axes": (0, 1, 2), "pixel_size": VOXEL}
@@ -400,6 +402,7 @@ def test_a_stack_whose_planes_share_one_focus_is_named():
     assert result.image.max() < 3 * still.max()
 
 
+@pytest.mark.usefixtures("hasty")
 def test_a_gap_through_all_planes_is_not_taken_for_one_focus(widefield):
     image = widefield[1].copy()
     image[:, 10:25, 10:25] = np.nan
@@ -439,6 +442,7 @@ def test_the_network_takes_bright_beads_at_the_borders_but_not_shaken_ones():
     assert "convex" in wrong.method
 
 
+@pytest.mark.usefixtures("hasty")
 def test_the_network_gives_way_where_the_model_leaves_more_than_noise(widefield, monkeypatch):
     monkeypatch.setattr(WeightedResidual, "model_error", lambda *_: 3.0)
     result = fluorescence(widefield[1], 1, OBJECTIVE, axes=(0, 1, 2), pixel_size=VOXEL)

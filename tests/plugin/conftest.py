@@ -32,17 +32,24 @@ def painted():
     """Ask for this where drawing matters. Other tests lay the window out but do not repaint it."""
 
 
+def widgets(is_wanted):
+    """A collection while Qt's list is read would free parentless widgets that are still on it."""
+    gc.disable()
+    try:
+        return list(filter(is_wanted, QApplication.allWidgets()))
+    finally:
+        gc.enable()
+
+
 @pytest.fixture
 def viewer(window, qtbot, request):
     """The form and its panel stay docked between tests, because building them takes a while."""
-    for top in QApplication.topLevelWidgets():
-        if isinstance(top, QMainWindow):
-            top.setUpdatesEnabled("painted" in request.fixturenames)
     gc.freeze()  # napari collects at each removal of a layer, and would walk all that is loaded
+    for top in widgets(lambda one: isinstance(one, QMainWindow)):
+        top.setUpdatesEnabled("painted" in request.fixturenames)
     yield window
-    for canvas in QApplication.allWidgets():
-        if canvas.inherits("QOpenGLWidget"):
-            canvas.makeCurrent()  # see DockedWidget
+    for canvas in widgets(lambda one: one.inherits("QOpenGLWidget")):
+        canvas.makeCurrent()  # see DockedWidget
     window.layers.clear()
     window.dims.ndisplay = 2
     for widget in list(window.window.dock_widgets.values()):
@@ -50,8 +57,8 @@ def viewer(window, qtbot, request):
             window.window.remove_dock_widget(widget)
     wait(lambda: not job_threads())
     flush()
-    alive = {widget for widget in QApplication.allWidgets() if isinstance(widget, DockedWidget)}
-    assert alive == set(window.window.dock_widgets.values())
+    alive = widgets(lambda one: isinstance(one, DockedWidget))
+    assert set(alive) == set(window.window.dock_widgets.values())
 
 
 @pytest.fixture

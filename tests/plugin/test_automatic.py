@@ -21,6 +21,8 @@ from napari_rwpsr.plugin.form.options import in_form_words
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.main import preview
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 DYES = (Channel(450, modality="widefield"), Channel(600, modality="widefield"))
 
 

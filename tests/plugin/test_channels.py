@@ -13,6 +13,8 @@ from napari_rwpsr.plugin.files import reader
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.work import display
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 
 @pytest.fixture
 def channels(newcomer, tmp_path):

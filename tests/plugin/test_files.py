@@ -22,6 +22,8 @@ from napari_rwpsr.plugin.results import tuning
 from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.work import request
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 
 def drawn(layer):
     return np.asarray(layer._slice.image.raw)

@@ -163,6 +163,7 @@ def test_the_cubic_enlargement_is_aligned_and_styled_like_the_result(user):
     assert (cubic.units, cubic.contrast_limits) == (result.units, result.contrast_limits)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_before_and_after_show_the_same_place_in_xy_and_xz(user, painted):
     stack = np.zeros((9, 32, 32), np.float32)
     stack[6, 8, 20] = 100
@@ -222,6 +223,7 @@ def test_two_runs_differ_in_name_by_what_differed(user):
 
 
 @pytest.mark.parametrize("slices", ["planes", "volumes"])
+@pytest.mark.usefixtures("hasty")
 def test_a_preview_replaces_only_its_channel_and_fills_a_side_view(user, monkeypatch, slices):
     monkeypatch.setattr(tuning, "LIVE_PIXELS", 24 * 16 * 16 * 4)
     for stack in scene(2, 24, 40, 40):
@@ -310,6 +312,7 @@ def test_the_plot_follows_the_theme(user, painted):
     assert to_hex(user.panel.plot.figure.get_facecolor()) == expected
 
 
+@pytest.mark.usefixtures("hasty")
 def test_the_curve_the_verdict_and_run_fit_a_small_screen_beside_the_tallest_form(
     newcomer, painted
 ):

@@ -21,6 +21,8 @@ from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.results import tuning
 from napari_rwpsr.plugin.work import task
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 
 @pytest.fixture
 def study(tmp_path):

@@ -49,6 +49,7 @@ def make_record(
     """
     ran = accounts(settings, fits, names)
     solved = [fit for fit in fits.flat if not math.isnan(fit.mu)]
+    said, departures = dict.fromkeys(notes), dict.fromkeys(fit.departure for fit in solved)
     return {
         "version": VERSION,
         "product_version": __version__,
@@ -61,7 +62,7 @@ def make_record(
         "rule": "; ".join(dict.fromkeys(fit.rule for fit in solved)),
         "method": "; ".join(dict.fromkeys(fit.method for fit in fits.flat)),
         "warnings": list(warnings),
-        "notes": list(dict.fromkeys((*notes, *(fit.departure for fit in solved if fit.departure)))),
+        "notes": [*said, *(why for why in departures if why not in " ".join(said))],
         **_of_guides(fits),
     }
 
