@@ -185,7 +185,7 @@ def ensure_environment() -> None:
         "-q",
         "-j0",
         "-x",
-        r"site-packages.*[/\\]_?tests[/\\]",
+        r"site-packages.*[/\\](_?tests|pip|mypyc?|IPython|jedi|sympy|debugpy|networkx)[/\\]",
         str(VENV),
     )
     STAMP.write_text(state)

@@ -87,6 +87,7 @@ def assert_all_alike(user, results, source, others=(), **given):
 
 
 @pytest.mark.parametrize("make", [plane, stack, oversampled_channels, movie, product])
+@pytest.mark.usefixtures("hasty")
 def test_an_automatic_run(user, make, monkeypatch):
     source = Path(make()).absolute()
     user.viewer.open(source, plugin=PLUGIN)
