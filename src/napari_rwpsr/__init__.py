@@ -5,7 +5,7 @@ from napari_rwpsr.core.analysis.blur.estimate import estimate_psf
 from napari_rwpsr.core.analysis.metrics import isnr, psnr, ssim
 from napari_rwpsr.core.api import super_resolve
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
-from napari_rwpsr.core.priors.kernels import KernelPrior
+from napari_rwpsr.core.priors.quadratic import KernelPrior
 from napari_rwpsr.core.psf.chromatic import ChannelShift, measure_alignment
 from napari_rwpsr.core.psf.gaussian import GaussianPSF, SatellitePSF
 from napari_rwpsr.core.psf.measured import MeasuredPSF

@@ -18,7 +18,7 @@ from napari_rwpsr.core.evidence.resolution import Resolution, resolution
 from napari_rwpsr.core.evidence.uncertainty import uncertainty
 from napari_rwpsr.core.guides.resampling import placed_by_coordinates
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
-from napari_rwpsr.core.priors.kernels import KernelPrior
+from napari_rwpsr.core.priors.quadratic import KernelPrior
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.run.alignment import aligned

@@ -11,29 +11,44 @@ The new detail is inferred, not measured: what only the coarse band sees stays b
 the guides do not explain is restored without them.
 """
 
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from napari_rwpsr.core.guides import sample
-from napari_rwpsr.core.guides.fits import GuidedFit, explained_by_guides, fields_of, guide_shift
-from napari_rwpsr.core.guides.fusion import margin_for, solve_block, solve_guided
-from napari_rwpsr.core.guides.injection import BandWindow, GuideUnits, fit_injection
+from napari_rwpsr.core.guides.fits import (
+    BandWindow,
+    GuidedFit,
+    GuideUnits,
+    explained_by_guides,
+    fields_of,
+    fit_injection,
+    guide_shift,
+)
 from napari_rwpsr.core.guides.matching import clearest_pair, measured_blur, measured_shift
 from napari_rwpsr.core.guides.sample import lazy_blocks
 from napari_rwpsr.core.model.grids import Grids
-from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.model.problem import Problem
+from napari_rwpsr.core.priors.base import Fit, Solution
 from napari_rwpsr.core.psf.gaussian import SatellitePSF
+from napari_rwpsr.core.run import cautions
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.channels import by_channels, fit_warnings
 from napari_rwpsr.core.run.fitter import Fitter
-from napari_rwpsr.core.run.image import blank_fit
-from napari_rwpsr.core.run.layout import Index
+from napari_rwpsr.core.run.image import WindowSolver, blank_fit, model_for
+from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.lower_bound import below_guides, darkest_nearby
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
-from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks, working_dtype
+from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.support.windows import Window
 
 _BLUR_WINDOWS = 3  # that are read, to measure the blur in the clearest
 _UNLIKE = "The guides do not explain this band's detail, so it was sharpened without them."
@@ -168,3 +183,183 @@ def _described(fit: Fit, count: int, shift: tuple[float, ...]) -> Fit:
     if any(shift):
         method += f" moved by ({', '.join(f'{step:.2f}' for step in shift)}) output pixels"
     return replace(fit, method=method)
+
+
+# Applies the fitted detail injection to an array in memory, which may be one tile of a scene.
+#
+# It computes x = x0 + restore(b - A x0), as in `guided`. Ground as dark as the noise then loses its
+# fine detail, and run/lower_bound keeps each pixel from falling far below its darkest measured
+# neighbour, unless the guides show it darker and no glare is near.
+
+_REACH = 14  # input pixels, beyond the blur's, over which data visibly move the injected detail
+# How far a result may lie below what the guides show: the first in the band's standard deviations,
+# the second as a multiple of their darkening. Any tighter costs over 0.1 dB in Wald's protocol.
+_BELOW, _SLACK = 0.35, 1.5
+# Peaks that rise this many times the ground's light halve both. Less would fill true shadows.
+_GLARE = 2.2
+_MOST_LIGHT = 4.0  # standard deviations; more is taken for haze, or an offset that nobody stated
+_LEAST_LIGHT = 0.05  # standard deviations above the zero; a higher floor would fill small ponds
+_FAINT = 3.0  # times the noise: ground this bright keeps half its detail, and brighter nearly all
+_PART_PIXELS = 2**20  # of output: parts of this size stay in the cache, and bound the memory
+
+
+def margin_for(layout: Layout) -> int:
+    """Returns the halo that detail injection needs, in input pixels."""
+    channels = range(layout.channel_count - layout.settings.alpha)
+    blurs = (layout.settings.imaging(channel, layout.image_shape) for channel in channels)
+    return _REACH + max(max(imaging.blur_reach) for imaging in blurs)
+
+
+def solve_block(
+    settings: Settings, block: np.ndarray, fits: np.ndarray, guides: Sequence[Any], residual: bool
+) -> np.ndarray:
+    solution = solve_guided(block, fits, guides, settings, SILENT, is_judged=residual)
+    return solution.residual() if residual else solution.image
+
+
+def solve_guided(
+    arranged: np.ndarray,
+    fits: np.ndarray,
+    guides: Sequence[Any],
+    settings: Settings,
+    progress: Progress,
+    is_judged: bool = True,
+) -> Solution:
+    """Returns the Solution for all images of `arranged`, given guides on its output grid.
+
+    Unless it `is_judged`, its residual and warnings are not worked out.
+    """
+    layout, dtype = Layout(arranged.shape, settings), working_dtype(arranged.dtype)
+    fine, drops = (np.zeros(layout.output_shape, dtype) for _ in range(2))
+    bands, residuals = (np.zeros(arranged.shape, dtype) for _ in range(2))
+    plain = replace(settings, nodata=None, mend_flaws=False)  # `sample.read` sees to both
+    solvers, guided, warnings = sample.solvers_of(layout, fits), {}, list[str]()
+    for index, fit in np.ndenumerate(fits):
+        if index not in solvers:
+            fine[index] = enlarge_blocks(np.ma.getdata(arranged[index]), settings.factors)
+            continue
+        bands[index] = sample.read(arranged, layout, index)
+        if isinstance(fit, GuidedFit) and fit.injection.gains is not None:
+            guided[index] = Grids(solvers[index].imaging)
+    if guided:
+        _inject(fine, drops, bands, layout, fits, guides, guided, progress.part(0, 0.3))
+    for number, (index, solver) in enumerate(solvers.items()):
+        image, band, grids = fine[index], bands[index], guided.get(index)
+        own = plain if grids is None else replace(plain, floor=None)
+        solver = WindowSolver(solver.imaging, own, solver.fit)
+        misfit = band if grids is None else band - grids.coarsen(image)
+        solution = solver.solve(misfit, progress.part(0.3, 1).item(number, len(solvers)))
+        image += solution.image
+        if is_judged:
+            residuals[index] = solution.residual()
+            # Ringing is judged against the band's range, which b - A x0 lacks, and before the
+            # bound hides it.
+            warnings += solution.warnings if grids is None else _ringing(image, band, solver)
+        if grids is not None:
+            zero = settings.zero_of(layout.channel(index))
+            bounded = _bounded(image, band, drops[index], zero, fits.item(index), grids)
+            if settings.floor is not None:
+                bounded = _raised_to(settings.floor, bounded, settings.factors)
+            if is_judged:
+                residuals[index] += grids.coarsen(np.nan_to_num(bounded - image, False))
+            image[...] = bounded
+        sample.refill(image, band, layout.read(arranged, index), settings)
+    return Solution(fine, residuals.view, tuple(warnings))
+
+
+def _bounded(
+    image: np.ndarray,
+    band: np.ndarray,
+    drop: np.ndarray,
+    zero: float | None,
+    fit: GuidedFit,
+    grids: Grids,
+) -> np.ndarray:
+    """Returns `image`, calmed and softly bounded from below. It spoils `drop`, the `darkening`."""
+    if not np.isfinite(band).any():
+        return image
+    darkest, spread = darkest_nearby(band, grids), fit.injection.units.spread
+    band, floor, ground = np.where(np.isnan(band), darkest, band), None, _MOST_LIGHT
+    if (zero := 0.0 if zero is None and fit.injection.is_positive else zero) is not None:
+        # Ground varies by a share of its brightness, so in the dark all fine detail is noise.
+        light = np.square(grids.smooth(np.square((band - zero) / spread), 0.7))
+        faint = (_FAINT * fit.noise_std / spread) ** 4 + 1e-30
+        if (share := np.maximum(faint / (faint + light) - 1e-3, 0)).any():
+            calm = grids.upsample(grids.smooth(band, 0.5))
+            image = image + (calm - image) * grids.upsample(share)
+        height = darkest - zero
+        floor = zero + np.minimum(height - np.abs(height) / 2, _LEAST_LIGHT * spread)
+        ground = np.clip(height / spread, _LEAST_LIGHT, ground)
+    allowed = _clear_of_glare(image, darkest, spread, ground, grids)
+    drop *= grids.upsample(_SLACK * allowed)
+    return below_guides(image, darkest, drop, floor, _BELOW * spread * allowed, grids)
+
+
+def _clear_of_glare(
+    image: np.ndarray, darkest: np.ndarray, spread: float, ground: Any, grids: Grids
+) -> np.ndarray:
+    """Returns a weight per input pixel: 1, or near 0 where a peak nearby outshines the ground.
+
+    A peak rings in the guides, their shift and the solve, and its colour upsets the local gains.
+    All that grows with its height, so beside it the guides are no evidence of darker ground.
+    `ground` is the light of `darkest`, in units of `spread`.
+    """
+    starts = np.ndindex(grids.factors)
+    peaks = reduce(np.fmax, (image[*map(slice, at, image.shape, grids.factors)] for at in starts))
+    rise = np.fmax(peaks - darkest, 0) / spread
+    glare = np.sqrt(grids.smooth(np.square(rise * rise), 1.5)) / np.square(_GLARE * ground)
+    return np.maximum(1 / (1 + glare * glare), 1e-3).astype(image.dtype)
+
+
+def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[str]:
+    fit = replace(solver.fit, excess_detail=0.0)  # the misfit's spectrum says nothing of the blur
+    problem = Problem.of(band, model_for(band.shape, band.dtype, solver.imaging, fit.prior))
+    return cautions.about_ringing(cautions.ringing(image, problem, fit), fit, solver.settings)
+
+
+def _inject(
+    fine: np.ndarray,
+    drops: np.ndarray,
+    bands: np.ndarray,
+    layout: Layout,
+    fits: np.ndarray,
+    guides: Sequence[Any],
+    grids: dict[Index, Grids],
+    progress: Progress,
+) -> None:
+    """Writes x0 into `fine` and the darkening into `drops`, for the images in `grids`."""
+    factors, first, parts = layout.settings.factors, next(iter(grids)), list(_parts(layout))
+    for number, (inner, outer) in enumerate(parts):
+        over = [guide[sample.finer(outer, factors)] for guide in guides]
+        prepared = fits[first].injection.guide_units.applied(over, grids[first])
+        pairs = zip(inner, outer, strict=True)
+        kept = tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
+        for position, (index, own) in enumerate(grids.items()):
+            progress.item(number, len(parts))(position / len(grids), "Injecting detail")
+            if np.isfinite(band := bands[index][outer]).any():
+                found = fits[index].injection.detail(band, prepared, own)
+                for whole, part in zip((fine, drops), found, strict=True):
+                    whole[index][sample.finer(inner, factors)] = part[sample.finer(kept, factors)]
+
+
+def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
+    """Yields each part of an image as two windows on the input grid: without and with its halo."""
+    shape, margin = layout.image_shape, margin_for(layout)
+    side = max((_PART_PIXELS / math.prod(layout.settings.factors)) ** (1 / len(shape)), 8 * margin)
+    if layout.settings.boundary == "periodic":
+        side = max(shape)
+    edges = (np.linspace(0, n, max(1, round(n / side)) + 1).astype(int).tolist() for n in shape)
+    for ends in itertools.product(*map(itertools.pairwise, edges)):
+        wide = (
+            (max(a - margin, 0), min(b + margin, n)) for (a, b), n in zip(ends, shape, strict=True)
+        )
+        yield tuple(slice(*pair) for pair in ends), tuple(slice(*pair) for pair in wide)
+
+
+def _raised_to(floor: float, image: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    """Returns `image` at or above the floor, keeping each input pixel's mean if it can."""
+    excess, within = in_blocks(image - floor, factors)
+    above = np.maximum(excess, 0)
+    total = above.sum(within, keepdims=True)
+    above *= np.maximum(excess.sum(within, keepdims=True), 0) / np.where(total > 0, total, 1)
+    return above.reshape(image.shape) + floor

@@ -21,8 +21,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, optimize
 
+from napari_rwpsr.core.guides.fits import BandWindow
 from napari_rwpsr.core.guides.gains import GuideWindow, Pair, Standardisation
-from napari_rwpsr.core.guides.injection import BandWindow
 from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.psf.gaussian import SatellitePSF, gaussian_half_mtf

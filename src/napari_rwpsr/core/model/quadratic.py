@@ -4,19 +4,259 @@ Those go through `masked` first, which reduces them to the closed form.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import fft
 
 from napari_rwpsr.core.model.basis import Touch
 from napari_rwpsr.core.model.imaging import Imaging
-from napari_rwpsr.core.model.masked import MaskedSolver
 from napari_rwpsr.core.model.paper import ForwardModel, closed_form, residual_gain
-from napari_rwpsr.core.model.problem import Problem, bridged
+from napari_rwpsr.core.model.problem import Problem, bridged, dot
 from napari_rwpsr.core.model.regularisers import FREE, Penalty
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.threads import map_threaded, row_blocks
+
+# Weighted least squares with missing pixels, reduced to the closed form. The reduction is our own.
+#
+# With R = 1 / (1 + mu eta), the closed form leaves the residual -R b. A problem with weights W in
+# [0, 1] has the same solution as the closed form on b + u, where (R + W / (1 - W)) u = -R b, and
+# u = 0 wherever W = 1. Conjugate gradients find u with transforms of the coarse grid alone.
+#
+# The inside of a wide gap gets a faint weight, the "anchor", towards the mean of the nearest data.
+# Left free, it would couple the gap's far sides, which takes many iterations and which no tile
+# could see. The anchor costs under 0.1 dB along the gap's rim.
+
+# Preconditioned conjugate gradients (Hestenes and Stiefel, J. Res. Natl. Bur. Stand. 49, 1952).
+#
+# It solves (free R + stiffness) u = residual and adds u to the solution. R is a convolution, `free`
+# is 1 at the unknown pixels and 0 elsewhere, and `stiffness` is diagonal. The arithmetic between
+# two convolutions goes block by block, on every core and within the cache.
+
+T = TypeVar("T")
+LinearOperator = Callable[[np.ndarray], np.ndarray]
+
+_BLOCK = 2**17  # pixels
+
+
+class Preconditioner(NamedTuple):
+    """Holds M^-1 r = diagonal r + taper boost(taper r), where `boost` is a filter or None."""
+
+    diagonal: np.ndarray
+    taper: np.ndarray
+    boost: LinearOperator | None
+
+
+class ConjugateGradients:
+    """Updates `solution` and `residual` in place. Call `precondition` and `advance` in turn."""
+
+    def __init__(
+        self,
+        solution: np.ndarray,
+        residual: np.ndarray,
+        system: tuple[np.ndarray, LinearOperator, np.ndarray],
+        preconditioner: Preconditioner,
+    ) -> None:
+        self._solution, self._residual, self._preconditioner = solution, residual, preconditioner
+        self._free, self._filter, self._stiffness = system
+        self._direction, self._search = np.zeros_like(residual), preconditioner.taper * residual
+        self._blocks = row_blocks(len(residual), residual[0].size, _BLOCK)
+        self._previous = 1.0
+
+    def precondition(self) -> tuple[float, float]:
+        """Returns the sum and the maximum of r M^-1 r per pixel: the error's estimated energy."""
+        diagonal, taper, boost = self._preconditioner
+        search = self._search = self._search if boost is None else boost(self._search)
+
+        def work(rows: slice) -> tuple[float, float]:
+            residual, part = self._residual[rows], search[rows]
+            if boost is None:
+                np.multiply(diagonal[rows], residual, out=part)
+            else:
+                part *= taper[rows]
+                part += diagonal[rows] * residual
+            energy = residual * part
+            return float(energy.sum()), float(energy.max())
+
+        sums, peaks = zip(*self._each(work), strict=True)
+        self._inner_product = sum(sums)
+        return self._inner_product, max(peaks)
+
+    def advance(self) -> bool:
+        """Takes one iteration, or returns False if only rounding error is left."""
+        direction, beta = self._direction, self._inner_product / self._previous
+
+        def update_direction(rows: slice) -> None:
+            direction[rows] *= beta
+            direction[rows] += self._search[rows]
+
+        def apply_system(rows: slice) -> float:
+            response[rows] *= self._free[rows]
+            response[rows] += self._stiffness[rows] * direction[rows]
+            return dot(direction[rows], response[rows])
+
+        def update_solution(rows: slice) -> None:
+            spare = self._search[rows]
+            self._solution[rows] += np.multiply(direction[rows], alpha, out=spare)
+            self._residual[rows] -= np.multiply(response[rows], alpha, out=spare)
+            if self._preconditioner.boost is not None:  # its next input, while in the cache
+                np.multiply(self._residual[rows], self._preconditioner.taper[rows], out=spare)
+
+        self._each(update_direction)
+        response = self._filter(direction)
+        curvature = sum(self._each(apply_system))
+        if not (curvature > 0 and self._inner_product > 0):
+            return False
+        alpha, self._previous = self._inner_product / curvature, self._inner_product
+        self._each(update_solution)
+        return True
+
+    def _each(self, work: Callable[[slice], T]) -> list[T]:
+        return map_threaded(work, self._blocks)
+
+
+# Weighted least squares with missing pixels, reduced to the closed form. The reduction is our own.
+
+# Heuristic values. Only for the preconditioner's is a measurement recorded.
+_MAX_STEPS, _FIRST_STEPS = 600, 4  # iterations; few at a search's first mu, which is a guess
+_SMALL_IMAGE, _SMALL_GRID = 2**12, 2**14  # pixels: in float64, these are solved to rounding error
+# Tolerances on the error's energy norm, relative to the data's rms residual. A rough solve only has
+# to give the whiteness, so it tests the mean over the image; the others test the worst pixel.
+_ROUGH, _FINE, _EXACT = 0.01, 0.012, 1e-11
+_NEARBY = ((1.5, 1.0), (4.0, 0.05))  # (sigma in pixels, weight) of the local mean's Gaussians
+_USUAL_WIDTH = 3.0  # FWHM in input pixels: under a wider PSF, all lengths grow in proportion
+# The preconditioner: the sigma (pixels) and power of its taper, its diagonal where the taper is
+# zero, and its share of the anchor. On wedges, frames and asymmetric PSFs, these halved the
+# iterations that an untapered edge needs.
+_TAPER, _TAPER_POWER, _AT_RIM, _ANCHOR_SHARE = 1.3, 0.75, 2, 0.4
+_RIM = 0.01  # the share of data nearby, at which the anchor has a quarter of its strength
+_ANCHOR, _ANCHOR_FREQUENCY, _STRONGEST_ANCHOR = 24, 0.25, 0.1  # it is 24 R(0.25 radians per pixel)
+
+
+class MaskedSolver:
+    """Finds b + u for one image. Each solve starts from the last, so a nearby mu is cheap."""
+
+    def __init__(self, model: ForwardModel, data: np.ndarray, observed: np.ndarray) -> None:
+        self.basis, self.observed = model.basis, observed
+        self._missing = (~observed).astype(data.dtype)
+        self._stretch = np.maximum(np.array(model.imaging.blur_width) / _USUAL_WIDTH, 1)
+        self._precise = data.dtype == np.float64 and model.basis.size <= _SMALL_GRID
+        self._anchored = not (self._precise and math.prod(model.shape) <= _SMALL_IMAGE)
+        self.data, self._depth = data, self._missing
+        if not observed.all():
+            self.data, self._depth = self._filled(data, model.shape)
+        self.completed = self.data
+        self.converged = True
+
+    def _filled(self, data: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the data with local means in the gaps, and the depth in a gap, from 0 to 1."""
+        seen, smooth = 1 - self._missing, self._smoothing(_NEARBY)
+        share = np.maximum(smooth(seen), 0)
+        total = smooth(data * seen)
+        depth = self._missing / (1 + share / _RIM) ** 2
+        # Far from all data it fades to zero, which in working units is near their mean.
+        nearby = total / (share + 2e-5)
+        for axis, n in enumerate(shape):  # each half of the padding copies the nearer border
+            lines = np.moveaxis(nearby, axis, 0)
+            middle = (n + len(lines)) // 2
+            lines[n:middle], lines[middle:] = lines[n - 1], lines[0]
+        return np.where(self.observed, data, nearby), depth
+
+    def _smoothing(self, gaussians: Sequence[tuple[float, float]]) -> LinearOperator:
+        """Returns a filter that is a sum of Gaussians, each given by its sigma and weight."""
+        omega = [w * s for w, s in zip(self.basis.coarse_omega, self._stretch, strict=True)]
+        dtype = self._missing.dtype
+        gains = (
+            reduce(
+                np.multiply.outer,
+                [np.exp(-((sigma * w) ** 2) / 2).astype(dtype) for w in omega],
+                weight,
+            )
+            for sigma, weight in gaussians
+        )
+        return self.basis.filter_by(np.asarray(reduce(np.add, gains), dtype))
+
+    def solve(
+        self,
+        eta: np.ndarray,
+        mu: float,
+        weights: np.ndarray | None,
+        rough: bool,
+        progress: Progress,
+    ) -> np.ndarray:
+        """Returns b + u on the coarse grid. `weights` of observed pixels must lie in (0, 1)."""
+        gain = residual_gain(eta, mu)
+        to_residual = self.basis.filter_by(gain)
+        anchor = self._anchor(gain)
+        stiffness = self._depth * (anchor if self._anchored else 0)
+        if weights is None:
+            free, completed = self._missing, np.where(self.observed, self.data, self.completed)
+        else:
+            free, completed = np.ones_like(gain), self.completed.copy()
+            stiffness += self.observed * weights / (1 - weights)
+        residual = to_residual(completed)
+        search = ConjugateGradients(
+            completed,
+            -free * residual - stiffness * (completed - self.data),
+            (free, to_residual, stiffness),
+            self._preconditioner(gain, anchor, None if weights is None else stiffness),
+        )
+        tolerance = _ROUGH if rough else _EXACT if self._precise else _FINE
+        seen = np.count_nonzero(self.observed)
+        typical = dot(residual * self.observed, residual) / seen
+        first, done = 0.0, 0.0
+        guessing = rough and weights is None and self.completed is self.data
+        for step in range(_FIRST_STEPS if guessing else _MAX_STEPS):
+            total, worst = search.precondition()  # of the error in the result, over mu
+            left = total / seen if rough else worst
+            first = first or left
+            goal = tolerance**2 * max(typical, 1e-6 * first)
+            self.converged = left <= goal
+            if not self.converged:
+                done = max(done, step / _MAX_STEPS, math.log(left / first) / math.log(goal / first))
+                progress(done, "Solving around missing data and borders")
+                self.converged = not search.advance()
+            if self.converged:
+                break
+        self.completed = completed
+        return completed
+
+    def _anchor(self, gain: np.ndarray) -> float:
+        """Returns the anchor's weight, scaled with R so that it sets in at one depth for any mu."""
+        lowest = math.inf
+        for axis, omega in enumerate(self.basis.coarse_omega):
+            if len(omega) > 1:
+                line = np.moveaxis(gain, axis, -1)[(0,) * (gain.ndim - 1)]
+                half = slice(1, max(len(omega) // 2, 2))
+                logs = np.log(omega[half]), np.log(line[half] + 1e-30)
+                wanted = math.log(_ANCHOR_FREQUENCY / self._stretch[axis])
+                lowest = min(lowest, math.exp(np.interp(wanted, *logs)))
+        return min(max(_ANCHOR * lowest, 1e-9), _STRONGEST_ANCHOR)
+
+    def _preconditioner(
+        self, gain: np.ndarray, anchor: float, stiffness: np.ndarray | None
+    ) -> Preconditioner:
+        """Returns the inverse of R plus the anchor in wide gaps, and of the diagonal elsewhere."""
+        mean = float(gain.mean())
+        diagonal = self._missing / mean if stiffness is None else 1 / (stiffness + mean)
+        if self._depth.max() < 0.02:  # thin gaps hold no low frequencies
+            return Preconditioner(diagonal, self._missing, None)
+        diagonal = np.where(self.observed, diagonal, _AT_RIM * (1 - self._taper**2))
+        boost = self.basis.filter_by(1 / (gain + _ANCHOR_SHARE * anchor))
+        return Preconditioner(diagonal, self._taper, boost)
+
+    @cached_property
+    def _taper(self) -> np.ndarray:
+        """A window that falls to zero at each gap's rim, where a sharp cut would leave a step."""
+        inside = 2 * self._smoothing([(_TAPER, 1.0)])(self._missing) - 1
+        return self._missing * np.clip(inside, 0, 1) ** _TAPER_POWER
+
+
+# Solves the problem of `paper` for one image, which may have missing or weighted pixels.
 
 _WEIGHT_MARGIN = 1.05  # keeps the masked solver's weights below 1
 

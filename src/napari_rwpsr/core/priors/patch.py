@@ -76,7 +76,7 @@ class PatchDenoiser:
     def __init__(
         self, pilot: np.ndarray, grouping: Grouping, periodic: bool, progress: Progress
     ) -> None:
-        from napari_rwpsr.core.priors import patch_loops as loops
+        from napari_rwpsr.core.priors import loops
 
         radius = _RADIUS.get(pilot.ndim, 3)
         side, step, members = grouping
@@ -114,7 +114,7 @@ class PatchDenoiser:
         return np.pad(image, self._margin, "wrap" if self._periodic else "symmetric").ravel()
 
     def __call__(self, image: np.ndarray, noise_std: float, progress: Progress) -> np.ndarray:
-        from napari_rwpsr.core.priors import patch_loops as loops
+        from napari_rwpsr.core.priors import loops
 
         flat = self._flatten(image) / np.float32(noise_std)
         constants = *self._transforms, np.array(_SHARES, np.float32)

@@ -6,9 +6,15 @@ from napari_rwpsr.core.priors.adaptive import ADAPTIVE
 from napari_rwpsr.core.priors.auto import Auto
 from napari_rwpsr.core.priors.base import Prior
 from napari_rwpsr.core.priors.fluorescence.prior import FLUORESCENCE, RICHARDSON_LUCY
-from napari_rwpsr.core.priors.kernels import KernelPrior, OwnKernels
 from napari_rwpsr.core.priors.patch import Patch
-from napari_rwpsr.core.priors.quadratic import GRADIENT, IDENTITY, LAPLACIAN, QuadraticPrior
+from napari_rwpsr.core.priors.quadratic import (
+    GRADIENT,
+    IDENTITY,
+    LAPLACIAN,
+    KernelPrior,
+    OwnKernels,
+    QuadraticPrior,
+)
 from napari_rwpsr.core.priors.tv import TotalVariation
 from napari_rwpsr.core.support import checks
 

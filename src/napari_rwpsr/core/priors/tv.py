@@ -194,7 +194,7 @@ class Differences:
 
     def pull(self, image: np.ndarray, threshold: float) -> np.ndarray:
         """Shrinks L x into t, updates the dual u, and returns L'(t - u)."""
-        from napari_rwpsr.core.priors import tv_loops as loops
+        from napari_rwpsr.core.priors import loops
 
         flat = np.pad(image, 1, self._mode).ravel()  # type: ignore[call-overload]
         stencils = self._offsets, self._taps

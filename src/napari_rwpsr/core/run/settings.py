@@ -11,7 +11,7 @@ from pydantic import Field, create_model
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.base import Options, Prior
-from napari_rwpsr.core.priors.kernels import KernelPrior
+from napari_rwpsr.core.priors.quadratic import KernelPrior
 from napari_rwpsr.core.priors.table import PRIORS, checked_prior, prior_for
 from napari_rwpsr.core.psf.base import PSF, Grid, as_kernel
 from napari_rwpsr.core.psf.chromatic import ChannelShift

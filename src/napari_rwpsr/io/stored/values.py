@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
-from napari_rwpsr.core.priors.kernels import KernelPrior
+from napari_rwpsr.core.priors.quadratic import KernelPrior
 from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.support import checks
