@@ -17,9 +17,8 @@ from napari_rwpsr import GaussianPSF, estimate_psf, super_resolve
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law
+from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law, is_too_wide
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import is_too_wide
 
 
 def warns(observed, factor, psf):

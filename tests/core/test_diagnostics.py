@@ -9,14 +9,14 @@ from benchmarks.verdicts import BLURRY, CASES, diagnosis_of
 from scipy import ndimage
 
 from napari_rwpsr import GaussianPSF, super_resolve
-from napari_rwpsr.core.analysis.diagnosis import diagnose
-from napari_rwpsr.core.analysis.experiment import degrade
-from napari_rwpsr.core.analysis.verdict import (
+from napari_rwpsr.core.analysis.diagnosis import (
     ACCEPTABLE,
     asks_for_action,
+    diagnose,
     fit_holds,
     judge_residual,
 )
+from napari_rwpsr.core.analysis.experiment import degrade
 from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
 from napari_rwpsr.core.run.result import fits_of
 from napari_rwpsr.core.run.settings import Settings

@@ -21,9 +21,9 @@ from napari_rwpsr import (
 )
 from napari_rwpsr.cli.options import run_parser
 from napari_rwpsr.cli.run import choices_from
+from napari_rwpsr.core.psf import PSF_KINDS
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel
-from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.run.result import fits_of
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import (

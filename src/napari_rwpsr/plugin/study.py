@@ -17,7 +17,7 @@ from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem
 
 from napari_rwpsr.batch.run import Batch, Console, FileStatus
 from napari_rwpsr.batch.study import REPORT, SUMMARY, Study
-from napari_rwpsr.core.analysis.verdict import asks_for_action
+from napari_rwpsr.core.analysis.diagnosis import asks_for_action
 from napari_rwpsr.core.support.progress import ProgressCallback
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.automatic.chromatic import alignment_in

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_rwpsr.core.analysis.diagnosis import diagnose, verdict_of
-from napari_rwpsr.core.analysis.verdict import NOT_JUDGED
+from napari_rwpsr.core.analysis.diagnosis import NOT_JUDGED, diagnose, verdict_of
 from napari_rwpsr.core.guides.fits import GuidedFit, MixedFit
 from napari_rwpsr.core.priors.auto import BlendParameters
 from napari_rwpsr.core.priors.base import Fit

@@ -19,16 +19,19 @@ import numpy as np
 from scipy import fft
 
 from napari_rwpsr.core.psf.base import Grid
-from napari_rwpsr.core.psf.modes import (
+from napari_rwpsr.core.psf.diffraction import (
     Mode,
+    Objective,
     Spot,
+    bessel,
     best_focus,
     cone_radius,
     core_depth,
+    fade,
     in_focus,
+    jinc,
     through_focus,
 )
-from napari_rwpsr.core.psf.objective import Objective, bessel, fade, jinc
 from napari_rwpsr.core.support.limits import check_psf_shape
 from napari_rwpsr.core.support.threads import workers
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from napari_rwpsr.core.psf import cleaning, convolution
 from napari_rwpsr.core.psf.base import PSF, Grid
 from napari_rwpsr.core.psf.beads import BeadReport, average_beads
-from napari_rwpsr.core.psf.objective import fade
+from napari_rwpsr.core.psf.diffraction import fade
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.limits import check_psf_shape

@@ -1,6 +1,6 @@
 """A fluorescence microscope's PSF, computed from its objective, wavelengths and imaging mode.
 
-The diffraction model and its sources are in `psf/objective`, and the modes in `psf/modes`.
+The diffraction model and its sources are in `psf/diffraction`, and the modes in `psf/diffraction`.
 The PSF is the same across the field. Coma, higher and chromatic aberrations are left out, so the
 model errs narrow. It does not describe Airyscan, SIM, STED or lattice light-sheet images, and a
 light-sheet stack must be deskewed, with z along the detection axis.
@@ -13,10 +13,10 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 
-from napari_rwpsr.core.psf import modes
+from napari_rwpsr.core.psf import diffraction
 from napari_rwpsr.core.psf.base import PSF, Grid, Layer, listed
+from napari_rwpsr.core.psf.diffraction import Objective
 from napari_rwpsr.core.psf.drawing import draw, with_astigmatism
-from napari_rwpsr.core.psf.objective import Objective
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import Checked, about, validate
 
@@ -325,7 +325,7 @@ class MicroscopePSF(PSF):
         """Returns an aberration in µm, negated if the kernel will be flipped along z afterwards."""
         return -nm / 1000 if self.depth_um < 0 else nm / 1000
 
-    def _mode(self, ndim: int) -> modes.Mode:
+    def _mode(self, ndim: int) -> diffraction.Mode:
         immersion = float(self.immersion_index or _MAX_NA + 0.1)  # no plane in focus depends on it
         sample = float(self.sample_index or immersion)
         vectorial = self.model == "vectorial"
@@ -335,19 +335,19 @@ class MicroscopePSF(PSF):
         excitation = (self.excitation_nm or self.wavelength_nm) / 1000
         pinhole = self.pinhole_au * _AIRY_RADIUS * emission / self.na
         if self.mode == "confocal":
-            return modes.Confocal(objective, emission, excitation, pinhole)
+            return diffraction.Confocal(objective, emission, excitation, pinhole)
         if self.mode == "spinning-disk":
             spacing = self.pinhole_spacing
-            return modes.SpinningDisk(objective, emission, excitation, pinhole, spacing)
+            return diffraction.SpinningDisk(objective, emission, excitation, pinhole, spacing)
         if self.mode == "two-photon":
-            return modes.TwoPhoton(objective, excitation)
+            return diffraction.TwoPhoton(objective, excitation)
         if self.mode == "widefield" or ndim == 2:
-            return modes.Widefield(objective, emission)
+            return diffraction.Widefield(objective, emission)
         if self.sheet_um is None:
             raise ValueError(
                 "A light-sheet psf for a volume needs sheet_um, the sheet's thickness."
             )
-        return modes.LightSheet(objective, emission, self.sheet_um)
+        return diffraction.LightSheet(objective, emission, self.sheet_um)
 
 
 OPTICS = {

@@ -15,7 +15,7 @@ from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import find_missing, in_blocks, thinned
 from napari_rwpsr.core.support.windows import busiest, window_shape
-from napari_rwpsr.core.whiteness.too_wide import PLAINLY
+from napari_rwpsr.core.whiteness.power_law import PLAINLY
 
 # The ringing at which mu is chosen again, and at which a warning is given. Sound results of sparse
 # images reach 0.2. Lower limits here and below warn of more faults, and of more sound results.

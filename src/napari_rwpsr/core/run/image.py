@@ -19,8 +19,7 @@ from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.paper import CURVE_POINTS, ForwardModel
 from napari_rwpsr.core.model.problem import FindSurroundings, Problem
 from napari_rwpsr.core.noise.correlation import filtered_noise
-from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector
-from napari_rwpsr.core.noise.scan import scanned_row_offset
+from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector, scanned_row_offset
 from napari_rwpsr.core.priors.base import Fit, Options, Prior, Sample, Solution
 from napari_rwpsr.core.priors.quadratic import GRADIENT, QuadraticParameters
 from napari_rwpsr.core.priors.table import for_constant_image

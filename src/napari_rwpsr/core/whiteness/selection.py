@@ -21,9 +21,8 @@ import numpy as np
 from napari_rwpsr.core.model import paper
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.regularisers import Penalty
-from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
+from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, excess_detail, fit_power_law
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import excess_detail
 
 RULES = ("whiteness", "discrepancy", "gcv")
 # The highest W that passes as white, and the lowest that the verdict calls a poor fit. Lower ones

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
+from napari_rwpsr.core.analysis.diagnosis import asks_for_action, fit_holds
 from napari_rwpsr.io.report.views import ChannelView, Picture, figure
 from napari_rwpsr.io.support.atomic import atomic_output
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
 from napari_rwpsr.core.priors.quadratic import KernelPrior
+from napari_rwpsr.core.psf import PSF_KINDS
 from napari_rwpsr.core.psf.chromatic import ChannelShift
-from napari_rwpsr.core.psf.kinds import PSF_KINDS
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.limits import MAX_PSF_SAMPLES
 

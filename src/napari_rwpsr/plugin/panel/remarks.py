@@ -9,8 +9,7 @@ from weakref import WeakKeyDictionary
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QPlainTextEdit
 
-from napari_rwpsr.core.analysis.diagnosis import Diagnosis, verdict_of
-from napari_rwpsr.core.analysis.verdict import asks_for_action, fit_holds
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis, asks_for_action, fit_holds, verdict_of
 from napari_rwpsr.core.evidence.resolution import Resolution, resolution_of_one
 from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.priors.base import Fit

@@ -38,8 +38,8 @@ from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import cover, from_even_row, scattered, window_shape
+from napari_rwpsr.core.whiteness.power_law import off_axis
 from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
-from napari_rwpsr.core.whiteness.too_wide import off_axis
 
 # A wider estimate sharpens more, and rings sooner. tests/benchmarks/blur_width.py scores these.
 # A log-normal prior on the FWHM in pixels: microscopes are built to sample near Nyquist's rate.

@@ -38,10 +38,15 @@ from napari_rwpsr.core.priors.fluorescence.selection import Ladder, choose_mu, i
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
-from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, fit_power_law
+from napari_rwpsr.core.whiteness.power_law import (
+    FROM_STACK_ENDS,
+    Aliases,
+    PowerLaw,
+    excess_detail,
+    fit_power_law,
+)
 from napari_rwpsr.core.whiteness.selection import Selection
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
-from napari_rwpsr.core.whiteness.too_wide import FROM_STACK_ENDS, excess_detail
 
 CAMERA_PIXELS = 2**24  # that are read to find the darkest image or tile
 IMAGES = 4  # the most images that mu is chosen on
