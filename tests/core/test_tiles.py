@@ -115,7 +115,7 @@ def test_a_dask_array_gives_a_lazy_result_with_the_same_numbers(scene):
 
 
 def test_a_huge_scene_is_sampled_and_one_tile_reads_only_its_neighbours(monkeypatch):
-    monkeypatch.setattr("napari_rwpsr.core.run.fitter._BUDGET", 2**21)
+    monkeypatch.setattr("napari_rwpsr.core.run.channels._BUDGET", 2**21)
     reads = []
 
     def block(block_id):

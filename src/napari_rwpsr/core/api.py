@@ -11,8 +11,7 @@ from napari_rwpsr._version import __version__
 from napari_rwpsr.core import pipeline
 from napari_rwpsr.core.analysis.blur.auto import choose_blurs
 from napari_rwpsr.core.analysis.diagnosis import judge
-from napari_rwpsr.core.evidence.account import accounts, as_run
-from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.evidence.account import accounts, as_run, methods_paragraph
 from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.evidence.resolution import Resolution, resolution
 from napari_rwpsr.core.evidence.uncertainty import uncertainty

@@ -13,8 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core.evidence.account import check_channels
-from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.evidence.account import check_channels, methods_paragraph
 from napari_rwpsr.core.run.image import blank_fit
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands.area import AREA_KEY

@@ -38,8 +38,7 @@ from napari_rwpsr.core.priors.base import Fit, Solution
 from napari_rwpsr.core.psf.gaussian import SatellitePSF
 from napari_rwpsr.core.run import cautions
 from napari_rwpsr.core.run.arrays import as_lazy
-from napari_rwpsr.core.run.channels import by_channels, fit_warnings
-from napari_rwpsr.core.run.fitter import Fitter
+from napari_rwpsr.core.run.channels import Fitter, by_channels, fit_warnings
 from napari_rwpsr.core.run.image import WindowSolver, blank_fit, model_for
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.lower_bound import below_guides, darkest_nearby

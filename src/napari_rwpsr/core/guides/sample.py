@@ -12,8 +12,7 @@ import numpy as np
 from napari_rwpsr.core.flaws import count_flaws, describe_flaws
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy, tile_shape
-from napari_rwpsr.core.run.channels import by_channels
-from napari_rwpsr.core.run.fitter import Fitter
+from napari_rwpsr.core.run.channels import Fitter, by_channels
 from napari_rwpsr.core.run.image import WindowSolver, make_problem
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request

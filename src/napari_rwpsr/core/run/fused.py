@@ -33,8 +33,7 @@ from napari_rwpsr.core.priors.patch import solve_fused
 from napari_rwpsr.core.priors.quadratic import QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.base import PSF
-from napari_rwpsr.core.run.channels import Collector, fit_warnings
-from napari_rwpsr.core.run.fitter import checked_on
+from napari_rwpsr.core.run.channels import Collector, checked_on, fit_warnings
 from napari_rwpsr.core.run.image import (
     blank_fit,
     choose,

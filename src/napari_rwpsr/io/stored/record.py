@@ -17,9 +17,8 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core.evidence.account import accounts, as_run
+from napari_rwpsr.core.evidence.account import accounts, as_run, methods_paragraph
 from napari_rwpsr.core.evidence.decisions import decisions_of
-from napari_rwpsr.core.evidence.methods import methods_paragraph
 from napari_rwpsr.core.guides.fits import explained_by_guides, guide_shift
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record

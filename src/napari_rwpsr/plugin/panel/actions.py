@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr._version import __version__
 from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose, verdict_of
-from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.evidence.uncertainty import standing_out
 from napari_rwpsr.core.flaws import FLAW_NAMES
 from napari_rwpsr.core.run.layout import Index

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
-from napari_rwpsr.core.evidence.methods import methods_paragraph
+from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.guides.fits import stands_alone
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.run.arrays import is_lazy
