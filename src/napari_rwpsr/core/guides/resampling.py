@@ -11,8 +11,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
+from napari_rwpsr.core.model.grids import weighted_sums
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.request import crs_of, fill_value, is_labelled, plane_of, steps_of
 from napari_rwpsr.core.run.settings import Settings
@@ -154,10 +155,7 @@ def _separable(values: np.ndarray, places: list[np.ndarray], matrix: np.ndarray)
         distance = (sources - at.reshape(-1, 1)) / width
         weights = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
         weights /= weights.sum(1, keepdims=True)
-        sources %= 2 * length
-        where = np.indices(sources.shape)[0], np.minimum(sources, 2 * length - 1 - sources)
-        entries = weights.astype(values.dtype).ravel(), tuple(index.ravel() for index in where)
-        values = (sparse.csr_array(entries, shape=(at.size, length)) @ values).T
+        values = (weighted_sums(weights.astype(values.dtype), sources, length) @ values).T
     return values
 
 

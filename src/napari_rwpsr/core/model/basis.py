@@ -7,9 +7,7 @@ that sum, and `spread` is its adjoint.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +19,8 @@ from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 _STRIPS_FROM, _STRIP_ELEMENTS = 2**20, 3 * 2**16  # large arrays go in strips that fit the cache
 _COMPILED_ABOVE = 2**18  # pixels: a smaller image is done before the compiler has loaded
 
+Rows = Callable[[slice], np.ndarray]
+"""Gives some rows of an array that is too large to be worth making whole."""
 Touch = Callable[[np.ndarray], np.ndarray]
 """A pixelwise function, applied to each block of the result while that is still in the cache."""
 
@@ -47,24 +47,32 @@ def take_rows(array: np.ndarray, rows: slice) -> np.ndarray:
     return array if len(array) == 1 else array[rows]
 
 
-class Basis(ABC):
-    """Orthonormal transforms of the coarse input grid and of the fine output grid."""
+class Basis:
+    """Orthonormal transforms of the coarse input grid and of the fine output grid.
 
-    periodic: bool
-    white_kurtosis: float  # of one coefficient of white noise
-    omega: list[np.ndarray]  # per axis, each fine frequency in radians per output pixel
-    runs: list[list[Run]]  # per axis, which fine frequencies alias onto which coarse ones
+    The DCT needs centred sampling and a PSF that is symmetric along each axis. If `periodic`, a
+    fine spectrum is the half that a real Fourier transform keeps.
+    """
 
-    def __init__(self, shape: tuple[int, ...], factor: tuple[int, ...]) -> None:
-        self.shape = shape
-        self.factor = factor
-        self.fine_shape = tuple(n * f for n, f in zip(shape, factor, strict=True))
-        self.ndim = len(shape)
-        self.size = math.prod(shape)
+    def __init__(self, shape: tuple[int, ...], factor: tuple[int, ...], periodic: bool) -> None:
+        self.shape, self.factor, self.periodic = shape, factor, periodic
+        self.ndim, self.size = len(shape), math.prod(shape)
+        self.white_kurtosis = 2.0 if periodic else 3.0  # of one coefficient of white noise
+        self.fine_shape = fine = tuple(n * f for n, f in zip(shape, factor, strict=True))
+        self.spectrum_shape = kept = (*fine[:-1], fine[-1] // 2 + 1) if periodic else fine
+        # Per axis: each fine frequency in radians per output pixel, and where they alias to.
+        turn = 2 * np.pi if periodic else np.pi
+        self.omega = [turn * np.arange(count) / n for count, n in zip(kept, fine, strict=True)]
+        self._runs = [list(self._zones(*sides)) for sides in zip(shape, kept, strict=True)]
 
-    @property
-    def spectrum_shape(self) -> tuple[int, ...]:
-        return tuple(len(omega) for omega in self.omega)
+    def _zones(self, n: int, count: int) -> Iterator[Run]:
+        """Yields how `count` fine frequencies alias onto n coarse ones. Cosines zigzag."""
+        for zone, start in enumerate(range(0, count, n)):
+            if self.periodic or zone % 2 == 0:
+                yield Run(start, 1, 0, min(n, count - start))
+            else:
+                yield Run(start + n, -1, 1, n)
+                yield Run(start, 1, 0, 1)  # sampling erases this one: its phase is zero
 
     @property
     def coarse_omega(self) -> list[np.ndarray]:
@@ -73,44 +81,71 @@ class Basis(ABC):
             return [2 * np.pi * np.abs(fft.fftfreq(n)) for n in self.shape]
         return [np.pi * np.arange(n) / n for n in self.shape]
 
-    @abstractmethod
-    def forward(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray: ...
+    def sampling_phase(self, axis: int, area: bool) -> np.ndarray:
+        """Returns the sign or phase with which each fine frequency aliases onto its coarse one."""
+        if self.periodic:
+            centre = (self.factor[axis] - 1) / 2 if area else 0.0
+            return np.exp(1j * centre * self.omega[axis])
+        n, k = self.shape[axis], np.arange(self.fine_shape[axis])
+        return np.where(k % (2 * n) == n, 0.0, 1.0 - 2.0 * ((k + n) // (2 * n) % 2))
 
-    @abstractmethod
-    def inverse(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray: ...
+    def forward(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
+        if self.periodic:
+            return fft.fftn(image, norm="ortho", workers=workers())
+        return _cosines(fft.dctn, image, overwrite)
 
-    @abstractmethod
-    def forward_fine(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray: ...
+    def inverse(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray:
+        if self.periodic:  # it reads only the half that it needs
+            return fft.irfftn(spectrum, self.shape, norm="ortho", workers=workers())
+        return _cosines(fft.idctn, spectrum, overwrite)
 
-    @abstractmethod
+    def forward_fine(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
+        if self.periodic:
+            return fft.rfftn(image, norm="ortho", workers=workers())
+        return _cosines(fft.dctn, image, overwrite)
+
     def invert_rows(self, rows: np.ndarray) -> None:
         """Starts the fine inverse transform on a block of rows, in place, along the later axes."""
+        if self.ndim > 1 and not self.periodic:  # a real FFT along the rows has to come last
+            done = fft.idctn(rows, axes=range(1, self.ndim), norm="ortho", overwrite_x=True)
+            if not np.may_share_memory(done, rows):
+                rows[...] = done
 
-    @abstractmethod
     def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
         """Returns the fine image once every row has had `invert_rows`. Overwrites `spectrum`."""
+        if not self.periodic:
+            return _down_columns(fft.idctn, spectrum, then)
+        shape = self.fine_shape
+        return then(fft.irfftn(spectrum, shape, norm="ortho", overwrite_x=True, workers=workers()))
 
     def filter_by(self, gain: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Returns a function that multiplies the spectrum of a coarse image by the real `gain`."""
         if self.size > _COMPILED_ABOVE and Filter.suits(gain):
             return Filter.periodic(gain, self.shape) if self.periodic else Filter.mirrored(gain)
-        return partial(self._filter, gain=gain)
 
-    @abstractmethod
-    def _filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray: ...
+        def filtered(image: np.ndarray) -> np.ndarray:
+            spectrum = self.forward_fine(image)  # here too, half of an FFT is enough
+            spectrum *= gain[..., : spectrum.shape[-1]]
+            return self.inverse(spectrum, overwrite=True)
 
-    @abstractmethod
-    def sampling_phase(self, axis: int, area: bool) -> np.ndarray:
-        """Returns the sign or phase with which each fine frequency aliases onto its coarse one."""
+        return filtered
 
-    def fold(
-        self, term: Callable[[slice], np.ndarray], scale: np.ndarray, dtype: np.dtype
-    ) -> np.ndarray:
+    def fold(self, term: Rows, scale: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Sums `term(rows) * scale` over the fine frequencies that share a coarse one.
 
         `term` makes a new array. `scale` does not vary along the first axis, and is 1 if it has
         no axes. Blocks of rows stay in the cache, which brings NumPy close to the transforms' cost.
         """
+        if not self.periodic:
+            return self._summed(term, scale, dtype)
+        # The absent half is the mirrored conjugate. Columns that are their own mirror count once.
+        k = np.arange(self.spectrum_shape[-1])
+        share = np.where(2 * k % self.fine_shape[-1], 1, 0.5).astype(np.float32)
+        share = along(share, self.ndim - 1, self.ndim)
+        half = self._summed(lambda rows: term(rows) * take_rows(share, rows), scale, dtype)
+        return half + np.roll(np.flip(half), 1, tuple(range(self.ndim))).conj()
+
+    def _summed(self, term: Rows, scale: np.ndarray, dtype: np.dtype) -> np.ndarray:
         folded = np.empty(self.shape, dtype)
 
         def work(rows: slice) -> None:
@@ -130,18 +165,12 @@ class Basis(ABC):
         return folded
 
     def spread(
-        self,
-        coarse: Callable[[slice], np.ndarray],
-        scale: np.ndarray,
-        emit: Callable[[slice, np.ndarray], None],
+        self, term: Rows, scale: np.ndarray, emit: Callable[[slice, np.ndarray], None]
     ) -> None:
-        """The adjoint of `fold`: hands `emit` every fine row of `coarse(rows) * scale`.
-
-        `coarse` makes a new array.
-        """
+        """The adjoint of `fold`: hands `emit` every fine row of the coarse `term(rows) * scale`."""
 
         def work(rows: slice) -> None:
-            block = coarse(rows)
+            block = term(rows)
             for axis in range(self.ndim - 1, 0, -1):
                 block = self._regrid(block, axis, to_fine=True)
             if scale.ndim:
@@ -155,7 +184,7 @@ class Basis(ABC):
         return row_blocks(self.shape[0], math.prod(self.spectrum_shape[1:]))
 
     def _aliases(self, rows: slice) -> Iterator[tuple[slice, slice]]:
-        for run in self.runs[0]:
+        for run in self._runs[0]:
             first, stop = max(rows.start, run.first), min(rows.stop, run.stop)
             if first < stop:
                 yield run.output(first, stop), slice(first - rows.start, stop - rows.start)
@@ -165,7 +194,7 @@ class Basis(ABC):
         if self.factor[axis] == 1 and length == block.shape[axis]:
             return block
         shape = (*block.shape[:axis], length, *block.shape[axis + 1 :])
-        before, runs = (slice(None),) * axis, self.runs[axis]
+        before, runs = (slice(None),) * axis, self._runs[axis]
         if not to_fine and runs[0] == (0, 1, 0, length):  # the others can be added to it
             result, runs = block[(*before, slice(length))], runs[1:]
         else:
@@ -178,54 +207,6 @@ class Basis(ABC):
             else:
                 result[coarse] += block[fine]
         return result
-
-
-class CosineBasis(Basis):
-    """Reflecting borders. Needs centred sampling and a PSF symmetric along each axis."""
-
-    periodic = False
-    white_kurtosis = 3.0
-
-    def __init__(self, shape: tuple[int, ...], factor: tuple[int, ...]) -> None:
-        super().__init__(shape, factor)
-        self.omega = [np.pi * np.arange(n) / n for n in self.fine_shape]
-        self.runs = [list(self._runs(n, f)) for n, f in zip(shape, factor, strict=True)]
-
-    @staticmethod
-    def _runs(n: int, factor: int) -> Iterator[Run]:
-        for zone in range(factor):
-            if zone % 2 == 0:
-                yield Run(zone * n, 1, 0, n)
-            else:
-                yield Run((zone + 1) * n, -1, 1, n)
-                yield Run(zone * n, 1, 0, 1)  # sampling erases this one: its phase is zero
-
-    def forward(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return _cosines(fft.dctn, image, overwrite)
-
-    def inverse(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return _cosines(fft.idctn, spectrum, overwrite)
-
-    def forward_fine(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return self.forward(image, overwrite)
-
-    def invert_rows(self, rows: np.ndarray) -> None:
-        if self.ndim > 1:
-            done = fft.idctn(rows, axes=range(1, self.ndim), norm="ortho", overwrite_x=True)
-            if not np.may_share_memory(done, rows):
-                rows[...] = done
-
-    def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
-        return _down_columns(fft.idctn, spectrum, then)
-
-    def _filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        spectrum = self.forward(image)
-        spectrum *= gain
-        return self.inverse(spectrum, overwrite=True)
-
-    def sampling_phase(self, axis: int, area: bool) -> np.ndarray:
-        n, k = self.shape[axis], np.arange(self.fine_shape[axis])
-        return np.where(k % (2 * n) == n, 0.0, 1.0 - 2.0 * ((k + n) // (2 * n) % 2))
 
 
 def _cosines(
@@ -253,58 +234,3 @@ def _down_columns(
     width = 16 * max(_STRIP_ELEMENTS // (16 * len(array)) | 1, 3)
     map_threaded(work, row_blocks(columns.shape[1], 1, width))
     return array
-
-
-class FourierBasis(Basis):
-    """Periodic borders. The fine spectrum is the half that a real transform keeps."""
-
-    periodic = True
-    white_kurtosis = 2.0
-
-    def __init__(self, shape: tuple[int, ...], factor: tuple[int, ...]) -> None:
-        super().__init__(shape, factor)
-        lengths = (*self.fine_shape[:-1], self.fine_shape[-1] // 2 + 1)
-        self.omega = [
-            2 * np.pi * np.arange(kept) / n
-            for kept, n in zip(lengths, self.fine_shape, strict=True)
-        ]
-        self.runs = [
-            [Run(start, 1, 0, min(n, kept - start)) for start in range(0, kept, n)]
-            for kept, n in zip(lengths, shape, strict=True)
-        ]
-
-    def forward(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return fft.fftn(image, norm="ortho", workers=workers())
-
-    def inverse(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        half = spectrum[..., : self.shape[-1] // 2 + 1]
-        return fft.irfftn(half, self.shape, norm="ortho", workers=workers())
-
-    def forward_fine(self, image: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        return fft.rfftn(image, norm="ortho", workers=workers())
-
-    def invert_rows(self, rows: np.ndarray) -> None:
-        """Does nothing, because the real transform along the rows has to come last."""
-
-    def finish_inverse(self, spectrum: np.ndarray, then: Touch) -> np.ndarray:
-        shape = self.fine_shape
-        return then(fft.irfftn(spectrum, shape, norm="ortho", overwrite_x=True, workers=workers()))
-
-    def _filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        half = fft.rfftn(image, norm="ortho", workers=workers())
-        half *= gain[..., : half.shape[-1]]
-        return self.inverse(half)
-
-    def sampling_phase(self, axis: int, area: bool) -> np.ndarray:
-        centre = (self.factor[axis] - 1) / 2 if area else 0.0
-        return np.exp(1j * centre * self.omega[axis])
-
-    def fold(
-        self, term: Callable[[slice], np.ndarray], scale: np.ndarray, dtype: np.dtype
-    ) -> np.ndarray:
-        # The absent half is the mirrored conjugate. Columns that are their own mirror count once.
-        k = np.arange(self.spectrum_shape[-1])
-        share = np.where(2 * k % self.fine_shape[-1] == 0, 0.5, 1.0).astype(np.float32)
-        share = along(share, self.ndim - 1, self.ndim)
-        half = super().fold(lambda rows: term(rows) * take_rows(share, rows), scale, dtype)
-        return half + np.roll(np.flip(half), 1, tuple(range(self.ndim))).conj()

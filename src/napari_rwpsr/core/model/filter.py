@@ -1,4 +1,9 @@
-"""Convolves a float32 plane or volume, by multiplying its FFT or DCT by a transfer function."""
+"""Convolves a float32 plane or volume, by multiplying its FFT or DCT by a transfer function.
+
+Two real lines are transformed as one complex line Z. Each real coefficient, of the Fourier or of
+the cosine transform, is then t Z(k) + conj(t) Z(-k) for some k and t. The DCT by an FFT of the same
+length is Makhoul's (IEEE Trans. Acoust. Speech Signal Process. 28, 1980).
+"""
 
 import copy
 import math
@@ -10,67 +15,55 @@ import numpy as np
 from napari_rwpsr.core.support.pixels import LANES, aligned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
 
-# The tables of radices, twiddle factors and indices for the transform along one axis.
-#
-# Two real lines are transformed as one complex line Z. Each real coefficient, of the Fourier or of
-# the cosine transform, is then t Z(k) + conj(t) Z(-k) for some k and t. The DCT by an FFT of the
-# same length is Makhoul's (IEEE Trans. Acoust. Speech Signal Process. 28, 1980).
+_LEAST_SHARE = 2**16  # elements: less work is not worth a task of its own
+_LARGEST_RADIX = 256  # a larger prime factor is faster in SciPy, which pads it
+_ALL = slice(None)
 
 
 class Axis(NamedTuple):
+    """The tables of radices, twiddle factors and indices for the transform along one axis."""
+
     radices: np.ndarray  # their product is the period, which is the transform's length
     roots: np.ndarray  # of unity
     given: np.ndarray  # where in the period each value of the input lies
     wanted: np.ndarray  # and where the transform leaves each value of the output
-    picks: np.ndarray  # k of each real coefficient; none if the coefficients stay complex
-    turns: np.ndarray  # and its t
+    picks: np.ndarray = np.zeros(0, np.intp)  # k of each real coefficient; none if all are complex
+    turns: np.ndarray = np.zeros(0, np.complex64)  # and its t
+
+    @classmethod
+    def complex(cls, period: int, given: slice = _ALL, wanted: slice = _ALL) -> Self:
+        """Returns the tables of a complex FFT, whose inverse is the forward one read backwards."""
+        places = np.arange(period)
+        roots = np.exp(-2j * np.pi * places / period).astype(np.complex64)
+        return cls(_radices(period), roots, places[given].copy(), -places[wanted] % period)
+
+    @classmethod
+    def real(cls, period: int, given: slice, wanted: slice) -> Self:
+        """Returns the tables of a real FFT: real and imaginary parts in turn, up to period // 2."""
+        axis, count = cls.complex(period, given, wanted), period // 2 + 1
+        picks, turns = np.arange(count).repeat(2), np.tile([0.5, -0.5j], count).astype(np.complex64)
+        return axis._replace(wanted=-axis.wanted % period, picks=picks, turns=turns)
+
+    @classmethod
+    def cosine(cls, length: int) -> Self:
+        """Returns the tables of a DCT-II: even pixels go forwards in the period, odd ones back."""
+        k = np.arange(length)
+        places = np.where(k % 2, length - 1 - k // 2, k // 2)
+        turns = (np.exp(-0.5j * np.pi * k / length) / 2).astype(np.complex64)
+        return cls.complex(length)._replace(given=places, wanted=places, picks=k, turns=turns)
+
+    def swapped(self) -> Self:
+        sign, period = 1 if len(self.picks) else -1, len(self.roots)
+        return self._replace(given=sign * self.wanted % period, wanted=sign * self.given % period)
 
 
-def radices_of(period: int) -> list[int]:
-    found: list[int] = []
+def _radices(period: int) -> np.ndarray:
+    found = []
     for radix in (4, 2, *range(3, period + 1, 2)):
         while period % radix == 0:
             found.append(radix)
             period //= radix
-        if period == 1:
-            break
-    return found
-
-
-def complex_axis(period: int, given: slice, wanted: slice) -> Axis:
-    """Returns the tables of a complex FFT, whose inverse is the forward one read backwards."""
-    places = np.arange(period)
-    return _axis(period, places[given], -places[wanted] % period, places[:0], places[:0])
-
-
-def real_axis(period: int, given: slice, wanted: slice) -> Axis:
-    """Returns the tables of a real FFT: real and imaginary parts in turn, up to period // 2."""
-    places, count = np.arange(period), period // 2 + 1
-    picks, turns = places[:count].repeat(2), np.tile([0.5, -0.5j], count)
-    return _axis(period, places[given], places[wanted], picks, turns)
-
-
-def cosine_axis(length: int) -> Axis:
-    """Returns the tables of a DCT-II: even pixels go forwards in the period, and odd ones back."""
-    k = np.arange(length)
-    places = np.where(k % 2, length - 1 - k // 2, k // 2)
-    return _axis(length, places, places, k, np.exp(-0.5j * np.pi * k / length) / 2)
-
-
-def _axis(
-    period: int, given: np.ndarray, wanted: np.ndarray, picks: np.ndarray, turns: np.ndarray
-) -> Axis:
-    roots = np.exp(-2j * np.pi * np.arange(period) / period).astype(np.complex64)
-    indices = (np.array(item, np.intp) for item in (given, wanted, picks))
-    radices = np.array(radices_of(period), np.intp)
-    return Axis(radices, roots, *indices, turns.astype(np.complex64))  # type: ignore[call-arg]
-
-
-# Convolves a float32 plane or volume, by multiplying its FFT or DCT by a transfer function.
-
-_LEAST_SHARE = 2**16  # elements: less work is not worth a task of its own
-_LARGEST_RADIX = 256  # a larger prime factor is faster in SciPy, which pads it
-_ALL = slice(None)
+    return np.array(found, np.intp)
 
 
 class Filter:
@@ -85,7 +78,7 @@ class Filter:
     @staticmethod
     def suits(gain: np.ndarray) -> bool:
         """Returns whether a Filter with this gain would be as exact as SciPy, and faster."""
-        easy = all(max(radices_of(n), default=1) <= _LARGEST_RADIX for n in gain.shape)
+        easy = all(_radices(n).max(initial=1) <= _LARGEST_RADIX for n in gain.shape)
         return easy and gain.dtype == np.float32 and gain.ndim in (2, 3)
 
     @classmethod
@@ -105,7 +98,8 @@ class Filter:
         rows = np.arange(period // 2 + 1)
         weights = np.where(2 * rows % period, 2, 1) / math.prod(periods)
         banded = _banded(gain, weights, np.dtype(np.complex64))
-        return cls(_periodic_axes(periods, given or whole, wanted or whole), banded, 1.0)
+        *_, z, y, x = (1, _ALL, _ALL), *zip(periods, given or whole, wanted or whole, strict=True)
+        return cls([Axis.complex(*z), Axis.real(*y), Axis.complex(*x)], banded, 1.0)
 
     @classmethod
     def mirrored(cls, gain: np.ndarray) -> Self:
@@ -114,12 +108,12 @@ class Filter:
         banded = _banded(gain, rows, np.dtype(np.float32))
         across = np.outer(columns, outer[0] if outer else 1).astype(np.float32)
         banded *= across[..., np.newaxis]
-        return cls([cosine_axis(n) for n in (1, *gain.shape)[-3:]], banded, 0.0)
+        return cls([Axis.cosine(n) for n in (1, *gain.shape)[-3:]], banded, 0.0)
 
     def adjoint(self) -> Self:
         """Returns the adjoint filter, which shares the gain's memory."""
         other = copy.copy(self)
-        other._axes, other._sign = [_swapped(axis) for axis in self._axes], -self._sign
+        other._axes, other._sign = [axis.swapped() for axis in self._axes], -self._sign
         return other
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
@@ -158,18 +152,6 @@ def _shares(count: int, elements: int) -> list[slice]:
     """Splits `count` items into tasks: several per thread in case one is held up, but none tiny."""
     shares = 1 if workers() == 1 else min(4 * workers(), max(elements // _LEAST_SHARE, 1))
     return row_blocks(count, 1, math.ceil(count / shares))
-
-
-def _periodic_axes(
-    periods: Sequence[int], given: Sequence[slice], wanted: Sequence[slice]
-) -> list[Axis]:
-    z, y, x = [(1, _ALL, _ALL), *zip(periods, given, wanted, strict=True)][-3:]
-    return [complex_axis(*z), real_axis(*y), complex_axis(*x)]
-
-
-def _swapped(axis: Axis) -> Axis:
-    sign, period = 1 if len(axis.picks) else -1, len(axis.roots)
-    return axis._replace(given=sign * axis.wanted % period, wanted=sign * axis.given % period)
 
 
 def _banded(gain: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> np.ndarray:

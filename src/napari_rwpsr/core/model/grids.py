@@ -37,21 +37,24 @@ class Taps:
         return cls(tuple(map(tuple, (table / table.sum(1, keepdims=True)).tolist())), first, step)
 
 
+def weighted_sums(
+    weights: np.ndarray, sources: np.ndarray, length: int, periodic: bool = False
+) -> sparse.csr_array:
+    """Returns the matrix with each row's `weights` at its `sources`, which wrap or are mirrored."""
+    sources = sources % (length if periodic else 2 * length)
+    columns = np.minimum(sources, 2 * length - 1 - sources).ravel()
+    ends = np.arange(len(weights) + 1) * weights.shape[1]
+    matrix = sparse.csr_array((weights.ravel(), columns, ends), shape=(len(weights), length))
+    matrix.eliminate_zeros()
+    return matrix
+
+
 @lru_cache(maxsize=256)
 def _matrix(taps: Taps, length: int, periodic: bool, dtype: np.dtype) -> sparse.csr_array:
     table, count = np.array(taps.phases, dtype), length // taps.step
     starts = np.repeat(np.arange(count) * taps.step + taps.first, len(table))
-    columns = starts[:, np.newaxis] + np.arange(table.shape[1])
-    if periodic:
-        columns %= length
-    else:
-        columns %= 2 * length
-        columns = np.minimum(columns, 2 * length - 1 - columns)
-    ends = np.arange(len(starts) + 1) * table.shape[1]
-    entries = np.tile(table, (count, 1)).ravel(), columns.ravel(), ends
-    matrix = sparse.csr_array(entries, shape=(len(starts), length))
-    matrix.eliminate_zeros()
-    return matrix
+    sources = np.add.outer(starts, np.arange(table.shape[1]))
+    return weighted_sums(np.tile(table, (count, 1)), sources, length, periodic)
 
 
 def filtered(images: np.ndarray, per_axis: Sequence[Taps], periodic: bool) -> np.ndarray:
@@ -140,7 +143,7 @@ class Grids:
 
     def invert(self, images: np.ndarray) -> np.ndarray:
         """Applies a fixed Tikhonov inverse of `coarsen`, as a cheap stand-in for a full solve."""
-        return filtered(images, self._inverting, self.periodic)
+        return filtered(images, [_inverse(taps) for taps in self._coarsening], self.periodic)
 
     def _pixel(self, factor: int) -> np.ndarray:
         return np.ones(factor if self._area else 1)
@@ -167,10 +170,6 @@ class Grids:
             tents = np.maximum(1 - np.abs(places[:, np.newaxis] - sources), 0)
             per_axis.append(Taps.of(tents, int(sources[0])))
         return per_axis
-
-    @cached_property
-    def _inverting(self) -> list[Taps]:
-        return [_inverse(taps) for taps in self._coarsening]
 
 
 @lru_cache(maxsize=64)

@@ -32,9 +32,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_rwpsr.core.model.basis import Basis, CosineBasis, FourierBasis, Touch, along, take_rows
+from napari_rwpsr.core.model.basis import Basis, Rows, Touch, along, take_rows
 from napari_rwpsr.core.model.imaging import Imaging
-from napari_rwpsr.core.model.regularisers import Diagonal, Penalty
+from napari_rwpsr.core.model.regularisers import Penalty
 from napari_rwpsr.core.psf import convolution
 
 CURVE_POINTS = 97  # values of mu on a curve, evenly spaced in log mu
@@ -57,11 +57,11 @@ class ForwardModel:
         self.shape = shape
         self.imaging = imaging
         self.dtype = np.dtype(dtype)
-        kind = FourierBasis if imaging.periodic or imaging.extended else CosineBasis
-        self.basis: Basis = kind(imaging.working_shape(shape), imaging.factors)
+        periodic = imaging.periodic or imaging.extended
+        self.basis = Basis(imaging.working_shape(shape), imaging.factors, periodic)
         self.crop = tuple(slice(n) for n in shape)
         self.fine_crop = tuple(slice(n * f) for n, f in zip(shape, imaging.factors, strict=True))
-        self._last_quadratic: tuple[Penalty, Diagonal, np.ndarray] | None = None
+        self._last_quadratic: tuple[Penalty, Rows, np.ndarray] | None = None
 
     @cached_property
     def transfer(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +89,7 @@ class ForwardModel:
             parts.append(along(part, axis, basis.ndim).astype(kind))
         return parts[0], reduce(np.multiply, parts[1:], np.ones((), parts[0].dtype))
 
-    def quadratic(self, penalty: Penalty) -> tuple[Diagonal, np.ndarray]:
+    def quadratic(self, penalty: Penalty) -> tuple[Rows, np.ndarray]:
         """Returns the diagonal of L'L and eta, which are cached for the last regulariser."""
         last = self._last_quadratic
         if last is None or last[0] != penalty:
@@ -97,7 +97,7 @@ class ForwardModel:
             self._last_quadratic = last = (penalty, diagonal, self.eta(diagonal))
         return last[1:]
 
-    def eta(self, diagonal: Diagonal) -> np.ndarray:
+    def eta(self, diagonal: Rows) -> np.ndarray:
         """Returns the diagonal of A (L'L)^-1 A', with one value per coarse frequency."""
         lead, rest = self.transfer
 
@@ -205,7 +205,7 @@ def closed_form(
     start: np.ndarray | None,
     misfit: np.ndarray,
     mu: float,
-    diagonal: Diagonal,
+    diagonal: Rows,
     eta: np.ndarray,
     then: Touch = np.asarray,
 ) -> np.ndarray:

@@ -17,7 +17,6 @@ from napari_rwpsr.core.support.pixels import (
     find_missing,
     in_blocks,
     pad_end,
-    thinned,
     working_dtype,
 )
 from napari_rwpsr.core.support.windows import Window
@@ -107,10 +106,6 @@ class Problem:
         model = ForwardModel(self.model.shape, imaging, self.model.dtype)
         return self.remember(imaging, lambda: replace(self, model=model))
 
-    def without(self, hidden: np.ndarray) -> "Problem":
-        """Returns a copy in which the `hidden` pixels are missing too."""
-        return replace(self, missing=hidden if self.missing is None else hidden | self.missing)
-
     def with_nan(self, window: Window = ()) -> np.ndarray:
         """Returns the values in a window, with NaN where they are missing."""
         values = self.values[window].astype(self.dtype)
@@ -163,9 +158,6 @@ class Problem:
         return basis.inverse(spectrum, overwrite=True) * self.observed
 
 
-# Initial values for missing pixels and padding, and the effect of gaps on a spectrum.
-
-
 def dot(one: np.ndarray, other: np.ndarray) -> float:
     return float(np.einsum("i,i->", one.ravel(), other.ravel()))
 
@@ -180,23 +172,6 @@ def fill_gaps(image: np.ndarray, observed: np.ndarray) -> np.ndarray:
     guess = enlarge_blocks(fill_gaps(values.sum(within) / np.maximum(count, 1), count > 0), twos)
     guess = ndimage.uniform_filter(guess[tuple(slice(n) for n in image.shape)], 3)
     return np.where(observed, image, guess)
-
-
-def interpolation_loss(missing: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Returns a factor per frequency for the misfit c, to make up for detail that gaps lack.
-
-    Our own mean-field estimate: scattered gaps scale the power by 1 / (1 + d gain), where `gain`
-    is `residual_gain` and d makes the mean loss their share of the pixels. A wide gap only counts
-    along its rim.
-    """
-    neighbours = 3**missing.ndim
-    nearby = ndimage.uniform_filter(missing.astype(np.float32), 3)[~missing]
-    share = min(float(nearby.mean()) * neighbours / (neighbours - 1), 0.9)
-    sample = thinned(gain, 64)
-    trials = np.geomspace(1e-7, 1e7, 57)
-    losses = [1 - np.mean(1 / (1 + trial * sample), dtype=float) for trial in trials]
-    strength = float(np.exp(np.interp(share, losses, np.log(trials))))
-    return np.sqrt((1 - share) * (1 + strength * gain))
 
 
 def bridged(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,13 +1,19 @@
 """Solves the problem of `paper` for one image, which may have missing or weighted pixels.
 
-Those go through `masked` first, which reduces them to the closed form.
+Our own reduction takes those to the closed form, which leaves the residual -R b, with R = 1 / (1 +
+mu eta). A problem with weights W in [0, 1] has the same solution as the closed form on b + u, where
+(R + W / (1 - W)) u = -R b, and u = 0 wherever W = 1. Conjugate gradients find u with transforms of
+the coarse grid alone.
+
+The inside of a wide gap gets a faint weight, the "anchor", towards the mean of the nearest data.
+Left free, it would couple the gap's far sides, which takes many iterations and which no tile could
+see. The anchor costs under 0.1 dB along the gap's rim.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy import fft
@@ -21,107 +27,9 @@ from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
-# Weighted least squares with missing pixels, reduced to the closed form. The reduction is our own.
-#
-# With R = 1 / (1 + mu eta), the closed form leaves the residual -R b. A problem with weights W in
-# [0, 1] has the same solution as the closed form on b + u, where (R + W / (1 - W)) u = -R b, and
-# u = 0 wherever W = 1. Conjugate gradients find u with transforms of the coarse grid alone.
-#
-# The inside of a wide gap gets a faint weight, the "anchor", towards the mean of the nearest data.
-# Left free, it would couple the gap's far sides, which takes many iterations and which no tile
-# could see. The anchor costs under 0.1 dB along the gap's rim.
-
-# Preconditioned conjugate gradients (Hestenes and Stiefel, J. Res. Natl. Bur. Stand. 49, 1952).
-#
-# It solves (free R + stiffness) u = residual and adds u to the solution. R is a convolution, `free`
-# is 1 at the unknown pixels and 0 elsewhere, and `stiffness` is diagonal. The arithmetic between
-# two convolutions goes block by block, on every core and within the cache.
-
-T = TypeVar("T")
 LinearOperator = Callable[[np.ndarray], np.ndarray]
 
-_BLOCK = 2**17  # pixels
-
-
-class Preconditioner(NamedTuple):
-    """Holds M^-1 r = diagonal r + taper boost(taper r), where `boost` is a filter or None."""
-
-    diagonal: np.ndarray
-    taper: np.ndarray
-    boost: LinearOperator | None
-
-
-class ConjugateGradients:
-    """Updates `solution` and `residual` in place. Call `precondition` and `advance` in turn."""
-
-    def __init__(
-        self,
-        solution: np.ndarray,
-        residual: np.ndarray,
-        system: tuple[np.ndarray, LinearOperator, np.ndarray],
-        preconditioner: Preconditioner,
-    ) -> None:
-        self._solution, self._residual, self._preconditioner = solution, residual, preconditioner
-        self._free, self._filter, self._stiffness = system
-        self._direction, self._search = np.zeros_like(residual), preconditioner.taper * residual
-        self._blocks = row_blocks(len(residual), residual[0].size, _BLOCK)
-        self._previous = 1.0
-
-    def precondition(self) -> tuple[float, float]:
-        """Returns the sum and the maximum of r M^-1 r per pixel: the error's estimated energy."""
-        diagonal, taper, boost = self._preconditioner
-        search = self._search = self._search if boost is None else boost(self._search)
-
-        def work(rows: slice) -> tuple[float, float]:
-            residual, part = self._residual[rows], search[rows]
-            if boost is None:
-                np.multiply(diagonal[rows], residual, out=part)
-            else:
-                part *= taper[rows]
-                part += diagonal[rows] * residual
-            energy = residual * part
-            return float(energy.sum()), float(energy.max())
-
-        sums, peaks = zip(*self._each(work), strict=True)
-        self._inner_product = sum(sums)
-        return self._inner_product, max(peaks)
-
-    def advance(self) -> bool:
-        """Takes one iteration, or returns False if only rounding error is left."""
-        direction, beta = self._direction, self._inner_product / self._previous
-
-        def update_direction(rows: slice) -> None:
-            direction[rows] *= beta
-            direction[rows] += self._search[rows]
-
-        def apply_system(rows: slice) -> float:
-            response[rows] *= self._free[rows]
-            response[rows] += self._stiffness[rows] * direction[rows]
-            return dot(direction[rows], response[rows])
-
-        def update_solution(rows: slice) -> None:
-            spare = self._search[rows]
-            self._solution[rows] += np.multiply(direction[rows], alpha, out=spare)
-            self._residual[rows] -= np.multiply(response[rows], alpha, out=spare)
-            if self._preconditioner.boost is not None:  # its next input, while in the cache
-                np.multiply(self._residual[rows], self._preconditioner.taper[rows], out=spare)
-
-        self._each(update_direction)
-        response = self._filter(direction)
-        curvature = sum(self._each(apply_system))
-        if not (curvature > 0 and self._inner_product > 0):
-            return False
-        alpha, self._previous = self._inner_product / curvature, self._inner_product
-        self._each(update_solution)
-        return True
-
-    def _each(self, work: Callable[[slice], T]) -> list[T]:
-        return map_threaded(work, self._blocks)
-
-
-# Weighted least squares with missing pixels, reduced to the closed form. The reduction is our own.
-
-# Heuristic values. Only for the preconditioner's is a measurement recorded.
+_WEIGHT_MARGIN = 1.05  # keeps the masked solver's weights below 1
 _MAX_STEPS, _FIRST_STEPS = 600, 4  # iterations; few at a search's first mu, which is a guess
 _SMALL_IMAGE, _SMALL_GRID = 2**12, 2**14  # pixels: in float64, these are solved to rounding error
 # Tolerances on the error's energy norm, relative to the data's rms residual. A rough solve only has
@@ -135,138 +43,16 @@ _USUAL_WIDTH = 3.0  # FWHM in input pixels: under a wider PSF, all lengths grow 
 _TAPER, _TAPER_POWER, _AT_RIM, _ANCHOR_SHARE = 1.3, 0.75, 2, 0.4
 _RIM = 0.01  # the share of data nearby, at which the anchor has a quarter of its strength
 _ANCHOR, _ANCHOR_FREQUENCY, _STRONGEST_ANCHOR = 24, 0.25, 0.1  # it is 24 R(0.25 radians per pixel)
-
-
-class MaskedSolver:
-    """Finds b + u for one image. Each solve starts from the last, so a nearby mu is cheap."""
-
-    def __init__(self, model: ForwardModel, data: np.ndarray, observed: np.ndarray) -> None:
-        self.basis, self.observed = model.basis, observed
-        self._missing = (~observed).astype(data.dtype)
-        self._stretch = np.maximum(np.array(model.imaging.blur_width) / _USUAL_WIDTH, 1)
-        self._precise = data.dtype == np.float64 and model.basis.size <= _SMALL_GRID
-        self._anchored = not (self._precise and math.prod(model.shape) <= _SMALL_IMAGE)
-        self.data, self._depth = data, self._missing
-        if not observed.all():
-            self.data, self._depth = self._filled(data, model.shape)
-        self.completed = self.data
-        self.converged = True
-
-    def _filled(self, data: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the data with local means in the gaps, and the depth in a gap, from 0 to 1."""
-        seen, smooth = 1 - self._missing, self._smoothing(_NEARBY)
-        share = np.maximum(smooth(seen), 0)
-        total = smooth(data * seen)
-        depth = self._missing / (1 + share / _RIM) ** 2
-        # Far from all data it fades to zero, which in working units is near their mean.
-        nearby = total / (share + 2e-5)
-        for axis, n in enumerate(shape):  # each half of the padding copies the nearer border
-            lines = np.moveaxis(nearby, axis, 0)
-            middle = (n + len(lines)) // 2
-            lines[n:middle], lines[middle:] = lines[n - 1], lines[0]
-        return np.where(self.observed, data, nearby), depth
-
-    def _smoothing(self, gaussians: Sequence[tuple[float, float]]) -> LinearOperator:
-        """Returns a filter that is a sum of Gaussians, each given by its sigma and weight."""
-        omega = [w * s for w, s in zip(self.basis.coarse_omega, self._stretch, strict=True)]
-        dtype = self._missing.dtype
-        gains = (
-            reduce(
-                np.multiply.outer,
-                [np.exp(-((sigma * w) ** 2) / 2).astype(dtype) for w in omega],
-                weight,
-            )
-            for sigma, weight in gaussians
-        )
-        return self.basis.filter_by(np.asarray(reduce(np.add, gains), dtype))
-
-    def solve(
-        self,
-        eta: np.ndarray,
-        mu: float,
-        weights: np.ndarray | None,
-        rough: bool,
-        progress: Progress,
-    ) -> np.ndarray:
-        """Returns b + u on the coarse grid. `weights` of observed pixels must lie in (0, 1)."""
-        gain = residual_gain(eta, mu)
-        to_residual = self.basis.filter_by(gain)
-        anchor = self._anchor(gain)
-        stiffness = self._depth * (anchor if self._anchored else 0)
-        if weights is None:
-            free, completed = self._missing, np.where(self.observed, self.data, self.completed)
-        else:
-            free, completed = np.ones_like(gain), self.completed.copy()
-            stiffness += self.observed * weights / (1 - weights)
-        residual = to_residual(completed)
-        search = ConjugateGradients(
-            completed,
-            -free * residual - stiffness * (completed - self.data),
-            (free, to_residual, stiffness),
-            self._preconditioner(gain, anchor, None if weights is None else stiffness),
-        )
-        tolerance = _ROUGH if rough else _EXACT if self._precise else _FINE
-        seen = np.count_nonzero(self.observed)
-        typical = dot(residual * self.observed, residual) / seen
-        first, done = 0.0, 0.0
-        guessing = rough and weights is None and self.completed is self.data
-        for step in range(_FIRST_STEPS if guessing else _MAX_STEPS):
-            total, worst = search.precondition()  # of the error in the result, over mu
-            left = total / seen if rough else worst
-            first = first or left
-            goal = tolerance**2 * max(typical, 1e-6 * first)
-            self.converged = left <= goal
-            if not self.converged:
-                done = max(done, step / _MAX_STEPS, math.log(left / first) / math.log(goal / first))
-                progress(done, "Solving around missing data and borders")
-                self.converged = not search.advance()
-            if self.converged:
-                break
-        self.completed = completed
-        return completed
-
-    def _anchor(self, gain: np.ndarray) -> float:
-        """Returns the anchor's weight, scaled with R so that it sets in at one depth for any mu."""
-        lowest = math.inf
-        for axis, omega in enumerate(self.basis.coarse_omega):
-            if len(omega) > 1:
-                line = np.moveaxis(gain, axis, -1)[(0,) * (gain.ndim - 1)]
-                half = slice(1, max(len(omega) // 2, 2))
-                logs = np.log(omega[half]), np.log(line[half] + 1e-30)
-                wanted = math.log(_ANCHOR_FREQUENCY / self._stretch[axis])
-                lowest = min(lowest, math.exp(np.interp(wanted, *logs)))
-        return min(max(_ANCHOR * lowest, 1e-9), _STRONGEST_ANCHOR)
-
-    def _preconditioner(
-        self, gain: np.ndarray, anchor: float, stiffness: np.ndarray | None
-    ) -> Preconditioner:
-        """Returns the inverse of R plus the anchor in wide gaps, and of the diagonal elsewhere."""
-        mean = float(gain.mean())
-        diagonal = self._missing / mean if stiffness is None else 1 / (stiffness + mean)
-        if self._depth.max() < 0.02:  # thin gaps hold no low frequencies
-            return Preconditioner(diagonal, self._missing, None)
-        diagonal = np.where(self.observed, diagonal, _AT_RIM * (1 - self._taper**2))
-        boost = self.basis.filter_by(1 / (gain + _ANCHOR_SHARE * anchor))
-        return Preconditioner(diagonal, self._taper, boost)
-
-    @cached_property
-    def _taper(self) -> np.ndarray:
-        """A window that falls to zero at each gap's rim, where a sharp cut would leave a step."""
-        inside = 2 * self._smoothing([(_TAPER, 1.0)])(self._missing) - 1
-        return self._missing * np.clip(inside, 0, 1) ** _TAPER_POWER
-
-
-# Solves the problem of `paper` for one image, which may have missing or weighted pixels.
-
-_WEIGHT_MARGIN = 1.05  # keeps the masked solver's weights below 1
+_BLOCK = 2**17  # pixels, whose arithmetic stays within the cache
+_TAIL = 1e-4  # error allowed from beyond a tile's halo, for a unit step or unit noise in the data
+_PROBE_PIXELS = 2**22  # output pixels, beyond which the impulse response's grid stops growing
 
 
 class Quadratic:
     """Solves one problem for any mu. It is cheap to make, since the Problem caches the spectra."""
 
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self.problem = problem
-        self.penalty = penalty
+        self.problem, self.penalty = problem, penalty
         self._key = None if penalty.ignores_level else penalty
         # The spectra of x0, where None means zero, and of c.
         self.start, self.misfit = problem.remember(("misfit", self._key), self._start_and_misfit)
@@ -312,9 +98,8 @@ class Quadratic:
         """Returns the spectrum of c before any mu is known, with a rough fill in the gaps."""
         if self.problem.is_uniform:
             return self.misfit
-        return self.problem.model.basis.forward(
-            bridged(self._masked.data, self.problem.model.shape)
-        )
+        model = self.problem.model
+        return model.basis.forward(bridged(self._masked.data, model.shape))
 
     def implied_misfit(self, mu: float, progress: Progress) -> np.ndarray:
         """Returns the spectrum of a c that gives this weighted residual in the plain closed form.
@@ -334,11 +119,11 @@ class Quadratic:
         return self.problem.is_uniform or self._masked.converged
 
     @property
-    def _masked(self) -> MaskedSolver:
+    def _masked(self) -> "_MaskedSolver":
         problem, basis = self.problem, self.problem.model.basis
         return problem.remember(
             ("masked", self._key),
-            lambda: MaskedSolver(problem.model, basis.inverse(self.misfit), problem.observed),
+            lambda: _MaskedSolver(problem.model, basis.inverse(self.misfit), problem.observed),
         )
 
     def _equivalent(self, mu: float, progress: Progress, rough: bool) -> tuple[np.ndarray, float]:
@@ -353,10 +138,173 @@ class Quadratic:
         return model.basis.forward(completed), mu
 
 
-# The halo that a tile needs, measured from the impulse response of the closed form.
+class _MaskedSolver:
+    """Finds b + u for one image. Each solve starts from the last, so a nearby mu is cheap."""
 
-_TAIL = 1e-4  # error allowed from beyond the halo, for a unit step or unit noise in the data
-_PROBE_PIXELS = 2**22  # output pixels, beyond which the impulse response's grid stops growing
+    def __init__(self, model: ForwardModel, data: np.ndarray, observed: np.ndarray) -> None:
+        self.basis, self.observed = model.basis, observed
+        self._missing = (~observed).astype(data.dtype)
+        self._stretch = np.maximum(np.array(model.imaging.blur_width) / _USUAL_WIDTH, 1)
+        self._precise = data.dtype == np.float64 and model.basis.size <= _SMALL_GRID
+        self._anchored = not (self._precise and math.prod(model.shape) <= _SMALL_IMAGE)
+        self.data, self._depth = data, self._missing
+        if not observed.all():
+            self.data, self._depth = self._filled(data, model.shape)
+        self.completed = self.data
+        self.converged = True
+
+    def _filled(self, data: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the data with local means in the gaps, and the depth in a gap, from 0 to 1."""
+        seen, smooth = 1 - self._missing, self._smoothing(_NEARBY)
+        share = np.maximum(smooth(seen), 0)
+        total = smooth(data * seen)
+        depth = self._missing / (1 + share / _RIM) ** 2
+        # Far from all data it fades to zero, which in working units is near their mean.
+        nearby = total / (share + 2e-5)
+        for axis, n in enumerate(shape):  # each half of the padding copies the nearer border
+            lines = np.moveaxis(nearby, axis, 0)
+            middle = (n + len(lines)) // 2
+            lines[n:middle], lines[middle:] = lines[n - 1], lines[0]
+        return np.where(self.observed, data, nearby), depth
+
+    def _smoothing(self, gaussians: Sequence[tuple[float, float]]) -> LinearOperator:
+        """Returns a filter that is a sum of Gaussians, each given by its sigma and weight."""
+        omega = [w * s for w, s in zip(self.basis.coarse_omega, self._stretch, strict=True)]
+        dtype, gain = self._missing.dtype, 0.0
+        for sigma, weight in gaussians:
+            profiles = (np.exp(-((sigma * w) ** 2) / 2).astype(dtype) for w in omega)
+            gain = gain + reduce(np.multiply.outer, profiles, weight)
+        return self.basis.filter_by(np.asarray(gain, dtype))
+
+    def solve(
+        self,
+        eta: np.ndarray,
+        mu: float,
+        weights: np.ndarray | None,
+        rough: bool,
+        progress: Progress,
+    ) -> np.ndarray:
+        """Returns b + u on the coarse grid. `weights` of observed pixels must lie in (0, 1)."""
+        gain = residual_gain(eta, mu)
+        to_residual = self.basis.filter_by(gain)
+        anchor = self._anchor(gain)
+        stiffness = self._depth * (anchor if self._anchored else 0)
+        if weights is None:
+            free, completed = self._missing, np.where(self.observed, self.data, self.completed)
+        else:
+            free, completed = np.ones_like(gain), self.completed.copy()
+            stiffness += self.observed * weights / (1 - weights)
+        residual = to_residual(completed)
+        tolerance = _ROUGH if rough else _EXACT if self._precise else _FINE
+        seen = np.count_nonzero(self.observed)
+        typical = dot(residual * self.observed, residual) / seen
+        guessing = rough and weights is None and self.completed is self.data
+        errors = _conjugate_gradients(
+            completed,
+            -free * residual - stiffness * (completed - self.data),
+            (free, to_residual, stiffness),
+            self._preconditioner(gain, anchor, None if weights is None else stiffness),
+            _FIRST_STEPS if guessing else _MAX_STEPS,
+        )
+        first, done = 0.0, 0.0
+        for step, (total, worst) in enumerate(errors):  # of the error in the result, over mu
+            left = total / seen if rough else worst
+            first = first or left
+            goal = tolerance**2 * max(typical, 1e-6 * first)
+            self.converged = left <= goal
+            if self.converged:
+                break
+            done = max(done, step / _MAX_STEPS, math.log(left / first) / math.log(goal / first))
+            progress(done, "Solving around missing data and borders")
+        self.completed = completed
+        return completed
+
+    def _anchor(self, gain: np.ndarray) -> float:
+        """Returns the anchor's weight, scaled with R so that it sets in at one depth for any mu."""
+        lowest = math.inf
+        for axis, omega in enumerate(self.basis.coarse_omega):
+            if len(omega) > 1:
+                line = np.moveaxis(gain, axis, -1)[(0,) * (gain.ndim - 1)]
+                half = slice(1, max(len(omega) // 2, 2))
+                logs = np.log(omega[half]), np.log(line[half] + 1e-30)
+                wanted = math.log(_ANCHOR_FREQUENCY / self._stretch[axis])
+                lowest = min(lowest, math.exp(np.interp(wanted, *logs)))
+        return min(max(_ANCHOR * lowest, 1e-9), _STRONGEST_ANCHOR)
+
+    def _preconditioner(
+        self, gain: np.ndarray, anchor: float, stiffness: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, LinearOperator | None]:
+        """Returns the inverse of R plus the anchor in wide gaps, and of the diagonal elsewhere."""
+        mean = float(gain.mean())
+        diagonal = self._missing / mean if stiffness is None else 1 / (stiffness + mean)
+        if self._depth.max() < 0.02:  # thin gaps hold no low frequencies
+            return diagonal, self._missing, None
+        diagonal = np.where(self.observed, diagonal, _AT_RIM * (1 - self._taper**2))
+        return diagonal, self._taper, self.basis.filter_by(1 / (gain + _ANCHOR_SHARE * anchor))
+
+    @cached_property
+    def _taper(self) -> np.ndarray:
+        """A window that falls to zero at each gap's rim, where a sharp cut would leave a step."""
+        inside = 2 * self._smoothing([(_TAPER, 1.0)])(self._missing) - 1
+        return self._missing * np.clip(inside, 0, 1) ** _TAPER_POWER
+
+
+def _conjugate_gradients(
+    solution: np.ndarray,
+    residual: np.ndarray,
+    system: tuple[np.ndarray, LinearOperator, np.ndarray],
+    preconditioner: tuple[np.ndarray, np.ndarray, LinearOperator | None],
+    steps: int,
+) -> Iterator[tuple[float, float]]:
+    """Solves (free R + stiffness) u = residual, and adds u to `solution`. Both change in place.
+
+    R is a convolution, and `free` and `stiffness` are diagonal. The preconditioner is M^-1 r =
+    diagonal r + taper boost(taper r). Before each step, it yields the sum and the maximum of
+    r M^-1 r over the pixels, which is the error's energy, or zeros if only rounding error is left.
+    The method is that of Hestenes and Stiefel (J. Res. Natl. Bur. Stand. 49, 1952).
+    """
+    (free, convolve, stiffness), (diagonal, taper, boost) = system, preconditioner
+    direction, search, previous = np.zeros_like(residual), taper * residual, 1.0
+    blocks = row_blocks(len(residual), residual[0].size, _BLOCK)
+
+    def precondition(rows: slice) -> tuple[float, float]:
+        if boost is None:
+            np.multiply(diagonal[rows], residual[rows], out=search[rows])
+        else:
+            search[rows] *= taper[rows]
+            search[rows] += diagonal[rows] * residual[rows]
+        energy = residual[rows] * search[rows]
+        return float(energy.sum()), float(energy.max())
+
+    def update_direction(rows: slice) -> None:
+        direction[rows] *= total / previous
+        direction[rows] += search[rows]
+
+    def apply_system(response: np.ndarray, rows: slice) -> float:
+        response[rows] *= free[rows]
+        response[rows] += stiffness[rows] * direction[rows]
+        return dot(direction[rows], response[rows])
+
+    def update_solution(response: np.ndarray, rows: slice) -> None:
+        solution[rows] += np.multiply(direction[rows], total / curvature, out=search[rows])
+        residual[rows] -= np.multiply(response[rows], total / curvature, out=search[rows])
+        if boost is not None:  # its next input, while in the cache
+            np.multiply(residual[rows], taper[rows], out=search[rows])
+
+    for _ in range(steps):
+        search = search if boost is None else boost(search)
+        sums, peaks = zip(*map_threaded(precondition, blocks), strict=True)
+        total = sum(sums)
+        yield total, max(peaks)
+        map_threaded(update_direction, blocks)
+        response = convolve(direction)
+        curvature = sum(map_threaded(partial(apply_system, response), blocks))
+        if not (curvature > 0 and total > 0):
+            yield 0.0, 0.0
+            return
+        map_threaded(partial(update_solution, response), blocks)
+        previous = total
+        del response  # so that the next filter has its memory
 
 
 def filter_reach(

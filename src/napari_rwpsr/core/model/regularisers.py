@@ -3,19 +3,16 @@
 The negative discrete Laplacian has the eigenvalues sum over axes of 4 sin^2(omega / 2).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core.model.basis import Basis, along
+from napari_rwpsr.core.model.basis import Basis, Rows, along
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.pixels import pad_end
-
-Diagonal = Callable[[slice], np.ndarray]
-"""Gives rows of the diagonal of L'L. Callers must not write to them."""
 
 # Stands for zero on the null space of L. The closed form is written so that this has no
 # cancellation: the data alone then set those frequencies, to rounding error.
@@ -24,10 +21,6 @@ FREE = 1e-30
 
 def laplacian_response(omega: np.ndarray) -> np.ndarray:
     return 4 * np.sin(omega / 2) ** 2
-
-
-def stored(diagonal: np.ndarray) -> Diagonal:
-    return diagonal.__getitem__
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,7 @@ class Smoothness:
         """Whether constants are in L's null space, so that x0 can be zero and c is the data."""
         return self.order > 0
 
-    def diagonal(self, basis: Basis, dtype: np.dtype) -> Diagonal:
+    def diagonal(self, basis: Basis, dtype: np.dtype) -> Rows:
         """Returns the diagonal of L'L, whose rows are computed on demand to save memory."""
         first, *others = (
             along(laplacian_response(omega), axis, basis.ndim).astype(dtype)
@@ -72,9 +65,10 @@ class Stencils:
     guide: np.ndarray | None = None
     ignores_level = False
 
-    def diagonal(self, basis: Basis, dtype: np.dtype) -> Diagonal:
+    def diagonal(self, basis: Basis, dtype: np.dtype) -> Rows:
+        """Returns the diagonal of L'L. Callers must not write to its rows."""
         total = sum(np.abs(convolution.response(item, basis.omega)) ** 2 for item in self.kernels)
-        return stored(np.where(total > 1e-26 * np.max(total), total, FREE).astype(dtype))
+        return np.where(total > 1e-26 * np.max(total), total, FREE).astype(dtype).__getitem__
 
     def pull(self, basis: Basis, wraps: bool) -> np.ndarray | None:
         """Returns the fine spectrum of L'v, or None if v is zero."""

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import numpy as np
+from scipy import ndimage
 
 from napari_rwpsr.core.model.paper import ForwardModel, residual_gain
-from napari_rwpsr.core.model.problem import Problem, interpolation_loss
+from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.quadratic import Quadratic
 from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample
 from napari_rwpsr.core.priors.quadratic import QuadraticParameters, QuadraticPrior
+from napari_rwpsr.core.support.pixels import thinned
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.selection import SpectralFit, apply_rules
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
@@ -50,8 +52,25 @@ class Adaptive(QuadraticPrior):
     def _implied_misfit(self, quadratic: Quadratic, mu: float, progress: Progress) -> np.ndarray:
         misfit, missing = quadratic.implied_misfit(mu, progress), quadratic.problem.missing
         if missing is not None:  # filled pixels would pass for a smooth scene
-            misfit *= interpolation_loss(missing, residual_gain(quadratic.eta, mu))
+            misfit *= _interpolation_loss(missing, residual_gain(quadratic.eta, mu))
         return misfit
+
+
+def _interpolation_loss(missing: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Returns a factor per frequency for the misfit c, to make up for detail that gaps lack.
+
+    Our own mean-field estimate: scattered gaps scale the power by 1 / (1 + d gain), where `gain`
+    is `residual_gain` and d makes the mean loss their share of the pixels. A wide gap only counts
+    along its rim.
+    """
+    neighbours = 3**missing.ndim
+    nearby = ndimage.uniform_filter(missing.astype(np.float32), 3)[~missing]
+    share = min(float(nearby.mean()) * neighbours / (neighbours - 1), 0.9)
+    sample = thinned(gain, 64)
+    trials = np.geomspace(1e-7, 1e7, 57)
+    losses = [1 - np.mean(1 / (1 + trial * sample), dtype=float) for trial in trials]
+    strength = float(np.exp(np.interp(share, losses, np.log(trials))))
+    return np.sqrt((1 - share) * (1 + strength * gain))
 
 
 ADAPTIVE = Adaptive(

@@ -19,7 +19,7 @@ from scipy import ndimage
 from napari_rwpsr.core.model.paper import closed_form, residual_gain
 from napari_rwpsr.core.model.problem import Problem, dot
 from napari_rwpsr.core.model.quadratic import Quadratic
-from napari_rwpsr.core.model.regularisers import Penalty, stored
+from napari_rwpsr.core.model.regularisers import Penalty
 from napari_rwpsr.core.noise.poisson_gaussian import DARKEST_SHARE, PhotonNoise
 from napari_rwpsr.core.priors.base import Solution
 from napari_rwpsr.core.support.pixels import enlarge_blocks
@@ -52,7 +52,7 @@ class ADMM:
             self._floor_share = floor_weight / (penalty + floor_weight)
             self._feasible, self._floor_dual = np.maximum(image, self._floor), np.zeros_like(image)
             penalty = penalty + floor_weight
-        self._penalty = stored(penalty)
+        self._penalty = penalty.__getitem__
         self.eta = model.eta(self._penalty)
         self._target_spectrum = problem.data_spectrum
         if not problem.is_uniform:

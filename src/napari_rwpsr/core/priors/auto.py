@@ -205,7 +205,8 @@ class _HoldOut:
         """Returns the fitted shares, in the order of USUAL_BLEND and with sum 1."""
         full, shares = self.part, np.array(list(USUAL_BLEND.values()))
         if self._hidden.sum() >= 32:
-            images = blend.estimates(full.without(self._hidden), blend.start.mu, floor, progress)
+            seen = replace(full, missing=self._hidden | ~full.observed[full.model.crop])
+            images = blend.estimates(seen, blend.start.mu, floor, progress)
             residuals = (full.residual_of(image)[full.model.crop] for image in images)
             errors = np.array([item[self._hidden] * self._weights for item in residuals], float)
             shares = _least_squares(errors, shares)
