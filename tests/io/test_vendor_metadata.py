@@ -11,7 +11,7 @@ from pytest import approx
 
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.automatic.plan import plan_for
-from napari_rwpsr.io.formats.vendors import zeiss_lsm
+from napari_rwpsr.io.formats.vendors import zeiss
 
 RANDOM = np.random.default_rng(0)
 
@@ -149,7 +149,7 @@ def test_an_lsm_pinhole_follows_its_scan_head(splitter, enlarged):
     detector = {"PinholeDiameter": 50, "SpiWavelengthStart": 500, "SpiWavelengthStop": 540}
     track = {"DetectionChannels": [detector], "BeamSplitters": [{"Filter": splitter}]}
     scan = {"Objective": "Plan-Apochromat 63x/1.40 Oil", "Tracks": [track]}
-    (found,) = zeiss_lsm.describe({"ScanInformation": scan})[0].channels
+    (found,) = zeiss.describe_lsm({"ScanInformation": scan})[0].channels
     assert found.pinhole_au == (enlarged and approx(50 / 63 / enlarged / 0.4531, abs=1e-3))
 
 

@@ -17,7 +17,7 @@ from napari_rwpsr.batch.study import Item, Study
 from napari_rwpsr.batch.summary import Report, Row, Summary, rows_of
 from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
 from napari_rwpsr.io.bands.product import is_product
-from napari_rwpsr.io.formats import zarr_reading
+from napari_rwpsr.io.formats import ome_zarr
 from napari_rwpsr.io.output.curves import separate_images
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.io.report.page import Entry
@@ -145,7 +145,7 @@ class Batch:
             return Counter(map(self._attempt, items, parts))
         finally:
             if plate is not None:
-                zarr_reading.copy_plate(source, plate)
+                ome_zarr.copy_plate(source, plate)
 
     def _check_plate(self, plate: Path) -> None:
         outputs = self.study.outputs
@@ -154,7 +154,7 @@ class Batch:
             raise ValueError("A plate has no room for --uncertainty. Add --format ome-tiff.")
         if plate.exists() and not (outputs.overwrite or outputs.skip_existing):
             raise FileExistsError(f"{plate} {EXISTS}")
-        if is_zarr_store(plate) and not zarr_reading.is_plate(plate):
+        if is_zarr_store(plate) and not ome_zarr.is_plate(plate):
             raise FileExistsError(f"{plate} is not a plate. Choose another output.")
 
     def _attempt(self, item: Item, progress: Progress) -> str:

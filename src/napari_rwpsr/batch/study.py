@@ -10,7 +10,7 @@ from pathlib import Path
 
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.bands.product import is_archive, is_product
-from napari_rwpsr.io.formats import zarr_reading
+from napari_rwpsr.io.formats import ome_zarr
 from napari_rwpsr.io.formats.stack import in_natural_order
 from napari_rwpsr.io.formats.table import READER_OF_SUFFIX, WRITER_NAMED, is_image, writers_for
 from napari_rwpsr.io.formats.tiff_pixels import one_of_each_set
@@ -121,11 +121,11 @@ class Study:
     def items_of(self, source: Path) -> list[Item]:
         """Returns the images of an input: one, each of its series, or each field of a plate."""
         if (plate := self.plate_of(source)) is not None:
-            fields = zarr_reading.images_in(source)
+            fields = ome_zarr.images_in(source)
             if not fields:
                 raise ValueError(f"{source} is a plate with no images.")
             return [Item(field, target=plate / field.relative_to(source)) for field in fields]
-        into_folder = self.series is None and self.format and zarr_reading.is_plate(source)
+        into_folder = self.series is None and self.format and ome_zarr.is_plate(source)
         if not source.exists() or not (self.series == ALL_SERIES or into_folder):
             return [Item(source, self.series if isinstance(self.series, int) else 0)]
         numbers = list(read_image(source, lazy=True).scenes) or [0]
@@ -147,7 +147,7 @@ class Study:
 
     def plate_of(self, source: Path) -> Path | None:
         """Returns the output plate, or None unless `source` is a plate that is written as one."""
-        if not zarr_reading.is_plate(source) or isinstance(self.series, int):
+        if not ome_zarr.is_plate(source) or isinstance(self.series, int):
             return None
         if self.is_single:
             return self._output if self._output.suffix.lower() == ".zarr" else None

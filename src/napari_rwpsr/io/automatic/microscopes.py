@@ -18,10 +18,10 @@ from numbers import Real
 from typing import Any
 
 from napari_rwpsr.core.psf.microscope import MEDIA, MODES, MicroscopePSF
-from napari_rwpsr.io.metadata import optics_words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, suggests_transmitted
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.optics_words import SHORTEST_TWO_PHOTON_NM
+from napari_rwpsr.io.metadata.words import SHORTEST_TWO_PHOTON_NM
 
 Fields = Mapping[str, Any]  # arguments of MicroscopePSF
 _NA = (0.02, 1.7)
@@ -160,7 +160,7 @@ def _pinhole(
     size = channel.pinhole_au
     # A disk lies in the objective's image plane. A scanner adds a magnification of its own.
     if size is None and fields["mode"] == "spinning-disk":
-        size = optics_words.airy_units(
+        size = words.airy_units(
             channel.pinhole_um, acquisition.magnification, fields["wavelength_nm"], fields["na"]
         )
     if size is not None and _PINHOLE_AU[0] <= size <= _PINHOLE_AU[1]:

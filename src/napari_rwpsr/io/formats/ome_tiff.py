@@ -25,7 +25,7 @@ from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff import NODATA_TAG
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.unit_names import our_unit, standard_unit
+from napari_rwpsr.io.metadata.words import our_unit, standard_unit
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.stored.record import RECORD_KEY

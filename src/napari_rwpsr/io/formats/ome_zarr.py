@@ -1,4 +1,4 @@
-"""Writes multiscale OME-Zarr 0.5, through ngff-zarr.
+"""Reads OME-Zarr and plain Zarr arrays, and writes multiscale OME-Zarr 0.5.
 
 Each pyramid level halves Y and X by averaging, until a plane fits one chunk. The format is
 OME-NGFF: Moore et al., Nature Methods 18, 1496 (2021).
@@ -7,7 +7,9 @@ OME-NGFF: Moore et al., Nature Methods 18, 1496 (2021).
 import json
 import math
 import os
-from dataclasses import replace
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,17 +17,289 @@ import numpy as np
 
 from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.support.pixels import find_missing
-from napari_rwpsr.io.formats.base import Writer
-from napari_rwpsr.io.formats.zarr_reading import AS_WRITTEN_KEY, Level
-from napari_rwpsr.io.metadata.acquisition import WHITE
-from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.unit_names import standard_unit
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.formats import tiff_pixels
+from napari_rwpsr.io.formats.base import Reader, Source, Writer
+from napari_rwpsr.io.metadata import ome_xml, words
+from napari_rwpsr.io.metadata.acquisition import WHITE, Acquisition, Channel
+from napari_rwpsr.io.metadata.calibration import (
+    AXIS_LETTERS,
+    Calibration,
+    Image,
+    guess_axes,
+    name_unknown_axes,
+    note_on_axes,
+)
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output, active_client
+from napari_rwpsr.io.stored import record
+from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import Sliceable
+from napari_rwpsr.io.support.lazy import Sliceable, as_dask, check_claim, chunks_for
+from napari_rwpsr.io.support.text import metadata_bytes
 
 if TYPE_CHECKING:
     import dask.array as da
+
+
+# Reads OME-Zarr up to version 0.6 and plain Zarr arrays, and copies the layout of a plate.
+#
+# The format is OME-NGFF: Moore et al., Nature Methods 18, 1496 (2021). Zarr defines a missing chunk
+# as blank, so an incomplete copy cannot be told from a sparse image.
+
+# OMERO's block must give each channel a colour and a window, so we make up any that are unknown.
+# A copy under this key tells those placeholders from what another program has set since.
+AS_WRITTEN_KEY = "rwpsr_omero"
+_OF_THE_STORE = re.compile("ome|omero|multiscales|image-label|_creator|bioformats2raw.*|rwpsr.*")
+
+
+@dataclass(frozen=True)
+class Level:
+    """One array of a local store, opened anew by each process. Calling it writes a block."""
+
+    path: Path
+
+    def open(self, mode: str = "r") -> Any:
+        return require("zarr").open_array(self.path, mode=mode)
+
+    def __call__(self, window: Window, block: np.ndarray) -> None:
+        self.open("r+")[window] = block
+
+    def lazily(self, axes: str) -> "da.Array":
+        array = self.open()
+        check_claim(array.shape, array.dtype)
+        block = [array.chunks[axes.index(letter)] for letter in "YX"]
+        return as_dask(array, tuple(map(max, chunks_for(array.shape, axes, block), array.chunks)))
+
+
+def read(source: Source) -> Image:
+    path, zarr = source.path, require("zarr")
+    root = zarr.open(path, mode="r")
+    if not isinstance(root, zarr.Group):
+        source.check_series()
+        axes = guess_axes(root.shape)
+        notes = note_on_axes(axes, root.shape) if root.ndim > 2 else ()
+        return Image(Level(path).lazily(axes), Calibration(axes), notes=notes)
+    folders = images_in(path)
+    if not folders:
+        raise ValueError("It holds no OME-Zarr image. Name the folder of one image or array in it.")
+    if folders == [path]:
+        listed = _ome_attributes(path)["multiscales"]
+        source.check_series(len(listed))
+        image = _read_image(path, source.series)
+        return image.among(dict(enumerate(one.get("name") for one in listed)))
+    source.check_series(len(folders))
+    image = _with_ome_xml(_read_image(folders[source.series], 0), path, source.series, len(folders))
+    return image.among(dict(enumerate(one.relative_to(path).as_posix() for one in folders)))
+
+
+def _read_image(path: Path, which: int) -> Image:
+    ome = _ome_attributes(path)
+    if "multiscales" not in ome:
+        raise ValueError(f"Its image {path.name} is missing. Copy it again.")
+    multiscale = ome["multiscales"][which]
+    arrays = [Level(_inside(path, one["path"])) for one in multiscale["datasets"]]
+    steps = multiscale["datasets"][0].get("coordinateTransformations") or []
+    for_all, listed = multiscale.get("coordinateTransformations") or [], _axes(multiscale, steps)
+    axes = _letters(listed, arrays[0].open().ndim)
+    data, *levels = (array.lazily(axes) for array in arrays)
+    notes = []
+    if "coordinateSystems" in multiscale and for_all:
+        for_all = []
+        notes.append("Its transformations into further coordinate systems were not applied.")
+    if (path / "labels").is_dir():
+        notes.append("Its label images were not read.")
+    scale, origin = _composed([*steps, *for_all], np.ones(data.ndim), np.zeros(data.ndim))
+    units = tuple(
+        words.our_unit(axis.get("unit")) if isinstance(axis, dict) else None for axis in listed
+    )
+    attributes = require("zarr").open_group(path, mode="r").attrs
+    ours = dict(enumerate(attributes.get(AS_WRITTEN_KEY, ())))
+    shown = (ome.get("omero") or {}).get("channels", ())
+    channels = tuple(_channel(one, ours.get(at, {})) for at, one in enumerate(shown))
+    calibration = Calibration(axes, tuple(scale), units, tuple(origin)).described(
+        data.shape,
+        Acquisition(channels, zarr_json=json.dumps(_portable(attributes, ome, multiscale))),
+        [channel.get("label") or "" for channel in shown],
+    )
+    image = Image(data, calibration, tuple(levels), notes=tuple(notes))
+    return record.restore(image, attributes, axes)
+
+
+def _portable(
+    attributes: Mapping[str, Any], ome: dict[str, Any], multiscale: dict[str, Any]
+) -> dict[str, Any]:
+    """Returns what stays true on a finer grid: name, display settings and others' attributes."""
+    others = {key: item for key, item in attributes.items() if not _OF_THE_STORE.fullmatch(key)}
+    return {"name": multiscale.get("name"), "omero": ome.get("omero") or {}, "others": others}
+
+
+def _axes(multiscale: dict[str, Any], steps: list[dict[str, Any]]) -> list[Any]:
+    """Returns the axes' entries, which from 0.6 on belong to the arrays' coordinate system."""
+    if "coordinateSystems" not in multiscale:
+        return list(multiscale.get("axes", ()))
+    systems = {system["name"]: system["axes"] for system in multiscale["coordinateSystems"]}
+    target = steps[0].get("output") if steps else None
+    name = target.get("name") if isinstance(target, dict) else target
+    if name not in systems and len(systems) > 1:
+        raise ValueError("It does not say which of its coordinate systems its pixels lie in.")
+    return list(systems.get(name) or systems.popitem()[1])
+
+
+def _composed(
+    steps: list[dict[str, Any]], scale: np.ndarray, origin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the scale and origin of each axis after the coordinate transformations `steps`."""
+    for step in steps:
+        kind = step.get("type")
+        if kind == "sequence":
+            scale, origin = _composed(step["transformations"], scale, origin)
+        elif kind == "scale" and kind in step:
+            scale, origin = scale * step[kind], origin * step[kind]
+        elif kind == "translation" and kind in step:
+            origin = origin + step[kind]
+        elif kind != "identity":
+            raise ValueError(f"Its pixels are placed by a kind of {kind} that we cannot read.")
+    return scale, origin
+
+
+def _channel(shown: dict[str, Any], as_written: dict[str, Any]) -> Channel:
+    """Returns the channel in an `omero` entry, ignoring values that are as we wrote them."""
+    shown = {key: value for key, value in shown.items() if value != as_written.get(key)}
+    colour = re.fullmatch("#?([0-9a-f]{6})", str(shown.get("color")).lower())
+    start, end = (words.number((shown.get("window") or {}).get(key)) for key in ("start", "end"))
+    return Channel(
+        emission_nm=words.positive(shown.get("emissionWave")),
+        colour=f"#{colour[1]}" if colour else None,
+        window=None if start is None or end is None else (start, end),
+    )
+
+
+def _with_ome_xml(image: Image, path: Path, series: int, count: int) -> Image:
+    """Completes the image from the OME-XML that bioformats2raw keeps beside a store's images."""
+    notes = path / "OME" / "METADATA.ome.xml"
+    ome = tiff_pixels.describe(notes, metadata_bytes(notes)) if notes.is_file() else None
+    if ome is None or len(ome.images) != count:
+        return image
+    own, described = image.calibration, ome.images[series]
+    acquisition = own.acquisition.completed_by(ome_xml.acquisition_of(ome.root, described))
+    names = own.channel_names or ome_xml.channel_names(described)
+    return replace(image, calibration=own.described(image.data.shape, acquisition, names))
+
+
+def _letters(listed: list[Any], ndim: int) -> str:
+    """Returns a letter for each axis, from its name or else its type. Spatial ones end in YX."""
+    described = [{"name": a} if isinstance(a, str) else a for a in listed]
+    letters, spatial = [], iter("XYZ")
+    for axis in reversed(described):
+        by_type = {"time": "T", "channel": "C"}.get(axis.get("type", ""), "Q")
+        by_type = next(spatial, "Q") if axis.get("type") == "space" else by_type
+        name = axis["name"].upper()
+        letters.append(name if name in set(AXIS_LETTERS) else by_type)
+    return name_unknown_axes("".join(reversed(letters))) or "TCZYX"[-ndim:]
+
+
+READER = Reader((".zarr",), lambda source: is_zarr_store(source.path), read)
+
+
+# Lists and copies OME-Zarr's groups of images: plates, wells and collections.
+
+_KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
+
+
+def _ome_attributes(path: Path) -> dict[str, Any]:
+    """Returns a group's OME attributes, or raises ValueError for an unknown version."""
+    found: dict[str, Any] = {}
+    if (path / "zarr.json").is_file():
+        found = json.loads(metadata_bytes(path / "zarr.json")).get("attributes", {})
+    elif (path / ".zattrs").is_file():
+        found = json.loads(metadata_bytes(path / ".zattrs"))
+    ome = found.get("ome", found)
+    holders = [*ome.get("multiscales", ()), ome.get("plate", {}), ome.get("well", {})]
+    for holder in [ome] if "ome" in found else holders:
+        version = str(holder.get("version", "0.4"))
+        if not _KNOWN_VERSION.match(version):
+            raise ValueError(
+                f"It is OME-Zarr {version}, and this napari-rwpsr knows versions up to "
+                "0.6. Update napari-rwpsr, or convert the store."
+            )
+    return dict(ome)
+
+
+def _inside(path: Path, name: str) -> Path:
+    """Returns `path / name`, or raises ValueError if the name leads out of the store."""
+    if ".." in Path(name).parts or Path(name).anchor:
+        raise ValueError(f"It refers to {name}, which lies outside the store.")
+    return path / name
+
+
+def images_in(path: Path) -> list[Path]:
+    """Returns the folder of each image: the store itself, or those that it groups."""
+    ome = _ome_attributes(path)
+    if "multiscales" in ome:
+        return [path]
+    if "plate" in ome:
+        wells = (_inside(path, well["path"]) for well in ome["plate"]["wells"])
+        return [image for well in wells for image in _fields(well)]
+    if "well" in ome:
+        return _fields(path)
+    names = _ome_attributes(path / "OME").get("series")
+    if names is None:
+        folders = (item.name for item in path.iterdir() if item.is_dir() and item.name != "labels")
+        names = sorted(folders, key=lambda name: (len(name), name))
+    return [
+        _inside(path, name)
+        for name in names
+        if "multiscales" in _ome_attributes(_inside(path, name))
+    ]
+
+
+def _fields(well: Path) -> list[Path]:
+    listed = _ome_attributes(well).get("well")
+    if listed is None:
+        raise ValueError(f"Its well {well.parent.name}/{well.name} is missing. Copy it again.")
+    return [_inside(well, image["path"]) for image in listed["images"]]
+
+
+def is_plate(path: Path) -> bool:
+    try:
+        return "plate" in _ome_attributes(path)
+    except (ValueError, OSError):  # reported when it is read
+        return False
+
+
+def copy_plate(source: Path, target: Path) -> None:
+    """Writes the plate metadata of `source` to `target`, listing only the images it has so far."""
+    zarr, plate = require("zarr"), _ome_attributes(source)["plate"]
+
+    def group(path: Path, key: str | None = None, content: dict[str, Any] | None = None) -> None:
+        made = zarr.open_group(path, mode="a", zarr_format=3)
+        if key and content:
+            kept = {name: value for name, value in content.items() if name != "version"}
+            made.attrs["ome"] = {"version": "0.5", key: kept}
+
+    wells = []
+    for listed in plate["wells"]:
+        well = _ome_attributes(source / listed["path"])["well"]
+        folder = _inside(target, listed["path"])
+        images = [one for one in well["images"] if (folder / one["path"] / "zarr.json").is_file()]
+        if images:
+            wells.append(_with_indices(listed, plate))
+            group(folder.parent)
+            group(folder, "well", well | {"images": images})
+    if wells:
+        group(target, "plate", plate | {"wells": wells})
+
+
+def _with_indices(well: dict[str, Any], plate: dict[str, Any]) -> dict[str, Any]:
+    """Returns a well's entry with the row and column indices that versions before 0.4 lack."""
+    if "rowIndex" in well:
+        return well
+    row, column = well["path"].split("/")
+    rows, columns = ([one["name"] for one in plate[key]] for key in ("rows", "columns"))
+    return well | {"rowIndex": rows.index(row), "columnIndex": columns.index(column)}
+
+
+# Writes multiscale OME-Zarr 0.5, through ngff-zarr.
 
 _CHUNK = 512
 # Any other axis gets a type too, since NGFF's schema takes one with none for space.
@@ -82,7 +356,7 @@ def _create(
 
     ngff = require("ngff_zarr")
     dims = list(calibration.axes.replace("S", "C").lower())
-    standards = [standard_unit(unit) or (1.0, "", None) for unit in calibration.units]
+    standards = [words.standard_unit(unit) or (1.0, "", None) for unit in calibration.units]
     axes = [
         ngff.Axis(dim, _TYPES.get(letter, "other"), standard[2])
         for dim, letter, standard in zip(dims, calibration.axes, standards, strict=True)

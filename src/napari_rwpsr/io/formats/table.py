@@ -2,16 +2,7 @@
 
 from pathlib import Path
 
-from napari_rwpsr.io.formats import (
-    gdal,
-    geotiff,
-    npy,
-    ome_tiff,
-    ome_zarr,
-    pictures,
-    tiff,
-    zarr_reading,
-)
+from napari_rwpsr.io.formats import gdal, geotiff, npy, ome_tiff, ome_zarr, pictures, tiff
 from napari_rwpsr.io.formats.base import Reader, Source, Writer
 from napari_rwpsr.io.formats.vendors import deltavision, ics, imaris, leica, nikon, olympus, zeiss
 from napari_rwpsr.io.metadata.calibration import Calibration
@@ -19,7 +10,7 @@ from napari_rwpsr.io.support.atomic import is_zarr_store
 
 # The first that fits is taken, so GDAL, which tries any file, stays last.
 _READERS = (
-    zarr_reading.READER,
+    ome_zarr.READER,
     tiff.READER,
     tiff.COMPANION_READER,
     npy.READER,

@@ -22,12 +22,12 @@ from napari_rwpsr.io.formats.tiff_pixels import (
     open_checked,
     pixels_of,
 )
-from napari_rwpsr.io.formats.vendors import metamorph, scanimage, zeiss_lsm
+from napari_rwpsr.io.formats.vendors import metamorph, scanimage, zeiss
 from napari_rwpsr.io.metadata import imagej_notes, ome_xml
 from napari_rwpsr.io.metadata.acquisition import Acquisition
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, name_unknown_axes, note_on_axes
-from napari_rwpsr.io.metadata.optics_words import number as _number
-from napari_rwpsr.io.metadata.unit_names import our_unit
+from napari_rwpsr.io.metadata.words import number as _number
+from napari_rwpsr.io.metadata.words import our_unit
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.text import metadata_bytes
 
@@ -227,7 +227,7 @@ def _describe(
         for letter in "ZYX":
             found.add(letter, 1e6 * tif.lsm_metadata.get(f"VoxelSize{letter}", 0), "um")
         found.add("T", tif.lsm_metadata.get("TimeIntervall"), "s")
-        found.learn(*zeiss_lsm.describe(tif.lsm_metadata))
+        found.learn(*zeiss.describe_lsm(tif.lsm_metadata))
     if morph is not None:
         _from_metamorph(found, morph)
     per_inch = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}

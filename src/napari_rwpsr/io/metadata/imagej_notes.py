@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
 
 # ImageJ's default colours for the channels of a composite image.

@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from napari_rwpsr.core.support.checks import micrometres_per
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
-from napari_rwpsr.io.metadata.unit_names import SECONDS, our_unit
+from napari_rwpsr.io.metadata.words import SECONDS, our_unit
 
 _ABSENT = Element("absent")
 

@@ -22,7 +22,7 @@ from napari_rwpsr.core.evidence.decisions import decisions_of
 from napari_rwpsr.core.guides.fits import explained_by_guides, guide_shift
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
-from napari_rwpsr.io.metadata.unit_names import standard_unit
+from napari_rwpsr.io.metadata.words import standard_unit
 from napari_rwpsr.io.stored import recipe, values
 
 RECORD_KEY = "rwpsr"

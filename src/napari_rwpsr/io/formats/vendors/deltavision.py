@@ -8,9 +8,9 @@ import warnings
 
 import numpy as np
 
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
@@ -56,7 +56,7 @@ def _read_deltavision(source: Source, titles: bytes) -> Image:
     values = RawArray(source.path, _HEADER_BYTES + header.ext_hdr_len, shape, dtype)
     steps = {"Z": header.dz, "Y": header.dy, "X": header.dx}
     names = [f"{wave} nm" if wave > 0 else "" for wave in waves]
-    return common.assembled(values.lazily(axes), axes, steps, acquisition, names)
+    return base.assembled(values.lazily(axes), axes, steps, acquisition, names)
 
 
 def _read_mrc(source: Source, start: bytes) -> Image:
@@ -75,7 +75,7 @@ def _read_mrc(source: Source, start: bytes) -> Image:
         axes = axes.replace("Z", "Q")
     values = RawArray(source.path, _HEADER_BYTES + int(header.nsymbt), shape, dtype)
     steps = {letter: words.positive(angstroms[letter.lower()], 1e-4) for letter in "ZYX"}
-    return common.assembled(values.lazily(axes), axes, steps, Acquisition())
+    return base.assembled(values.lazily(axes), axes, steps, Acquisition())
 
 
 def _recognises(source: Source) -> bool:

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.support.checks import micrometres_per
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image, note_on_axes
-from napari_rwpsr.io.metadata.unit_names import SECONDS, our_unit
+from napari_rwpsr.io.metadata.words import SECONDS, our_unit
 from napari_rwpsr.io.support.lazy import Pixels, RawArray, check_claim
 from napari_rwpsr.io.support.text import decoded, first_bytes
 
@@ -133,7 +133,7 @@ _NO_UNITS = ("undefined", "relative", "pixel", "pixels", "px")
 _BLOCK_BYTES = 2**28  # per chunk of gzipped pixels; large, since seeking back decodes anew
 
 
-class _Gzipped(common.Frames):
+class _Gzipped(base.Frames):
     """Pixels in one gzip stream, where reaching a frame means decoding all that precedes it."""
 
     offset: int
@@ -206,7 +206,7 @@ def read(source: Source) -> Image:
         if units
     }
     count = shape[axes.index("C")] if "C" in axes else 1
-    image = common.assembled(
+    image = base.assembled(
         data,
         axes,
         {c: ratio * scales[at] for (c, at), ratio in ratios.items() if scales},

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.support.checks import micrometres_per
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
 from napari_rwpsr.io.metadata.calibration import Image
-from napari_rwpsr.io.metadata.unit_names import our_unit
+from napari_rwpsr.io.metadata.words import our_unit
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels, chunks_for
 
@@ -23,7 +23,7 @@ _VOLUME = "DataSet/ResolutionLevel {}/TimePoint {}/Channel {}"
 _LZ4_FILTER = "32004"
 
 
-class _Level(common.Frames):
+class _Level(base.Frames):
     number: int
 
     def open(self) -> Any:
@@ -71,11 +71,11 @@ def read(source: Source) -> Image:
         times_s=times,
     )
     names = [channel.get("Name", "").replace("(name not specified)", "") for channel in channels]
-    steps["T"] = common.interval(times)
+    steps["T"] = base.interval(times)
     # napari takes a pyramid whose levels differ in their planes, but the rest of this package
     # reads the same plane from each.
     levels = [level for level in levels if level.shape[:3] == data.shape[:3]]
-    image = common.assembled(data, _AXES, steps, acquisition, names, origins, levels)
+    image = base.assembled(data, _AXES, steps, acquisition, names, origins, levels)
     return replace(image, files=tuple(sorted(linked)))
 
 
@@ -143,4 +143,4 @@ def _channel(about: dict[str, str]) -> Channel:
     )
 
 
-READER = Reader((".ims",), common.by_suffix(".ims"), read)
+READER = Reader((".ims",), base.by_suffix(".ims"), read)

@@ -10,9 +10,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
@@ -34,7 +34,7 @@ _PINHOLE_REFERENCE = "EmissionWavelengthForPinholeAiryCalculation"
 _XZ_NOTE = "It is an XZ scan, so its rows, which are called Y here, run along z."
 
 
-class _Frames(common.Frames):
+class _Frames(base.Frames):
     def __init__(self, source: Source, number: int, found: Any) -> None:
         inner = found.frames.frame_sizes
         self.number = number
@@ -81,7 +81,7 @@ def _read_image(source: Source, number: int, tile: int, found: Any) -> Image:
     reference = words.positive(settings.get(_PINHOLE_REFERENCE)) or words.LEICA_REFERENCE_NM
     acquisition, names = _acquisition(element, settings, found.path)
     for sweep in (sweep for sweep in _SWEEPS if sweep in frames.axes):
-        data, axes = common.into_channels(data, axes, _SWEEPS[sweep])
+        data, axes = base.into_channels(data, axes, _SWEEPS[sweep])
         acquisition, names = _spectral_channels(acquisition, names, sweep, found, settings)
     channels = (
         replace(one, pinhole_au=words.at_emission(one.pinhole_au, reference, one.emission_nm))
@@ -93,12 +93,12 @@ def _read_image(source: Source, number: int, tile: int, found: Any) -> Image:
     metres = {c: words.number(stage.get(f"Pos{c}", settings.get(f"StagePos{c}"))) for c in "YX"}
     origins = {letter: place and place * 1e6 for letter, place in metres.items()}
     if "Y" in axes:
-        return common.assembled(data, axes, steps, acquisition, names, origins)
+        return base.assembled(data, axes, steps, acquisition, names, origins)
     if "Z" not in axes:
         raise ValueError(f"{found.path} is a scan of one line, not an image.")
     steps["Y"], origins["Y"] = steps.get("Z", 0), None
     acquisition = replace(acquisition, rows_are_depth=True)
-    image = common.assembled(data, axes.replace("Z", "Y"), steps, acquisition, names, origins)
+    image = base.assembled(data, axes.replace("Z", "Y"), steps, acquisition, names, origins)
     return image.noting(_XZ_NOTE)
 
 
@@ -221,4 +221,4 @@ def _displayed(channel: Channel, described: Element, scaling: Element | None) ->
     return replace(channel, colour=colour, window=window)
 
 
-READER = Reader((".lif",), common.by_suffix(".lif"), read)
+READER = Reader((".lif",), base.by_suffix(".lif"), read)

@@ -15,10 +15,10 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import tifffile
 
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.formats import base
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.unit_names import our_unit
+from napari_rwpsr.io.metadata.words import our_unit
 
 _Plane = Mapping[str, Any]  # by MetaSeries's keys
 _DISK = re.compile(r"IN\b.*?(\d+) ?um pinhole")
@@ -82,9 +82,9 @@ def _described(planes: Sequence[_Plane]) -> Description:
     if kinds > 1:
         stack = "C" if kinds == len(planes) else "Q"
     elif _is_ramp(depths):
-        stack, steps["Z"] = "Z", (common.interval(depths), "um")
+        stack, steps["Z"] = "Z", (base.interval(depths), "um")
     elif len(times) == len(planes) > 1 and min(np.diff(times)) > 0 and not moved:
-        stack, steps["T"] = "T", (common.interval(times), "s")
+        stack, steps["T"] = "T", (base.interval(times), "s")
     unit = our_unit(first.get("spatial-calibration-units"))
     if first.get("spatial-calibration-state") is True:
         steps |= {c: (first.get(f"spatial-calibration-{c.lower()}"), unit) for c in "YX"}
@@ -110,7 +110,7 @@ def _described(planes: Sequence[_Plane]) -> Description:
 
 def _is_ramp(depths: Sequence[float]) -> bool:
     """Returns whether the depths are evenly spaced, to a tolerance that is set by judgement."""
-    step = common.interval(depths) or 0
+    step = base.interval(depths) or 0
     return abs(step) > 0 and bool(np.allclose(np.diff(depths), step, rtol=0.25, atol=0))
 
 

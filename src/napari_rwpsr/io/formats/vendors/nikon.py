@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
@@ -28,7 +28,7 @@ _DISK_ZOOM = re.compile(r"SoRa Magnification:\s*[^\n]*?([\d.,]+)x")
 _A1 = re.compile(r"Camera Name:[^\n]*\b(A1|AX)")
 
 
-class _Frames(common.Frames):
+class _Frames(base.Frames):
     def open(self) -> Any:
         return require("nd2").ND2File(self.source.path)
 
@@ -55,10 +55,10 @@ def read(source: Source) -> Image:
         starts = [_frame(file, loops, P=source.series, T=t) for t in range(loops.get("T", 1))]
         times = [start.time.relativeTimeMs / 1000 for start in starts] if all(starts) else []
         origins = dict(zip("XYZ", starts[0].position.stagePositionUm, strict=True)) if times else {}
-        image = common.assembled(
+        image = base.assembled(
             data,
             axes,
-            _steps(file, channels) | {"T": common.interval(times)},
+            _steps(file, channels) | {"T": base.interval(times)},
             _acquisition(channels, starts[0], times, file.text_info.get("description", "")),
             [channel.channel.name for channel in channels],
             origins,
@@ -141,4 +141,4 @@ def _figure(pattern: re.Pattern[str], text: str) -> float | None:
     return words.positive(found[1]) if found else None
 
 
-READER = Reader((".nd2",), common.by_suffix(".nd2", signature=b"\xda\xce\xbe\x0a"), read)
+READER = Reader((".nd2",), base.by_suffix(".nd2", signature=b"\xda\xce\xbe\x0a"), read)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, names_transmission_detector
 from napari_rwpsr.io.metadata.calibration import Image
-from napari_rwpsr.io.metadata.unit_names import our_unit
+from napari_rwpsr.io.metadata.words import our_unit
 from napari_rwpsr.io.support.extras import require
 
 _PLACE = re.compile(r"([A-Z])(\d+)")  # as in s_C001Z002.tif
@@ -23,7 +23,7 @@ _UNSET = 9999  # stands for an unknown NA
 _Sections = Mapping[str, Mapping[str, Any]]
 
 
-class _Frames(common.Frames):
+class _Frames(base.Frames):
     names: np.ndarray
 
     def open(self) -> Any:
@@ -53,7 +53,7 @@ def read(source: Source) -> Image:
     ]
     system = str(main.get("Version Info", {}).get("SystemName"))
     acquisition = _acquisition(sections, plane.get("Acquisition Parameters Common", {}), system)
-    return common.assembled(frames.lazily(), axes, _steps(main), acquisition, labels)
+    return base.assembled(frames.lazily(), axes, _steps(main), acquisition, labels)
 
 
 def _planes(files: list[str]) -> tuple[dict[str, list[int]], np.ndarray]:
@@ -125,4 +125,4 @@ def _acquisition(
     )
 
 
-READER = Reader((".oib", ".oif"), common.by_suffix(".oib", ".oif"), read)
+READER = Reader((".oib", ".oif"), base.by_suffix(".oib", ".oif"), read)

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Image
 
 _ARTIST = 315  # the TIFF tag in which ScanImage describes its fields, as JSON
@@ -95,7 +95,7 @@ def arranged(image: Image, page: Any) -> Image:
         steps["T"] = frame_s * layout.period
     axes = "QZTCYX" if volumes == 1 else "TZQCYX"
     names = [f"Channel {number}" for number in numbers] if len(numbers) > 1 else []
-    result = common.assembled(data, axes, steps, image.calibration.acquisition, names)
+    result = base.assembled(data, axes, steps, image.calibration.acquisition, names)
     notes = [note for note in image.notes if not note.endswith(AXES_REMEDY)]
     if left_out := len(pages) - volumes * layout.period * len(numbers):
         notes.append(f"{left_out} page(s) that make no whole volume were left out.")

@@ -8,7 +8,7 @@ reassignment. Raw Fast and Multiplex scans are refused, and so is a file in seve
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from xml.etree import ElementTree
@@ -17,10 +17,15 @@ from xml.etree.ElementTree import Element
 import imagecodecs
 import numpy as np
 
+from napari_rwpsr.io.formats import base
 from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.formats.vendors import common
-from napari_rwpsr.io.metadata import optics_words as words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, names_transmission_detector
+from napari_rwpsr.io.metadata import words
+from napari_rwpsr.io.metadata.acquisition import (
+    Acquisition,
+    Channel,
+    colour_of,
+    names_transmission_detector,
+)
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import check_length, chunks_for
@@ -114,7 +119,7 @@ def _decoded(entry: Any, file: Any, tile: _Tile) -> np.ndarray:
     return pixels[..., [2, 1, 0, 3][: tile.shape[2]]] if tile.shape[2] > 1 else pixels
 
 
-class _Scene(common.Frames):
+class _Scene(base.Frames):
     """One scene as an array of shape (*stack, rows, columns, samples), made from its tiles."""
 
     def __init__(self, source: Source, tiles: list[_Tile]) -> None:
@@ -209,7 +214,7 @@ def read(source: Source) -> Image:
         for number, own in zip(present, acquisition.channels, strict=False)
     )
     in_colour = {tile.plane.get("C", 0) for tile in tiles if tile.shape[2] > 1}
-    image = common.assembled(
+    image = base.assembled(
         scene.lazily(chunks_for(scene.shape, axes, tiles[0].shape[:2])),
         axes,
         _steps(root),
@@ -229,7 +234,7 @@ def read(source: Source) -> Image:
     return image.among(dict(enumerate(_scene_element(root, n).get("Name") for n in numbers)))
 
 
-READER = Reader((".czi",), common.by_suffix(".czi", signature=b"ZISRAWFI"), read)
+READER = Reader((".czi",), base.by_suffix(".czi", signature=b"ZISRAWFI"), read)
 
 
 # Reads the pixel size, positions, optics and processing history from a CZI's XML.
@@ -366,3 +371,61 @@ def _channel(own: Element, display: Element, full_scale: float | None) -> Channe
         colour=f"#{colour[-6:].lower()}" if re.fullmatch("#[0-9a-fA-F]{6,8}", colour) else None,
         window=((low or 0) * full_scale, high * full_scale) if high and full_scale else None,
     )
+
+
+# Reads the optics of a Zeiss LSM file from tifffile's `lsm_metadata`.
+
+Record = Mapping[str, Any]
+
+
+def describe_lsm(metadata: Record) -> tuple[Acquisition, tuple[str, ...]]:
+    """Returns the acquisition and the channel names. The NA comes from the objective's name."""
+    scan, shown = metadata.get("ScanInformation") or {}, metadata.get("ChannelColors") or {}
+    count = int(metadata.get("DimensionChannels", 1))
+    names, colours = tuple(shown.get("ColorNames", ())), dict(enumerate(shown.get("Colors", ())))
+    bands = dict(enumerate(np.reshape(metadata.get("ChannelWavelength", ()), (-1, 2))))
+    detectors = [
+        (detector, track)
+        for track in scan.get("Tracks", ())
+        for detector in track.get("DetectionChannels", ())
+        if track.get("Acquire", 1) and detector.get("Acquire", 1)
+    ]
+    objective = scan.get("Objective")
+    magnification, na = words.engraved(objective)
+    channels = []
+    for index in range(count):
+        detector, track = detectors[index] if len(detectors) == count else ({}, {})
+        ends = [detector.get(f"SpiWavelength{end}", 0) for end in ("Start", "Stop")]
+        emission = words.emission_within(*1e9 * bands.get(index, np.zeros(2)))
+        emission = emission or words.emission_within(*ends)
+        lasers = [laser.get("Wavelength") for laser in track.get("IlluminationChannels", ())]
+        diameter = words.positive(detector.get("PinholeDiameter"))
+        enlarged = words.behind(_scan_head(track), magnification)
+        channel = Channel(
+            emission_nm=emission,
+            excitation_nm=words.laser_for(emission, lasers),
+            modality="confocal",
+            pinhole_au=words.airy_units(diameter, enlarged, emission, na),
+            pinhole_um=diameter,
+            transmitted=names_transmission_detector(detector.get("ChannelName", "")) or None,
+            colour=colour_of(*colours[index][:3]) if index in colours else None,
+        )
+        channels.append(channel)
+    stamps = np.asarray(metadata.get("TimeStamps", ()), float)
+    acquisition = Acquisition(
+        tuple(channels),
+        na=na,
+        immersion=words.immersion_in(objective),
+        magnification=magnification,
+        objective=objective,
+        times_s=tuple(stamps - stamps[:1]) if len(stamps) == metadata.get("DimensionTime") else (),
+    )
+    return acquisition, names
+
+
+def _scan_head(track: Record) -> str | None:
+    """Infers the model, which the file does not name, from its main beam splitter's name."""
+    splitters = " ".join(str(one.get("Filter", "")) for one in track.get("BeamSplitters", ()))
+    if "MBS" in splitters:
+        return "Zeiss LSM 700" if "555/639" in splitters else "Zeiss LSM 710"
+    return "Zeiss LSM 510" if "HFT" in splitters else None
