@@ -17,7 +17,7 @@ from napari_rwpsr import GaussianPSF, estimate_psf, super_resolve
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.whiteness.power_law import Aliases, fit_power_law, is_too_wide
+from napari_rwpsr.core.whiteness.power_law import PSFCheck
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
 
@@ -25,8 +25,7 @@ def warns(observed, factor, psf):
     settings = Settings(factor=factor, psf=psf)
     problem = make_problem(observed, settings)
     cells = Spectrum.of(problem, problem.data_spectrum).cells()
-    law = fit_power_law(cells, Aliases(cells.omega, settings.kernel(), settings.grid))
-    return is_too_wide(cells, law, settings.kernel(), settings.grid)
+    return PSFCheck(cells, settings.kernel(), settings.grid).excess_detail() > 0
 
 
 def measure(scene, how, seed):

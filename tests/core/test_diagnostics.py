@@ -144,5 +144,5 @@ def test_a_non_linear_prior_is_judged_too(observed):
 
 def test_a_mu_that_is_held_low_for_the_models_error_is_no_good_fit():
     fit = SimpleNamespace(is_white=lambda *_: True, departure=DOUBTED)
-    said = judge_residual(fit, 10_000, "reflect").sentence
+    said = judge_residual(fit, 10_000, "reflect").verdict
     assert asks_for_action(said) and fit_holds(said) and "kept soft" in said

@@ -166,7 +166,7 @@ def check_channels(result: Result, progress: Progress) -> list[Check]:
     checked for ringing. A result in memory is solved again only to find which channel warned.
     """
     run, lazy = rerun_of(result), is_lazy(result.image)
-    checks = [Check((), NOT_JUDGED.sentence)] * run.layout.channel_count
+    checks = [Check((), NOT_JUDGED.verdict)] * run.layout.channel_count
     solved = result
     for number, (channel, index) in enumerate(run.typical_images().items()):
         step = progress.item(channel, len(checks)).named("Checking")

@@ -1,6 +1,8 @@
 """Finds the few bright objects or frequencies that alone would decide W.
 
 Our own guard. W takes fourth powers, so such objects would set a mu that does not suit the rest.
+Stripes along rows or columns lie on a frequency axis, and hum (a periodic pattern) in isolated
+peaks. Only the data that choose mu are changed, never the image.
 """
 
 from dataclasses import replace
@@ -9,7 +11,6 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from napari_rwpsr.core.model.basis import Basis
 from napari_rwpsr.core.model.problem import Problem, fill_gaps
 from napari_rwpsr.core.support.pixels import Scaling, enlarge_blocks, thinned
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
@@ -21,6 +22,9 @@ _FAR_BRIGHTER, _BRIGHT = 8, 3
 _FAINTEST = 2e-4  # of the peak: anything fainter is only the tails of the bright objects
 _MOST_AREA = 0.25  # the share of the image that bright objects may cover
 _STRUCTURED = 2  # interquartile range over noise, below which the rest is empty background
+# Lower limits find fainter patterns, and take more regular scenes for them.
+_STRIPED = 4  # the power on a frequency axis over that beside it, which signals stripes
+_HUM, _USUAL = 60, 12  # a peak's power over the mean: what signals hum, and what it is cut to
 
 
 def bright_level(problem: Problem, noise_std: float) -> float | None:
@@ -32,12 +36,9 @@ def bright_level(problem: Problem, noise_std: float) -> float | None:
     lower, middle, upper, high = np.quantile(sample, [0.25, 0.5, 0.75, 0.95])
     noise_std = max(noise_std, _FAINTEST * (problem.scaling.high - middle))
     step = max(high - middle, upper - lower)
-    if (
-        problem.scaling.high < middle + _FAR_BRIGHTER * step
-        or upper - lower <= _STRUCTURED * noise_std
-    ):
-        return None
-    return float(middle + _BRIGHT * step)
+    stands_out = problem.scaling.high >= middle + _FAR_BRIGHTER * step
+    has_structure = upper - lower > _STRUCTURED * noise_std
+    return float(middle + _BRIGHT * step) if stands_out and has_structure else None
 
 
 def bright_objects(problem: Problem, level: float) -> np.ndarray:
@@ -60,23 +61,16 @@ def painted_over(problem: Problem, level: float) -> Problem | None:
     return None if scaling.constant else replace(problem, values=painted, scaling=scaling)
 
 
-# Suppresses stripes and hum: a few frequencies so strong that they alone would decide W.
-#
-# Our own guard. Stripes along rows or columns lie on a frequency axis, and hum (a periodic pattern)
-# in isolated peaks. Only the spectrum that chooses mu is changed, never the image.
-
-# Lower limits find fainter patterns, and take more regular scenes for them.
-_STRIPED = 4  # the power on a frequency axis over that beside it, which signals stripes
-_HUM, _USUAL = 60, 12  # a peak's power over the mean: what signals hum, and what it is cut to
-
-
 def without_patterns(spectrum: Spectrum) -> Spectrum | None:
     """Returns the spectrum with stripes and hum cut down, or None if there are none."""
     basis = spectrum.basis
     if basis.ndim < 2 or min(basis.shape[-2:]) < 16:
         return None
-    power, fine = spectrum.power(), _finer_than(0.25, basis)
-    kept = power
+    # The fine frequencies are those beyond a quarter of Nyquist's along some axis.
+    turns = 2 if basis.periodic else 1
+    index = (np.minimum(np.arange(n), 2 * n // turns - np.arange(n)) / n for n in basis.shape)
+    fine = reduce(np.logical_or.outer, (item > 0.25 / turns for item in index))
+    kept = power = spectrum.power()
     for axis in (-2, -1):
         (on, *beside), finer = np.moveaxis(power, axis, 0)[:3], fine.take(0, axis)
         level = np.mean([line[finer] for line in beside], dtype=float)
@@ -84,7 +78,9 @@ def without_patterns(spectrum: Spectrum) -> Spectrum | None:
         weighty = np.sum(on[finer].astype(float) ** 2) > 0.1 * basis.size * level**2
         if weighty and on[finer].mean() > _STRIPED * level:
             # Low frequencies that are far stronger than the stripes belong to the scene.
-            kept = _axis_replaced(kept, finer | (on < 20 * np.quantile(on[finer], 0.98)), axis)
+            striped, kept = finer | (on < 20 * np.quantile(on[finer], 0.98)), kept.copy()
+            lines = np.moveaxis(kept, axis, 0)
+            lines[0][striped] = lines[1][striped]
     finest = kept[fine]
     if finest.max() > _HUM * finest.mean():
         kept = np.where(fine, np.minimum(kept, _USUAL * _level_around(kept)), kept)
@@ -98,18 +94,3 @@ def _level_around(power: np.ndarray) -> np.ndarray:
     level = 3.56 * np.exp(ndimage.uniform_filter(logs, 15))  # the two means' ratio for chi^2(1)
     steps = (1,) * (power.ndim - 2) + (step, step)
     return enlarge_blocks(level, steps)[..., : power.shape[-2], : power.shape[-1]]
-
-
-def _finer_than(share: float, basis: Basis) -> np.ndarray:
-    """Returns a mask of the frequencies beyond this share of Nyquist along some axis."""
-    turns = 2 if basis.periodic else 1
-    index = (np.minimum(np.arange(n), 2 * n // turns - np.arange(n)) / n for n in basis.shape)
-    return reduce(np.logical_or.outer, (item > share / turns for item in index))
-
-
-def _axis_replaced(power: np.ndarray, where: np.ndarray, axis: int) -> np.ndarray:
-    """Returns a copy in which index 0 along `axis` takes the power of index 1, within `where`."""
-    power = power.copy()
-    lines = np.moveaxis(power, axis, 0)
-    lines[0][where] = lines[1][where]
-    return power

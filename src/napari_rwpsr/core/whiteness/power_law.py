@@ -1,4 +1,4 @@
-"""Fits the image's spectrum as a blurred power law plus white noise, by maximum likelihood.
+"""Fits an image's spectrum as a blurred power law plus white noise, and checks the PSF by it.
 
     variance of c = s^2 (1 + mu eta)        eta = sum over aliases of |OTF|^2 / laplacian^q
 
@@ -6,30 +6,39 @@ c is a coefficient of the image's transform, s^2 the noise power and q the order
 OTF includes the pixel's own response. Coefficients count as independent Gaussians (Whittle, Ark.
 Mat. 2, 1953), so the best fit leaves c / sqrt(1 + mu eta) flattest. The fitted mu is that of the
 Wiener filter for such a scene.
+
+`PSFCheck` is our own. It fits again under other PSFs, and compares the likelihoods.
 """
 
-import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from napari_rwpsr.core.model.basis import along
 from napari_rwpsr.core.model.paper import parabola_minimum, power
 from napari_rwpsr.core.model.regularisers import FREE, Penalty, Smoothness, laplacian_response
-from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import Grid
+from napari_rwpsr.core.psf.convolution import block_response, is_symmetric, response
 from napari_rwpsr.core.psf.gaussian import gaussian_taps
-from napari_rwpsr.core.whiteness.spectrum import Cells
+from napari_rwpsr.core.whiteness.spectrum import Cells, signed
 
-ORDER_RANGE = np.linspace(0.75, 2.5, 8)  # the values of q that are scanned
+_ORDERS = np.linspace(0.75, 2.5, 8)  # the values of q that are scanned
 _STEP = 0.25  # of the scan over mu, in the natural logarithms of eta and mu
 
+_NARROWER, _STILL_NARROWER = 0.9, (0.75, 0.6)  # trial widths, over the stated one
+_KNEES = (0.06, 0.12, 0.25, 0.5, 1.0)  # radians per input pixel, above which spots are flat
+# The deviance must fall by _MISMATCH + _CHANCE / frequencies. The first allows for scenes that are
+# not quite power laws. Both were fixed on the tuning scenes of tests/benchmarks/blur_width.py.
+_MISMATCH, _CHANCE = 0.001, 20
+# Less excess detail than the first can come from a scene of like objects under the true PSF, and up
+# to the second from bright objects that a stack's first and last planes cut.
+PLAINLY, FROM_STACK_ENDS = 0.01, 0.15
 
-@dataclass(frozen=True)
-class PowerLaw:
+
+class PowerLaw(NamedTuple):
     """The fitted q (`order`), mu and s^2 (`noise_power`), and how well they fit."""
 
     order: float
@@ -38,30 +47,28 @@ class PowerLaw:
     deviance: float  # twice the negative log likelihood per frequency, up to a constant
 
 
-def alias_frequencies(omega: Sequence[np.ndarray], grid: Grid) -> list[np.ndarray]:
-    """Returns, per axis, the output frequencies that alias onto the input frequencies `omega`."""
-    return [
-        np.add.outer(2 * np.pi * np.arange(f), coarse).ravel() / f
-        for coarse, f in zip(omega, grid.factor, strict=True)
-    ]
-
-
+@dataclass(frozen=True, eq=False)
 class Aliases:
     """|OTF|^2 (`gain`) and the Laplacian's response, at all the aliases of a frequency grid."""
 
-    def __init__(self, omega: Sequence[np.ndarray], kernel: np.ndarray, grid: Grid) -> None:
-        self._fine = fine = alias_frequencies(omega, grid)
-        sampling = [
-            convolution.block_response(item, f if grid.sampling == "area" else 1) / np.sqrt(f)
-            for item, f in zip(fine, grid.factor, strict=True)
-        ]
-        mirrors = convolution.is_symmetric(kernel)
-        self.gain = power(convolution.response(kernel, fine, symmetric=mirrors, weights=sampling))
-        parts = (along(laplacian_response(item), i, grid.ndim) for i, item in enumerate(fine))
-        self.laplacian = np.maximum(reduce(np.add, parts), 1e-12)
-        self._split = [
-            n for f, item in zip(grid.factor, omega, strict=True) for n in (f, len(item))
-        ]
+    omega: list[np.ndarray]  # per axis, in radians per output pixel
+    factors: tuple[int, ...]
+    gain: np.ndarray
+    laplacian: np.ndarray
+
+    @classmethod
+    def of(
+        cls, omega: Sequence[np.ndarray], kernel: np.ndarray, grid: Grid, width: float = 1.0
+    ) -> Self:
+        """`omega` is in radians per input pixel. The PSF, but not the pixel, is `width` as wide."""
+        fine, pixel = [], []
+        for coarse, f in zip(omega, grid.factor, strict=True):
+            fine.append(np.add.outer(2 * np.pi * np.arange(f), coarse).ravel() / f)
+            pixel.append(block_response(fine[-1], f if grid.sampling == "area" else 1) / np.sqrt(f))
+        scaled = [width * signed(item) for item in fine]
+        gain = power(response(kernel, scaled, symmetric=is_symmetric(kernel), weights=pixel))
+        laplacian = reduce(np.add.outer, map(laplacian_response, fine))
+        return cls(fine, grid.factor, gain, np.maximum(laplacian, 1e-12))
 
     def eta(self, order: float) -> np.ndarray:
         return self.fold(self.gain * self.laplacian**-order)
@@ -70,40 +77,33 @@ class Aliases:
         """Returns the regulariser's L'L at the same frequencies."""
         if isinstance(penalty, Smoothness):
             return self.laplacian**penalty.order
-        return (
-            reduce(np.add, (power(convolution.response(k, self._fine)) for k in penalty.kernels))
-            + FREE
-        )
+        return reduce(np.add, (power(response(k, self.omega)) for k in penalty.kernels)) + FREE
 
     def fold(self, fine: np.ndarray) -> np.ndarray:
         """Sums the aliases of each coarse frequency."""
-        folded = fine.reshape(self._split)
-        for axis in range(fine.ndim):  # one at a time is far faster
-            folded = folded.sum(axis)
-        return folded
+        for axis, f in enumerate(self.factors):  # one at a time is far faster
+            fine = fine.reshape(*fine.shape[:axis], f, -1, *fine.shape[axis + 1 :]).sum(axis)
+        return fine
 
 
-def fit_power_law(cells: Cells, aliases: Aliases, orders: np.ndarray = ORDER_RANGE) -> PowerLaw:
+def fit_power_law(cells: Cells, aliases: Aliases, orders: np.ndarray = _ORDERS) -> PowerLaw:
     """Returns the likeliest law, with its order interpolated between the evenly spaced `orders`."""
-    used = cells.count > 0
     if not cells.second.any():
         return PowerLaw(1.0, 1.0, 0.0, 0.0)
+    used = cells.count > 0
     share, second = cells.count[used] / cells.count.sum(), cells.second[used] / cells.count.sum()
 
-    def best_mu(candidates: np.ndarray) -> list[PowerLaw]:
+    def fitted(candidates: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Returns the fields of a PowerLaw, with a column for each order."""
         eta = np.array([aliases.eta(order)[used] for order in candidates]) + 1e-30
         mu = _likeliest_mu(eta, share, second)
         variance = 1 + mu[:, np.newaxis] * eta
         noise = np.einsum("ij,j->i", 1 / variance, second)
-        deviances = np.log(noise) + np.einsum("ij,j->i", np.log(variance), share)
-        found = zip(candidates, mu, noise, deviances, strict=True)
-        return [PowerLaw(*map(float, values)) for values in found]
+        deviance = np.log(noise) + np.einsum("ij,j->i", np.log(variance), share)
+        return np.array([candidates, mu, noise, deviance])
 
-    scan = best_mu(orders)
-    if len(scan) == 1:
-        return scan[0]
-    order = parabola_minimum(orders, np.array([law.deviance for law in scan]))
-    return best_mu(np.array([order]))[0]
+    best = parabola_minimum(orders, fitted(orders)[-1])
+    return PowerLaw(*fitted([best])[:, 0].tolist())
 
 
 def _likeliest_mu(eta: np.ndarray, share: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -141,103 +141,69 @@ def _likeliest_mu(eta: np.ndarray, share: np.ndarray, second: np.ndarray) -> np.
     return np.exp(_STEP * (np.array(best) - top))
 
 
-# Tests whether an image holds finer detail than its stated PSF could have let through.
-#
-# Our own likelihood-ratio test, on the fit of `power_law`:
-#
-#     excess detail = deviance under the stated PSF - least deviance under a narrower one
-#
-# Only this direction can be shown, since a PSF that is too narrow looks like a soft scene.
-# Compressed or resampled noise can also give an excess, and heavy noise can hide one.
+class PSFCheck:
+    """Fits the power law under the stated PSF, and tells how much better other models fit.
 
-_NARROWER, _STILL_NARROWER = 0.9, (0.75, 0.6)  # trial widths, over the stated one
-_KNEES = (0.06, 0.12, 0.25, 0.5, 1.0)  # radians per input pixel: see `_as_spots`
-# The deviance must fall by _MISMATCH + _CHANCE / frequencies. The first allows for scenes that are
-# not quite power laws. Both were fixed on the tuning scenes of tests/benchmarks/blur_width.py.
-_MISMATCH = 0.001
-_CHANCE = 20
-# A smaller excess can come from a scene of like objects under the true PSF.
-PLAINLY = 0.01
-# Up to this much comes from bright objects that a stack's first and last planes cut.
-FROM_STACK_ENDS = 0.15
+    Each method returns a fall in the deviance per frequency. Only too wide a PSF can be proved,
+    since one that is too narrow looks like a soft scene.
+    """
 
+    def __init__(self, cells: Cells, kernel: np.ndarray, grid: Grid) -> None:
+        self._cells, self._kernel, self._grid = cells, kernel, grid
+        self.aliases = Aliases.of(cells.omega, kernel, grid)
+        self.law = fit_power_law(cells, self.aliases)
 
-def is_too_wide(cells: Cells, law: PowerLaw, kernel: np.ndarray, grid: Grid) -> bool:
-    return excess_detail(cells, law, kernel, grid) > FROM_STACK_ENDS * (grid.ndim > 2)
+    def excess_detail(self) -> float:
+        """Returns the fall under a narrower PSF, or 0 if that is not significant.
 
+        Compressed or resampled noise can also give an excess, and heavy noise can hide one.
+        """
+        if not self._cells.second.any():
+            return 0.0
+        needed, narrower = _MISMATCH + _CHANCE / self._cells.count.sum(), self._scaled(_NARROWER)
+        # A quick look settles most runs. A narrower PSF leaves a smoother scene.
+        nearby = np.minimum(self.law.order + np.array([0, 0.1, 0.2]), _ORDERS[-1])
+        if self.law.deviance - fit_power_law(self._cells, narrower, nearby).deviance < needed / 2:
+            return 0.0
+        cells = self._cells.off_axis()
+        as_stated, best = (fit_power_law(cells, psf).deviance for psf in (self.aliases, narrower))
+        if as_stated - best < needed:
+            return 0.0
+        best = min(best, *(fit_power_law(cells, self._scaled(w)).deviance for w in _STILL_NARROWER))
 
-def excess_detail(cells: Cells, law: PowerLaw, kernel: np.ndarray, grid: Grid) -> float:
-    """Returns how far a narrower PSF lowers the deviance, or 0 if that is not significant."""
-    if not cells.second.any():
-        return 0.0
-    needed = _MISMATCH + _CHANCE / cells.count.sum()
-    narrower = scaled_blur(cells, kernel, grid, _NARROWER)
-    # A quick look settles most runs. A narrower blur leaves a smoother scene.
-    nearby = np.minimum(law.order + np.array([0, 0.1, 0.2]), ORDER_RANGE[-1])
-    if law.deviance - fit_power_law(cells, narrower, nearby).deviance < needed / 2:
-        return 0.0
-    cells = off_axis(cells)
-    stated = scaled_blur(cells, kernel, grid, 1.0)
-    as_stated, best = (fit_power_law(cells, blur).deviance for blur in (stated, narrower))
-    if as_stated - best < needed:
-        return 0.0
-    still_narrower = (scaled_blur(cells, kernel, grid, scale) for scale in _STILL_NARROWER)
-    best = min(best, *(fit_power_law(cells, blur).deviance for blur in still_narrower))
-    # A field of spots is rich in fine detail too. If spots fit better, repeat the test for them.
-    as_spots = _as_spots(cells, stated, grid)
-    proved = best < as_spots or as_spots - _as_spots(cells, narrower, grid) > needed
-    return as_stated - best if proved else 0.0
+        def as_spots(psf: Aliases) -> float:
+            flat = (1 / (1 / psf.laplacian + (max(psf.factors) / knee) ** 2) for knee in _KNEES)
+            return min(fit_power_law(cells, replace(psf, laplacian=one)).deviance for one in flat)
 
+        # A field of spots is rich in fine detail too. If spots fit better, test again for them.
+        spots = as_spots(self.aliases)
+        return as_stated - best if best < spots or spots - as_spots(narrower) > needed else 0.0
 
-def _as_spots(cells: Cells, blur: Aliases, grid: Grid) -> float:
-    """Returns the least deviance for a scene whose spectrum is flat above one of `_KNEES`."""
-    levelled, found = copy.copy(blur), []
-    for knee in _KNEES:
-        levelled.laplacian = 1 / (1 / blur.laplacian + (max(grid.factor) / knee) ** 2)
-        found.append(fit_power_law(cells, levelled).deviance)
-    return min(found)
+    def wider(self) -> float:
+        """Returns the fall under a further Gaussian blur, which widens even a delta PSF."""
+        aliases, falls = self.aliases, []
+        for sigma in np.geomspace(0.25, 4, 8).tolist():
+            axes = zip(aliases.omega, aliases.factors, strict=True)
+            passed = (response(gaussian_taps(sigma * f), [w], symmetric=True) for w, f in axes)
+            gain = aliases.gain * reduce(np.multiply.outer, passed) ** 2
+            falls.append(self._fall(self._cells, replace(aliases, gain=gain)))
+        return max(falls)
 
+    def smoothed(self) -> float:
+        """Returns the fall under a low-pass filter that acted on scene and noise alike."""
+        cells, falls = self._cells, []
+        squares = reduce(np.add.outer, (signed(omega) ** 2 for omega in cells.omega))
+        soft = [squares * width**2 for width in (0.15, 0.25, 0.35, 0.5, 0.7, 1.0)]
+        sharp = [(squares * width**2) ** 2 for width in (0.2, 0.3, 0.45, 0.6)]
+        for exponent in (*soft, *sharp):
+            passed = np.exp(-exponent) + 1e-4
+            fall = self._fall(replace(cells, second=cells.second / passed), self.aliases)
+            falls.append(fall - np.average(np.log(passed), weights=cells.count))
+        return float(max(falls))
 
-# The squared OTFs of trial PSFs, for comparing their fits to a spectrum.
+    def _scaled(self, width: float) -> Aliases:
+        return Aliases.of(self._cells.omega, self._kernel, self._grid, width)
 
-_AXIS_WEDGE = 0.15  # radians: the half-angle around each frequency axis that `off_axis` drops
-
-
-def signed(omega: np.ndarray) -> np.ndarray:
-    return (omega + np.pi) % (2 * np.pi) - np.pi
-
-
-def fine_power(
-    kernel: np.ndarray, omega: Sequence[np.ndarray], grid: Grid, scale: float = 1.0
-) -> np.ndarray:
-    """Returns |OTF|^2 of `kernel`, made `scale` times as wide, laid out as in `Aliases`."""
-    fine = [scale * signed(item) for item in alias_frequencies(omega, grid)]
-    return power(convolution.response(kernel, fine))
-
-
-def gaussian_power(sigma: Iterable[float], omega: Sequence[np.ndarray], grid: Grid) -> np.ndarray:
-    """Returns `fine_power` of a Gaussian, whose `sigma` is in input pixels, axis by axis."""
-    parts = (
-        fine_power(gaussian_taps(float(width * f)), [coarse], Grid((f,)))
-        for width, coarse, f in zip(sigma, omega, grid.factor, strict=True)
-    )
-    return reduce(np.multiply.outer, parts)
-
-
-def scaled_blur(cells: Cells, kernel: np.ndarray, grid: Grid, scale: float) -> Aliases:
-    """Returns the aliases for a PSF that is `scale` times as wide, and an unchanged pixel."""
-    aliases = Aliases(cells.omega, np.ones((1,) * grid.ndim), grid)
-    aliases.gain = aliases.gain * fine_power(kernel, cells.omega, grid, scale)
-    return aliases
-
-
-def off_axis(cells: Cells) -> Cells:
-    """Returns the cells without those near the axes, where stripes and straight edges lie."""
-    if cells.count.ndim == 1:
-        return cells
-    squares = np.ix_(*(signed(omega) ** 2 for omega in cells.omega))
-    total = reduce(np.add, squares)
-    kept = total - reduce(np.maximum, squares) > _AXIS_WEDGE**2 * total
-    if not (cells.second * kept).any():
-        return cells
-    return replace(cells, count=cells.count * kept, second=cells.second * kept)
+    def _fall(self, cells: Cells, aliases: Aliases) -> float:
+        chance = _CHANCE / cells.count.sum()
+        return self.law.deviance - fit_power_law(cells, aliases).deviance - chance

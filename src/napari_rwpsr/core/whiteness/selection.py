@@ -8,6 +8,10 @@ The whiteness rule takes the minimum of W on a logarithmic scan of mu. Then, in 
 4. Any rule's mu that is still above `Bounds.most` becomes `Bounds.safe`.
 
 On data that fit the model, the bounds do not act. A mu that the user fixes is never changed.
+
+The bounds limit the noise gain, which is the noise's standard deviation in the result over that in
+the data. The noise level is the white floor of `power_law`'s fit. Where signal hides that floor at
+every frequency, it comes from the flattest patches, and is then an upper bound.
 """
 
 import math
@@ -21,13 +25,17 @@ import numpy as np
 from napari_rwpsr.core.model import paper
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.regularisers import Penalty
-from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, excess_detail, fit_power_law
+from napari_rwpsr.core.whiteness.power_law import Aliases, PowerLaw, PSFCheck
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
 RULES = ("whiteness", "discrepancy", "gcv")
 # The highest W that passes as white, and the lowest that the verdict calls a poor fit. Lower ones
 # would blame the model for the scene, since even the ideal residual is not quite white.
 _WHITE, FAR_FROM_WHITE = 1.05, 1.5
+_MOST_LEFT = 2.0  # the residual's rms over the noise level: less would fit the model's error
+# Higher values allow a sharper result, with more grain.
+_FLAT_SHARE = 0.6  # texture inflates the flat patches' noise level, so only this much is trusted
+_MOST_NOISE, _SAFE_NOISE = 0.4, 0.08  # in the result, over the standard deviation of the image
 
 _AT_LOW_END = {
     "whiteness": "W has no minimum: it is lowest where everything is smoothed away, so the image "
@@ -42,7 +50,6 @@ UNREACHABLE = (
 )
 CURVE_WARNINGS = frozenset({*_AT_LOW_END.values(), UNREACHABLE})
 STRIPES = "Stripes or a regular pattern would have set μ, so their frequencies were left out."
-_MOST_LEFT = 2.0  # the residual's rms over the noise level: less would fit the model's error
 _HELD_UP = (
     "μ is held above the minimum of W, which would leave far more than noise in the residual."
 )
@@ -136,21 +143,26 @@ def apply_rules(
     score = partial(paper.score, bins, exponent=exponent)
     mu = np.geomspace(*paper.mu_range(bins.eta), paper.CURVE_POINTS)
     whiteness, energy, gcv = score(mu)
-    target = (tau * noise_std / spectrum.per_pixel) ** 2
+
+    def leaving(noise_levels: float) -> paper.Choice:
+        target = (noise_levels * noise_std / spectrum.per_pixel) ** 2
+        return paper.match_energy(bins, mu, energy, target)
+
+    def whitest(among: np.ndarray | slice) -> paper.Choice:
+        return paper.minimise(lambda trial: score(trial).whiteness, mu[among], whiteness[among])
+
     free = {
-        "whiteness": paper.minimise(lambda trial: score(trial).whiteness, mu, whiteness),
-        "discrepancy": paper.match_energy(bins, mu, energy, target),
+        "whiteness": whitest(slice(None)),
+        "discrepancy": leaving(tau),
         "gcv": paper.minimise(lambda trial: score(trial).gcv, mu, gcv),
     }
     choices, allowed = dict(free), mu <= bounds.most
-    if free["whiteness"].mu > bounds.most and allowed.sum() > 2:
-        lower = paper.minimise(
-            lambda trial: score(trial).whiteness, mu[allowed], whiteness[allowed]
-        )
-        choices["whiteness"] = free["whiteness"] if lower.at_end else lower
+    is_too_high = free["whiteness"].mu > bounds.most
+    if is_too_high and allowed.sum() > 2 and not (lower := whitest(allowed)).at_end:
+        choices["whiteness"] = lower
     if choices["whiteness"].mu > ceiling:
         choices["whiteness"] = paper.Choice(ceiling, -1 if ceiling < 2 * mu[0] else 0)
-    least = paper.match_energy(bins, mu, energy, (_MOST_LEFT * noise_std / spectrum.per_pixel) ** 2)
+    least = leaving(_MOST_LEFT)
     lowest = min(least.mu, bounds.safe, ceiling)
     # Periodic borders that do not wrap leave their jump in the residual, at any mu.
     if noise_std > 0 and not spectrum.basis.periodic and choices["whiteness"].mu < lowest:
@@ -186,17 +198,6 @@ def apply_rules(
     )
 
 
-# The noise level and the bounds on mu that follow from the fit of `power_law`.
-#
-# Our own. The noise level is the fit's white floor. Where signal hides that floor at every
-# frequency, it comes from the flattest patches, and is then an upper bound. The bounds limit the
-# noise gain, which is the noise's standard deviation in the result over that in the data.
-
-# Higher values allow a sharper result, with more grain.
-_FLAT_SHARE = 0.6  # texture inflates the flat patches' noise level, so only this much is trusted
-_MOST_NOISE, _SAFE_NOISE = 0.4, 0.08  # in the result, over the standard deviation of the image
-
-
 @dataclass(frozen=True)
 class SpectralFit:
     """The fitted power law and the noise level. Levels are in the image's units."""
@@ -205,7 +206,7 @@ class SpectralFit:
     amplitude: float  # the scene's power spectrum is amplitude^2 / laplacian^order
     noise_std: float
     least_noise: float  # the lowest level that both the spectrum and the flat patches allow
-    excess_detail: float  # above zero if the blur is too wide
+    excess_detail: float  # above zero if the PSF is too wide
     contrast: float  # the image's standard deviation, over that noise
     aliases: Aliases
     shares: np.ndarray  # of the frequencies, in each of the cells that `aliases` describes
@@ -216,14 +217,10 @@ class SpectralFit:
         The limit is a gain of 3, or more while the result's noise stays within `_MOST_NOISE`. The
         safe level is likewise 0.7 or `_SAFE_NOISE`. Neither exceeds `most_gain`.
         """
-        diagonal, aliases = self.aliases.penalty(penalty), self.aliases
-        eta, squared = (
-            aliases.fold(aliases.gain / item).ravel() for item in (diagonal, diagonal**2)
-        )
-        mu = np.geomspace(1e-4, 1e16, 61)
-        passed = np.einsum(
-            "ij,j->i", (1 / mu[:, np.newaxis] + eta) ** -2, squared * self.shares.ravel()
-        )
+        aliases, mu = self.aliases, np.geomspace(1e-4, 1e16, 61)
+        diagonal = aliases.penalty(penalty)
+        eta, squared = (aliases.fold(aliases.gain / diagonal**n).ravel() for n in (1, 2))
+        passed = np.einsum("ij,j->i", np.add.outer(1 / mu, eta) ** -2, squared * self.shares)
         gain = np.sqrt(passed * eta.size / aliases.gain.size) + 1e-30
 
         def reaching(share: float, least: float) -> float:
@@ -241,9 +238,9 @@ def fit_spectrum(
     judge_blur: bool,
 ) -> SpectralFit:
     """Fits the power law. `flat_noise` is the flattest patches' noise level, or 0 if unknown."""
-    cells, kernel, grid = spectrum.cells(), imaging.kernel, imaging.grid
-    aliases = Aliases(cells.omega, kernel, grid)
-    law = fit_power_law(cells, aliases)
+    cells = spectrum.cells()
+    check = PSFCheck(cells, imaging.kernel, imaging.grid)
+    law, aliases = check.law, check.aliases
     law_noise = spectrum.per_pixel * math.sqrt(law.noise_power * spectrum.basis.size)
     # Where signal outweighs noise at every frequency, the spectrum cannot tell its level.
     hidden = flat_noise > 0 and law.mu * aliases.eta(law.order).min() > 0.5
@@ -254,8 +251,8 @@ def fit_spectrum(
         amplitude=law_noise * math.sqrt(law.mu),
         noise_std=known_noise or (flat_noise if hidden else law_noise),
         least_noise=least_noise,
-        excess_detail=excess_detail(cells, law, kernel, grid) if judge_blur else 0.0,
+        excess_detail=check.excess_detail() if judge_blur else 0.0,
         contrast=spread / least_noise if least_noise > 0 else math.inf,
         aliases=aliases,
-        shares=cells.count / max(cells.count.sum(), 1),
+        shares=cells.count.ravel() / max(cells.count.sum(), 1),
     )

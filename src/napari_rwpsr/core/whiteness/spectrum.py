@@ -8,10 +8,11 @@ coarser summary that does not depend on the PSF or the prior. The pooling is our
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from operator import itemgetter
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,12 @@ _BIN_SHIFT = 17  # a float32's top bits index 64 bins to the octave, with no log
 _BIN_COUNT = 1 << (31 - _BIN_SHIFT)
 _ROWS_MERGED = (32, 8)  # how many rows may share one eta, tried in this order
 _CELLS_PER_AXIS = {1: 128, 2: 32, 3: 12}  # by number of axes
+_AXIS_WEDGE = 0.15  # radians: the half-angle around each frequency axis that `off_axis` drops
+
+
+def signed(omega: np.ndarray) -> np.ndarray:
+    """Returns the same frequencies, between -pi and pi."""
+    return (omega + np.pi) % (2 * np.pi) - np.pi
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,14 @@ class Cells:
     omega: list[np.ndarray]  # per axis, each box's centre in radians per input pixel
     count: np.ndarray  # zero for the mean, which says nothing about noise or blur
     second: np.ndarray
+
+    def off_axis(self) -> "Cells":
+        """Returns the cells without those near the axes, where stripes and straight edges lie."""
+        squares = np.ix_(*(signed(omega) ** 2 for omega in self.omega))
+        total = reduce(np.add, squares)
+        kept = total - reduce(np.maximum, squares) > _AXIS_WEDGE**2 * total
+        second = self.second * kept
+        return Cells(self.omega, self.count * kept, second) if second.any() else self
 
 
 class Spectrum:
@@ -57,14 +72,15 @@ class Spectrum:
         """The factor from the root of a sum over frequencies to an rms in the image's units."""
         return self.scale / math.sqrt(max(self.observed, 1))
 
-    def add_tile(self, other: "Spectrum") -> None:
+    def add_tile(self, other: "Spectrum") -> Self:
         """Pools another part of the same image, so that W is what the whole image would give."""
         (second, fourth), (more, more_fourth) = self._align(other)
         # The whole's coefficients mix the tiles', which are independent and near Gaussian.
         fourth += more_fourth + 2 * self.basis.white_kurtosis * second * more
         second += more
+        return self
 
-    def add_frame(self, other: "Spectrum") -> None:
+    def add_frame(self, other: "Spectrum") -> Self:
         """Pools another image. Frames may show the same scene, so their moments only add."""
         (second, fourth), (more, more_fourth) = self._align(other)
         finest = tuple(
@@ -74,6 +90,7 @@ class Spectrum:
         self._levels = [*(self._levels or [second[finest].mean()]), more[finest].mean()]
         second += more
         fourth += more_fourth
+        return self
 
     def _align(self, other: "Spectrum") -> list[tuple[np.ndarray, np.ndarray]]:
         """Adds up the pixel counts, and returns both spectra's moments in the larger scale."""
@@ -90,8 +107,8 @@ class Spectrum:
             sums.append(spectrum._sums)
         return sums
 
-    def power(self) -> np.ndarray:
-        return self._second(slice(None))
+    def power(self, rows: slice = slice(None)) -> np.ndarray:
+        return power(self._first[rows]) if self._sums is None else self._sums[0][rows]
 
     def scaled(self, share: np.ndarray) -> "Spectrum":
         """Returns a copy with each frequency's power multiplied by its `share`."""
@@ -101,32 +118,20 @@ class Spectrum:
             other._sums = self._sums[0] * share, self._sums[1] * share**2
         return other
 
-    def _second(self, rows: slice) -> np.ndarray:
-        return power(self._first[rows]) if self._sums is None else self._sums[0][rows]
-
-    def _white_fourth(self) -> float:
-        """Returns sum |c|^4 / (sum |c|^2)^2 over the frames, as expected of white noise."""
+    def bins(self, eta: np.ndarray) -> Bins:
+        # What white noise gives for sum |c|^4 / (sum |c|^2)^2 over the frames.
         levels = np.array(self._levels)
         share = (levels**2).sum() / levels.sum() ** 2 if levels.any() else 1 / max(len(levels), 1)
-        return self.basis.white_kurtosis * float(share)
-
-    def _blocks(self) -> list[slice]:
-        row_size = math.prod(self.basis.shape[1:])
-        least = _ROWS_MERGED[0 if row_size <= 2**13 else -1]
-        rows = least * max(1, 2**18 // (least * row_size))
-        return row_blocks(self.basis.shape[0], 1, rows)
-
-    def bins(self, eta: np.ndarray) -> Bins:
-        kurtosis = self._white_fourth()
+        kurtosis = self.basis.white_kurtosis * float(share)
         if eta.size <= _UNBINNED_UP_TO:
-            second = self._second(slice(None)).ravel().astype(float)
+            second = self.power().ravel().astype(float)
             fourth = second**2 if self._sums is None else self._sums[1].ravel()
             return Bins(eta.ravel().astype(float), np.ones(eta.size), second, fourth / kurtosis)
 
         ripple = 1e-3 * float(np.quantile(thinned(eta, 32), 0.9))  # as beyond a lens's cut-off
 
         def work(rows: slice) -> tuple[int, np.ndarray]:
-            block, second = eta[rows], self._second(rows)
+            block, second = eta[rows], self.power(rows)
             merged = next((n for n in _ROWS_MERGED if _changes_slowly(block, n, ripple)), 1)
             runs = second.reshape(len(block) // merged, merged, -1)
             if self._sums is None:
@@ -143,8 +148,9 @@ class Spectrum:
             sums = (np.bincount(index, moment.ravel()) for moment in (second, fourth))
             return lowest, np.array([merged * np.bincount(index), *sums])
 
-        totals = np.zeros((3, _BIN_COUNT))
-        for lowest, sums in map_threaded(work, self._blocks()):
+        totals, least = np.zeros((3, _BIN_COUNT)), _ROWS_MERGED[0 if eta[0].size <= 2**13 else -1]
+        blocks = row_blocks(len(eta), 1, least * max(1, 2**18 // (least * eta[0].size)))
+        for lowest, sums in map_threaded(work, blocks):
             totals[:, lowest : lowest + sums.shape[1]] += sums
         count, second, fourth = totals
         used = np.flatnonzero(count)
@@ -158,7 +164,7 @@ class Spectrum:
         def work(rows: slice) -> np.ndarray:
             if self._sums is None and not basis.periodic:
                 return np.einsum("i...,i...->...", self._first[rows], self._first[rows])
-            return self._second(rows).sum(0)
+            return self.power(rows).sum(0)
 
         bands = [slice(*ends) for ends in itertools.pairwise(edges[0])]
         second = np.array(map_threaded(work, bands), float)
@@ -173,18 +179,8 @@ class Spectrum:
 
 def pool(spectra: Iterable[tuple[int, Spectrum]]) -> Spectrum:
     """Pools pairs of frame number and spectrum. The tiles of a frame must be consecutive."""
-
-    def whole(tiles: Iterator[tuple[int, Spectrum]]) -> Spectrum:
-        first = next(tiles)[1]
-        for _, tile in tiles:
-            first.add_tile(tile)
-        return first
-
-    frames = (whole(tiles) for _, tiles in itertools.groupby(spectra, itemgetter(0)))
-    total = next(frames)
-    for frame in frames:
-        total.add_frame(frame)
-    return total
+    frames = (map(itemgetter(1), tiles) for _, tiles in itertools.groupby(spectra, itemgetter(0)))
+    return reduce(Spectrum.add_frame, (reduce(Spectrum.add_tile, tiles) for tiles in frames))
 
 
 def _changes_slowly(eta: np.ndarray, rows: int, ripple: float) -> bool:

@@ -38,7 +38,6 @@ from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import cover, from_even_row, scattered, window_shape
-from napari_rwpsr.core.whiteness.power_law import off_axis
 from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
 
 # A wider estimate sharpens more, and rings sooner. tests/benchmarks/blur_width.py scores these.
@@ -187,7 +186,7 @@ def _ring_spectrum(
         if not problem.scaling.constant
     ]
     if spectra and min(planes[0].shape) >= 8:
-        cells = off_axis(pool(spectra).cells())
+        cells = pool(spectra).cells().off_axis()
         filtered = 1.0 if whitening is None else whitening.lateral_gain(cells.omega) ** 2
         spectrum = lateral.RingSpectrum(cells, filtered)
         if not spectrum.is_flat:

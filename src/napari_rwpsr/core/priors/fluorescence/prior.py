@@ -38,13 +38,7 @@ from napari_rwpsr.core.priors.fluorescence.selection import Ladder, choose_mu, i
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
-from napari_rwpsr.core.whiteness.power_law import (
-    FROM_STACK_ENDS,
-    Aliases,
-    PowerLaw,
-    excess_detail,
-    fit_power_law,
-)
+from napari_rwpsr.core.whiteness.power_law import FROM_STACK_ENDS, PowerLaw, PSFCheck
 from napari_rwpsr.core.whiteness.selection import Selection
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
@@ -318,16 +312,13 @@ def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
     """Returns the scene's power law under the stated PSF, and `excess_detail`, or 0 if slight."""
     imaging = problem.model.imaging
     cells = Spectrum.of(problem, Quadratic(problem, Smoothness(1)).first_misfit()).cells()
-    law = fit_power_law(cells, Aliases(cells.omega, imaging.kernel, imaging.grid))
+    stated = PSFCheck(cells, imaging.kernel, imaging.grid)
     if imaging.is_widefield_volume:  # its spectrum shows its borders more than its blur
-        return law, 0.0
+        return stated.law, 0.0
     # Where the PSF changes with depth, only detail beyond its sharpest is too fine.
     sharpest = max([imaging.kernel, *(layer.kernel for layer in imaging.layers)], key=np.max)
-    own = law
-    if imaging.layers:
-        own = fit_power_law(cells, Aliases(cells.omega, sharpest, imaging.grid))
-    excess = excess_detail(cells, own, sharpest, imaging.grid)
-    return law, excess if excess > _TOO_WIDE[sharpest.ndim] else 0.0
+    excess = (PSFCheck(cells, sharpest, imaging.grid) if imaging.layers else stated).excess_detail()
+    return stated.law, excess if excess > _TOO_WIDE[sharpest.ndim] else 0.0
 
 
 def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
