@@ -4,6 +4,8 @@ Our own, built on `priors/quadratic`. The regulariser has L'L = (-Laplacian)^q, 
 `whiteness/power_law`. mu minimises W of c / (1 + mu eta)^0.58, which is nearly the standardised
 residual, or of the plain residual if the PSF looks too wide. mu is capped at the Wiener filter's
 value for the lowest plausible noise level, or photon noise in dim images would raise it threefold.
+
+"tv", "patch" and the blend of "auto" start from its result (`IterativePrior`).
 """
 
 import math
@@ -27,6 +29,7 @@ from napari_rwpsr.core.whiteness.spectrum import Spectrum
 # The exponent. Theory gives 1 / 2; a little more costs nothing with the right PSF and helps with a
 # wide one. Set on the scenes of tests/benchmarks/quality.py, the held-out ones included.
 _STANDARDISING = 0.58
+_SAMPLE_PIXELS = 2**21  # of output, over the images that tune an iterative prior
 
 
 class Adaptive(QuadraticPrior):
@@ -39,15 +42,13 @@ class Adaptive(QuadraticPrior):
         if spectral.least_noise > 0:
             ceiling = (spectral.amplitude / spectral.least_noise) ** 2
         exponent = 1.0 if spectral.excess_detail else _STANDARDISING
-        eta = model.quadratic(penalty)[1]
-        bounds = spectral.bounds(penalty, options.most_gain)
-        selection = apply_rules(
+        eta, bounds = model.quadratic(penalty)[1], spectral.bounds(penalty, options.most_gain)
+        found = apply_rules(
             spectrum, eta, options.rule, spectral.noise_std, options.tau, bounds, exponent, ceiling
         )
-        method = f"adaptive, order {penalty.order:.2f}"
-        if selection.mu == ceiling:
-            method += ", μ held below W's minimum to keep noise down"
-        return self.fit_from(selection, method, QuadraticParameters(penalty, spectral.amplitude))
+        held = ", μ held below W's minimum to keep noise down" if found.mu == ceiling else ""
+        method = f"adaptive, order {penalty.order:.2f}{held}"
+        return self.fit_from(found, method, QuadraticParameters(penalty, spectral.amplitude))
 
     def _implied_misfit(self, quadratic: Quadratic, mu: float, progress: Progress) -> np.ndarray:
         misfit, missing = quadratic.implied_misfit(mu, progress), quadratic.problem.missing
@@ -79,11 +80,6 @@ ADAPTIVE = Adaptive(
     "Also learns how smooth the image is, and stays linear.",
     "Sharper, and still instant",
 )
-
-
-# What "tv", "patch" and the blend of "auto" share: they start from the result of "adaptive".
-
-_SAMPLE_PIXELS = 2**21  # of output, over the images that tune an iterative prior
 
 
 @dataclass(frozen=True)
@@ -123,23 +119,18 @@ class IterativePrior(Prior[Iterative]):
         start = fit.parameters.start
         return LinearFilter(start.linear.penalty, start.mu * fit.mu / fit.choices["whiteness"])
 
-
-def choose_linear_estimate(
-    sample: Sample, options: Options, progress: Progress
-) -> tuple[Fit[QuadraticParameters], LinearEstimate, list[Problem]]:
-    """Returns the Fit of "adaptive", its estimate, and up to four weighted images to tune on."""
-    (first,), again = sample.head(1)
-    basis = first.model.basis
-    keep = min(4, max(1, _SAMPLE_PIXELS // math.prod(basis.fine_shape)))
-    fit, kept = ADAPTIVE.choose_keeping(again, options, keep, progress)
-    # Always the whiteness rule's mu, so that typing a mu and dragging to it give the same result.
-    mu = fit.choices["whiteness"]
-    fitted = 1 - residual_gain(first.model.quadratic(fit.parameters.penalty)[1], mu).mean(
-        dtype=float
-    )
-    cutoff = cutoff_of(fitted, basis.factor)
-    weighted = [fit.parameters.weighted(problem, progress.part(1, 1)) for problem in kept]
-    return fit, LinearEstimate(fit.parameters, mu, cutoff), weighted
+    def choose_start(
+        self, sample: Sample, options: Options, progress: Progress
+    ) -> tuple[Fit[QuadraticParameters], LinearEstimate, list[Problem]]:
+        """Returns the Fit of "adaptive", its estimate, and a few weighted images to tune on."""
+        (first,), again = sample.head(1)
+        keep = min(4, max(1, _SAMPLE_PIXELS // math.prod(first.model.basis.fine_shape)))
+        fit, kept = ADAPTIVE.choose_keeping(again, options, keep, progress)
+        # Always the whiteness rule's mu, so that typing a mu and dragging to it give one result.
+        mu, eta = fit.choices["whiteness"], first.model.quadratic(fit.parameters.penalty)[1]
+        cutoff = cutoff_of(1 - residual_gain(eta, mu).mean(dtype=float), first.model.basis.factor)
+        weighted = [fit.parameters.weighted(problem, progress.part(1, 1)) for problem in kept]
+        return fit, LinearEstimate(fit.parameters, mu, cutoff), weighted
 
 
 def cutoff_of(fitted: float, factors: tuple[int, ...]) -> float:

@@ -1,4 +1,4 @@
-"""The x-step of ADMM for the least-squares priors, with gaps, weights and the floor.
+"""What the least-squares priors share: ADMM's x-step, weights for photon noise, and the last steps.
 
     x = argmin mu / 2 ||S K x - d||^2 + 1 / 2 ||L (x - x0)||^2
 
@@ -26,7 +26,15 @@ from napari_rwpsr.core.support.pixels import enlarge_blocks
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
+Proposal = Callable[[np.ndarray], np.ndarray]
+"""A prior's own step, from the image to the spectrum of x0."""
+
 _DATA_RELAXATION = 0.6  # over-relaxes d, where 1 / 2 is plain ADMM: more is faster, and oscillates
+_LIGHT_REACH = 6  # input pixels: the sigma over which lost intensity is put back
+_UNSETTLED = (
+    "The solver stopped before it settled, so the result is approximate, most of all "
+    "beside borders and missing data. A narrower PSF or a lower μ helps."
+)
 
 
 class ADMM:
@@ -43,10 +51,7 @@ class ADMM:
         floor: float | None,
         floor_weight: float = 1.0,
     ) -> None:
-        self.problem = problem
-        self.image = image
-        self.change = math.inf  # root mean square of the last step
-        model = problem.model
+        self.problem, self.image, model = problem, image, problem.model
         self._floor = None if floor is None else problem.scaling.level(floor)
         if self._floor is not None:
             self._floor_share = floor_weight / (penalty + floor_weight)
@@ -74,10 +79,9 @@ class ADMM:
         """Returns this x-step's c, whose residual tends to the true one times the weights."""
         return Spectrum.of(self.problem, self._misfit)
 
-    def x_step(self, mu: float) -> None:
-        """Updates `image` and `change`, then the splittings. Call `propose` first."""
-        problem, model = self.problem, self.problem.model
-        previous = self.image
+    def x_step(self, mu: float) -> float:
+        """Updates `image` and the splittings, after `propose`. Returns the rms of the change."""
+        problem, model, previous = self.problem, self.problem.model, self.image
         self.image = closed_form(model, self._start, self._misfit, mu, self._penalty, self.eta)
         step = self.image - previous
         if not problem.is_uniform:
@@ -89,7 +93,7 @@ class ADMM:
             breach = self.image - self._feasible
             self._floor_dual += breach
             energy += dot(breach, breach)
-        self.change = math.sqrt(energy / (problem.pixel_count * math.prod(model.basis.factor)))
+        return math.sqrt(energy / (problem.pixel_count * math.prod(model.basis.factor)))
 
     def _update_target(self, excess: np.ndarray) -> None:
         """A pixel of weight 1 keeps its value as its target; one of weight 0 follows the fit."""
@@ -105,25 +109,21 @@ class ADMM:
     def result(self) -> np.ndarray:
         return self.image if self._floor is None else self._feasible
 
-
-class StoppingRule:
-    """Stops ADMM once the rms change is small beside `size`, the image's typical gradient."""
-
-    def __init__(self, problem: Problem, size: float) -> None:
-        small = math.prod(problem.model.basis.fine_shape) <= 2**12  # cheap to solve closely
-        self.goal = size * (1e-5 if small else 4e-3)
-        self.limit = 3000 if small else 300
-        self._first: float | None = None
-        self._done = 0.0
-
-    def fraction_done(self, step: int, change: float) -> float:
-        """Returns the progress towards the tolerance or the limit. 1 or more means stop."""
-        if change <= self.goal:
-            return 1.0
-        self._first = self._first or change
-        gained = math.log(self._first / change) / math.log(self._first / self.goal)
-        self._done = max(self._done, (step + 1) / self.limit, gained)
-        return self._done
+    def converge(
+        self, proposal: Proposal, mu: float, size: float, report: Callable[[float], None]
+    ) -> np.ndarray:
+        """Returns the result once its change is small beside `size`, the typical gradient."""
+        is_small = self.image.size <= 2**12  # and so cheap to solve closely
+        goal, limit = (1e-5 * size, 3000) if is_small else (4e-3 * size, 300)
+        first, done = 0.0, 0.0
+        for step in range(limit):
+            report(done)
+            self.propose(proposal(self.image))
+            if (change := self.x_step(mu)) <= goal:
+                break
+            first = first or change
+            done = max(done, step / limit, math.log(first / change) / math.log(first / goal))
+        return self.result
 
 
 def typical_step(problem: Problem, image: np.ndarray, noise_std: float) -> float:
@@ -138,25 +138,21 @@ def typical_step(problem: Problem, image: np.ndarray, noise_std: float) -> float
     return max(float(steps.mean(dtype=float)) * problem.scaling.scale, 0.02 * noise_std)
 
 
-# From a least-squares solver's image, in working units on the model's grid, to a Solution.
-
-_UNSETTLED = (
-    "The solver stopped before it settled, so the result is approximate, most of all "
-    "beside borders and missing data. A narrower blur or a lower μ helps."
-)
-
-
 def finish(
     problem: Problem, fine: np.ndarray, floor: float | None, settled: bool, dimmed: bool = False
 ) -> Solution:
-    """Returns the Solution for `fine`, which it overwrites, with any lost intensity put back.
+    """Returns the Solution for `fine`, in working units on the model's grid, which it overwrites.
 
-    `dimmed` says that the solver loses intensity, as weights do too. Unless the masked solver has
-    `settled`, the Solution carries a warning.
+    Lost intensity is put back: `dimmed` says that the solver loses some, as weights do too. Unless
+    the masked solver has `settled`, the Solution carries a warning.
     """
     if dimmed or problem.weights is not None:
-        lost = lost_light(problem.residual_of(fine), problem.weights, problem.observed)
-        fine += enlarge_blocks(lost, problem.model.basis.factor)
+        # It goes back near where it was lost, so tiles agree, and mostly to noisy pixels.
+        smooth = partial(ndimage.gaussian_filter, sigma=_LIGHT_REACH)
+        variance = problem.observed.astype(fine.dtype)
+        variance = variance if problem.weights is None else variance / problem.weights**2
+        lost = smooth(-problem.residual_of(fine)) / np.maximum(smooth(variance), 1e-20)
+        fine += enlarge_blocks(variance * smooth(lost), problem.model.basis.factor)
     if floor is not None:
         np.maximum(fine, problem.scaling.level(floor), out=fine)
     residual = problem.residual_of(fine).view
@@ -179,54 +175,30 @@ def _residual(problem: Problem, working: Callable[[], np.ndarray]) -> np.ndarray
     return working()[problem.model.crop].astype(problem.dtype) * problem.scaling.scale
 
 
-# Photon noise under the least-squares priors, as a weight w on each squared residual.
-#
-#     w = noise_std / sqrt(gain m + intercept),        m = the pixel's value in an unweighted fit
-#
-# Our own variant of weighted least squares. The usual inverse variance did worse, because bright
-# areas hold more contrast as well as more noise. w times the residual is the standardised residual,
-# whose whiteness chooses mu.
-
-_LIGHT_REACH = 6  # input pixels: the sigma over which lost intensity is put back
-
-
 @dataclass(frozen=True)
 class Weighting:
-    """The noise model, and the penalty and mu of the unweighted fit that predicts each pixel."""
+    """Photon noise, as a weight w on each squared residual.
+
+        w = noise_std / sqrt(gain m + intercept),        m = the pixel's value in an unweighted fit
+
+    Our own variant of weighted least squares. The usual inverse variance did worse, because bright
+    areas hold more contrast as well as more noise. w times the residual is the standardised
+    residual, whose whiteness chooses mu.
+    """
 
     photons: PhotonNoise
     noise_std: float  # of a pixel whose weight is 1
-    penalty: Penalty
+    penalty: Penalty  # of the unweighted fit, as is mu
     mu: float
 
     def applied(self, problem: Problem, progress: Progress) -> Problem:
         def build() -> Problem:
             residual = Quadratic(problem, self.penalty).residual(self.mu, progress, rough=True)
             level = problem.scaling.restore((problem.data + residual).astype(float))
-            weights = photon_weights(self.photons, level, self.noise_std)
+            photons, std = self.photons, self.noise_std
+            variance = (photons.gain / std * level + photons.intercept / std) / std
+            weights = np.clip(variance, DARKEST_SHARE, 1 / DARKEST_SHARE**2) ** -0.5
             weights = np.where(problem.observed, weights, 1).astype(problem.model.dtype)
             return replace(problem, weights=weights)
 
         return problem.remember(self, build)
-
-
-def typical_std(photons: PhotonNoise, levels: np.ndarray) -> float:
-    return math.sqrt(np.maximum(photons.gain * levels + photons.intercept, 0).mean())
-
-
-def photon_weights(photons: PhotonNoise, level: np.ndarray, noise_std: float) -> np.ndarray:
-    """Returns w, clipped, from `level`, an estimate of each pixel's noise-free value."""
-    relative = (photons.gain / noise_std * level + photons.intercept / noise_std) / noise_std
-    return np.clip(relative, DARKEST_SHARE, 1 / DARKEST_SHARE**2) ** -0.5
-
-
-def lost_light(
-    residual: np.ndarray, weights: np.ndarray | None, observed: np.ndarray
-) -> np.ndarray:
-    """Returns what to add on the input grid to keep the mean, which weights and patches lower.
-
-    The intensity goes back near where it was lost, so tiles agree, and mostly to noisy pixels.
-    """
-    variance = observed.astype(residual.dtype) if weights is None else observed / weights**2
-    missed, nearby = (ndimage.gaussian_filter(item, _LIGHT_REACH) for item in (-residual, variance))
-    return variance * ndimage.gaussian_filter(missed / np.maximum(nearby, 1e-20), _LIGHT_REACH)

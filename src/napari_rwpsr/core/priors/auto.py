@@ -24,11 +24,7 @@ from scipy import optimize
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.camera import fluorescence_cues
-from napari_rwpsr.core.priors.adaptive import (
-    IterativeParameters,
-    IterativePrior,
-    choose_linear_estimate,
-)
+from napari_rwpsr.core.priors.adaptive import IterativeParameters, IterativePrior
 from napari_rwpsr.core.priors.admm import finish
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
 from napari_rwpsr.core.priors.fluorescence.prior import (
@@ -117,24 +113,22 @@ class Auto(IterativePrior[BlendParameters]):
         if share:
             own, rest = options if share > 0.5 else whitest, progress.part(0.3, 1)
             fluor_fit = FLUORESCENCE.choose(Sample(seen, len(seen)), own, progress.part(0, 0.3))
-        linear, start, kept = choose_linear_estimate(
-            again, whitest if share > 0.5 else options, rest.part(0, 0.1)
-        )
-        held_out = _HoldOut(kept[0])
-        tv, threshold = choose_tv([held_out.part], start, linear, whitest, rest.part(0.1, 0.35))
+        own = whitest if share > 0.5 else options
+        linear, start, (first, *_) = self.choose_start(again, own, rest.part(0, 0.1))
+        side = (_HOLD_OUT_PIXELS / math.prod(first.model.basis.factor)) ** (1 / first.values.ndim)
+        shape = tuple(min(n, max(16, round(side))) for n in first.values.shape)
+        part = first.cropped(busiest(first.values, first.missing, shape))
+        tv, threshold = choose_tv([part], start, linear, whitest, rest.part(0.1, 0.35))
         blend = BlendParameters(start, tv.mu, threshold, (), fluor_fit, share)
-        blend = replace(blend, shares=held_out.shares(blend, options.floor, rest.part(0.35, 1)))
+        blend = replace(blend, shares=_shares(part, blend, options.floor, rest.part(0.35, 1)))
         shown = fluor_fit if fluor_fit is not None and share > 0.5 else linear
         return self.fit_from(shown, f"auto, a blend of {blend.describe()}", blend)
 
     def solve(
         self, problem: Problem, fit: Fit[BlendParameters], options: Options, progress: Progress
     ) -> Solution:
-        blend, fluor_fit, moved = (
-            fit.parameters,
-            fit.parameters.fluorescence,
-            fit.mu / fit.choices["whiteness"],
-        )
+        blend, moved = fit.parameters, fit.mu / fit.choices["whiteness"]
+        fluor_fit = blend.fluorescence
         weighted = blend.start.linear.weighted(problem, progress)
         total = np.zeros(problem.model.basis.fine_shape, problem.model.dtype)
         rest = progress if fluor_fit is None else progress.part(0, 0.7)
@@ -166,11 +160,8 @@ class Auto(IterativePrior[BlendParameters]):
 def fluorescence_share(problems: list[Problem], options: Options) -> float:
     """Returns the fluorescence method's share s, from 0 to 1. A reference's share is kept."""
     if (like := options.reference) is not None:
-        return (
-            like.parameters.fluorescence_share
-            if isinstance(like.parameters, BlendParameters)
-            else 1.0
-        )
+        blend = like.parameters
+        return blend.fluorescence_share if isinstance(blend, BlendParameters) else 1.0
     if problems[0].values.ndim not in (2, 3):
         return 0.0
     # The other priors mirror the borders, which is wrong for haze.
@@ -185,41 +176,25 @@ def fluorescence_share(problems: list[Problem], options: Options) -> float:
     return float(np.interp(cues.skew + sampled * max(photons, rings), _EVIDENCE, (0, 1)))
 
 
-class _HoldOut:
-    """A crop of the image with a lattice of its pixels hidden, for each method to predict."""
-
-    def __init__(self, problem: Problem) -> None:
-        model = problem.model
-        side = (_HOLD_OUT_PIXELS / math.prod(model.basis.factor)) ** (1 / model.basis.ndim)
-        shape = tuple(min(n, max(16, round(side))) for n in model.shape)
-        self.part = full = problem.cropped(busiest(problem.values, problem.missing, shape))
-        self._hidden = hidden = np.zeros(full.model.shape, bool)
-        starts = (mirrored_starts(max(n - 3, 0), _HELD_OUT_SPACING) + (n > 2) for n in hidden.shape)
-        hidden[np.ix_(*starts)] = True
-        hidden &= full.observed[full.model.crop]
-        self._weights = 1 if full.weights is None else full.weights[full.model.crop][hidden]
-
-    def shares(
-        self, blend: BlendParameters, floor: float | None, progress: Progress
-    ) -> tuple[float, ...]:
-        """Returns the fitted shares, in the order of USUAL_BLEND and with sum 1."""
-        full, shares = self.part, np.array(list(USUAL_BLEND.values()))
-        if self._hidden.sum() >= 32:
-            seen = replace(full, missing=self._hidden | ~full.observed[full.model.crop])
-            images = blend.estimates(seen, blend.start.mu, floor, progress)
-            residuals = (full.residual_of(image)[full.model.crop] for image in images)
-            errors = np.array([item[self._hidden] * self._weights for item in residuals], float)
-            shares = _least_squares(errors, shares)
-        if floor is not None:
-            shares[0] = 0  # the linear estimate ignores the floor
-        shares /= shares.sum()
-        return tuple(shares.tolist())
-
-
-def _least_squares(errors: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Returns the shares that minimise `errors` (methods, pixels), drawn towards the `usual`."""
-    errors = errors / (math.sqrt(np.mean((usual @ errors) ** 2)) or 1.0)
-    firm = 1e3 * math.sqrt(errors.size)  # the last row makes them sum to 1
-    system = np.vstack([errors.T, np.eye(len(usual)) / _BLEND_SPREAD, np.full(len(usual), firm)])
-    wanted = np.r_[np.zeros(errors.shape[1]), usual / _BLEND_SPREAD, firm]
-    return optimize.lsq_linear(system, wanted, (_LEAST_SHARES, np.inf), "bvls").x
+def _shares(
+    problem: Problem, blend: BlendParameters, floor: float | None, progress: Progress
+) -> tuple[float, ...]:
+    """Returns the shares, as in USUAL_BLEND, that best predict a lattice of hidden pixels."""
+    crop, shares = problem.model.crop, np.array(list(USUAL_BLEND.values()))
+    hidden, observed = np.zeros(problem.model.shape, bool), problem.observed[crop]
+    starts = (mirrored_starts(max(n - 3, 0), _HELD_OUT_SPACING) + (n > 2) for n in hidden.shape)
+    hidden[np.ix_(*starts)] = True
+    hidden &= observed
+    if hidden.sum() >= 32:
+        rest = replace(problem, missing=hidden | ~observed)
+        images = blend.estimates(rest, blend.start.mu, floor, progress)
+        weights = 1 if problem.weights is None else problem.weights[crop][hidden]
+        errors = np.array([problem.residual_of(x)[crop][hidden] * weights for x in images], float)
+        errors /= math.sqrt(np.mean((shares @ errors) ** 2)) or 1.0
+        firm = 1e3 * math.sqrt(errors.size)  # the last row makes them sum to 1
+        system = np.vstack([errors.T, np.eye(len(shares)) / _BLEND_SPREAD, [firm] * len(shares)])
+        wanted = np.r_[np.zeros(errors.shape[1]), shares / _BLEND_SPREAD, firm]
+        shares = optimize.lsq_linear(system, wanted, (_LEAST_SHARES, np.inf), "bvls").x
+    if floor is not None:
+        shares[0] = 0  # the linear estimate ignores the floor
+    return tuple((shares / shares.sum()).tolist())

@@ -1,6 +1,7 @@
-"""The hot loops of the patch denoiser and of total variation.
+"""The compiled loops of `patch` and `tv`, which import them late because numba loads slowly.
 
-`patch` lists a patch's pixels as offsets from its corner, in runs of four.
+In the first, each SIMD lane holds one group of patches, and a patch's pixels are listed as offsets
+from its corner, in runs of four.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ from napari_rwpsr.core.support.compiler import (
 )
 from napari_rwpsr.core.support.pixels import LANES
 
-_u = np.uint64
+_u, _f = np.uint64, np.float32
 _FAR = 1e30
 
 
@@ -235,11 +236,6 @@ def _shrink(work: np.ndarray, at: int, count: int, first: int, shares: np.ndarra
         store(work, at + k * LANES, gain * value)
         passed = passed + gain * gain
     return passed
-
-
-# The hot loops of total variation.
-
-_f = np.float32
 
 
 @compiled

@@ -3,13 +3,12 @@
 `model/paper` has the algorithm. For planes and volumes alike, `choose` runs it with our guards:
 
 1. It transforms each image (`settled_spectrum`), without any very bright objects that would
-   decide W (`_robust_spectrum`), and pools the spectra (`_pooled`).
+   decide W, and pools the spectra (`_pooled`).
 2. It fits the noise level (`_fit`), and minimises W (`_select`, `whiteness/selection`).
 3. If stripes or hum may have set that minimum, it repeats step 2 without their frequencies.
 4. Under photon noise, it weights the pixels by that first result, and chooses once more.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,15 +29,7 @@ from napari_rwpsr.core.noise.poisson_gaussian import (
     flat_noise,
     patches_of,
 )
-from napari_rwpsr.core.priors.admm import (
-    ADMM,
-    StoppingRule,
-    Weighting,
-    finish,
-    solution_of,
-    typical_std,
-    typical_step,
-)
+from napari_rwpsr.core.priors.admm import ADMM, Weighting, finish, solution_of, typical_step
 from napari_rwpsr.core.priors.base import Fit, LinearFilter, Options, Prior, Sample, Solution
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support import checks
@@ -53,87 +44,6 @@ from napari_rwpsr.core.whiteness.guards import (
 from napari_rwpsr.core.whiteness.selection import STRIPES, SpectralFit, apply_rules, fit_spectrum
 from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
 
-# Tikhonov regularisation under the constraint x >= floor, by the ADMM of `priors/admm`.
-
-
-def solve_above_floor(
-    quadratic: Quadratic, mu: float, floor: float, noise_std: float, progress: Progress
-) -> np.ndarray:
-    """Returns x in working units. `floor` and `noise_std` are in the image's units."""
-    problem, free = quadratic.problem, quadratic.solve(mu, progress.part(0, 0.1))
-    if free.min() >= problem.scaling.level(floor):
-        return free
-    model, gain = problem.model, math.prod(problem.model.basis.factor)
-    rows, eta = model.quadratic(quadratic.penalty)
-    penalty = rows(slice(None))
-    # ADMM's penalty is the geometric mean of the data term's curvature and the regulariser's at
-    # the cut-off frequency, which speeds convergence.
-    resolved = (1 - float(residual_gain(eta, mu).mean())) / gain
-    handover = float(np.quantile(penalty, min(max(resolved, 0.01), 1)))
-    admm = ADMM(problem, free, penalty, floor, math.sqrt(mu / gain * handover))
-    size = typical_step(problem, free, noise_std) / problem.scaling.scale
-    stopping = StoppingRule(problem, size or 1.0)
-    start = quadratic.start
-    for step in itertools.count():
-        admm.propose(
-            np.zeros(penalty.shape, quadratic.misfit.dtype) if start is None else start.copy()
-        )
-        admm.x_step(mu)
-        done = stopping.fraction_done(step, admm.change)
-        progress.part(0.1, 1)(done, "Keeping the result above the floor")
-        if done >= 1:
-            break
-    return admm.result
-
-
-# Our own tests of whether a few bright objects or frequencies have set the minimum of W.
-
-_FAR_APART = 3  # the ratio of mu with and without the outliers, above which they are left out
-_TOO_MUCH_LEFT = 1.1  # a residual's rms over the noise
-BRIGHT = "A few very bright objects would have set μ for the whole image, so it suits the rest."
-
-
-@dataclass(frozen=True)
-class BrightObjectFit:
-    """The level above which objects were left out of W, and the Fit that they would have set."""
-
-    level: float
-    fit: Fit
-
-    def blend_into(self, fine: np.ndarray, problem: Problem, progress: Progress) -> None:
-        """Fades `fine`, in place, into the result of their own Fit around the bright objects."""
-        inside = pad_end(bright_objects(problem, self.level), problem.model.basis.shape)
-        share = enlarge_blocks(inside.astype(fine.dtype), problem.model.basis.factor)
-        share = ndimage.gaussian_filter(share, 0.7 * np.array(problem.model.basis.factor))
-        fine += share * (
-            Quadratic(problem, self.fit.prior.linear_filter(self.fit).penalty).solve(
-                self.fit.mu, progress
-            )
-            - fine
-        )
-
-
-def is_suspect(fit: Fit, spectral: SpectralFit, pixels: int) -> bool:
-    """Whether outliers may have set the whitest mu. The test spares a slow search for them."""
-    if fit.departure:
-        return True
-    whitest = fit.with_mu(fit.choices["whiteness"])
-    if whitest.is_white(pixels):
-        return False
-    too_high = (
-        whitest.mu > spectral.bounds(fit.prior.linear_filter(fit).penalty, Options.most_gain).safe
-    )
-    return too_high or whitest.residual_std > _TOO_MUCH_LEFT * spectral.least_noise
-
-
-def far_apart(plain: Fit, other: Fit) -> bool:
-    """Whether the whitest mu of two Fits differ by more than a factor of `_FAR_APART`."""
-    one, two = (fit.whitest or fit.choices["whiteness"] for fit in (plain, other))
-    return max(one / two, two / one) > _FAR_APART
-
-
-# Tikhonov regularisation, with mu chosen by the residual whiteness principle.
-
 _MAX_ROUNDS = 12  # of alternating between mu and the fill of the gaps
 _PATCHES, _PATCHES_FOR_PHOTONS = 512, 16384  # sampled per image, to measure the noise
 _NOT_PHOTONS = (
@@ -147,6 +57,26 @@ _TOO_NOISY = (
     "This image is too noisy for the identity prior, which either keeps the noise or darkens the "
     "image. Choose another prior."
 )
+# Our own tests of whether a few bright objects or frequencies have set the minimum of W.
+_FAR_APART = 3  # the ratio of mu with and without the outliers, above which they are left out
+_TOO_MUCH_LEFT = 1.1  # a residual's rms over the noise
+_BRIGHT = "A few very bright objects would have set μ for the whole image, so it suits the rest."
+
+
+@dataclass(frozen=True)
+class BrightObjectFit:
+    """The level above which objects were left out of W, and the Fit that they would have set."""
+
+    level: float
+    fit: Fit
+
+    def blend_into(self, fine: np.ndarray, problem: Problem, progress: Progress) -> None:
+        """Fades `fine`, in place, into the result of their own Fit around the bright objects."""
+        basis, (penalty, mu) = problem.model.basis, self.fit.prior.linear_filter(self.fit)
+        inside = pad_end(bright_objects(problem, self.level), basis.shape)
+        share = enlarge_blocks(inside.astype(fine.dtype), basis.factor)
+        share = ndimage.gaussian_filter(share, 0.7 * np.array(basis.factor))
+        fine += share * (Quadratic(problem, penalty).solve(mu, progress) - fine)
 
 
 @dataclass(frozen=True)
@@ -181,67 +111,52 @@ class QuadraticPrior(Prior[QuadraticParameters]):
         if options.noise == "gaussian":
             return self._pooled(sample, options, keep, progress)
         plain, kept = self._pooled(sample, options, sample.size, progress.item(0, 2))
-        weighting = _weighting(plain, kept, options)
-        if weighting is None:
+        patches, given = [_patches(problem, options) for problem in kept], options.noise
+        photons = given if isinstance(given, PhotonNoise) else estimate_photons(patches)
+        if photons is None:
             unmet = (_NOT_PHOTONS,) if options.noise == "poisson" else ()
             return replace(plain, warnings=(*plain.warnings, *unmet)), kept[:keep]
+        means = np.concatenate([one.mean for one in patches] + [[kept[0].scaling.offset]])
+        std = math.sqrt(np.maximum(photons.gain * means + photons.intercept, 0).mean())
+        unweighted = plain.parameters.penalty, plain.choices["whiteness"]
+        weighting = Weighting(photons, std or plain.noise_std, *unweighted)
         weighted = [weighting.applied(problem, progress.part(0.5, 0.5)) for problem in kept]
         fit, _ = self._pooled(Sample(weighted, len(kept)), options, 0, progress.item(1, 2))
         parameters = replace(fit.parameters, weighting=weighting)
-        return replace(fit, parameters=parameters, photons=weighting.photons), kept[:keep]
+        return replace(fit, parameters=parameters, photons=photons), kept[:keep]
 
     def _pooled(
         self, sample: Sample, options: Options, keep: int, progress: Progress
     ) -> tuple[Fit[QuadraticParameters], list[Problem]]:
-        problems = iter(sample.problems)
-        first = next(problems)
-        kept: list[Problem] = []
-        patches: list[Patches] = []
-        outlying: list[BrightObjectFit] = []
-        uniform: list[bool] = []
+        (first,), sample = sample.head(1)
+        kept, patches = list[Problem](), list[Patches]()
+        bright: BrightObjectFit | None = None
+        is_uniform = True
 
         def spectra() -> Iterator[tuple[int, Spectrum]]:
-            for index, problem in enumerate(itertools.chain([first], problems)):
+            nonlocal bright, is_uniform
+            for index, problem in enumerate(sample.problems):
                 step = progress.item(min(index, sample.size - 1), sample.size)
                 step(0.0, "Choosing μ")
                 patches.append(_patches(problem, options))
-                uniform.append(problem.is_uniform)
-                problem, spectrum = self._robust_spectrum(problem, options, outlying, step)
+                is_uniform &= problem.is_uniform
+                spectrum, own = self.settled_spectrum(problem, options, step), patches[-1:]
+                level = bright_level(problem, flat_noise(own)) if self.is_local else None
+                if level is not None and (dim := painted_over(problem, level)) is not None:
+                    robust = self.settled_spectrum(dim, options, step.part(1, 1))
+                    plain = self._fit(spectrum, problem.model, options, own)
+                    other = self._fit(robust, problem.model, options, own)
+                    if _far_apart(plain, other) and not other.warnings:
+                        problem, spectrum = dim, robust
+                        bright = bright or BrightObjectFit(level, plain)
                 if len(kept) < keep:
                     kept.append(problem)
                 yield problem.frame, spectrum
 
-        spectrum = pool(spectra())
-        fit = self._fit(spectrum, first.model, options, patches)
-        bright = next(iter(outlying), None)
-        fit = fit if bright is None else fit.instead_of(bright.fit, BRIGHT)
-        parameters = replace(fit.parameters, bright=bright, is_uniform=all(uniform))
+        fit = self._fit(pool(spectra()), first.model, options, patches)
+        fit = fit if bright is None else fit.instead_of(bright.fit, _BRIGHT)
+        parameters = replace(fit.parameters, bright=bright, is_uniform=is_uniform)
         return replace(fit, parameters=parameters), kept
-
-    def _robust_spectrum(
-        self,
-        problem: Problem,
-        options: Options,
-        outlying: list[BrightObjectFit],
-        progress: Progress,
-    ) -> tuple[Problem, Spectrum]:
-        """Returns the image and its spectrum, less any bright objects, which go in `outlying`."""
-        spectrum, patches = (
-            self.settled_spectrum(problem, options, progress),
-            [_patches(problem, options)],
-        )
-        level = bright_level(problem, flat_noise(patches)) if self.is_local else None
-        dim = None if level is None else painted_over(problem, level)
-        if level is None or dim is None:
-            return problem, spectrum
-        robust = self.settled_spectrum(dim, options, progress.part(1, 1))
-        plain, other = (
-            self._fit(item, problem.model, options, patches) for item in (spectrum, robust)
-        )
-        if other.warnings or not far_apart(plain, other):
-            return problem, spectrum
-        outlying.append(BrightObjectFit(level, plain))
-        return dim, robust
 
     def settled_spectrum(self, problem: Problem, options: Options, progress: Progress) -> Spectrum:
         """Returns the spectrum of c. With gaps or weights, c and mu are found in turn."""
@@ -274,25 +189,20 @@ class QuadraticPrior(Prior[QuadraticParameters]):
         flat = flat_noise(patches)
         plain, spectral = fit_to(spectrum)
         # Periodic borders put their own jump on the frequency axes, which the verdict names.
-        if model.imaging.periodic or not is_suspect(plain, spectral, spectrum.observed):
+        if model.imaging.periodic or not _is_suspect(plain, spectral, spectrum.observed):
             return plain
         cleared = without_patterns(spectrum)
         even = plain if cleared is None else fit_to(cleared)[0]
-        return even.instead_of(plain, STRIPES) if far_apart(plain, even) else plain
+        return even.instead_of(plain, STRIPES) if _far_apart(plain, even) else plain
 
     def _select(
         self, spectrum: Spectrum, model: ForwardModel, spectral: SpectralFit, options: Options
     ) -> Fit[QuadraticParameters]:
-        eta, bounds = (
-            model.quadratic(self.penalty)[1],
-            spectral.bounds(self.penalty, options.most_gain),
-        )
-        selection = apply_rules(
-            spectrum, eta, options.rule, spectral.noise_std, options.tau, bounds
-        )
-        return self.fit_from(
-            selection, self.name, QuadraticParameters(self.penalty, spectral.amplitude)
-        )
+        eta = model.quadratic(self.penalty)[1]
+        bounds = spectral.bounds(self.penalty, options.most_gain)
+        found = apply_rules(spectrum, eta, options.rule, spectral.noise_std, options.tau, bounds)
+        parameters = QuadraticParameters(self.penalty, spectral.amplitude)
+        return self.fit_from(found, self.name, parameters)
 
     def solve(
         self, problem: Problem, fit: Fit[QuadraticParameters], options: Options, progress: Progress
@@ -307,7 +217,7 @@ class QuadraticPrior(Prior[QuadraticParameters]):
         if options.floor is None:
             fine = quadratic.solve(fit.mu, progress)
         else:
-            fine = solve_above_floor(quadratic, fit.mu, options.floor, fit.noise_std, progress)
+            fine = _above_floor(quadratic, fit.mu, options.floor, fit.noise_std, progress)
         if bright is not None:
             bright.blend_into(fine, problem, progress.part(1, 1))
         return finish(problem, fine, options.floor, quadratic.converged, dimmed=bright is not None)
@@ -339,38 +249,6 @@ class Identity(QuadraticPrior):
 
     def leaves_flat(self, fit: Fit[QuadraticParameters]) -> bool:
         return fit.rule != "fixed"
-
-
-def _patches(problem: Problem, options: Options) -> Patches:
-    estimated = options.noise in ("poisson", "measured")
-    return patches_of(problem, _PATCHES_FOR_PHOTONS if estimated else _PATCHES)
-
-
-def _weighting(
-    plain: Fit[QuadraticParameters], problems: list[Problem], options: Options
-) -> Weighting | None:
-    """Returns the weighting for photon noise, or None if none is given or found."""
-    samples = [_patches(problem, options) for problem in problems]
-    given = options.noise
-    photons = given if isinstance(given, PhotonNoise) else estimate_photons(samples)
-    if photons is None:
-        return None
-    means = np.concatenate([sample.mean for sample in samples] + [[problems[0].scaling.offset]])
-    noise_std = typical_std(photons, means) or plain.noise_std
-    return Weighting(photons, noise_std, plain.parameters.penalty, plain.choices["whiteness"])
-
-
-GRADIENT = QuadraticPrior(
-    "gradient",
-    Smoothness(1),
-    "The published method, for a first look and huge data.",
-    "Instant (the paper's)",
-)
-LAPLACIAN = QuadraticPrior("laplacian", Smoothness(2), "For comparisons with other work.")
-IDENTITY = Identity("identity", Smoothness(0), "For comparisons: it pulls values towards zero.")
-
-
-# A user's own Tikhonov regulariser, ||L x - v||^2, for the method of `priors/quadratic`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -409,46 +287,86 @@ class KernelPrior:
         if self.kernels is not None and not any(kernel.any() for kernel in self.kernels):
             raise ValueError("The prior's kernels are all zero. Give one that is not.")
 
-    @property
-    def has_target(self) -> bool:
-        return self.v is not None or self.guide is not None
-
-    def kernels_for(self, ndim: int) -> Sequence[np.ndarray]:
-        if self.kernels is None:
-            shapes = (np.where(np.arange(ndim) == axis, 2, 1) for axis in range(ndim))
-            return [np.array([1.0, -1.0]).reshape(shape) for shape in shapes]
-        if any(kernel.ndim != ndim for kernel in self.kernels):
-            raise ValueError(
-                f"Each of the prior's kernels must have {ndim} axes, one per spatial axis. "
-                "Pass them as a list, even when there is only one."
-            )
-        return self.kernels
-
-    def check_target(self, output_shape: tuple[int, ...]) -> None:
-        count = len(self.kernels_for(len(output_shape)))
-        if self.v is not None and len(self.v) != count:
-            raise ValueError(f"The prior has {count} kernels but {len(self.v)} v. Give one each.")
-        for target in [self.guide] if self.guide is not None else self.v or []:
-            if np.shape(target) != output_shape:
-                raise ValueError(
-                    f"The prior's guide or v has shape {np.shape(target)}. "
-                    f"Resample it to the result's shape, {output_shape}."
-                )
-
 
 class OwnKernels(QuadraticPrior):
     """The Prior that runs a KernelPrior."""
 
     def __init__(self, given: KernelPrior, ndim: int) -> None:
-        kernels = given.kernels_for(ndim)
+        shapes = (np.where(np.arange(ndim) == axis, 2, 1) for axis in range(ndim))
+        kernels = given.kernels or [np.array([1.0, -1.0]).reshape(shape) for shape in shapes]
+        if any(kernel.ndim != ndim for kernel in kernels):
+            raise ValueError(
+                f"Each of the prior's kernels must have {ndim} axes, one per spatial axis. "
+                "Pass them as a list, even when there is only one."
+            )
+        if given.v is not None and len(given.v) != len(kernels):
+            raise ValueError(
+                f"The prior has {len(kernels)} kernels but {len(given.v)} v. Give one each."
+            )
         guide = None if given.guide is None else np.asarray(given.guide)
         super().__init__("own kernels", Stencils(kernels, given.v, guide), "")
-        self.given = given
-        self.is_local = not given.has_target
+        self._targets = (given.v or []) if guide is None else [guide]
+        self.is_local = not self._targets
         self.may_reflect = all(convolution.suits_reflection(kernel) for kernel in kernels)
 
     def leaves_flat(self, fit: Fit[QuadraticParameters]) -> bool:
         return False
 
     def check(self, output_shape: tuple[int, ...]) -> None:
-        self.given.check_target(output_shape)
+        for target in self._targets:
+            if target.shape != output_shape:
+                raise ValueError(
+                    f"The prior's guide or v has shape {target.shape}. "
+                    f"Resample it to the result's shape, {output_shape}."
+                )
+
+
+def _far_apart(plain: Fit, other: Fit) -> bool:
+    one, two = (fit.whitest or fit.choices["whiteness"] for fit in (plain, other))
+    return max(one / two, two / one) > _FAR_APART
+
+
+def _is_suspect(fit: Fit[QuadraticParameters], spectral: SpectralFit, pixels: int) -> bool:
+    """Whether outliers may have set the whitest mu. The test spares a slow search for them."""
+    if fit.departure:
+        return True
+    whitest = fit.with_mu(fit.choices["whiteness"])
+    return not whitest.is_white(pixels) and (
+        whitest.mu > spectral.bounds(fit.parameters.penalty, Options.most_gain).safe
+        or whitest.residual_std > _TOO_MUCH_LEFT * spectral.least_noise
+    )
+
+
+def _patches(problem: Problem, options: Options) -> Patches:
+    estimated = options.noise in ("poisson", "measured")
+    return patches_of(problem, _PATCHES_FOR_PHOTONS if estimated else _PATCHES)
+
+
+def _above_floor(
+    quadratic: Quadratic, mu: float, floor: float, noise_std: float, progress: Progress
+) -> np.ndarray:
+    """Returns x >= floor in working units. `floor` and `noise_std` are in the image's units."""
+    problem, free = quadratic.problem, quadratic.solve(mu, progress.part(0, 0.1))
+    if free.min() >= problem.scaling.level(floor):
+        return free
+    rows, eta = problem.model.quadratic(quadratic.penalty)
+    penalty, gain = rows(slice(None)), math.prod(problem.model.basis.factor)
+    # ADMM's penalty is the geometric mean of the data term's curvature and the regulariser's at
+    # the cut-off frequency, which speeds convergence.
+    resolved = (1 - float(residual_gain(eta, mu).mean())) / gain
+    handover = float(np.quantile(penalty, min(max(resolved, 0.01), 1)))
+    admm = ADMM(problem, free, penalty, floor, math.sqrt(mu / gain * handover))
+    size = typical_step(problem, free, noise_std) / problem.scaling.scale or 1.0
+    start, zero = quadratic.start, partial(np.zeros, penalty.shape, quadratic.misfit.dtype)
+    report = partial(progress.part(0.1, 1), step="Keeping the result above the floor")
+    return admm.converge(lambda _: zero() if start is None else start.copy(), mu, size, report)
+
+
+GRADIENT = QuadraticPrior(
+    "gradient",
+    Smoothness(1),
+    "The published method, for a first look and huge data.",
+    "Instant (the paper's)",
+)
+LAPLACIAN = QuadraticPrior("laplacian", Smoothness(2), "For comparisons with other work.")
+IDENTITY = Identity("identity", Smoothness(0), "For comparisons: it pulls values towards zero.")

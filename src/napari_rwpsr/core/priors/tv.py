@@ -14,20 +14,15 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from napari_rwpsr.core.model.basis import Basis, along
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.model.regularisers import FREE, laplacian_response
-from napari_rwpsr.core.priors.adaptive import (
-    IterativeParameters,
-    IterativePrior,
-    LinearEstimate,
-    choose_linear_estimate,
-)
-from napari_rwpsr.core.priors.admm import ADMM, StoppingRule, finish, typical_step
+from napari_rwpsr.core.priors.adaptive import IterativeParameters, IterativePrior, LinearEstimate
+from napari_rwpsr.core.priors.admm import ADMM, finish, typical_step
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
@@ -47,6 +42,7 @@ _STANDARDISING = 2 / 3  # the exponent of `paper.score`: 1 picks about half the 
 # The safe and the highest weight, over that which matches the linear estimate. More keeps noise.
 _USUAL_OVER_MATCHING, _MOST_OVER_MATCHING = 1.0, 40.0
 _SEARCH_STEPS = range(8, 30)  # the fewest and most iterations that choose mu
+_RELAXATION = 1.6  # ADMM's over-relaxation, where 1 is none: more is faster, and oscillates
 
 
 @dataclass(frozen=True)
@@ -62,7 +58,7 @@ class TotalVariation(IterativePrior[TVParameters]):
     def choose(self, sample: Sample, options: Options, progress: Progress) -> Fit[TVParameters]:
         # The linear estimate's mu is in other units, so the user's rule or mu does not apply to it.
         whitest = replace(options, rule="whiteness")
-        linear, start, problems = choose_linear_estimate(sample, whitest, progress.part(0, 0.1))
+        linear, start, problems = self.choose_start(sample, whitest, progress.part(0, 0.1))
         fit, threshold = choose_tv(problems, start, linear, options, progress.part(0.1, 1))
         return self.fit_from(fit, "total variation", TVParameters(start, threshold))
 
@@ -76,26 +72,6 @@ class TotalVariation(IterativePrior[TVParameters]):
         return finish(problem, image, options.floor, start.settled(problem))
 
 
-class _Iteration:
-    """ADMM's state for one image. `threshold` is in the image's units."""
-
-    def __init__(
-        self, problem: Problem, image: np.ndarray, threshold: float, floor: float | None
-    ) -> None:
-        self._basis = basis = problem.model.basis
-        self._threshold = threshold / problem.scaling.scale
-        self._penalty = normal_diagonal(basis)
-        self._differences = Differences(basis.fine_shape, basis.periodic)
-        self.admm = ADMM(problem, image, self._penalty, floor)
-
-    def propose(self) -> None:
-        pull = self._differences.pull(self.admm.image, self._threshold)
-        start = self._basis.forward_fine(pull)
-        start.flat[0] = 0
-        start /= self._penalty
-        self.admm.propose(start)
-
-
 def choose_tv(
     problems: Sequence[Problem],
     start: LinearEstimate,
@@ -104,11 +80,15 @@ def choose_tv(
     progress: Progress,
 ) -> tuple[Selection, float]:
     """Returns the selection of mu, and the soft threshold in the image's units."""
-    starts = [start.image(problem, progress.part(0, 0)) for problem in problems]
-    steps = [typical_step(p, x, linear.noise_std) for p, x in zip(problems, starts, strict=True)]
+    images = [start.image(problem, progress.part(0, 0)) for problem in problems]
+    steps = [typical_step(p, x, linear.noise_std) for p, x in zip(problems, images, strict=True)]
     threshold = _THRESHOLD * float(np.mean(steps))
-    iterations = [_Iteration(p, x, threshold, None) for p, x in zip(problems, starts, strict=True)]
-    eta, rule, tau = iterations[0].admm.eta, options.rule, options.tau
+    priors = [_Differences(problem, threshold) for problem in problems]
+    solvers = [
+        ADMM(problem, image, prior.diagonal, None)
+        for problem, image, prior in zip(problems, images, priors, strict=True)
+    ]
+    eta, rule, tau = solvers[0].eta, options.rule, options.tau
     step_rule = rule if isinstance(rule, str) else rule * threshold
     # The weight at which the x-step has the same cut-off frequency as the linear estimate.
     matching = start.mu * (1 + start.cutoff) * start.cutoff ** (1 - start.order)
@@ -117,15 +97,15 @@ def choose_tv(
         bounds = bounds._replace(most=0)
     for step in range(_SEARCH_STEPS.stop):
         progress(step / _SEARCH_STEPS.stop, "Choosing μ for total variation")
-        for iteration in iterations:
-            iteration.propose()
-        spectrum = pool((i.admm.problem.frame, i.admm.spectrum()) for i in iterations)
+        for admm, prior in zip(solvers, priors, strict=True):
+            admm.propose(prior.proposal(admm.image))
+        spectrum = pool((admm.problem.frame, admm.spectrum()) for admm in solvers)
         fit = apply_rules(spectrum, eta, step_rule, linear.noise_std, tau, bounds, _STANDARDISING)
         if step >= _SEARCH_STEPS.start and abs(math.log(fit.mu / weight)) < 0.03:
             break
         weight = math.sqrt(weight * fit.mu) if step else fit.mu  # undamped, it swings
-        for iteration in iterations:
-            iteration.admm.x_step(weight)
+        for admm in solvers:
+            admm.x_step(weight)
     selection = replace(
         linear,
         mu=fit.mu / threshold if isinstance(rule, str) else rule,
@@ -148,85 +128,71 @@ def solve_tv(
     progress: Progress,
 ) -> np.ndarray:
     """Returns the minimiser in working units, iterating from `start`."""
-    iteration = _Iteration(problem, start, threshold, floor)
-    stopping = StoppingRule(problem, threshold / problem.scaling.scale)
-    for step in itertools.count():
-        iteration.propose()
-        iteration.admm.x_step(mu * threshold)
-        done = stopping.fraction_done(step, iteration.admm.change)
-        progress(done, "Minimising total variation")
-        if done >= 1:
-            break
-    return iteration.admm.result
+    prior = _Differences(problem, threshold)
+    admm = ADMM(problem, start, prior.diagonal, floor)
+    report = partial(progress, step="Minimising total variation")
+    return admm.converge(prior.proposal, mu * threshold, prior.threshold, report)
 
 
-# The splitting t = L x of total variation: finite differences, and their soft thresholding.
-#
-# L stacks the gradient and the Hessian. |gradient|^2 averages the forward and backward differences.
+class _Differences:
+    """The splitting t = L x and its soft thresholding. `threshold` is in the image's units.
 
-_RELAXATION = 1.6  # ADMM's over-relaxation, where 1 is none: more is faster, and oscillates
+    L stacks the gradient and the Hessian, and |gradient|^2 averages the forward and backward
+    differences. They are taken on a flat copy of the image with a margin of one pixel.
+    """
 
-
-class Differences:
-    """L x and its shrinkage, on a flat copy of the image with a margin of one pixel."""
-
-    def __init__(self, shape: tuple[int, ...], periodic: bool) -> None:
-        self._mode = "wrap" if periodic else "edge"
-        self._padded = tuple(n + 2 for n in shape)
-        strides = [math.prod(self._padded[axis + 1 :]) for axis in range(len(shape))]
+    def __init__(self, problem: Problem, threshold: float) -> None:
+        self._basis, shape = problem.model.basis, problem.model.basis.fine_shape
+        self.threshold, self.diagonal = threshold / problem.scaling.scale, _diagonal(self._basis)
+        padded = tuple(n + 2 for n in shape)
+        strides = [math.prod(padded[axis + 1 :]) for axis in range(len(shape))]
         # Every stencil set is centred on its pixel, so that no direction is favoured.
         half, eighth = math.sqrt(1 / 2), math.sqrt(1 / 8)
         stencils = [([0, d, 0, 0], [-half, half, 0, 0]) for s in strides for d in (s, -s)]
         stencils += [([-s, 0, s, 0], [1, -2, 1, 0]) for s in strides]
         for s, t in itertools.combinations(strides, 2):
             stencils.append(([s + t, s - t, t - s, -s - t], [eighth, -eighth, -eighth, eighth]))
-        self._offsets = np.array([offsets for offsets, _ in stencils], np.int64)
-        self._taps = np.array([taps for _, taps in stencils], np.float32)
-        self._first_order = 2 * len(shape)
-        self._margin = 2 * strides[0]
-        size = math.prod(self._padded)
-        index = np.arange(size).reshape(self._padded)
-        self._rows = index[(slice(1, -1),) * len(shape)][..., 0].ravel()
-        self._width = shape[-1]
+        offsets, taps = zip(*stencils, strict=True)
+        self._stencils = np.array(offsets, np.int64), np.array(taps, np.float32)
+        size, self._margin = math.prod(padded), 2 * strides[0]
+        self._rows = np.arange(size).reshape(padded)[(slice(1, -1),) * len(shape)][..., 0].ravel()
         self._dual = np.zeros((len(stencils), size), np.float32)
         self._kept = np.zeros((len(stencils), size + 2 * self._margin), np.float32)
-        self._started = False
+        self._relaxation = 1.0  # until there is a t to relax from
 
-    def pull(self, image: np.ndarray, threshold: float) -> np.ndarray:
-        """Shrinks L x into t, updates the dual u, and returns L'(t - u)."""
+    def proposal(self, image: np.ndarray) -> np.ndarray:
+        """Shrinks L x into t and updates the dual u. Returns the spectrum of (L'L)^-1 L'(t - u)."""
         from napari_rwpsr.core.priors import loops
 
-        flat = np.pad(image, 1, self._mode).ravel()  # type: ignore[call-overload]
-        stencils = self._offsets, self._taps
-        state = self._dual, self._kept, self._margin
-        steps = np.float32(threshold), np.float32(_RELAXATION if self._started else 1)
-        self._started = True
-        map_threaded(
-            lambda part: loops.shrink_differences(
-                flat, self._rows[part], self._width, *stencils, self._first_order, *state, *steps
-            ),
-            row_blocks(len(self._rows), self._width),
-        )
-        map_threaded(
-            lambda part: loops.sum_adjoints(
-                flat[part], self._kept, self._margin + part.start, *stencils
-            ),
-            row_blocks(len(flat), 1, 2**14),
-        )
-        return self._fold_margin(flat.reshape(self._padded))
+        padded = np.pad(image, 1, "wrap" if self._basis.periodic else "edge")
+        flat, width, stencils = padded.ravel(), image.shape[-1], self._stencils
+        state = 2 * image.ndim, self._dual, self._kept, self._margin
+        steps = np.float32(self.threshold), np.float32(self._relaxation)
 
-    def _fold_margin(self, padded: np.ndarray) -> np.ndarray:
-        for axis in range(padded.ndim):
-            view = np.moveaxis(padded, axis, 0)
-            low, high = (-2, 1) if self._mode == "wrap" else (1, -2)
-            view[low] += view[0]
-            view[high] += view[-1]
-            padded = np.moveaxis(view[1:-1], 0, axis)
-        return padded
+        def shrink(part: slice) -> None:
+            loops.shrink_differences(flat, self._rows[part], width, *stencils, *state, *steps)
+
+        def pull(part: slice) -> None:
+            loops.sum_adjoints(flat[part], self._kept, self._margin + part.start, *stencils)
+
+        map_threaded(shrink, row_blocks(len(self._rows), width))
+        map_threaded(pull, row_blocks(len(flat), 1, 2**14))
+        self._relaxation = _RELAXATION
+        pulled = flat.reshape(padded.shape)
+        low, high = (-2, 1) if self._basis.periodic else (1, -2)
+        for axis in range(image.ndim):  # the adjoint of the padding
+            lines = np.moveaxis(pulled, axis, 0)
+            lines[low] += lines[0]
+            lines[high] += lines[-1]
+            pulled = np.moveaxis(lines[1:-1], 0, axis)
+        start = self._basis.forward_fine(pulled)
+        start.flat[0] = 0
+        start /= self.diagonal
+        return start
 
 
-def normal_diagonal(basis: Basis) -> np.ndarray:
-    """Returns L'L of `Differences`, which is diagonal in this basis."""
+def _diagonal(basis: Basis) -> np.ndarray:
+    """Returns L'L of `_Differences`, which is diagonal in this basis."""
     omega = [along(item, axis, basis.ndim) for axis, item in enumerate(basis.omega)]
     own = (laplacian_response(item).astype(np.float32) for item in omega)
     central = [(np.sin(item) ** 2).astype(np.float32) for item in omega]
