@@ -40,14 +40,14 @@ class Layer(NamedTuple):
 
 
 class PSF(ABC):
-    """A blur. A kind is a frozen dataclass, whose fields a recipe stores. `kinds` lists them."""
+    """A kind of PSF is a frozen dataclass, whose fields a recipe stores. See `PSF_KINDS`."""
 
     kind: ClassVar[str]
     adjustable: ClassVar[bool] = True  # whether its width is the user's to choose
     # Whether its images are fluorescence or a scene's spectral bands. None if it does not tell.
     sees_fluorescence: ClassVar[bool | None] = None
     # Advice for a user whose PSF seems too wide.
-    remedy: ClassVar[str] = "Narrow the blur, and check its unit and the pixel size."
+    remedy: ClassVar[str] = "Narrow the PSF, and check its unit and the pixel size."
 
     @abstractmethod
     def kernel(self, grid: Grid) -> np.ndarray:
@@ -86,6 +86,14 @@ class PSF(ABC):
 def listed(values: float | tuple[float, ...]) -> str:
     """Returns one value, or one per axis, as text such as "2 × 0.5 × 0.5"."""
     return " × ".join(f"{value:.3g}" for value in np.atleast_1d(values))
+
+
+def pixel_in_um(name: str, size: Any, unit: str, ndim: int) -> np.ndarray | None:
+    """Checks the argument `name`, a pixel size in `unit` or None, and returns it per axis in µm."""
+    if size is None:
+        return None
+    sizes = checks.per_axis(name, checks.numbers(name, size, above=0), ndim)
+    return checks.micrometres_per(unit) * np.array(sizes)
 
 
 def as_kernel(psf: Any) -> np.ndarray:

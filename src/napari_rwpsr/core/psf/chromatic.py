@@ -12,6 +12,7 @@ predicted from all the others, which gives the error that is reported. If a shif
 them better, as it does when they are few or close together, that is kept.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,9 +20,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_rwpsr.core.psf.beads import bead_centres
+from napari_rwpsr.core.psf.base import pixel_in_um
+from napari_rwpsr.core.psf.beads import Beads
 from napari_rwpsr.core.support import checks
-from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 
 _FEWEST = 4  # pairs of beads: fewer could have matched by chance
@@ -86,14 +87,13 @@ def measure_alignment(
             f"The beads have shape {tuple(image.shape)}. Give a plane or a z-stack of beads, in at "
             "least two channels along the first axis."
         )
-    sizes = None
-    if pixel_size is not None:
-        given = checks.numbers("pixel_size", pixel_size, above=0)
-        sizes = micrometres_per(unit) * np.array(checks.per_axis("pixel_size", given, len(shape)))
+    sizes = pixel_in_um("pixel_size", pixel_size, unit, len(shape))
     middle, found = (np.array(shape[-2:]) - 1) / 2, []
     for at in range(count):
         try:
-            found.append(bead_centres(image[at], Progress(progress).item(at, count)))
+            channel = Beads(image[at], Progress(progress).item(at, count))
+            found.append((channel.centres(), channel.widths, len(channel.peaks)))
+            del channel  # which holds a copy of the image
         except ValueError as error:
             raise ValueError(f"Channel {at} of the beads: {error}") from error
     pixel = None if sizes is None else tuple(sizes.tolist())
@@ -153,12 +153,8 @@ def _held_out(terms: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.nd
 def _distance(offsets: np.ndarray, sizes_um: np.ndarray | None) -> str:
     """Returns the root mean square of offsets (beads, axes) in words, with z by itself."""
     each, words = np.sqrt(np.mean(offsets**2, 0)), []
-    for axes, unit in ((slice(-2, None), "pixels"), (slice(0, -2), "planes")):
-        if len(part := each[axes]):
-            length = (
-                ""
-                if sizes_um is None
-                else f" ({1000 * np.hypot.reduce(part * sizes_um[axes]):.0f} nm)"
-            )
-            words.append(f"{np.hypot.reduce(part):.2f} {unit}{length}")
+    for axes, unit in [(slice(-2, None), "pixels"), (slice(1), "planes")][: len(each) - 1]:
+        words.append(f"{math.hypot(*each[axes]):.2f} {unit}")
+        if sizes_um is not None:
+            words[-1] += f" ({1000 * math.hypot(*(each * sizes_um)[axes]):.0f} nm)"
     return " and ".join(words)

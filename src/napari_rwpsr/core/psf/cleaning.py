@@ -1,4 +1,4 @@
-"""Removes the background and the noise from a measured PSF, and keeps its out-of-focus haze.
+"""Measures the image of a point, and removes its background and noise but not its haze.
 
 Our own. Haze too faint to see in one pixel is plain in the mean of a ring around the optical axis.
 So each plane p becomes m + shrink(p - m), where m is its radial average and the shrinkage keeps
@@ -10,6 +10,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 # More smoothing removes more noise, and more of the faint rings.
@@ -18,6 +19,8 @@ _SMOOTH = 1.5  # pixels: the Gaussian sigma that separates fine detail from coar
 _CORE = 0.1  # of the peak: brighter pixels are kept as they were measured
 _UNEVEN_IN_RING = 0.25  # a ring's mean cancels most of the background's unevenness
 _MEDIAN_SQUARE = 0.455  # the median of the square of a standard normal variable
+# The range of the radius of the centroid's window, in units of `widths`. A wider one gathers noise.
+_NARROWEST, _WIDEST = 1.8, 3.0
 
 
 class Background(NamedTuple):
@@ -29,30 +32,31 @@ class Background(NamedTuple):
 def find_background(image: np.ndarray) -> Background:
     """Estimates the background far from the spot, or as the minimum if the spot fills the frame."""
     lowest = float(image.min())
-    centre, widths = core_widths(image - lowest)
-    places = [(image, far_from(image.shape, centre, widths))]
+    centre, widths = _core(image - lowest)
+    places = [(image, _distances(image.shape, centre, widths))]
     if image.ndim == 3:
         # Haze fills the far planes of a widefield stack, but leaves those in focus dark.
         focus = np.abs(np.arange(len(image)) - centre[0]) <= max(widths[0] / 2, 1)
-        far = far_from(image.shape[1:], centre[1:], widths[1:])
-        places.append((image[focus], np.broadcast_to(far, image[focus].shape)))
-    found = [_background_in(part, far) for part, far in places if far.sum() >= 16]
+        places.append((image[focus], _distances(image.shape[1:], centre[1:], widths[1:])))
+    found, axes = [], tuple(range(image.ndim))[-2:]
+    for part, distance in places:
+        far = np.broadcast_to(distance >= max(np.quantile(distance, 0.75), 1.5), part.shape)
+        if far.sum() < 16:
+            continue
+        level, noise = level_and_noise(part[far])
+        if not noise:  # sparse photon counts are nearly all equal
+            noise = float(np.minimum(part[far] - level, 2).std())
+        clipped = np.clip(part, level - 4 * noise, level + 4 * noise)
+        patches = ndimage.uniform_filter(clipped, _PATCH, axes=axes)[far]
+        excess = patches.var() - 2 * noise**2 / _PATCH ** len(axes)
+        found.append(Background(level, noise, math.sqrt(max(excess, 0))))
     return min(found, default=Background(lowest))
 
 
-def _background_in(image: np.ndarray, far: np.ndarray) -> Background:
-    level, noise = level_and_noise(image[far])
-    if not noise:  # sparse photon counts are nearly all equal
-        noise = float(np.minimum(image[far] - level, 2).std())
-    axes = _lateral(image)
-    clipped = np.clip(image, level - 4 * noise, level + 4 * noise)
-    patches = ndimage.uniform_filter(clipped, _PATCH, axes=axes)[far]
-    excess = patches.var() - 2 * noise**2 / _PATCH ** len(axes)
-    return Background(level, noise, math.sqrt(max(excess, 0)))
-
-
-def _lateral(image: np.ndarray) -> tuple[int, ...]:
-    return tuple(range(image.ndim))[-2:]
+def _distances(shape: tuple[int, ...], centre: np.ndarray, widths: ArrayLike = 1) -> np.ndarray:
+    """Returns each pixel's distance from `centre`, in units of each axis's width."""
+    axes = zip(shape, centre, np.broadcast_to(widths, len(shape)), strict=True)
+    return np.sqrt(reduce(np.add.outer, (((np.arange(n) - at) / w) ** 2 for n, at, w in axes)))
 
 
 def without_hot_pixels(spot: np.ndarray, noise: float) -> np.ndarray:
@@ -64,49 +68,35 @@ def without_hot_pixels(spot: np.ndarray, noise: float) -> np.ndarray:
     return np.where(alone, 0, spot)
 
 
-def denoised(
-    spot: np.ndarray, centre: np.ndarray, background: Background
-) -> tuple[np.ndarray, np.ndarray]:
+def denoised(spot: np.ndarray, background: Background) -> tuple[np.ndarray, np.ndarray]:
     """Returns the background-free `spot` denoised, and the noise variance that each pixel had."""
-    rings = _Rings(spot.shape[-2:], centre[-2:])
-    planes = spot.reshape(-1, *spot.shape[-2:])
-    profiles = [rings.means(plane) for plane in planes]
-    model = np.array([profile[rings.index] for profile in profiles])
+    # Rings are half a pixel wide at the axis, and wider farther out.
+    ring = (20 * np.log1p(_distances(spot.shape[-2:], centre_of(spot)[-2:]) / 10)).astype(int)
+    planes, count = spot.reshape(-1, *ring.shape), np.bincount(ring.ravel())
+    sums = np.array([np.bincount(ring.ravel(), plane.ravel()) for plane in planes])
+    model = (sums / np.maximum(count, 1))[:, ring]
     # Optics leave a fine pattern too, in the spot or in its departure from a round one.
     gain = min(_gain(item, model, background.noise) for item in (planes, planes - model))
     core = _CORE * spot.max()
     result, variance = np.empty_like(planes), np.empty_like(planes)
-    for i, (plane, profile) in enumerate(zip(planes, profiles, strict=True)):
+    for i, plane in enumerate(planes):
         light = np.maximum(model[i], ndimage.uniform_filter(plane, 3)).clip(0)
         variance[i] = background.noise**2 + gain * light
         kept = model[i] + _significant(plane - model[i], variance[i], background.unevenness)
         kept += (plane - kept) * np.clip(2 * light / core - 1, 0, 1)
-        lit = np.clip((rings.lit(profile, background) - rings.index) / 3, 0, 1)
+        lit = np.clip((_lit_rings(count, sums[i], background) - ring) / 3, 0, 1)
         result[i] = kept.clip(0) * lit
     return result.reshape(spot.shape), variance.reshape(spot.shape)
 
 
-class _Rings:
-    """Holds each pixel's ring. Rings are half a pixel wide at the axis, and wider farther out."""
-
-    def __init__(self, shape: tuple[int, ...], centre: np.ndarray) -> None:
-        squares = ((np.arange(n) - at) ** 2 for n, at in zip(shape, centre, strict=True))
-        radius = np.sqrt(reduce(np.add.outer, squares))
-        self.index = (20 * np.log1p(radius / 10)).astype(int)
-        self.count = np.bincount(self.index.ravel())
-
-    def means(self, plane: np.ndarray) -> np.ndarray:
-        return np.bincount(self.index.ravel(), plane.ravel()) / np.maximum(self.count, 1)
-
-    def lit(self, profile: np.ndarray, background: Background) -> int:
-        """Returns how many rings hold light, pooling five at a time to bridge the dark fringes."""
-        band = np.ones(5)
-        count, light = (np.convolve(v, band)[4:] for v in (self.count, self.count * profile))
-        uneven = _UNEVEN_IN_RING * background.unevenness * count
-        uncertainty = np.hypot(2 * background.noise * np.sqrt(count), uneven)
-        clearest = int(np.argmax(light / uncertainty))
-        dark = np.flatnonzero(light[clearest:] <= uncertainty[clearest:])
-        return clearest + int(dark[0]) if dark.size else len(profile)
+def _lit_rings(count: np.ndarray, light: np.ndarray, background: Background) -> int:
+    """Returns how many rings hold light, pooling five at a time to bridge the dark fringes."""
+    count, light = (np.convolve(item, np.ones(5))[4:] for item in (count, light))
+    uneven = _UNEVEN_IN_RING * background.unevenness * count
+    uncertainty = np.hypot(2 * background.noise * np.sqrt(count), uneven)
+    clearest = int(np.argmax(light / uncertainty))
+    dark = np.flatnonzero(light[clearest:] <= uncertainty[clearest:])
+    return clearest + int(dark[0]) if dark.size else len(light)
 
 
 def _gain(planes: np.ndarray, light: np.ndarray, noise: float) -> float:
@@ -134,21 +124,15 @@ def _significant(departure: np.ndarray, variance: np.ndarray, unevenness: float)
     return result
 
 
-# Measurements on the image of a point: its width, centre, background and noise.
-
-# The range of the radius of the centroid's window, in units of `widths`. A wider one gathers noise.
-_NARROWEST, _WIDEST = 1.8, 3.0
-
-
-def brightest(image: np.ndarray) -> tuple[int, ...]:
+def _brightest(image: np.ndarray) -> tuple[int, ...]:
     """Returns the index of the peak, after a smoothing that keeps a hot pixel from winning."""
     smooth = ndimage.gaussian_filter(image, 1.0, mode="constant", cval=float(image.min()))
     return tuple(int(i) for i in np.unravel_index(np.argmax(smooth), image.shape))
 
 
-def half_widths(image: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
+def half_widths(image: np.ndarray, peak: tuple[int, ...] | None = None) -> np.ndarray:
     """Returns the full width at half of `image[peak]` (FWHM) along each axis, in pixels."""
-    widths = np.zeros(image.ndim)
+    widths, peak = np.zeros(image.ndim), peak or _brightest(image)
     for axis, at in enumerate(peak):
         line = np.moveaxis(image, axis, -1)[peak[:axis] + peak[axis + 1 :]] / image[peak]
         for side in (np.r_[line[at:], 0], np.r_[line[at::-1], 0]):
@@ -157,13 +141,17 @@ def half_widths(image: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
     return widths
 
 
-def core_widths(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _core(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the centre and sides, in pixels, of the box around the spot above half its height."""
-    bright = image >= image[brightest(image)] / 2
+    bright = image >= image[_brightest(image)] / 2
     regions = ndimage.label(bright, np.ones((3,) * image.ndim))[0]
     light = ndimage.sum_labels(image, regions, np.arange(1, regions.max() + 1))
     where = np.argwhere(np.isin(regions, 1 + np.flatnonzero(light >= light.max() / 2)))
     return (where.max(0) + where.min(0)) / 2, np.ptp(where, axis=0) + 1.0
+
+
+def centre_of(spot: np.ndarray) -> np.ndarray:
+    return centroid(spot, *_core(spot))
 
 
 def centroid(image: np.ndarray, start: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -175,20 +163,16 @@ def centroid(image: np.ndarray, start: np.ndarray, widths: np.ndarray) -> np.nda
     for _ in range(100):
         offsets = [np.arange(n) - at for n, at in zip(image.shape, centre, strict=True)]
         windows = [np.exp(-((item / far) ** 8)) for item, far in zip(offsets, reach, strict=True)]
-        total, step = _weighted_sum(image, windows), np.zeros(image.ndim)
-        if not total > 0:
+        if not (total := reduce(np.dot, windows[::-1], image)) > 0:
             break
-        for axis, item in enumerate(offsets):
-            moment = [*windows[:axis], windows[axis] * item, *windows[axis + 1 :]]
-            step[axis] = _weighted_sum(image, moment) / total
+        moments = (
+            [*windows[:a], windows[a] * at, *windows[a + 1 :]] for a, at in enumerate(offsets)
+        )
+        step = np.array([reduce(np.dot, moment[::-1], image) for moment in moments]) / total
         centre += step
         if np.abs(step).max() < 1e-7:
             break
     return centre
-
-
-def _weighted_sum(image: np.ndarray, weights: list[np.ndarray]) -> float:
-    return float(reduce(np.dot, reversed(weights), image))
 
 
 def level_and_noise(values: np.ndarray) -> tuple[float, float]:
@@ -204,13 +188,3 @@ def is_only_noise(image: np.ndarray) -> bool:
         return False
     scatter = np.median(np.abs(np.diff(image.ravel())))  # 0.95 deviations of white noise
     return bool(image.max() - np.median(image) <= 6 * scatter)
-
-
-def far_from(shape: tuple[int, ...], centre: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Returns a mask of the quarter of the frame farthest from the spot, beyond 1.5 `widths`."""
-    squares = (
-        ((np.arange(n) - at) / width) ** 2
-        for n, at, width in zip(shape, centre, widths, strict=True)
-    )
-    distance = reduce(np.add.outer, squares)
-    return distance >= max(float(np.quantile(distance, 0.75)), 1.5**2)

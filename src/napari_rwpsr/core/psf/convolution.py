@@ -30,7 +30,7 @@ def is_symmetric(kernel: np.ndarray) -> bool:
     """Returns whether the kernel is even about its origin along every axis."""
     kernel = np.atleast_2d(centred(kernel))
     allowed = _ROUNDING * max(kernel.max(), -kernel.min())
-    # In blocks, and no further than the first difference: a widefield blur can be very large.
+    # In blocks, and no further than the first difference: a widefield PSF can be very large.
     blocks = row_blocks(len(kernel), kernel[0].size, 2**16)
     mirrors = [np.flip(kernel, axis) for axis in range(kernel.ndim)]
     return all(
@@ -97,44 +97,29 @@ def response(
     needs only cosines and gives a real result. `weights` multiply the result, with one vector per
     axis.
     """
-    if kernel.ndim == 2 and symmetric and math.prod(map(len, omega)) >= _FACTORISE_FROM:
-        return _factorised_response(kernel, omega, np.dtype(dtype), weights)
-    result = kernel.astype(dtype)
-    for axis in reversed(range(kernel.ndim)):
-        lags = offsets(kernel.shape[axis])
-        if symmetric:  # one half stands for both
-            result, lags = result.compress(lags >= 0, axis), lags[lags >= 0]
-            waves = np.cos(np.outer(omega[axis], lags)) * np.where(lags, 2, 1)
-        else:
-            waves = np.exp(-1j * np.outer(omega[axis], lags))
-        if weights is not None:
-            waves = waves * weights[axis][:, np.newaxis]
-        kind = np.result_type(dtype, np.complex64) if np.iscomplexobj(waves) else dtype
-        waves, before, after = waves.astype(kind), result.shape[:axis], result.shape[axis + 1 :]
-        stacked = result.reshape(math.prod(before), len(lags), -1)
-        stacked = stacked.astype(kind, copy=False)
-        result = product(waves, stacked) if after else product(stacked[..., 0], waves.T)
-        result = result.reshape(*before, len(waves), *after)
+    if symmetric:  # one half stands for both
+        kernel = kernel[tuple(slice(n // 2, None) for n in kernel.shape)]
+    is_large = symmetric and kernel.ndim == 2 and math.prod(map(len, omega)) >= _FACTORISE_FROM
+    waves = []
+    for axis, n in enumerate(kernel.shape):
+        lags = np.arange(n) if symmetric else offsets(n)
+        phase = np.outer(omega[axis], lags).astype(dtype if is_large else float)
+        wave = np.cos(phase) * np.where(lags, 2, 1) if symmetric else np.exp(-1j * phase)
+        wave = wave if weights is None else wave * weights[axis][:, np.newaxis]
+        waves.append(wave.astype(dtype if symmetric else np.result_type(dtype, np.complex64)))
+    if is_large:  # then the kernel is written as a sum of a few separable ones
+        terms = (
+            item.astype(dtype) for item in _few_terms(kernel, 100 * float(np.finfo(dtype).eps))
+        )
+        columns, rows = map(product, waves, terms)
+        return product(columns, np.ascontiguousarray(rows.T))
+    result = kernel.astype(waves[0].dtype)
+    for axis, wave in reversed(list(enumerate(waves))):
+        before, after = result.shape[:axis], result.shape[axis + 1 :]
+        stacked = result.reshape(math.prod(before), wave.shape[1], -1)
+        result = product(wave, stacked) if after else product(stacked[..., 0], wave.T)
+        result = result.reshape(*before, len(wave), *after)
     return result
-
-
-def _factorised_response(
-    kernel: np.ndarray,
-    omega: Sequence[np.ndarray],
-    dtype: np.dtype,
-    weights: Sequence[np.ndarray] | None,
-) -> np.ndarray:
-    """Returns `response` for a symmetric 2D kernel, written as a sum of a few separable ones."""
-    corner = kernel[tuple(slice(n // 2, None) for n in kernel.shape)]
-    factors = []
-    for axis, taps in enumerate(_few_terms(corner, 100 * float(np.finfo(dtype).eps))):
-        lags = np.arange(len(taps))
-        taps = (taps * np.where(lags, 2, 1)[:, np.newaxis]).astype(dtype)
-        part = product(np.cos(np.outer(omega[axis], lags).astype(dtype)), taps)
-        if weights is not None:
-            part *= weights[axis][:, np.newaxis]
-        factors.append(part)
-    return product(factors[0], np.ascontiguousarray(factors[1].T))
 
 
 def _few_terms(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The intensity near an objective's focus, by the Debye diffraction integral. Lengths are in µm.
+"""The intensity near a microscope's focus, by the Debye diffraction integral. Lengths are in µm.
 
     h(z, r) = sum over m of |integral A_m(s) exp(i k (W(s) - z c_i)) J_m(k s r) s ds|^2
     W(s) = depth (c_s - c_i n_i / n_s) + spherical sqrt(5) (6 p^4 - 6 p^2 + 1)
@@ -8,29 +8,48 @@ the immersion medium (i) and in the sample (s). The path W is that of one flat i
 two (Gibson and Lanni, J. Opt. Soc. Am. A 9, 1992), plus Zernike's spherical aberration. The scalar
 model has only A_0 = exp(-apodisation p^2). The vectorial one multiplies that by the weights for
 m = 0, 1 and 2 of Richards and Wolf (Proc. R. Soc. Lond. A 253, 1959).
+
+Each imaging mode's PSF follows from h at the emission and at the excitation wavelength:
+
+    widefield       h_em
+    confocal        h_ex (h_em * pinhole)
+    spinning disk   h_em (h_ex * disk)
+    two-photon      h_ex^2
+    light sheet     h_em 2^(-(2 z / thickness)^2)
+
+* is a lateral convolution. For the first two, see Zhang, Zerubia and Olivo-Marin, Appl. Opt. 46,
+2007.
 """
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 _MARGINAL = 0.9  # share of the aperture whose rays count in `foci`: grazing ones lie far off
+PINHOLE_MODES = "confocal", "spinning-disk"
+_legendre = lru_cache(maxsize=16)(special.roots_legendre)
 
 
-@dataclass(frozen=True)
-class Objective:
+@dataclass(frozen=True, kw_only=True)
+class Optics:
+    """An objective, the sample before it, and the light of one imaging mode."""
+
     na: float
     immersion: float  # refractive index, as is `sample`
     sample: float
-    depth: float = 0.0  # of the point, from the interface
-    vectorial: bool = False
-    spherical: float = 0.0  # rms path
-    apodisation: float = 0.0
+    depth: float  # of the point, from the interface
+    vectorial: bool
+    spherical: float  # rms path
+    apodisation: float
+    mode: str
+    wavelength: float  # that sets the spot's size, which for two photons is the laser's
+    excitation: float
+    pinhole: float  # radius
+    spacing: float  # of a disk's pinholes, in their diameters
+    sheet: float  # full width at half maximum of a Gaussian sheet in the plane of focus, or else 0
 
     @property
     def is_aberrated(self) -> bool:
@@ -41,13 +60,21 @@ class Objective:
 
     @property
     def axial_aperture(self) -> float:
-        """n (1 - cos(aperture angle)). The wavelength over this is the finest period along z."""
+        """n (1 - cos(aperture angle))."""
         return self.immersion - math.sqrt(self.immersion**2 - self.na**2)
 
     @property
-    def slope(self) -> float:
-        """The tangent of the aperture angle, which is the slope of the cone of light."""
-        return self.na / math.sqrt(self.immersion**2 - self.na**2)
+    def period(self) -> float:
+        """The finest period along z that the objective passes at `wavelength`."""
+        return self.wavelength / self.axial_aperture
+
+    @property
+    def cutoffs(self) -> tuple[float, float]:
+        """The OTF's axial and lateral cut-offs in cycles per µm. Those of a product add up."""
+        is_product = self.mode in (*PINHOLE_MODES, "two-photon")
+        wavenumber = 1 / self.wavelength + is_product / self.excitation
+        of_sheet = 1 / self.sheet if self.sheet else 0
+        return self.axial_aperture * wavenumber + of_sheet, 2 * self.na * wavenumber
 
     @property
     def focal_spread(self) -> float:
@@ -61,6 +88,44 @@ class Objective:
         mismatch = self.depth * (outer - self.immersion / self.sample)
         own = 6 * math.sqrt(5) * abs(self.spherical) * self.immersion / self.na**2
         return min(mismatch, 0) - own, max(mismatch, 0) + own
+
+    def best_focus(self, radius: float) -> float:
+        """Returns the z from the paraxial focus at which a point looks brightest at this radius.
+
+        With the kernel's origin there, an object stays in the plane in which it was seen sharpest.
+        """
+        if not self.is_aberrated:
+            return 0.0
+        (low, high), r = self.foci, np.array([radius])
+        z = np.arange(low - self.period, high + self.period, self.period / 8)
+        rough = z[self.intensity(self.wavelength, z, r).argmax()]
+        z = rough + self.period * np.linspace(-1, 1, 513)
+        return float(z[self.psf(z, r, None).argmax()])
+
+    def psf(self, z: np.ndarray, r: np.ndarray, focus: float | None) -> np.ndarray:
+        """Returns the mode's PSF up to a factor, as (z, r). A light sheet lies at z = `focus`."""
+        if self.mode == "confocal":
+            detected = self.through_disc(self.wavelength, z, r, self.pinhole)
+            return self.intensity(self.excitation, z, r) * detected
+        light = self.intensity(self.wavelength, z, r)
+        if self.mode == "spinning-disk":
+            return light * self._through_pinholes(z, r)
+        if self.sheet and focus is not None:
+            return light * 0.5 ** ((2 * (z[:, np.newaxis] - focus) / self.sheet) ** 2)
+        return light**2 if self.mode == "two-photon" else light
+
+    def _through_pinholes(self, z: np.ndarray, r: np.ndarray) -> np.ndarray:
+        """Returns the excitation convolved with the pinholes, as a camera sees where light lands.
+
+        The other pinholes are taken as a uniform transmission outside this one's cell of the disk.
+        """
+
+        def passed(radius: float) -> np.ndarray:
+            return np.pi * radius**2 * self.through_disc(self.excitation, z, r, radius)
+
+        open_share = np.pi / 4 / self.spacing**2
+        cell = self.pinhole / math.sqrt(open_share)
+        return passed(self.pinhole) + (open_share * (1 - passed(cell)) if cell < 2 * r[-1] else 0)
 
     def intensity(self, wavelength: float, z: np.ndarray, r: np.ndarray) -> np.ndarray:
         """Returns h with shape (z, r), normalised so that each whole plane integrates to 1.
@@ -90,7 +155,14 @@ class Objective:
         path = self.depth * (in_sample - self.immersion / self.sample * in_immersion)
         path += self.spherical * math.sqrt(5) * (6 * square * (square - 1) + 1)
         field = np.exp(2j * np.pi / wavelength * path - self.apodisation * square)
-        return in_immersion, [field * a for a in self._amplitudes(sine, in_immersion, in_sample)]
+        if not self.vectorial:
+            return in_immersion, [field]
+        # Richards and Wolf's weights, with Fresnel's transmission into the sample. They hold for a
+        # freely rotating dye, and for a circularly polarised laser.
+        ratio, field = self.sample / self.immersion, field * 2 * np.sqrt(in_immersion)
+        s = field / (in_immersion + in_sample)
+        p = field / (ratio * in_immersion + in_sample / ratio) / self.sample
+        return in_immersion, [s + p * in_sample, math.sqrt(2) * p * sine, s - p * in_sample]
 
     def through_disc(
         self, wavelength: float, z: np.ndarray, r: np.ndarray, radius: float
@@ -112,28 +184,6 @@ class Objective:
         beyond, area = rings(edge - critical, bandwidth)
         outer = critical + beyond
         return np.r_[inner, outer], np.r_[inner_area, area * outer / beyond]
-
-    def _amplitudes(
-        self, sine: np.ndarray, in_immersion: np.ndarray, in_sample: np.ndarray
-    ) -> list[np.ndarray]:
-        """Returns the pupil's weight for each order of Bessel function.
-
-        The vectorial ones are Richards and Wolf's, with Fresnel's transmission into the sample.
-        They hold for a freely rotating dye, and for a circularly polarised laser.
-        """
-        if not self.vectorial:
-            return [np.ones_like(sine)]
-        ratio = self.sample / self.immersion
-        aplanatic = 1 / np.sqrt(in_immersion)
-        s = aplanatic * 2 * in_immersion / (in_immersion + in_sample)
-        p = aplanatic * 2 * in_immersion / (ratio * in_immersion + in_sample / ratio)
-        across, along = p * in_sample / self.sample, p * sine / self.sample
-        return [s + across, math.sqrt(2) * along, s - across]
-
-
-# Quadrature and Hankel transforms for functions that are symmetric about the optical axis.
-
-_legendre = lru_cache(maxsize=16)(special.roots_legendre)
 
 
 def rings(radius: float, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
@@ -162,210 +212,3 @@ def jinc(phase: np.ndarray) -> np.ndarray:
 def fade(position: np.ndarray) -> np.ndarray:
     """Returns a cosine taper that is 1 up to a `position` of two thirds, and 0 from 1 on."""
     return np.cos(np.pi / 2 * np.clip(3 * position - 2, 0, 1)) ** 2
-
-
-# The PSF of each imaging mode, from its excitation and emission PSFs. Lengths are in µm.
-#
-#     widefield       h_em
-#     confocal        h_ex (h_em * pinhole)
-#     spinning disk   h_em (h_ex * disk)
-#     two-photon      h_ex^2
-#     light sheet     h_em 2^(-(2 z / thickness)^2)
-#
-# Here h is `Objective.intensity` at the emission or excitation wavelength, and * is a lateral
-# convolution. For the first two, see Zhang, Zerubia and Olivo-Marin, Appl. Opt. 46, 2007.
-
-
-@dataclass(frozen=True)
-class Mode(ABC):
-    objective: Objective
-    wavelength: float  # of the light that sets the spot's size
-
-    is_hazy: ClassVar[bool] = False  # light arrives from planes however far away
-    keeps_all_light: ClassVar[bool] = False  # every plane of the PSF has the same sum
-
-    @abstractmethod
-    def intensity(self, z: np.ndarray, r: np.ndarray, focus: float) -> np.ndarray:
-        """Returns the PSF, up to a factor, with shape (z, r). z is measured from `focus`."""
-
-    @property
-    def wavenumber(self) -> float:
-        """The sum of 1 / wavelength over the PSFs that are multiplied, which sets the cut-offs."""
-        return 1 / self.wavelength
-
-    @property
-    def period(self) -> float:
-        """The axial period: the finest period along z that the objective passes at `wavelength`."""
-        return self.wavelength / self.objective.axial_aperture
-
-    @property
-    def axial_cutoff(self) -> float:
-        return self.objective.axial_aperture * self.wavenumber
-
-    @property
-    def lit_depth(self) -> float:
-        """How far from the focus the light is known to end. Zero leaves that to diffraction."""
-        return 0.0
-
-
-@dataclass(frozen=True)
-class Widefield(Mode):
-    is_hazy: ClassVar[bool] = True
-    keeps_all_light: ClassVar[bool] = True
-
-    def intensity(self, z: np.ndarray, r: np.ndarray, focus: float) -> np.ndarray:
-        return self.objective.intensity(self.wavelength, focus + z, r)
-
-
-@dataclass(frozen=True)
-class Confocal(Mode):
-    excitation: float
-    pinhole: float  # radius
-
-    @property
-    def wavenumber(self) -> float:
-        return 1 / self.wavelength + 1 / self.excitation
-
-    def intensity(self, z: np.ndarray, r: np.ndarray, focus: float) -> np.ndarray:
-        detected = self.objective.through_disc(self.wavelength, focus + z, r, self.pinhole)
-        return self.objective.intensity(self.excitation, focus + z, r) * detected
-
-
-@dataclass(frozen=True)
-class SpinningDisk(Confocal):
-    """A camera records where the light lands, so the pinhole is convolved with the excitation.
-
-    The other pinholes are approximated as a uniform transmission outside this one's cell of the
-    disk.
-    """
-
-    spacing: float  # in pinhole diameters
-    is_hazy: ClassVar[bool] = True
-
-    def intensity(self, z: np.ndarray, r: np.ndarray, focus: float) -> np.ndarray:
-        def passed(radius: float) -> np.ndarray:
-            mean = self.objective.through_disc(self.excitation, focus + z, r, radius)
-            return np.pi * radius**2 * mean
-
-        open_share = np.pi / 4 / self.spacing**2
-        cell = self.pinhole / math.sqrt(open_share)
-        mask = passed(self.pinhole)
-        if cell < 2 * r[-1]:
-            mask += open_share * (1 - passed(cell))
-        return self.objective.intensity(self.wavelength, focus + z, r) * mask
-
-
-@dataclass(frozen=True)
-class TwoPhoton(Mode):
-    """Two-photon excitation at the laser's `wavelength`. All emitted light is collected."""
-
-    @property
-    def wavenumber(self) -> float:
-        return 2 / self.wavelength
-
-    def intensity(self, z: np.ndarray, r: np.ndarray, focus: float) -> np.ndarray:
-        return self.objective.intensity(self.wavelength, focus + z, r) ** 2
-
-
-@dataclass(frozen=True)
-class LightSheet(Mode):
-    """A Gaussian sheet that lies in the plane of focus."""
-
-    thickness: float  # full width at half maximum
-
-    @property
-    def axial_cutoff(self) -> float:
-        return super().axial_cutoff + 1 / self.thickness
-
-    @property
-    def lit_depth(self) -> float:
-        return 2 * self.thickness
-
-    def intensity(self, z: np.ndarray, r: np.ndarray, focus: float) -> np.ndarray:
-        sheet = 0.5 ** ((2 * z / self.thickness) ** 2)
-        return self.objective.intensity(self.wavelength, focus + z, r) * sheet[:, np.newaxis]
-
-
-# The continuous PSF (the "spot"), sampled on rings and planes and truncated. Lengths are in µm.
-
-# Diffraction has no edge, so the tails are tapered off, which errs narrow. Longer ones are truer,
-# and slower.
-_RADIUS = 8.0  # in wavelengths / NA
-_DEPTH = 5.0  # in periods of the axial cut-off
-_STEEPEST_CONE = 1.3  # light beyond this slope is spread too thinly to matter
-_KEPT = 0.998  # the share of the light that is kept when a PSF without haze is trimmed
-# In the units of _RADIUS and _DEPTH. They bound the time; light this far out is featureless.
-_MAX_RADIUS, _MAX_DEPTH = 128.0, 96.0
-
-
-@dataclass(frozen=True)
-class Spot:
-    """`light[i, j]` is the light in the ring of radius `r[j]` at `z[i]` from the best focus."""
-
-    z: np.ndarray
-    r: np.ndarray
-    light: np.ndarray
-    cutoff: float  # of the lateral OTF, in cycles per µm
-    mirrored: bool  # whether each z stands for -z too
-
-
-def core_depth(mode: Mode, z_step: float) -> float:
-    """Returns how far from the focus the PSF is computed along z, whatever the stack's size."""
-    depth = mode.lit_depth or _DEPTH * mode.period + mode.objective.focal_spread
-    return float(np.clip(3 * z_step, depth, 3 * depth))  # to reach the next planes
-
-
-def cone_radius(mode: Mode, depth: float) -> float:
-    """Returns the radius to which the light has spread at `depth` from the focus."""
-    objective = mode.objective
-    core = _RADIUS / 2 * mode.wavelength / objective.na
-    return core + depth * min(objective.slope, _STEEPEST_CONE)
-
-
-def in_focus(mode: Mode) -> Spot:
-    objective = mode.objective
-    radius = _RADIUS * mode.wavelength / objective.na
-    radius += cone_radius(mode, objective.focal_spread) - cone_radius(mode, 0)
-    return _spot(mode, np.zeros(1), np.ones(1), radius, mirrored=True)
-
-
-def through_focus(mode: Mode, depth: float, radius: float) -> Spot:
-    depth = min(depth, _MAX_DEPTH * mode.period)
-    z = np.linspace(0, depth, math.ceil(4 * depth * mode.axial_cutoff))
-    if mode.objective.is_aberrated:
-        z = np.r_[-z[:0:-1], z]
-        return _spot(mode, z, fade(np.abs(z) / depth), radius, mirrored=False)
-    return _spot(mode, z, np.where(z > 0, 2, 1) * fade(z / depth), radius, mirrored=True)
-
-
-def _spot(mode: Mode, z: np.ndarray, planes: np.ndarray, radius: float, mirrored: bool) -> Spot:
-    na = mode.objective.na
-    radius, cutoff = min(radius, _MAX_RADIUS * mode.wavelength / na), 2 * na * mode.wavenumber
-    r, area = rings(radius, cutoff)
-    light = mode.intensity(z, r, best_focus(mode, r)) * np.outer(planes, area * fade(r / radius))
-    if mode.keeps_all_light or (mode.is_hazy and len(z) > 1):
-        return Spot(z, r, light, cutoff, mirrored)
-    kept = _KEPT * light.sum()
-    outwards = np.argsort(np.abs(z))
-    last = np.searchsorted(light.sum(1)[outwards].cumsum(), kept)
-    near = np.abs(z) <= abs(z[outwards[last]])
-    radii = 1 + np.searchsorted(light.sum(0).cumsum(), kept)
-    return Spot(z[near], r[:radii], light[near, :radii], cutoff, mirrored)
-
-
-def best_focus(mode: Mode, r: np.ndarray) -> float:
-    """Returns the z at which a point looks brightest, measured from the paraxial focus.
-
-    With the kernel's origin there, an object stays in the plane in which it was seen sharpest.
-    """
-    objective = mode.objective
-    if not objective.is_aberrated:
-        return 0.0
-    detection = Widefield(objective, mode.wavelength)
-    low, high = objective.foci
-    z = np.arange(low - mode.period, high + mode.period, mode.period / 8)
-    rough = z[detection.intensity(z, r[:1], 0).argmax()]
-    if isinstance(mode, LightSheet):  # whose sheet is then aligned to this focus
-        mode = detection
-    z = mode.period * np.linspace(-1, 1, 513)
-    return float(rough + z[mode.intensity(z, r[:1], rough).argmax()])

@@ -14,24 +14,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from napari_rwpsr.core.psf.base import Grid
-from napari_rwpsr.core.psf.diffraction import (
-    Mode,
-    Objective,
-    Spot,
-    bessel,
-    best_focus,
-    cone_radius,
-    core_depth,
-    fade,
-    in_focus,
-    jinc,
-    through_focus,
-)
+from napari_rwpsr.core.psf.diffraction import Optics, bessel, fade, jinc, rings
 from napari_rwpsr.core.support.limits import check_psf_shape
 from napari_rwpsr.core.support.threads import workers
 
@@ -41,18 +30,39 @@ _FADE = 0.5  # of Nyquist's frequency: a shorter fade rings further, and a longe
 _UNDERSHOOT = 1e-3  # of the peak: a deeper one is cut off, since no light is negative
 _HAZE_SAMPLES = 2**25  # voxels: bounds the memory of a kernel that spans the stack
 
+# Diffraction has no edge, so the tails are tapered off, which errs narrow. Longer ones are truer,
+# and slower. The bounds limit the time; light that far out is featureless.
+_RADIUS, _MAX_RADIUS = 8.0, 128.0  # in wavelengths / NA
+_DEPTH, _MAX_DEPTH = 5.0, 96.0  # in axial periods
+_STEEPEST_CONE = 1.3  # light beyond this slope is spread too thinly to matter
+_KEPT = 0.998  # the share of the light that is kept when a PSF without haze is trimmed
+_HAZY = "widefield", "spinning-disk"  # whose light arrives from planes however far away
 
-def draw(mode: Mode, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
+_ASTIGMATIC_DEPTH = 3.0  # axial periods to each side of the focus that get it: more cost time
+_MOST_SAMPLES = 2**24  # bounds the memory of its FFTs
+
+
+class _Spot(NamedTuple):
+    """`light[i, j]` is the light in the ring of radius `r[j]` at `z[i]` µm from the best focus.
+
+    Unless the optics are aberrated, each z stands for -z too.
+    """
+
+    z: np.ndarray
+    r: np.ndarray
+    light: np.ndarray
+
+
+def draw(optics: Optics, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
     """Returns the kernel, with odd sides and sum 1, for output pixels of size `pixel` in µm."""
-    if grid.ndim == 2 or not mode.is_hazy:
+    if grid.ndim == 2 or optics.mode not in _HAZY:
         grid = replace(grid, shape=None)  # so that images of any shape share the cache
-    corner, mirrored = _corner(mode, grid, pixel)
+    corner = _corner(optics, grid, pixel)
     widths = [(n - 1, 0) for n in corner.shape]
-    if not mirrored:
+    if optics.is_aberrated:
         widths[0] = (0, 0)
-    kernel = np.pad(corner, widths, "reflect")
-    cutoffs = [mode.axial_cutoff, *[2 * mode.objective.na * mode.wavenumber] * 2][-grid.ndim :]
-    is_coarse = 2 * np.multiply(cutoffs, pixel).max() > _FAINT
+    kernel, (axial, lateral) = np.pad(corner, widths, "reflect"), optics.cutoffs
+    is_coarse = 2 * np.multiply((axial, lateral, lateral)[-grid.ndim :], pixel).max() > _FAINT
     if is_coarse and kernel.min() < -_UNDERSHOOT * kernel.max():
         light = np.maximum(kernel.sum((1, 2), keepdims=True), 0)
         kernel = np.maximum(kernel, 0)
@@ -62,31 +72,63 @@ def draw(mode: Mode, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _corner(mode: Mode, grid: Grid, pixel: tuple[float, ...]) -> tuple[np.ndarray, bool]:
-    """Returns the part of the kernel that symmetry does not repeat, and whether z is mirrored."""
+def _corner(optics: Optics, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
+    """Returns the part of the kernel that symmetry does not repeat."""
+    axial, lateral = optics.cutoffs
     if grid.ndim == 2:
-        spot = in_focus(mode)
-        half = _taps((spot.r[-1], spot.r[-1]), pixel)
-        return _planes(spot, spot.light, half, pixel, level=False), True
-    depth = core_depth(mode, pixel[0])
-    radius = cone_radius(mode, depth)
-    if grid.shape is not None:
-        depth, radius = _haze_reach(
-            mode, np.multiply(grid.shape, grid.factor), pixel, depth, radius
-        )
-        # The fade must begin beyond the last plane, so more planes are drawn than are kept.
-        spot = through_focus(mode, 1.5 * depth, radius)
-        kept, *half = _taps((depth, radius, radius), pixel)
-        drawn = max(math.ceil(spot.z[-1] / pixel[0]), kept + 1)
-    else:
-        spot = through_focus(mode, depth, radius)
+        spot = _spot(optics, 0, _cone_radius(optics, optics.focal_spread, _RADIUS))
+        return _planes(spot, lateral, _taps([spot.r[-1]] * 2, pixel), pixel, level=False)
+    depth = 2 * optics.sheet or _DEPTH * optics.period + optics.focal_spread
+    depth = float(np.clip(3 * pixel[0], depth, 3 * depth))  # to reach the next planes
+    radius = _cone_radius(optics, depth)
+    if grid.shape is None:
+        spot = _spot(optics, depth, radius)
         kept, *half = _taps((spot.z[-1], spot.r[-1], spot.r[-1]), pixel)
         drawn = kept
-    first = drawn if spot.mirrored else drawn - kept
-    resampling = _onto_planes(spot, drawn, pixel[0], mode.axial_cutoff, grid)
-    light = resampling[first : drawn + kept + 1] @ spot.light
-    level = mode.keeps_all_light and grid.shape is not None
-    return _planes(spot, light, half, pixel[1:], level), spot.mirrored
+    else:
+        spans = (np.multiply(grid.shape, grid.factor) - 1) * pixel
+        volume = _HAZE_SAMPLES * math.prod(pixel) / 8  # the most for depth * radius**2
+        depth = max(depth, min(spans[0], volume / radius**2))
+        wanted = min(_cone_radius(optics, depth), max(spans[1:]))
+        radius = max(radius, min(wanted, math.sqrt(volume / depth)))
+        # The fade must begin beyond the last plane, so more planes are drawn than are kept.
+        spot = _spot(optics, 1.5 * depth, radius)
+        kept, *half = _taps((depth, radius, radius), pixel)
+        drawn = max(math.ceil(spot.z[-1] / pixel[0]), kept + 1)
+    waves = _along_z(spot.z, drawn, pixel[0], axial, grid)
+    first = -kept if optics.is_aberrated else 0
+    resampling = fft.irfft(waves if optics.is_aberrated else waves.real, axis=0)
+    resampling[drawn] /= 2  # the two ends share this tap
+    spot = spot._replace(light=resampling[np.arange(first, kept + 1)] @ spot.light)
+    level = optics.mode == "widefield" and grid.shape is not None
+    return _planes(spot, lateral, half, pixel[1:], level)
+
+
+def _cone_radius(optics: Optics, depth: float, core: float = _RADIUS / 2) -> float:
+    """Returns the radius to which a `core`, in wavelengths / NA, has spread at this depth."""
+    slope = optics.na / math.sqrt(optics.immersion**2 - optics.na**2)
+    return core * optics.wavelength / optics.na + depth * min(slope, _STEEPEST_CONE)
+
+
+def _spot(optics: Optics, depth: float, radius: float) -> _Spot:
+    """Samples the continuous PSF out to this radius and depth. A depth of 0 gives one plane."""
+    axial, lateral = optics.cutoffs
+    depth = min(depth, _MAX_DEPTH * optics.period)
+    radius = min(radius, _MAX_RADIUS * optics.wavelength / optics.na)
+    z = np.linspace(0, depth, math.ceil(4 * depth * axial) or 1)
+    if optics.is_aberrated:
+        z = np.r_[-z[:0:-1], z]
+    planes = np.where((z > 0) & (not optics.is_aberrated), 2, 1) * fade(np.abs(z) / (depth or 1))
+    r, area = rings(radius, lateral)
+    focus = optics.best_focus(r[0])
+    light = optics.psf(focus + z, r, focus) * np.outer(planes, area * fade(r / radius))
+    if optics.mode == "widefield" or (optics.mode in _HAZY and len(z) > 1):
+        return _Spot(z, r, light)
+    kept, outwards = _KEPT * light.sum(), np.argsort(np.abs(z))
+    last = np.searchsorted(light.sum(1)[outwards].cumsum(), kept)
+    near = np.abs(z) <= abs(z[outwards[last]])
+    radii = 1 + np.searchsorted(light.sum(0).cumsum(), kept)
+    return _Spot(z[near], r[:radii], light[near, :radii])
 
 
 def _taps(reach: Sequence[float], pixel: Sequence[float]) -> list[int]:
@@ -95,17 +137,6 @@ def _taps(reach: Sequence[float], pixel: Sequence[float]) -> list[int]:
     half = [max(math.ceil(n - 1e-9), _FEWEST_TAPS) for n in steps]
     check_psf_shape([2 * n + 1 for n in half])
     return half
-
-
-def _haze_reach(
-    mode: Mode, shape: np.ndarray, pixel: tuple[float, ...], depth: float, radius: float
-) -> tuple[float, float]:
-    """Returns a depth and a radius in µm that span the whole stack, within `_HAZE_SAMPLES`."""
-    spans = (shape - 1) * pixel
-    volume = _HAZE_SAMPLES * math.prod(pixel) / 8  # the most for depth * radius**2
-    depth = max(depth, min(spans[0], volume / radius**2))
-    wanted = min(cone_radius(mode, depth), max(spans[1:]))
-    return depth, max(radius, min(wanted, math.sqrt(volume / depth)))
 
 
 def _cross_faded(frequency: np.ndarray, cutoff: float) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -118,50 +149,45 @@ def _cross_faded(frequency: np.ndarray, cutoff: float) -> list[tuple[np.ndarray,
     return [(frequency, 1 - share), (frequency - 2 * nyquist, share)]
 
 
-def _onto_planes(spot: Spot, half: int, step: float, cutoff: float, grid: Grid) -> np.ndarray:
-    """Returns the matrix that resamples the spot along z to 2 half + 1 planes, without aliasing."""
+def _along_z(z: np.ndarray, half: int, step: float, cutoff: float, grid: Grid) -> np.ndarray:
+    """Returns the matrix from samples at `z` to the rfft of 2 half planes, without aliasing."""
     frequency = np.linspace(0, 0.5 / step, half + 1)
-    drawn = 0.5 / (spot.z[1] - spot.z[0]) if len(spot.z) > 1 else math.inf  # Nyquist's frequency
+    drawn = 0.5 / (z[1] - z[0]) if len(z) > 1 else math.inf  # Nyquist's frequency
     waves = sum(
-        (share * (np.abs(alias) <= drawn))[:, None] * np.exp(-2j * np.pi * np.outer(alias, spot.z))
+        (share * (np.abs(alias) <= drawn))[:, None] * np.exp(-2j * np.pi * np.outer(alias, z))
         for alias, share in _cross_faded(frequency, cutoff)
     )
-    if spot.mirrored:
-        waves = waves.real
     if grid.sampling == "area":
         # A stack's planes have no thickness, so the variance of the model's average is taken out.
         f = grid.factor[0]
         phase = np.pi / 2 * f * frequency / frequency[-1]
         waves *= (1 + (1 - f**-2) / 6 * np.sin(phase) ** 2)[:, np.newaxis]
-    matrix = fft.irfft(waves, axis=0)[np.arange(-half, half + 1)]
-    matrix[[0, -1]] /= 2  # the two ends share this tap
-    return matrix
+    return np.asarray(waves)
 
 
 def _planes(
-    spot: Spot, light: np.ndarray, half: Sequence[int], pixel: Sequence[float], level: bool
+    spot: _Spot, cutoff: float, half: Sequence[int], pixel: Sequence[float], level: bool
 ) -> np.ndarray:
-    """Returns one quadrant of each plane of the kernel, from the `light` in each ring.
+    """Returns one quadrant of each plane of the kernel, given the OTF's lateral `cutoff`.
 
-    With `level`, all planes get the same sum: light that falls outside is spread evenly over its
-    plane.
+    With `level`, all planes get the same sum: light that falls outside is spread over its plane.
     """
     from scipy.interpolate import CubicSpline
 
-    top = spot.cutoff + 2 / spot.r[-1]  # fading the tails widens the band a little
+    top = cutoff + 2 / spot.r[-1]  # fading the tails widens the band a little
     radial = np.linspace(0, top, math.ceil(16 * top * spot.r[-1]))
     along_y, along_x = (np.linspace(0, 0.5 / p, n + 1) for n, p in zip(half, pixel, strict=True))
     terms = []
     for (y, of_y), (x, of_x) in itertools.product(
-        *(_cross_faded(along, spot.cutoff) for along in (along_y, along_x))
+        *(_cross_faded(along, cutoff) for along in (along_y, along_x))
     ):
         lateral, shares = np.hypot.outer(y, x), np.outer(of_y, of_x)
         passed = (lateral < top) & (shares > 0)
         terms.append((passed, lateral[passed], shares[passed]))
     highest = max(lateral.max(initial=0) for _, lateral, _ in terms)
     needed = radial[: max(np.searchsorted(radial, highest) + 32, 4)]
-    profiles = light @ bessel(spot.r, needed)
-    planes = np.zeros((len(light), len(along_y), len(along_x)))
+    profiles = spot.light @ bessel(spot.r, needed)
+    planes = np.zeros((len(profiles), len(along_y), len(along_x)))
     for plane, profile in zip(planes, profiles, strict=True):
         spline = CubicSpline(needed, profile)
         for passed, lateral, shares in terms:
@@ -174,21 +200,9 @@ def _planes(
     return planes
 
 
-# Adds astigmatism to a rotationally symmetric PSF. Lengths are in µm.
-#
-# The pupil gains the Zernike path sqrt(6) (a (y^2 - x^2) + 2 b x y), where x and y are in pupil
-# radii and a and b are rms amplitudes. The rest of the model integrates over rings, which needs a
-# symmetric pupil. So, by a shortcut of our own, the PSF's core is also computed by FFT with and
-# without astigmatism, and the difference is added. Far from the focus, defocus swamps that
-# difference.
-
-_DEPTH = 3.0  # axial periods to each side of the focus that are corrected: more cost time
-_MOST_SAMPLES = 2**24  # bounds the memory of the FFTs
-
-
 @dataclass(frozen=True, kw_only=True)
-class _OnGrid(Objective):
-    """An objective whose PSF comes from an FFT of the pupil, on a periodic field of `lengths`.
+class _OnGrid(Optics):
+    """Optics whose PSF comes from an FFT of the pupil, on a periodic field of `lengths`.
 
     Its methods return arrays of shape (z, y * x), and ignore the radii `r`.
     """
@@ -222,43 +236,41 @@ class _OnGrid(Objective):
 
 
 def with_astigmatism(
-    kernel: np.ndarray, mode: Mode, astigmatism: tuple[float, float], pixel: tuple[float, ...]
+    kernel: np.ndarray, optics: Optics, astigmatism: tuple[float, float], pixel: tuple[float, ...]
 ) -> np.ndarray:
-    """Returns the odd-sided `kernel` of `mode` with astigmatism added, on pixels of this size."""
-    objective, volume = mode.objective, kernel.reshape(-1, *kernel.shape[-2:]).copy()
-    line_foci = 2 * math.sqrt(6) * math.hypot(*astigmatism) * objective.immersion / objective.na**2
-    depth = _DEPTH * mode.period + objective.focal_spread / 2 + line_foci
+    """Returns the odd-sided `kernel` of `optics` with astigmatism added, on pixels of this size.
+
+    The pupil gains the Zernike path sqrt(6) (a (y^2 - x^2) + 2 b x y), where x and y are in pupil
+    radii and a and b are rms amplitudes. Integrals over rings need a symmetric pupil. So, by a
+    shortcut of our own, the PSF's core is also computed by FFT with and without astigmatism, and
+    the difference is added. Far from the focus, defocus swamps that difference.
+    """
+    volume = kernel.reshape(-1, *kernel.shape[-2:]).copy()
+    line_foci = 2 * math.sqrt(6) * math.hypot(*astigmatism) * optics.immersion / optics.na**2
+    depth = _ASTIGMATIC_DEPTH * optics.period + optics.focal_spread / 2 + line_foci
     step = pixel[0] if kernel.ndim > 2 else 0.0
     planes = min(int(depth / step), len(volume) // 2) if step else 0
-    z, radius = step * np.arange(-planes, planes + 1), cone_radius(mode, planes * step + line_foci)
-    halves = [
-        min(math.ceil(radius / size), n // 2)
-        for size, n in zip(pixel[-2:], kernel.shape[-2:], strict=True)
-    ]
-    lengths = tuple((2 * half + 1) * size for half, size in zip(halves, pixel[-2:], strict=True))
-    cutoff = 2 * objective.na * mode.wavenumber
-    shape = tuple(fft.next_fast_len(math.ceil(2 * cutoff * size) + 1) for size in lengths)
+    z, radius = (
+        step * np.arange(-planes, planes + 1),
+        _cone_radius(optics, planes * step + line_foci),
+    )
+    middle = np.array(volume.shape) // 2
+    halves = np.minimum(np.ceil(np.divide(radius, pixel[-2:])).astype(int), middle[1:])
+    lengths = tuple((2 * halves + 1) * pixel[-2:])
+    shape = tuple(fft.next_fast_len(math.ceil(2 * optics.cutoffs[1] * n) + 1) for n in lengths)
     if len(z) * math.prod(shape) > _MOST_SAMPLES:  # the pixels dwarf the spot
         return kernel
-    focus, cores = best_focus(mode, np.zeros(1)), []
+    focus, cores = optics.best_focus(0.0), []
     for amount in (astigmatism, (0.0, 0.0)):
-        on_grid = _OnGrid(**asdict(objective), astigmatism=amount, lengths=lengths, shape=shape)
-        cores.append(replace(mode, objective=on_grid).intensity(z, np.array([radius]), focus))
+        on_grid = _OnGrid(**asdict(optics), astigmatism=amount, lengths=lengths, shape=shape)
+        cores.append(on_grid.psf(focus + z, np.array([radius]), focus))
     change = (cores[0] - cores[1]) * fade(np.abs(z) / depth)[:, np.newaxis] / cores[1][planes].sum()
-    core = (
-        slice(n // 2 - k, n // 2 + k + 1)
-        for n, k in zip(volume.shape, [planes, *halves], strict=True)
-    )
-    in_focus = volume[len(volume) // 2].sum()
-    volume[tuple(core)] += in_focus * _on_pixels(change.reshape(-1, *shape), halves)
-    return (volume / volume.sum()).reshape(kernel.shape)
-
-
-def _on_pixels(planes: np.ndarray, halves: list[int]) -> np.ndarray:
-    """Fourier-resamples each plane to 2 half + 1 pixels a side, centred and with the same sum."""
-    spectrum = fft.fft2(planes)
-    kept = np.zeros((len(planes), *(2 * half + 1 for half in halves)), spectrum.dtype)
-    shared = (min(half, (n - 1) // 2) for half, n in zip(halves, planes.shape[1:], strict=True))
+    # The change is Fourier-resampled onto the kernel's pixels, which keeps its sum.
+    spectrum = np.zeros((len(z), *(2 * halves + 1)), complex)
+    shared = np.minimum(halves, np.subtract(shape, 1) // 2)
     rows, columns = np.ix_(*(np.arange(-n, n + 1) for n in shared))
-    kept[:, rows, columns] = spectrum[:, rows, columns]
-    return fft.fftshift(fft.ifft2(kept).real, (1, 2))
+    spectrum[:, rows, columns] = fft.fft2(change.reshape(-1, *shape))[:, rows, columns]
+    reach = np.r_[planes, halves]
+    core = tuple(map(slice, middle - reach, middle + reach + 1))
+    volume[core] += volume[middle[0]].sum() * fft.fftshift(fft.ifft2(spectrum).real, (1, 2))
+    return (volume / volume.sum()).reshape(kernel.shape)

@@ -1,24 +1,53 @@
-"""The Gaussian PSF, exp(-x^2 / (2 sigma^2)) cut off at five sigma, and that of a satellite."""
+"""The Gaussian PSF, exp(-x^2 / (2 sigma^2)) cut off at five sigma, and that of a satellite.
+
+Along each axis, a satellite's modulation transfer function is pixel(f) exp(-a f^2 - b f^4), with f
+in units of the Nyquist frequency. By default b = 0, which is the MTF-matched Gaussian of
+pansharpening (Aiazzi et al., Photogramm. Eng. Remote Sens. 72, 2006). The quartic term is our own,
+for products that were sharpened and resampled.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
+from scipy import optimize
 
-from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.psf.base import PSF, Grid, listed
+from napari_rwpsr.core.psf.convolution import block_response, response
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.limits import check_psf_shape
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_LOWEST_MTF, _MOST_HALF_MTF = 0.001, 2.0
+_SAMPLES, _REACH = 64, 4  # input pixels: the length of the inverse FFT, and the kernel's radius
+_LEAST_QUARTIC = 0.05  # the lowest b, so that the MTF falls to zero: less would ring
+
+# MTF at Nyquist, at each band's native pixel size. The figures are those of two libraries, not of
+# calibration reports: CNES's sensorsio (sentinel2.py, commit 006021f) for Sentinel-2, and
+# DLPan-Toolbox (genMTF.m and MTF_PAN.m, commit 3af93d2) for the others. The latter lists
+# WorldView's bands by position only, so their names follow the product's order.
+_MSI = ("B2", "B3", "B4", "B5", "B6", "B7", "B8", "B8A", "B9", "B11", "B12")
+_FOUR_BANDS = ("Blue", "Green", "Red", "NIR", "Pan")
+_EIGHT_BANDS = ("Coastal", "Blue", "Green", "Yellow", "Red", "Red edge", "NIR1", "NIR2", "Pan")
+_MTF: dict[str, tuple] = {
+    "Sentinel-2": (_MSI, 0.304, 0.276, 0.233, 0.343, 0.336, 0.338, 0.222, 0.325, 0.39, 0.21, 0.19),
+    "GeoEye-1": (_FOUR_BANDS, 0.23, 0.23, 0.23, 0.23, 0.16),
+    "IKONOS": (_FOUR_BANDS, 0.26, 0.28, 0.29, 0.28, 0.17),
+    "QuickBird": (_FOUR_BANDS, 0.34, 0.32, 0.30, 0.22, 0.15),
+    "WorldView-2": (_EIGHT_BANDS, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.27, 0.11),
+    "WorldView-3": (_EIGHT_BANDS, 0.325, 0.355, 0.36, 0.35, 0.365, 0.36, 0.335, 0.315, 0.14),
+}
+SENSORS: dict[str, dict[str, float]] = {
+    sensor: dict(zip(bands, mtf, strict=True)) for sensor, (bands, *mtf) in _MTF.items()
+}
 
 
 @dataclass(frozen=True)
 class GaussianPSF(PSF):
-    """A Gaussian blur, not counting the pixel's own area.
+    """A Gaussian PSF, not counting the pixel's own area.
 
     Parameters
     ----------
@@ -29,7 +58,7 @@ class GaussianPSF(PSF):
         By default `sigma` is in input pixels.
     """
 
-    kind: ClassVar[str] = "gaussian"
+    kind = "gaussian"
     sigma: float | tuple[float, ...]
     unit: str | None = None
 
@@ -43,9 +72,7 @@ class GaussianPSF(PSF):
     def from_fwhm(cls, fwhm: float | tuple[float, ...], unit: str | None = None) -> "GaussianPSF":
         """Returns the Gaussian with this full width at half maximum."""
         width = checks.numbers("The psf's fwhm", fwhm, above=0, inclusive=True)
-        if isinstance(width, tuple):
-            return cls(tuple(item / FWHM_PER_SIGMA for item in width), unit)
-        return cls(width / FWHM_PER_SIGMA, unit)
+        return cls(np.divide(width, FWHM_PER_SIGMA).tolist(), unit)
 
     def describe(self, ndim: int) -> str:
         unit = (self.unit or "input pixels").replace("um", "µm")
@@ -98,53 +125,9 @@ def _radius(sigma: float) -> int:
     return math.ceil(min(5 * sigma, 1e12))
 
 
-# A satellite's PSF, from its modulation transfer function (MTF) at the Nyquist frequency.
-#
-# Along each axis MTF(f) = pixel(f) exp(-a f^2 - b f^4), with f in units of the Nyquist frequency.
-# By default b = 0, which is the MTF-matched Gaussian of pansharpening (Aiazzi et al., Photogramm.
-# Eng. Remote Sens. 72, 2006). The quartic term is our own, for products that were sharpened and
-# resampled.
-
-_LOWEST_MTF, _MOST_HALF_MTF = 0.001, 2.0
-_SAMPLES, _REACH = 64, 4  # input pixels: the length of the inverse FFT, and the kernel's radius
-_LEAST_QUARTIC = 0.05  # the lowest b, so that the MTF falls to zero: less would ring
-_FOUR_BANDS = ("Blue", "Green", "Red", "NIR", "Pan")
-_EIGHT_BANDS = ("Coastal", "Blue", "Green", "Yellow", "Red", "Red edge", "NIR1", "NIR2", "Pan")
-
-
-def _bands(names: tuple[str, ...], *mtf: float) -> dict[str, float]:
-    return dict(zip(names, mtf, strict=True))
-
-
-# MTF at Nyquist, at each band's native pixel size. The figures are those of two libraries, not of
-# calibration reports: CNES's sensorsio (sentinel2.py, commit 006021f) for Sentinel-2, and
-# DLPan-Toolbox (genMTF.m and MTF_PAN.m, commit 3af93d2) for the others. The latter lists
-# WorldView's bands by position only, so their names follow the product's order.
-SENSORS: dict[str, dict[str, float]] = {
-    "Sentinel-2": {
-        "B2": 0.304,
-        "B3": 0.276,
-        "B4": 0.233,
-        "B5": 0.343,
-        "B6": 0.336,
-        "B7": 0.338,
-        "B8": 0.222,
-        "B8A": 0.325,
-        "B9": 0.39,
-        "B11": 0.21,
-        "B12": 0.19,
-    },
-    "GeoEye-1": _bands(_FOUR_BANDS, 0.23, 0.23, 0.23, 0.23, 0.16),
-    "IKONOS": _bands(_FOUR_BANDS, 0.26, 0.28, 0.29, 0.28, 0.17),
-    "QuickBird": _bands(_FOUR_BANDS, 0.34, 0.32, 0.30, 0.22, 0.15),
-    "WorldView-2": _bands(_EIGHT_BANDS, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.27, 0.11),
-    "WorldView-3": _bands(_EIGHT_BANDS, 0.325, 0.355, 0.36, 0.35, 0.365, 0.36, 0.335, 0.315, 0.14),
-}
-
-
 @dataclass(frozen=True)
 class SatellitePSF(PSF):
-    """A blur that, together with the pixel's area, has this MTF at Nyquist.
+    """A PSF that, together with the pixel's area, has this MTF at Nyquist.
 
     Parameters
     ----------
@@ -152,14 +135,14 @@ class SatellitePSF(PSF):
         The contrast left in a wave of two input pixels, or one value per spatial axis.
         As on a sensor's data sheet, it includes the detector.
     half_mtf : float, optional
-        The same in a wave of four input pixels. Without it the blur is Gaussian. A product that
+        The same in a wave of four input pixels. Without it the PSF is Gaussian. A product that
         was sharpened and resampled has a higher one, which may exceed 1.
     """
 
-    kind: ClassVar[str] = "satellite"
-    adjustable: ClassVar[bool] = False
-    sees_fluorescence: ClassVar[bool | None] = False
-    remedy: ClassVar[str] = (
+    kind = "satellite"
+    adjustable = False
+    sees_fluorescence = False
+    remedy = (
         "Check the sensor and the band, and that the product has its native pixels and has not "
         "been sharpened."
     )
@@ -203,12 +186,8 @@ class SatellitePSF(PSF):
 
     def kernel(self, grid: Grid) -> np.ndarray:
         mtf = checks.per_axis("The psf's mtf", self.mtf, grid.ndim)
-        taps = [
-            _taps(m, f, grid.sampling)
-            if self.half_mtf is None
-            else _flat_topped_taps(m, self.half_mtf, f, grid.sampling)
-            for m, f in zip(mtf, grid.factor, strict=True)
-        ]
+        axes = zip(mtf, grid.factor, strict=True)
+        taps = [_satellite_taps(m, self.half_mtf, f, grid.sampling) for m, f in axes]
         check_psf_shape([len(item) for item in taps])
         return reduce(np.multiply.outer, taps).copy()
 
@@ -218,37 +197,24 @@ def gaussian_half_mtf(mtf: float) -> float:
     return float(mtf**0.25)
 
 
-def _flat_topped_taps(mtf: float, half_mtf: float, factor: int, sampling: str) -> np.ndarray:
-    """Returns the 1D kernel of exp(-a f^2 - b f^4), with a and b solved from the two MTF values."""
-    pixel = convolution.block_response(
-        np.array([0.5, 1]) * math.pi / factor, factor if sampling == "area" else 1
-    )
-    a, b = np.linalg.solve(
-        np.array([[1 / 4, 1 / 16], [1, 1]]), -np.log(np.array([half_mtf, mtf]) / pixel)
-    )
-    frequency = np.fft.rfftfreq(_SAMPLES * factor) * 2 * factor
-    response = np.exp(-a * frequency**2 - max(b, _LEAST_QUARTIC) * frequency**4)
-    taps = np.fft.irfft(response)[np.abs(np.arange(-_REACH * factor, _REACH * factor + 1))]
-    return taps / taps.sum()
-
-
 @lru_cache(maxsize=64)
-def _taps(mtf: float, factor: int, sampling: str) -> np.ndarray:
-    """Returns the 1D Gaussian that, with the pixel's area, has `mtf` at Nyquist.
-
-    Its width is solved on the discrete grid, because the continuous formula is far off at small
-    factors.
-    """
-    from scipy import optimize
-
-    nyquist = np.array([math.pi / factor])
-    wanted = mtf / convolution.block_response(nyquist, factor if sampling == "area" else 1)[0]
-    if wanted >= 1:  # sharper than a bare pixel, as a sharpened product can be
+def _satellite_taps(mtf: float, half_mtf: float | None, factor: int, sampling: str) -> np.ndarray:
+    """Returns the 1D kernel that, with the pixel's area, has this MTF at Nyquist and half of it."""
+    omega = np.array([0.5, 1]) * math.pi / factor
+    pixel = block_response(omega, factor if sampling == "area" else 1)
+    if half_mtf is not None:
+        a, b = np.linalg.solve([[1 / 4, 1 / 16], [1, 1]], -np.log([half_mtf, mtf] / pixel))
+        frequency = np.fft.rfftfreq(_SAMPLES * factor) * 2 * factor
+        passed = np.exp(-a * frequency**2 - max(b, _LEAST_QUARTIC) * frequency**4)
+        taps = np.fft.irfft(passed)[np.abs(np.arange(-_REACH * factor, _REACH * factor + 1))]
+        return taps / taps.sum()
+    if (wanted := mtf / pixel[1]) >= 1:  # sharper than a bare pixel, as a sharpened product can be
         taps = np.zeros(2 * factor + 1)
         taps[[0, factor, -1]] = (1 - wanted) / 4, (1 + wanted) / 2, (1 - wanted) / 4
         return taps
 
+    # The width is solved on the grid, because the continuous formula is far off at small factors.
     def excess(sigma: float) -> float:
-        return convolution.response(gaussian_taps(sigma), [nyquist], symmetric=True)[0] - wanted
+        return response(gaussian_taps(sigma), [omega], symmetric=True)[1] - wanted
 
     return gaussian_taps(optimize.brentq(excess, 0.0, 2.0 * factor))

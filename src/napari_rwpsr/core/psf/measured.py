@@ -10,14 +10,14 @@ axis.
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.psf import cleaning, convolution
-from napari_rwpsr.core.psf.base import PSF, Grid
-from napari_rwpsr.core.psf.beads import BeadReport, average_beads
+from napari_rwpsr.core.psf.base import PSF, Grid, pixel_in_um
+from napari_rwpsr.core.psf.beads import BeadReport, Beads
 from napari_rwpsr.core.psf.diffraction import fade
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import micrometres_per
@@ -35,25 +35,12 @@ _NO_SPOT = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class _Spot:
+class _Spot(NamedTuple):
     light: np.ndarray  # without background or noise
     centre: np.ndarray
     raw: np.ndarray  # with its noise
     variance: np.ndarray | None  # of that noise
-
-    @cached_property
-    def depth(self) -> float:
-        """The full width at half maximum along the first axis."""
-        return max(float(cleaning.half_widths(self.light, cleaning.brightest(self.light))[0]), 1.0)
-
-    @cached_property
-    def is_hazy(self) -> bool:
-        """Whether the light spreads rather than fades out of focus, as in a widefield stack."""
-        if self.light.ndim != 3:
-            return False
-        total, peak = self.light.sum((1, 2)), self.light.max((1, 2))
-        return bool(((total > 0.3 * total.max()) & (peak < 0.1 * peak.max())).any())
+    haze_depth: float  # its axial FWHM if light spreads out of focus rather than fades, or else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +60,12 @@ class MeasuredPSF(PSF):
         computed PSF, which is then not denoised either.
     symmetrise : bool
         Averages the spot with its mirror images, which lowers its noise and keeps the instant
-        solver. Leave it off for a blur that is truly tilted or lopsided.
+        solver. Leave it off for a PSF that is truly tilted or lopsided.
     """
 
-    kind: ClassVar[str] = "measured"
-    adjustable: ClassVar[bool] = False
-    remedy: ClassVar[str] = (
+    kind = "measured"
+    adjustable = False
+    remedy = (
         "Check the pixel sizes of the image and the beads, and use beads well below the resolution."
     )
     image: np.ndarray
@@ -93,16 +80,13 @@ class MeasuredPSF(PSF):
         image = checks.finite_array("The psf's image", self.image)
         if not image.ndim:
             raise ValueError("The psf's image must be an array. For a width, use GaussianPSF.")
-        object.__setattr__(self, "image", image)
-        object.__setattr__(self, "symmetrise", checks.flag("symmetrise", self.symmetrise))
+        own = vars(self)
+        own |= {"image": image, "symmetrise": checks.flag("symmetrise", self.symmetrise)}
         micrometres_per(self.unit)
-        if self.pixel_size is not None:
-            size = checks.numbers("The psf's pixel_size", self.pixel_size, above=0)
-            checks.per_axis("The psf's pixel_size", size, image.ndim)
-            object.__setattr__(self, "pixel_size", size)
+        if pixel_in_um("The psf's pixel_size", self.pixel_size, self.unit, image.ndim) is not None:
+            own["pixel_size"] = checks.numbers("The psf's pixel_size", self.pixel_size)
         if self.background is not None:
-            level = checks.number("The psf's background", self.background)
-            object.__setattr__(self, "background", level)
+            own["background"] = checks.number("The psf's background", self.background)
         self._spot  # noqa: B018  (refuses an image that holds none)
 
     @classmethod
@@ -122,14 +106,11 @@ class MeasuredPSF(PSF):
         The result's `beads` reports how many were used, and their widths.
         """
         diameter = checks.number("The beads' diameter_nm", diameter_nm, above=0, inclusive=True)
-        pixel = None
-        if pixel_size is not None:
-            sizes = checks.numbers("The psf's pixel_size", pixel_size, above=0)
-            pixel = np.array(checks.per_axis("The psf's pixel_size", sizes, np.ndim(image)))
-            pixel = 1000 * micrometres_per(unit) * pixel
-        elif diameter:
+        pixel = pixel_in_um("The psf's pixel_size", pixel_size, unit, np.ndim(image))
+        if diameter and pixel is None:
             raise ValueError("The beads' diameter_nm needs the pixel size of their image. Give it.")
-        spot, report = average_beads(image, pixel, diameter, Progress(progress))
+        pixel_nm, step = None if pixel is None else 1000 * pixel, Progress(progress)
+        spot, report = Beads(image, step).average(pixel_nm, diameter, step)
         psf = cls(spot, pixel_size, unit, None, symmetrise)
         object.__setattr__(psf, "beads", report)
         return psf
@@ -149,14 +130,15 @@ class MeasuredPSF(PSF):
         light, variance = raw, None
         if background.noise > 0 and self.background != 0 and raw.max() > 0:
             raw = cleaning.without_hot_pixels(raw, background.noise)
-            light, variance = cleaning.denoised(raw, _centre(raw), background)
+            light, variance = cleaning.denoised(raw, background)
         if not light.sum() > 1e-9 * np.abs(light).sum():
             raise ValueError(_NO_SPOT)
-        return _Spot(light, _centre(light), raw, variance)
-
-    @cached_property
-    def _last_kernel(self) -> dict[Grid, np.ndarray]:
-        return {}
+        depth = 0.0
+        if light.ndim == 3:
+            total, peak = light.sum((1, 2)), light.max((1, 2))
+            if ((total > 0.3 * total.max()) & (peak < 0.1 * peak.max())).any():
+                depth = max(float(cleaning.half_widths(light)[0]), 1.0)
+        return _Spot(light, cleaning.centre_of(light), raw, variance, depth)
 
     def describe(self, ndim: int) -> str:
         return "a measured PSF"
@@ -168,12 +150,11 @@ class MeasuredPSF(PSF):
     def kernel(self, grid: Grid) -> np.ndarray:
         if grid.shape is not None:  # every shape gets all the haze that was measured
             grid = replace(grid, shape=())
-        kernel = self._last_kernel.get(grid)
-        if kernel is None:
+        last, kernel = vars(self).get("_last", (None, None))
+        if last != grid:
             kernel = self._resampled(grid)
             kernel.flags.writeable = False
-            self._last_kernel.clear()
-            self._last_kernel[grid] = kernel
+            vars(self)["_last"] = grid, kernel
         return kernel
 
     def _resampled(self, grid: Grid) -> np.ndarray:
@@ -191,12 +172,12 @@ class MeasuredPSF(PSF):
             if axis == 0 and grid.ndim == 3:
                 width = min(width, 1)  # a stack's planes are no thicker for lying farther apart
             length, positions = spot.light.shape[axis], spot.centre[axis] + offsets
-            if axis > 0 or not spot.is_hazy:
-                matrices.append(_rebinning(length, positions, width))
-                continue
-            matrices.append(_rebinning_of_cut(length, positions, width))
-            if grid.shape is None:
-                matrices[0] *= fade(np.abs(offsets) / (_HAZE_REACH * spot.depth))[:, np.newaxis]
+            is_cut = axis == 0 and spot.haze_depth
+            matrices.append((_rebinning_of_cut if is_cut else _rebinning)(length, positions, width))
+            if is_cut and grid.shape is None:
+                matrices[0] *= fade(np.abs(offsets) / (_HAZE_REACH * spot.haze_depth))[
+                    :, np.newaxis
+                ]
         kernel = _transformed(spot.light, matrices)
         noisy = [] if self.symmetrise else _mirrored_within_noise(spot, matrices, kernel)
         for axis in range(kernel.ndim):
@@ -219,10 +200,6 @@ class MeasuredPSF(PSF):
             return 1 / np.array(grid.factor)
         output = grid.output_pixel_um("A measured psf with a pixel size of its own")
         return np.array(output) / self.pixel_size / micrometres_per(self.unit)
-
-
-def _centre(light: np.ndarray) -> np.ndarray:
-    return cleaning.centroid(light, *cleaning.core_widths(light))
 
 
 def _transformed(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:

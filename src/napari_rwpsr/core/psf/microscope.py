@@ -1,6 +1,6 @@
 """A fluorescence microscope's PSF, computed from its objective, wavelengths and imaging mode.
 
-The diffraction model and its sources are in `psf/diffraction`, and the modes in `psf/diffraction`.
+The diffraction model and its sources are in `psf/diffraction`.
 The PSF is the same across the field. Coma, higher and chromatic aberrations are left out, so the
 model errs narrow. It does not describe Airyscan, SIM, STED or lattice light-sheet images, and a
 light-sheet stack must be deskewed, with z along the detection axis.
@@ -9,13 +9,12 @@ light-sheet stack must be deskewed, with z along the detection axis.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
+from typing import Annotated, Any, NamedTuple, Self, get_args
 
 import numpy as np
 
-from napari_rwpsr.core.psf import diffraction
 from napari_rwpsr.core.psf.base import PSF, Grid, Layer, listed
-from napari_rwpsr.core.psf.diffraction import Objective
+from napari_rwpsr.core.psf.diffraction import PINHOLE_MODES, Optics
 from napari_rwpsr.core.psf.drawing import draw, with_astigmatism
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import Checked, about, validate
@@ -27,9 +26,9 @@ _MAX_NA = 1.8
 _AIRY_RADIUS = 0.61  # the Airy pattern's first dark ring, in wavelengths / NA
 _MAX_FOCAL_SPREAD = 200  # in axial periods
 _LAYERS = 4  # kernels of a depth-variant PSF; each costs a convolution of the stack
+CUTOFF_TIMES_FWHM = 1.029  # from theory: 2 NA / wavelength, times 0.5145 wavelength / NA
 _INDICES = "Air has 1.0, water 1.33 and oil 1.515."
 _MEDIUM = f"{', '.join(MEDIA)}, or its refractive index."
-_PINHOLES = "confocal", "spinning-disk"
 
 
 class Optic(NamedTuple):
@@ -78,7 +77,7 @@ def _astigmatism(name: str, pair: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class MicroscopePSF(PSF):
-    """The blur of a fluorescence microscope. It needs the image's `pixel_size`.
+    """The PSF of a fluorescence microscope. It needs the image's `pixel_size`.
 
     With three spatial axes, the first is the optical axis. With two, the sample is taken to be
     thin and in focus.
@@ -115,15 +114,16 @@ class MicroscopePSF(PSF):
     apodisation : float
         The amplitude at the aperture's edge is exp(-apodisation) of that at its centre.
     depth_slope : float
-        Makes the blur change through a volume: `depth_um` is then that of the middle plane, and
+        Makes the PSF change through a volume: `depth_um` is then that of the middle plane, and
         grows by this for each µm along z. It is sample_index / immersion_index, whatever the sign
         of `depth_um`. Only the fluorescence method follows it.
     """
 
-    kind: ClassVar[str] = "microscope"
-    adjustable: ClassVar[bool] = False
-    sees_fluorescence: ClassVar[bool | None] = True
-    remedy: ClassVar[str] = (
+    kind = "microscope"
+    adjustable = False
+    needs_pixel_size = True
+    sees_fluorescence = True
+    remedy = (
         "Check the pixel size, the NA and the wavelength, and that the data have not been "
         "deconvolved or denoised already."
     )
@@ -148,7 +148,9 @@ class MicroscopePSF(PSF):
     pinhole_au: Annotated[
         float,
         _within(0, 20, "Give Airy units, not micrometres."),
-        Optic("pinhole", "Pinhole (AU)", "The pinhole's diameter in Airy units.", "1", _PINHOLES),
+        Optic(
+            "pinhole", "Pinhole (AU)", "The pinhole's diameter in Airy units.", "1", PINHOLE_MODES
+        ),
     ] = 1.0
     excitation_nm: Annotated[
         float | None,
@@ -158,7 +160,7 @@ class MicroscopePSF(PSF):
             "Laser (nm)",
             "The laser's wavelength in nm, which two-photon needs.",
             "",
-            (*_PINHOLES, "two-photon"),
+            (*PINHOLE_MODES, "two-photon"),
         ),
     ] = None
     model: Annotated[
@@ -244,28 +246,22 @@ class MicroscopePSF(PSF):
         return [cls(**{**given, **dict(zip(lists, one, strict=True))}) for one in rows]
 
     def describe(self, ndim: int) -> str:
-        has_pinhole = self.mode in ("confocal", "spinning-disk")
-        terms = {
-            f"NA {self.na:.3g}": True,
-            f"emission {self.wavelength_nm:.0f} nm": True,
-            f"excitation {self.excitation_nm or 0:.0f} nm": self.mode != "widefield"
-            and self.excitation_nm,
-            f"pinhole {self.pinhole_au:.2g} AU": has_pinhole,
-            f"sheet {self.sheet_um or 0:.3g} µm": self.sheet_um,
-            f"immersion index {self.immersion_index}": ndim > 2 and self.immersion_index,
-            f"sample index {float(self.sample_index or 0):.3g}": self.depth_um
-            and self.sample_index,
-            f"depth {abs(self.depth_um):.2g} µm": self.depth_um,
-            f"spherical aberration {abs(self.spherical_nm):.0f} nm rms": self.spherical_nm,
-            f"astigmatism {math.hypot(*self.astigmatism_nm):.0f} nm rms": any(self.astigmatism_nm),
-            f"apodisation {self.apodisation:.2g}": self.apodisation,
-        }
-        optics = ", ".join(text for text, holds in terms.items() if holds)
+        laser = self.mode != "widefield" and self.excitation_nm
+        astigmatism = math.hypot(*self.astigmatism_nm)
+        terms = (
+            f"NA {self.na:.3g}, emission {self.wavelength_nm:.0f} nm",
+            laser and f"excitation {laser:.0f} nm",
+            self.mode in PINHOLE_MODES and f"pinhole {self.pinhole_au:.2g} AU",
+            self.sheet_um and f"sheet {self.sheet_um:.3g} µm",
+            ndim > 2 and self.immersion_index and f"immersion index {self.immersion_index}",
+            self.depth_um and f"sample index {self.sample_index:.3g}",
+            self.depth_um and f"depth {abs(self.depth_um):.2g} µm",
+            self.spherical_nm and f"spherical aberration {abs(self.spherical_nm):.0f} nm rms",
+            astigmatism and f"astigmatism {astigmatism:.0f} nm rms",
+            self.apodisation and f"apodisation {self.apodisation:.2g}",
+        )
+        optics = ", ".join(term for term in terms if isinstance(term, str))
         return f"a {self.model} {self.mode} PSF ({optics})"
-
-    @property
-    def needs_pixel_size(self) -> bool:
-        return True
 
     def kernel(self, grid: Grid) -> np.ndarray:
         if grid.ndim not in (2, 3):
@@ -274,17 +270,21 @@ class MicroscopePSF(PSF):
             )
         if grid.ndim == 3 and self.immersion_index is None:
             raise ValueError(f"A microscope psf for a volume needs immersion_index. {_INDICES}")
-        mode = self._mode(grid.ndim)
-        if mode.objective.focal_spread > _MAX_FOCAL_SPREAD * mode.period:
+        if grid.ndim == 3 and self.mode == "light-sheet" and self.sheet_um is None:
+            raise ValueError(
+                "A light-sheet psf for a volume needs sheet_um, the sheet's thickness."
+            )
+        optics = self._optics(grid.ndim)
+        if optics.focal_spread > _MAX_FOCAL_SPREAD * optics.period:
             raise ValueError(
                 f"At a depth_um of {self.depth_um:g} these optics have no focus left. Check that "
                 "it is in micrometres, and check both refractive indices."
             )
         pixel = grid.output_pixel_um("A microscope psf")
-        kernel = draw(mode, grid, pixel)
+        kernel = draw(optics, grid, pixel)
         if any(self.astigmatism_nm):
             along, across = (self._path_um(item) for item in self.astigmatism_nm)
-            kernel = with_astigmatism(kernel, mode, (along, across), pixel)
+            kernel = with_astigmatism(kernel, optics, (along, across), pixel)
         return kernel[::-1] if self.depth_um < 0 and grid.ndim == 3 else kernel
 
     @property
@@ -296,7 +296,7 @@ class MicroscopePSF(PSF):
             return ()
         step = grid.output_pixel_um("A microscope psf")[0] * grid.factor[0]
         middle = (grid.shape[0] - 1) / 2
-        # Beyond the coverslip there is no sample, and the blur stays that of its surface.
+        # Beyond the coverslip there is no sample, and the PSF stays that of its surface.
         to_coverslip = -self.depth_um / (self.depth_slope * step)
         ends = np.sort(np.clip([to_coverslip, -np.copysign(np.inf, to_coverslip)], -middle, middle))
         return tuple(
@@ -307,7 +307,7 @@ class MicroscopePSF(PSF):
     @property
     def focal_spread(self) -> float:
         """The range of z, in µm, over which aberration spreads the foci of the rays."""
-        return self._mode(2).objective.focal_spread
+        return self._optics(2).focal_spread
 
     @property
     def deepening(self) -> float:
@@ -325,29 +325,26 @@ class MicroscopePSF(PSF):
         """Returns an aberration in µm, negated if the kernel will be flipped along z afterwards."""
         return -nm / 1000 if self.depth_um < 0 else nm / 1000
 
-    def _mode(self, ndim: int) -> diffraction.Mode:
+    def _optics(self, ndim: int) -> Optics:
         immersion = float(self.immersion_index or _MAX_NA + 0.1)  # no plane in focus depends on it
-        sample = float(self.sample_index or immersion)
-        vectorial = self.model == "vectorial"
-        own = self._path_um(self.spherical_nm), self.apodisation
-        objective = Objective(self.na, immersion, sample, abs(self.depth_um), vectorial, *own)
         emission = self.wavelength_nm / 1000
         excitation = (self.excitation_nm or self.wavelength_nm) / 1000
-        pinhole = self.pinhole_au * _AIRY_RADIUS * emission / self.na
-        if self.mode == "confocal":
-            return diffraction.Confocal(objective, emission, excitation, pinhole)
-        if self.mode == "spinning-disk":
-            spacing = self.pinhole_spacing
-            return diffraction.SpinningDisk(objective, emission, excitation, pinhole, spacing)
-        if self.mode == "two-photon":
-            return diffraction.TwoPhoton(objective, excitation)
-        if self.mode == "widefield" or ndim == 2:
-            return diffraction.Widefield(objective, emission)
-        if self.sheet_um is None:
-            raise ValueError(
-                "A light-sheet psf for a volume needs sheet_um, the sheet's thickness."
-            )
-        return diffraction.LightSheet(objective, emission, self.sheet_um)
+        mode = "widefield" if self.mode == "light-sheet" and ndim == 2 else self.mode
+        return Optics(
+            na=self.na,
+            immersion=immersion,
+            sample=float(self.sample_index or immersion),
+            depth=abs(self.depth_um),
+            vectorial=self.model == "vectorial",
+            spherical=self._path_um(self.spherical_nm),
+            apodisation=self.apodisation,
+            mode=mode,
+            wavelength=excitation if mode == "two-photon" else emission,
+            excitation=excitation,
+            pinhole=self.pinhole_au * _AIRY_RADIUS * emission / self.na,
+            spacing=self.pinhole_spacing,
+            sheet=(self.sheet_um or 0.0) * (mode == "light-sheet"),
+        )
 
 
 OPTICS = {
@@ -358,24 +355,11 @@ OPTICS = {
 }
 
 
-# A widefield PSF given by its width alone, for an image whose optics and pixel size are unknown.
-#
-# In a plane it is the Airy pattern (2 J1(v) / v)^2, with v = pi fc r and the OTF's cut-off fc. The
-# kernel is that of a typical `MicroscopePSF`, on pixels scaled to give the requested FWHM.
-
-CUTOFF_TIMES_FWHM = 1.029  # from theory: 2 NA / wavelength, times 0.5145 wavelength / NA
-
-# In units of its own FWHM, the PSF is much the same for any objective, so one stands for all.
-_NA, _INDEX = 1.2, 1.4
-_TYPICAL = MicroscopePSF(_NA, 1000, _INDEX)
-# That objective's theoretical FWHM at a wavelength of 1 µm.
-_LATERAL_UM = CUTOFF_TIMES_FWHM / (2 * _NA)
-_AXIAL_UM = 0.9 / (_INDEX - math.sqrt(_INDEX**2 - _NA**2))
-
-
 @dataclass(frozen=True)
 class AiryPSF(PSF):
     """Airy's pattern in a plane, and with its cone of haze in a volume.
+
+    It is a widefield PSF given by its width alone, for an image whose optics are unknown.
 
     Parameters
     ----------
@@ -383,7 +367,7 @@ class AiryPSF(PSF):
         The full width at half maximum in input pixels, or one per spatial axis.
     """
 
-    kind: ClassVar[str] = "airy"
+    kind = "airy"
     fwhm: float | tuple[float, ...]
 
     def __post_init__(self) -> None:
@@ -396,6 +380,9 @@ class AiryPSF(PSF):
         if grid.ndim not in (2, 3):
             raise ValueError(f"An Airy psf has 2 or 3 spatial axes, not {grid.ndim}. Change axes.")
         widths = checks.per_axis("The psf's fwhm", self.fwhm, grid.ndim)
-        lengths = (_AXIAL_UM, _LATERAL_UM, _LATERAL_UM)[-grid.ndim :]
-        pixel = tuple(length / width for length, width in zip(lengths, widths, strict=True))
-        return _TYPICAL.kernel(replace(grid, pixel_size_um=pixel))
+        # In units of its own FWHM, the PSF is much the same for any objective, so one stands for
+        # all. These are its theoretical widths at a wavelength of 1 µm.
+        na, index = 1.2, 1.4
+        axial, lateral = 0.9 / (index - math.sqrt(index**2 - na**2)), CUTOFF_TIMES_FWHM / (2 * na)
+        pixel = tuple(np.divide((axial, lateral, lateral)[-grid.ndim :], widths).tolist())
+        return MicroscopePSF(na, 1000, index).kernel(replace(grid, pixel_size_um=pixel))
