@@ -12,9 +12,9 @@ other half. `gains` defines the trust.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -23,91 +23,10 @@ from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.threads import row_blocks
 
-# A network with one gated hidden layer, trained from a fixed seed in a fraction of a second.
-#
-#     y = m . ((1 + softsign(G u)) * (F v))
-#
-# u is the input, v its first entries, and G, F and m the gates, filters and mixture. The layer is a
-# variant of the gated linear unit (Dauphin, Fan, Auli and Grangier, ICML 2017). It is trained on a
-# pseudo-Huber loss by AdamW (Loshchilov and Hutter, ICLR 2019).
-
 # A wider network, or more steps, would fit the scene better, and slow every band.
 _WIDTH, _BATCH = 40, 256  # hidden units, and samples per step
 _RATE, _DECAY = 4e-3, 0.1  # the learning rate and the weight decay
 _PASSES, _MOST_STEPS = 12, 700  # epochs, and a cap on the steps that they take
-
-
-@dataclass(frozen=True, eq=False)
-class Network:
-    """Holds linear filters, each scaled by a gate. It maps (features, samples) to (samples,)."""
-
-    gates: np.ndarray  # they see every input
-    filters: np.ndarray  # they see the first inputs only
-    mixture: np.ndarray
-
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        opening = self.gates @ inputs
-        opening /= 1 + np.abs(opening)
-        opening += 1
-        opening *= self.filters @ inputs[: self.filters.shape[1]]
-        return self.mixture @ opening
-
-
-def train(
-    inputs: np.ndarray,
-    filtered: int,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    progress: Progress,
-    seed: int,
-) -> Network:
-    """Fits `targets` from `inputs` of shape (features, samples). v is the first `filtered` rows."""
-    rng = np.random.default_rng(seed)
-    whiten = np.zeros((len(inputs), len(inputs)), np.float32)
-    whiten[:filtered, :filtered] = _whitening(inputs[:filtered], 0.1)
-    whiten[filtered:, filtered:] = _whitening(inputs[filtered:], 0.02)
-    samples = inputs.T @ whiten.T
-    gates, filters = (
-        (rng.normal(size=(n, _WIDTH)) / n**0.5).astype(np.float32) for n in (len(inputs), filtered)
-    )
-    mixture = np.zeros(_WIDTH, np.float32)
-    parts = gates, filters, mixture
-    means, squares = ([np.zeros_like(part) for part in parts] for _ in range(2))
-    steps = min(_MOST_STEPS, _PASSES * len(samples) // _BATCH)
-    for step in range(steps):
-        if step % 50 == 0:
-            progress(step / steps, "Learning from the scene")
-        chosen = rng.integers(0, len(samples), _BATCH)
-        batch = samples[chosen]
-        drive, passed = batch @ gates, batch[:, :filtered] @ filters
-        softness = 1 / (1 + np.abs(drive))
-        opening = 1 + drive * softness
-        hidden = opening * passed
-        error = hidden @ mixture - targets[chosen]
-        error *= weights[chosen] / np.sqrt(1 + error**2 / 4)
-        back = np.outer(error, mixture)
-        slopes = (
-            batch.T @ (back * passed * softness**2),
-            batch[:, :filtered].T @ (back * opening),
-            error @ hidden,
-        )
-        rate = _RATE * min(1, 2 * (1 - step / steps))
-        unbias = (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.9 ** (step + 1))
-        for part, slope, mean, square in zip(parts, slopes, means, squares, strict=True):
-            mean += 0.1 * (slope - mean)
-            square += 0.01 * (slope**2 - square)
-            part -= rate * (unbias * mean / (np.sqrt(square) + 1e-6) + _DECAY * part)
-    return Network(gates.T @ whiten, filters.T @ whiten[:filtered, :filtered], mixture)
-
-
-def _whitening(inputs: np.ndarray, ridge: float) -> np.ndarray:
-    """Returns a ZCA whitening matrix, which rounding cannot rotate as it could PCA's."""
-    powers, directions = np.linalg.eigh((inputs @ inputs.T).astype(float) / inputs.shape[1])
-    return directions / np.sqrt(np.abs(powers) + ridge * powers.mean() + 1e-12) @ directions.T
-
-
-# A residual correction to the injected detail, learnt from the scene itself at reduced resolution.
-
 _FEWEST_COARSE_PIXELS = 256  # at reduced resolution
 _SAMPLES = 2**17  # training pixels that are aimed at
 _VIEWS = 8  # the most flipped and offset copies of a window
@@ -117,13 +36,78 @@ _CLOUDED = 0.15  # where the trust is less, the guides show something else
 _NOISY = 0.2, 0.7  # noise's share of the band's detail, over which the correction fades out
 _LEAST_GAIN = 0.01  # the share of the held-out squared error that the networks must explain
 _NEIGHBOURS = list(itertools.product(range(3), repeat=2))
+_RIM = (0, 0), (1, 1), (1, 1)  # around a stack of planes, for those neighbours
+
+
+class Network:
+    """Linear filters F, each scaled by a gate G, and their mixture m.
+
+        y = m . ((1 + softsign(G u)) * (F v))
+
+    u is the input, and v its first `filtered` entries. The layer is a variant of the gated linear
+    unit (Dauphin, Fan, Auli and Grangier, ICML 2017). It trains in a fraction of a second, on a
+    pseudo-Huber loss by AdamW (Loshchilov and Hutter, ICLR 2019).
+    """
+
+    def __init__(
+        self, examples: Sequence[np.ndarray], filtered: int, seed: int, progress: Progress
+    ) -> None:
+        """Trains on the `examples`: inputs as (features, samples), their targets and weights."""
+        (inputs, targets, weights), rng = examples, np.random.default_rng(seed)
+        whiten = np.zeros((len(inputs), len(inputs)), np.float32)
+        whiten[:filtered, :filtered] = _whitening(inputs[:filtered], 0.1)
+        whiten[filtered:, filtered:] = _whitening(inputs[filtered:], 0.02)
+        samples = inputs.T @ whiten.T
+        drawn = (rng.normal(size=(n, _WIDTH)) / n**0.5 for n in (len(inputs), filtered))
+        parts = [part.astype(np.float32) for part in (*drawn, np.zeros(_WIDTH))]
+        gates, filters, mixture = parts
+        means, squares = ([np.zeros_like(part) for part in parts] for _ in range(2))
+        steps = min(_MOST_STEPS, _PASSES * len(samples) // _BATCH)
+        for step in range(steps):
+            if step % 50 == 0:
+                progress(step / steps, "Learning from the scene")
+            chosen = rng.integers(0, len(samples), _BATCH)
+            batch = samples[chosen]
+            drive, passed = batch @ gates, batch[:, :filtered] @ filters
+            softness = 1 / (1 + np.abs(drive))
+            opening = 1 + drive * softness
+            hidden = opening * passed
+            error = hidden @ mixture - targets[chosen]
+            error *= weights[chosen] / np.sqrt(1 + error**2 / 4)
+            back = np.outer(error, mixture)
+            slopes = (
+                batch.T @ (back * passed * softness**2),
+                batch[:, :filtered].T @ (back * opening),
+                error @ hidden,
+            )
+            rate = _RATE * min(1, 2 * (1 - step / steps))
+            unbias = (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.9 ** (step + 1))
+            for part, slope, mean, square in zip(parts, slopes, means, squares, strict=True):
+                mean += 0.1 * (slope - mean)
+                square += 0.01 * (slope**2 - square)
+                part -= rate * (unbias * mean / (np.sqrt(square) + 1e-6) + _DECAY * part)
+        self._gates, self._mixture = gates.T @ whiten, mixture
+        self._filters = filters.T @ whiten[:filtered, :filtered]
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        opening = self._gates @ inputs
+        opening /= 1 + np.abs(opening)
+        opening += 1
+        opening *= self._filters @ inputs[: self._filters.shape[1]]
+        return self._mixture @ opening
+
+
+def _whitening(inputs: np.ndarray, ridge: float) -> np.ndarray:
+    """Returns a ZCA whitening matrix, which rounding cannot rotate as it could PCA's."""
+    powers, directions = np.linalg.eigh((inputs @ inputs.T).astype(float) / inputs.shape[1])
+    return directions / np.sqrt(np.abs(powers) + ridge * powers.mean() + 1e-12) @ directions.T
 
 
 class Features:
     """Holds the network's inputs for a plane: mainly 3 x 3 patches of detail over contrast."""
 
-    def __init__(self, pair: Pair, local: LocalGains, injected: np.ndarray) -> None:
-        grids, guides = pair.grids, pair.guides
+    def __init__(self, local: LocalGains, injected: np.ndarray) -> None:
+        pair, grids, guides = local.pair, local.pair.grids, local.pair.guides
         alone = grids.invert(pair.band)  # the band restored without guides
         unseen = injected - grids.invert(grids.coarsen(injected))  # what the band cannot show
         self.estimate = alone + unseen
@@ -133,10 +117,8 @@ class Features:
         self.contrast = np.sqrt(grids.smooth(unseen**2 + own**2, 1.5) + 1e-4)
         self.trust = pair.outside_gaps(grids.upsample(local.trust))
         guide_contrast = np.sqrt(grids.smooth((beyond**2).mean(0), 1.5) + 1e-4)
-        self._patches = [
-            (_padded(beyond, grids.periodic), guide_contrast),
-            (_padded(np.stack([unseen, own]), grids.periodic), self.contrast),
-        ]
+        pad = partial(np.pad, pad_width=_RIM, mode="wrap" if grids.periodic else "symmetric")
+        self._patches = (pad(beyond), guide_contrast), (pad([unseen, own]), self.contrast)
         self._wide = (guides.detail - beyond) / (2 * guide_contrast)
         contrasts = np.log(np.stack([self.contrast, guide_contrast])) + 2
         levels = np.tanh(np.concatenate([self.estimate[np.newaxis], guides.values]) / 3) * 3
@@ -155,18 +137,14 @@ class Features:
         return joined.reshape(len(joined), -1)
 
 
-def _padded(images: np.ndarray, periodic: bool) -> np.ndarray:
-    return np.pad(images, [(0, 0), (1, 1), (1, 1)], "wrap" if periodic else "symmetric")
-
-
 @dataclass(frozen=True, eq=False)
 class Correction:
     networks: tuple[Network, ...]
     strength: float
 
-    def of(self, pair: Pair, local: LocalGains, injected: np.ndarray) -> np.ndarray:
+    def of(self, local: LocalGains, injected: np.ndarray) -> np.ndarray:
         """Returns what to add to `injected`, on the output grid and in standard units."""
-        features, total = Features(pair, local, injected), np.empty_like(injected)
+        features, total = Features(local, injected), np.empty_like(injected)
         for rows in row_blocks(len(injected), injected.shape[1], 2**12):
             inputs = features.of(rows)
             outputs = [network(inputs) for network in self.networks]
@@ -193,8 +171,8 @@ def learn_correction(
     columns = []
     for coarse, truth, folds in views:
         progress(0.0, "Learning from the scene")
-        local = gains.local(coarse)
-        features = Features(coarse, local, gains.injected(coarse, local))
+        local = LocalGains(gains, coarse)
+        features = Features(local, local.injected())
         error = (truth - features.estimate) / features.contrast
         weight = features.contrast * features.trust
         weight *= coarse.grids.upsample(coarse.grids.smooth(coarse.usable, 0.7)) > 0.95
@@ -208,8 +186,8 @@ def learn_correction(
     errors, weights = errors / unit, weights / weights.mean()
     networks, predicted = [], np.empty_like(errors)
     for seed, own in enumerate((fold, ~fold)):
-        data = inputs[:, own], features.filtered, errors[own], weights[own]
-        networks.append(train(*data, progress.item(seed, 2), seed))
+        examples = inputs[:, own], errors[own], weights[own]
+        networks.append(Network(examples, features.filtered, seed, progress.item(seed, 2)))
         predicted[~own] = networks[-1](inputs[:, ~own])
     predicted, errors = (predicted * weights).astype(float), (errors * weights).astype(float)
     agreement, power = predicted @ errors, predicted @ predicted
@@ -225,15 +203,11 @@ def _views(
     grids, rng = Grids(pair.grids.imaging), np.random.default_rng(0)  # `low` lies on the band
     folds = (np.indices(pair.band.shape) // _FOLD_SIDE).sum(0) % 2 == 0
     truth = np.where(pair.usable > 0, pair.band, np.nan)
-    clear = grids.smooth(gains.local(pair).trust, 1.0) > _CLOUDED
+    clear = grids.smooth(gains.predict(pair)[2], 1.0) > _CLOUDED
     low = np.where(clear & (pair.usable > 0), pair.low, np.nan)
     for number in range(min(_VIEWS, math.ceil(_SAMPLES / usable))):
         flips = tuple(axis for axis, bit in ((-2, 1), (-1, 2)) if number & bit)
-        starts = rng.integers(0, grids.factors)
-        window: Any = [
-            slice(start, start + (n - start) // f * f)
-            for start, n, f in zip(starts, truth.shape, grids.factors, strict=True)
-        ]
-        window = (..., *window)
-        band, guides, fold = (np.flip(item, flips)[window] for item in (truth, low, folds))
+        sides = zip(rng.integers(0, grids.factors), truth.shape, grids.factors, strict=True)
+        window = [slice(start, n - (n - start) % f) for start, n, f in sides]
+        band, guides, fold = (np.flip(item, flips)[..., *window] for item in (truth, low, folds))
         yield Pair(grids.coarsen(band), GuideWindow(guides, grids), grids), band, fold

@@ -1,8 +1,8 @@
-"""Fits that also carry what was learnt from other bands, so that a run can be solved again."""
+"""What is learnt from other bands, in Fits that are small enough for every tile's task."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,26 +11,20 @@ from napari_rwpsr.core.guides.correction import Correction, learn_correction
 from napari_rwpsr.core.guides.gains import (
     GuideWindow,
     InjectionGains,
+    LocalGains,
     Pair,
     Standardisation,
-    darkening,
 )
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
 
-# The model of detail injection, fitted once per scene and small enough for every tile's task.
+Example = tuple[np.ndarray, GuideWindow]
+"""A window of one band, with NaN for missing data, and the guides over it."""
 
 _LEAST_SHARE = 0.02  # of a band's detail, that guides must explain; more in a small image
 _GLARING = 3  # standard deviations above the mean; a lower saturation has no ring worth filling
-
-
-class BandWindow(NamedTuple):
-    """A window of one band, with NaN for missing data."""
-
-    band: np.ndarray
-    place: int  # which of the guides' windows it lies on
 
 
 @dataclass(frozen=True)
@@ -91,39 +85,29 @@ class InjectionModel:
         """Yields x0 and then the guides' `darkening`, on the output grid, in the band's units."""
         assert self.gains is not None
         pair = Pair(self.units.standard(band), guides, Grids(grids.imaging, self.shift))
-        local, spread = self.gains.local(pair), band.dtype.type(self.units.spread)
-        injected = self.gains.injected(pair, local)
+        local, spread = LocalGains(self.gains, pair), band.dtype.type(self.units.spread)
+        injected = local.injected()
         if self.correction is not None:
-            injected += self.correction.of(pair, local, injected)
+            injected += self.correction.of(local, injected)
         yield pair.grids.onto_band(injected) * spread
-        yield darkening(pair, local) * spread
+        yield local.darkening() * spread
 
 
 def fit_injection(
-    examples: list[BandWindow],
-    guides: list[GuideWindow],
-    guide_units: GuideUnits,
-    grids: Grids,
-    thorough: bool,
-    progress: Progress,
+    examples: list[Example], shared: GuideUnits, grids: Grids, thorough: bool, progress: Progress
 ) -> InjectionModel:
     """Fits one band's gains under the shift in `grids` and, if `thorough`, their correction."""
     progress(0.0, "Fitting the guides")
-    units = Standardisation.of([example.band for example in examples])
-    pairs = [Pair(units.standard(band), guides[place], grids) for band, place in examples]
+    units = Standardisation.of([band for band, _ in examples])
+    pairs = [Pair(units.standard(band), guides, grids) for band, guides in examples]
     pixels = sum(float(pair.usable.sum()) for pair in pairs)
     gains = InjectionGains.learn(pairs)
     explained = gains.explained(pairs)
     if explained < _LEAST_SHARE + 4 / (pixels + 1) ** 0.5:
-        return InjectionModel(guide_units, units, grids.shift)
+        return InjectionModel(shared, units, grids.shift)
     correction = learn_correction(pairs, gains, progress.part(0.2, 1)) if thorough else None
     is_positive = not any((band < 0).any() for band, _ in examples)
-    return InjectionModel(
-        guide_units, units, grids.shift, explained, gains, correction, is_positive
-    )
-
-
-# Fits that also carry what was learnt from other bands, so that a run can be solved again.
+    return InjectionModel(shared, units, grids.shift, explained, gains, correction, is_positive)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

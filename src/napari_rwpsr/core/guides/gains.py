@@ -15,7 +15,6 @@ Baronti, Garzelli and Selva, Photogramm. Eng. Remote Sens. 72, 2006).
 import copy
 import math
 import operator
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -25,9 +24,7 @@ from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.noise.poisson_gaussian import flat_noise, sample_patches
 from napari_rwpsr.core.psf.gaussian import SatellitePSF
 
-# A window of one band beside its guides, in standard units and with their gaps filled.
-
-# Widths are Gaussian sigmas in input pixels.
+# Widths and windows are Gaussian sigmas in input pixels.
 _FINEST = 0.5  # the gains are fitted on what this low-pass removes: the band's "finest detail"
 # From the factor to the width of the low-pass whose complement is a guide's injected detail.
 _DETAIL_SIGMAS = (2, 6), (0.7, 1.0)
@@ -37,6 +34,18 @@ _FINEST_OF_NOISE = 0.17  # the share of 2D white noise's variance that _FINEST's
 _USUAL_WINDOW, _ORDINARY = 4.0, 1.5  # a width, and a multiple of the geometric mean energy in it
 _CONTEXT_GUIDES = 4  # how many guides' brightness the scene's gains may vary with
 _COMPLETE = 0.98  # the share of a pixel's footprint that must have data
+# Ridges are shares of the guides' usual covariance. A wider window or a stiffer ridge follows the
+# ground less closely, and chance too.
+_WINDOW, _RIDGE = 1.2, 0.5
+_TRUST_WINDOW, _TRUST_RIDGE = 1.8, 0.05
+_FLAT_RIDGE = 0.2  # caps that ridge, as a share of the band's own detail there
+_NO_TRUST, _FULL_TRUST = 0.25, 0.6  # the share of the predicted detail that the band shows
+_VOTE_WINDOW, _VOTES = 5.0, (0.1, 0.3)  # the agreement, of 1 at most, over which texture returns
+_ODD = 2.0  # unexplained detail of this many times the band's usual power counts half
+_ISOTROPIC = 0.03  # keeps local fits from leaning on the differences of near-equal guides
+_SCENE_RIDGE = 2e-3  # without it, near-equal guides get large gains of opposite signs
+_CONTEXT_RIDGE = 100.0  # on that variation, in pixels' worth of evidence
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -160,6 +169,23 @@ class Pair:
         return np.concatenate([np.ones_like(levels[:1]), 2 * np.tanh(levels / 2)])
 
     @property
+    def robust_weights(self) -> np.ndarray:
+        """First weights per input pixel, so that none counts far more than a typical one."""
+        busy = self.energy[self.energy > _TINY]
+        typical = float(np.median(busy)) if busy.size else 1.0
+        return self.usable / (1 + self.energy / (4 * typical))
+
+    def misplaced(self) -> "Pair":
+        """Returns a copy with the guides rolled out of place."""
+        other, axes = copy.copy(self), tuple(range(1, self.low.ndim))
+        steps = [2 * n // 7 + 1 for n in self.band.shape]
+        other.low = np.roll(self.low, steps, axes)
+        other.low_detail = np.roll(self.low_detail, steps, axes) * self.usable
+        for derived in ("context", "energy"):
+            vars(other).pop(derived, None)
+        return other
+
+    @property
     def band_noise_share(self) -> float:
         """The share of the variance of the band's finest detail that is noise."""
         noise = _FINEST_OF_NOISE * noise_level(self.band, self.usable == 0) ** 2
@@ -171,34 +197,6 @@ class Pair:
         if seen is None:
             return fine
         return fine * seen * np.clip(2 * self.grids.smooth_fine(seen, 0.5) - 1, 0, 1)
-
-
-# Injection gains: how much of each guide's detail a band takes, pixel by pixel.
-
-# Windows are Gaussian sigmas in input pixels. Ridges are shares of the guides' usual covariance.
-# A wider window or a stiffer ridge follows the ground less closely, and chance too.
-_WINDOW, _RIDGE = 1.2, 0.5
-_TRUST_WINDOW, _TRUST_RIDGE = 1.8, 0.05
-_FLAT_RIDGE = 0.2  # caps that ridge, as a share of the band's own detail there
-_NO_TRUST, _FULL_TRUST = 0.25, 0.6  # the share of the predicted detail that the band shows
-_VOTE_WINDOW, _VOTES = 5.0, (0.1, 0.3)  # the agreement, of 1 at most, over which texture returns
-_ODD = 2.0  # unexplained detail of this many times the band's usual power counts half
-_ISOTROPIC = 0.03  # keeps local fits from leaning on the differences of near-equal guides
-_SCENE_RIDGE = 2e-3  # without it, near-equal guides get large gains of opposite signs
-_CONTEXT_RIDGE = 100.0  # on that variation, in pixels' worth of evidence
-_TINY = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class LocalGains:
-    gains: np.ndarray  # g, as (guides, ...) on the input grid
-    trust: np.ndarray  # t, on the input grid
-    for_texture: np.ndarray  # the share of s that is added, for detail of the usual strength
-    grids: Grids
-
-    @cached_property
-    def on_output(self) -> list[np.ndarray]:
-        return [self.grids.upsample(gain) for gain in self.gains]
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,11 +212,10 @@ class InjectionGains:
     @classmethod
     def learn(cls, pairs: list[Pair]) -> "InjectionGains":
         """Fits s by reweighted least squares, so that clouds and changes do not decide it."""
-        weights = [robust_weights(pair) for pair in pairs]
+        gains = cls._fitted(pairs, [pair.robust_weights for pair in pairs])
         for _ in range(2):
-            gains = cls._fitted(pairs, weights)
-            weights = [gains._weights(pair) for pair in pairs]
-        return cls._fitted(pairs, weights)
+            gains = cls._fitted(pairs, [gains._weights(pair) for pair in pairs])
+        return gains
 
     @classmethod
     def _fitted(cls, pairs: list[Pair], weights: list[np.ndarray]) -> "InjectionGains":
@@ -243,110 +240,100 @@ class InjectionGains:
         powers = float(solution @ normal @ solution), float(mean[-1, -1])
         return cls(coefficients, covariance, *powers, noise_ridges)
 
+    @property
+    def guide_power(self) -> float:
+        """The usual energy of the guides' finest detail."""
+        return float(np.trace(self.covariance) + _TINY)
+
     def _weights(self, pair: Pair) -> np.ndarray:
-        trust = self._trust(pair, _dot(self._scene_gains(pair), pair.low_detail))
-        return pair.usable * (trust * self._edge_weights(pair) + 0.01 * robust_weights(pair))
+        trusted = self.predict(pair)[2] * self.edge_weights(pair)
+        return pair.usable * (trusted + 0.01 * pair.robust_weights)
 
-    def _edge_weights(self, pair: Pair) -> np.ndarray:
+    def edge_weights(self, pair: Pair) -> np.ndarray:
         """Returns w, under which strong edges count for a little less than their energy."""
-        return (pair.energy / float(np.trace(self.covariance) + _TINY) + 0.3) ** -0.3
+        return (pair.energy / self.guide_power + 0.3) ** -0.3
 
-    def _scene_gains(self, pair: Pair) -> np.ndarray:
-        return np.einsum("ck,c...->k...", self.coefficients, pair.context)
-
-    def _trust(self, pair: Pair, predicted: np.ndarray) -> np.ndarray:
-        """Returns t, from the local slope of the band's detail on s.h, the `predicted` one."""
+    def predict(self, pair: Pair) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Returns s, the detail s.h that it predicts, and t, from the band's local slope on s.h."""
+        gains = np.einsum("ck,c...->k...", self.coefficients, pair.context)
+        predicted, smooth = _dot(gains, pair.low_detail), pair.grids.smooth
         # Where the band is all but flat, as water is, even the guides' faint noise is refuted.
-        own = _FLAT_RIDGE * pair.grids.smooth(pair.band_detail**2, _TRUST_WINDOW)
+        own = _FLAT_RIDGE * smooth(pair.band_detail**2, _TRUST_WINDOW)
         ridge = np.minimum(own, _TRUST_RIDGE * self.predicted_power) + _TINY
-        shown = pair.grids.smooth(predicted * pair.band_detail, _TRUST_WINDOW) + ridge
-        shown /= pair.grids.smooth(predicted * predicted, _TRUST_WINDOW) + ridge
-        return _ramp(shown, _NO_TRUST, _FULL_TRUST)
+        shown = smooth(predicted * pair.band_detail, _TRUST_WINDOW) + ridge
+        shown /= smooth(predicted * predicted, _TRUST_WINDOW) + ridge
+        return gains, predicted, _ramp(shown, _NO_TRUST, _FULL_TRUST)
 
-    def local(self, pair: Pair) -> LocalGains:
-        """Solves for g at each input pixel. A further ridge shrinks a noisy guide's gain to 0."""
-        scene, detail, smooth = self._scene_gains(pair), pair.low_detail, pair.grids.smooth
-        trust = self._trust(pair, predicted := _dot(scene, detail))
-        usual = scene * trust
-        count, left = len(detail), pair.band_detail - _dot(usual, detail)
-        weighted = detail * self._edge_weights(pair)
+    def explained(self, pairs: list[Pair]) -> float:
+        """Returns the share of the band's finest detail explained, beyond what chance explains."""
+        misplaced = [pair.misplaced() for pair in pairs]
+        chance = InjectionGains.learn(misplaced)._unexplained(misplaced)
+        return max(0.0, 1 - self._unexplained(pairs) / chance) if chance > _TINY else 0.0
+
+    def _unexplained(self, pairs: list[Pair]) -> float:
+        left = (p.band_detail - _dot(LocalGains(self, p).gains, p.low_detail) for p in pairs)
+        return sum(float(np.square(item).sum(dtype=float)) for item in left)
+
+
+class LocalGains:
+    """Solves for g, as (guides, ...) on a pair's input grid, given the whole `scene`'s gains."""
+
+    def __init__(self, scene: InjectionGains, pair: Pair) -> None:
+        self.pair, self._scene, detail, smooth = pair, scene, pair.low_detail, pair.grids.smooth
+        self._usual, self._predicted, self.trust = scene.predict(pair)
+        trusted = self._usual * self.trust
+        count, left = len(detail), pair.band_detail - _dot(trusted, detail)
+        weighted = detail * scene.edge_weights(pair)
         # What the band alone sees, such as a fire, must not be put down to the guides' texture.
-        likely = 1 + _dot(detail, detail) / float(np.trace(self.covariance) + _TINY)
-        weighted /= 1 + smooth(left * left, 0.7) / (_ODD * self.band_power * likely + _TINY)
-        isotropic = _ISOTROPIC * np.trace(self.covariance) / count + _TINY
-        ridge = _RIDGE * (self.covariance + isotropic * np.eye(count)) + np.diag(self.noise_ridges)
-        ridge = ridge.astype(np.float32)
+        likely = 1 + _dot(detail, detail) / scene.guide_power
+        weighted /= 1 + smooth(left * left, 0.7) / (_ODD * scene.band_power * likely + _TINY)
+        isotropic = (_ISOTROPIC * np.trace(scene.covariance) / count + _TINY) * np.eye(count)
+        ridge = _RIDGE * (scene.covariance + isotropic) + np.diag(scene.noise_ridges)
         normal = [
-            [smooth(weighted[i] * detail[j], _WINDOW) + ridge[i, j] for j in range(i + 1)]
+            [smooth(weighted[i] * detail[j], _WINDOW) + float(ridge[i, j]) for j in range(i + 1)]
             for i in range(count)
         ]
         wanted = smooth(weighted * left, _WINDOW)
-        for row, doubt, gain in zip(wanted, self.noise_ridges.tolist(), usual, strict=True):
-            row -= doubt * gain
-        gains = usual + _solve_each(normal, wanted)
-        share = self._texture_share(pair, scene, predicted)
-        return LocalGains(gains, trust, (1 - trust) * share, pair.grids)
+        for row, doubt, gain in zip(wanted, scene.noise_ridges.tolist(), trusted, strict=True):
+            row -= doubt * gain  # that ridge shrinks a noisy guide's gain to 0
+        self.gains = trusted + _solve_each(normal, wanted)
 
-    def _texture_share(self, pair: Pair, usual: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _on_output(self) -> list[np.ndarray]:
+        return [self.pair.grids.upsample(gain) for gain in self.gains]
+
+    def _times(self, images: np.ndarray) -> np.ndarray:
+        """Returns the sum of g times an image per guide, on the output grid."""
+        return reduce(operator.iadd, map(np.multiply, self._on_output, images))
+
+    def injected(self) -> np.ndarray:
+        """Returns x0 on the output grid, in standard units: the guides' detail times the gains."""
+        guides, for_texture = self.pair.guides, (1 - self.trust) * self._texture_share()
+        total = self._times(guides.detail)
+        if for_texture.any():
+            texture = _dot(self._scene.coefficients[0], guides.detail)
+            texture *= guides.ordinariness
+            total += np.multiply(texture, self.pair.grids.upsample(for_texture), out=texture)
+        return self.pair.outside_gaps(total)
+
+    def _texture_share(self) -> np.ndarray:
         """Returns the share of the scene's gains that weak texture keeps where the trust is lost.
 
         One moved car, or one edge of another colour, outweighs all the texture around it. So the
         texture is judged by a vote in a wider window, in which each pixel has the same say.
         """
-        smooth = pair.grids.smooth
-        say = 1 / (smooth(predicted**2 + pair.band_detail**2, 0.7) + _TINY)
-        agreement = 2 * smooth(predicted * pair.band_detail * say, _VOTE_WINDOW)
+        predicted, shown, smooth = self._predicted, self.pair.band_detail, self.pair.grids.smooth
+        say = 1 / (smooth(predicted**2 + shown**2, 0.7) + _TINY)
+        agreement = 2 * smooth(predicted * shown * say, _VOTE_WINDOW)
         # The texture is injected under the constant part of s, so this is scaled to the local s.
-        along = (self.covariance @ self.coefficients[0]).astype(np.float32)
-        scale = np.einsum("k,k...->...", along, usual) / float(along @ self.coefficients[0] + _TINY)
+        constant = self._scene.coefficients[0]
+        along = (self._scene.covariance @ constant).astype(np.float32)
+        scale = _dot(along, self._usual) / float(along @ constant + _TINY)
         return np.clip(scale, 0, 2) * _ramp(agreement, *_VOTES)
 
-    def injected(self, pair: Pair, local: LocalGains) -> np.ndarray:
-        """Returns x0 on the output grid, in standard units: the guides' detail times the gains."""
-        total = _summed(local.on_output, pair.guides.detail)
-        if local.for_texture.any():
-            texture = np.einsum("k,k...->...", self.coefficients[0], pair.guides.detail)
-            texture *= pair.guides.ordinariness
-            total += np.multiply(texture, pair.grids.upsample(local.for_texture), out=texture)
-        return pair.outside_gaps(total)
-
-    def explained(self, pairs: list[Pair]) -> float:
-        """Returns the share of the band's finest detail explained, beyond what chance explains.
-
-        Chance is measured by fitting guides that were rolled out of place.
-        """
-        misplaced = [_misplaced(pair) for pair in pairs]
-        chance = InjectionGains.learn(misplaced)._unexplained(misplaced)
-        return max(0.0, 1 - self._unexplained(pairs) / chance) if chance > _TINY else 0.0
-
-    def _unexplained(self, pairs: list[Pair]) -> float:
-        left = (p.band_detail - _dot(self.local(p).gains, p.low_detail) for p in pairs)
-        return sum(float(np.square(item).sum(dtype=float)) for item in left)
-
-
-def darkening(pair: Pair, local: LocalGains) -> np.ndarray:
-    """Returns how far below its darkest input neighbour the guides put each output pixel.
-
-    That is the gains, times how far each guide goes beyond the range of its own coarse neighbours.
-    """
-    return np.maximum(pair.grids.onto_band(_summed(local.on_output, pair.guides.excess)), 0)
-
-
-def robust_weights(pair: Pair) -> np.ndarray:
-    """Returns first weights per input pixel, so that none counts far more than a typical one."""
-    busy = pair.energy[pair.energy > _TINY]
-    typical = float(np.median(busy)) if busy.size else 1.0
-    return pair.usable / (1 + pair.energy / (4 * typical))
-
-
-def _misplaced(pair: Pair) -> Pair:
-    other, axes = copy.copy(pair), tuple(range(1, pair.low.ndim))
-    steps = [2 * n // 7 + 1 for n in pair.band.shape]
-    other.low = np.roll(pair.low, steps, axes)
-    for derived in ("context", "energy"):
-        vars(other).pop(derived, None)
-    other.low_detail = np.roll(pair.low_detail, steps, axes) * pair.usable
-    return other
+    def darkening(self) -> np.ndarray:
+        """Returns how far below its darkest input neighbour the guides put each output pixel."""
+        return np.maximum(self.pair.grids.onto_band(self._times(self.pair.guides.excess)), 0)
 
 
 def _ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -355,11 +342,6 @@ def _ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.einsum("k...,k...->...", one, other)
-
-
-def _summed(gains: Iterable[np.ndarray], images: np.ndarray) -> np.ndarray:
-    """Returns `_dot` of gains that are not stacked, which spares a copy of them."""
-    return reduce(operator.iadd, map(np.multiply, gains, images))
 
 
 def _solve_each(lower: list[list[np.ndarray]], wanted: np.ndarray) -> np.ndarray:

@@ -4,8 +4,12 @@
 
 b is the band, A its blur and sampling, and restore the chosen prior with its own mu. x0 is the
 injected detail: `matching` aligns the guides, `gains` weighs their detail, and `correction` refines
-it. The combination is our own. This module fits it on sampled windows; `fusion` applies it. Each
-band is fitted by itself, so that it is the same whichever others are solved with it.
+it. The combination is our own. It is fitted on sampled windows, and each band by itself, so that a
+band is the same whichever others are solved with it.
+
+Ground as dark as the noise then loses its fine detail, and run/lower_bound keeps each pixel from
+falling far below its darkest measured neighbour, unless the guides show it darker and no glare is
+near.
 
 The new detail is inferred, not measured: what only the coarse band sees stays blurred. A band that
 the guides do not explain is restored without them.
@@ -22,7 +26,7 @@ import numpy as np
 
 from napari_rwpsr.core.guides import sample
 from napari_rwpsr.core.guides.fits import (
-    BandWindow,
+    Example,
     GuidedFit,
     GuideUnits,
     explained_by_guides,
@@ -31,10 +35,10 @@ from napari_rwpsr.core.guides.fits import (
     guide_shift,
 )
 from napari_rwpsr.core.guides.matching import clearest_pair, measured_blur, measured_shift
-from napari_rwpsr.core.guides.sample import lazy_blocks
+from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.core.priors.base import Fit, Solution
+from napari_rwpsr.core.priors.base import Solution
 from napari_rwpsr.core.psf.gaussian import SatellitePSF
 from napari_rwpsr.core.run import cautions
 from napari_rwpsr.core.run.arrays import as_lazy
@@ -45,10 +49,20 @@ from napari_rwpsr.core.run.lower_bound import below_guides, darkest_nearby
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks, working_dtype
+from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks
 from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.support.windows import Window, clipped, within
 
+_REACH = 14  # input pixels, beyond the blur's, over which data visibly move the injected detail
+# How far a result may lie below what the guides show: the first in the band's standard deviations,
+# the second as a multiple of their darkening. Any tighter costs over 0.1 dB in Wald's protocol.
+_BELOW, _SLACK = 0.35, 1.5
+# Peaks that rise this many times the ground's light halve both. Less would fill true shadows.
+_GLARE = 2.2
+_MOST_LIGHT = 4.0  # standard deviations; more is taken for haze, or an offset that nobody stated
+_LEAST_LIGHT = 0.05  # standard deviations above the zero; a higher floor would fill small ponds
+_FAINT = 3.0  # times the noise: ground this bright keeps half its detail, and brighter nearly all
+_PART_PIXELS = 2**20  # of output: parts of this size stay in the cache, and bound the memory
 _BLUR_WINDOWS = 3  # that are read, to measure the blur in the clearest
 _UNLIKE = "The guides do not explain this band's detail, so it was sharpened without them."
 _UNUSED = (
@@ -79,31 +93,6 @@ def with_unused_guides(plain: Result) -> GuidedResult:
     return replace(guided, warnings=(_UNUSED, *plain.warnings))
 
 
-def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) -> GuidedResult:
-    """Applies the `fits` of `fit_guides`, in memory or tile by tile."""
-    layout, arranged, guides = request.layout, request.arranged, request.guide_images
-    warnings = [*layout.warnings(), *fit_warnings(layout, fits)]
-    inner = sample.as_arranged(layout)
-    if request.is_lazy:
-        solve, margin = partial(solve_block, inner), margin_for(layout)
-        build = partial(lazy_blocks, solve, arranged, guides, layout, fits, request.tile, margin)
-        fine = build()
-        residual: Any = partial(build, residual=True)
-    else:
-        solution = solve_guided(arranged, fits, guides, inner, progress)
-        fine = layout.restore_order(solution.image)
-        residual = layout.restore_order(solution.residual()).view
-        warnings += solution.warnings
-    notes, flaws = sample.flaws_of(request, fits)
-    alone = {
-        layout.channel(at) for at, fit in np.ndenumerate(fits) if explained_by_guides(fit) == 0
-    }
-    notes = (*notes, *by_channels(layout, {_UNLIKE: alone} if alone else {}))
-    return GuidedResult(
-        fine, tuple(dict.fromkeys(warnings)), request.settings, fits, residual, notes, flaws
-    )
-
-
 class _Windows:
     """The sampled windows of a request's guides, and those of any of its bands."""
 
@@ -113,52 +102,18 @@ class _Windows:
         self._windows, over = sample.choose_windows(arranged, layout, guides, progress, count)
         self.groups = [one for one in layout.groups() if layout.alpha_index(one[0]) != one[0]]
         self.units = GuideUnits.of(over)
-        self.guides = [self.units.applied(one, self.grids(self.groups[0])) for one in over]
+        self._guides = [self.units.applied(one, self.grids(self.groups[0])) for one in over]
 
     def grids(self, group: list[Index]) -> Grids:
         layout = self._layout
         return Grids(layout.settings.imaging(layout.channel(group[0]), layout.image_shape))
 
-    def of(self, group: list[Index]) -> list[BandWindow]:
+    def of(self, group: list[Index]) -> list[Example]:
         return [
-            BandWindow(sample.read(self._arranged, self._layout, index, window), place)
+            (sample.read(self._arranged, self._layout, index, window), guides)
             for index in sample.frames_of(group, self._windows, self._layout)
-            for place, window in enumerate(self._windows)
+            for window, guides in zip(self._windows, self._guides, strict=True)
         ]
-
-
-def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
-    """Returns one GuidedFit per image, or None if the guides explain nothing in any band."""
-    layout, windows = request.layout, _Windows(request, request.arranged, sample.WINDOWS, progress)
-    fits, guides, unlike = np.empty(layout.stack_shape, object), windows.guides, []
-    fits[...] = blank_fit("alpha enlarged, not sharpened")
-    for number, group in enumerate(windows.groups):
-        step = progress.item(number, len(windows.groups))
-        own = layout.settings.of_channel(layout.channel(group[0]))
-        examples, grids = windows.of(group), windows.grids(group)
-        shift = measured_shift(clearest_pair(examples, guides, grids), step)
-        thorough = own.method().learns_from_bands
-        given = examples, guides, windows.units, Grids(grids.imaging, shift), thorough
-        injection = fit_injection(*given, step.part(0, 0.6))
-        if injection.gains is None:
-            unlike.append((group, injection))
-            continue
-        misfits = [
-            band - grids.coarsen(next(injection.detail(band, guides[place], grids)))
-            for band, place in examples
-        ]
-        # At low factors the correction does what the blend would, in a third of the time.
-        if injection.correction is not None and own.prior == "auto" and max(own.factors) < 4:
-            own = replace(own, prior="adaptive")
-        fit = sample.fit_on(misfits, layout, own, step.part(0.6, 1))
-        fit = _described(fit, len(request.guide_images), shift)
-        fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)
-    if len(unlike) == len(windows.groups):
-        return None
-    for group, injection in unlike:
-        fit = Fitter(request.arranged, layout, group, request.tile).fit(progress.part(1, 1))
-        fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)
-    return fits
 
 
 def blurs_from_guides(
@@ -172,76 +127,96 @@ def blurs_from_guides(
     windows = _Windows(request, arranged, _BLUR_WINDOWS, progress.part(0, 0))
     groups, found = {request.layout.channel(one[0]): one for one in windows.groups}, {}
     for at, label in labels.items():
-        pair = clearest_pair(windows.of(groups[at]), windows.guides, windows.grids(groups[at]))
+        pair = clearest_pair(windows.of(groups[at]), windows.grids(groups[at]))
         found[at] = measured_blur(pair, label, progress.item(at, len(labels)))
     return {at: psf for at, psf in found.items() if psf is not None}
 
 
-def _described(fit: Fit, count: int, shift: tuple[float, ...]) -> Fit:
-    method = f"{fit.method}, with " + ("a guide" if count == 1 else f"{count} guides")
-    if any(shift):
-        method += f" moved by ({', '.join(f'{step:.2f}' for step in shift)}) output pixels"
-    return replace(fit, method=method)
+def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
+    """Returns one GuidedFit per image, or None if the guides explain nothing in any band."""
+    layout, windows = request.layout, _Windows(request, request.arranged, sample.WINDOWS, progress)
+    fits, unlike = np.full(layout.stack_shape, blank_fit("alpha enlarged, not sharpened")), []
+    for number, group in enumerate(windows.groups):
+        step = progress.item(number, len(windows.groups))
+        own = layout.settings.of_channel(layout.channel(group[0]))
+        examples, grids = windows.of(group), windows.grids(group)
+        moved = Grids(grids.imaging, measured_shift(clearest_pair(examples, grids), step))
+        thorough = own.method().learns_from_bands
+        injection = fit_injection(examples, windows.units, moved, thorough, step.part(0, 0.6))
+        if injection.gains is None:
+            unlike.append((group, injection))
+            continue
+        misfits = np.stack(
+            [band - grids.coarsen(next(injection.detail(band, g, grids))) for band, g in examples]
+        )
+        own = replace(own, floor=None, zero=None, mend_flaws=False)
+        if misfits.shape[1:] != layout.image_shape:
+            own = replace(own, boundary="reflect")  # a part does not wrap
+        # At low factors the correction does what the blend would, in a third of the time.
+        if injection.correction is not None and own.prior == "auto" and max(own.factors) < 4:
+            own = replace(own, prior="adaptive")
+        each = list(np.ndindex(len(misfits)))
+        fitter = Fitter(misfits, Layout(misfits.shape, own), each, misfits.shape[1:])
+        fit, count = fitter.fit(step.part(0.6, 1), is_raw=False), len(request.guide_images)
+        method = f"{fit.method}, with " + ("a guide" if count == 1 else f"{count} guides")
+        if any(moved.shift):
+            method += f" moved by ({', '.join(f'{by:.2f}' for by in moved.shift)}) output pixels"
+        fit = replace(fit, method=method)
+        fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)
+    if len(unlike) == len(windows.groups):
+        return None
+    for group, injection in unlike:
+        fit = Fitter(request.arranged, layout, group, request.tile).fit(progress.part(1, 1))
+        fits[tuple(np.transpose(group))] = GuidedFit(**fields_of(fit), injection=injection)
+    return fits
 
 
-# Applies the fitted detail injection to an array in memory, which may be one tile of a scene.
-#
-# It computes x = x0 + restore(b - A x0), as in `guided`. Ground as dark as the noise then loses its
-# fine detail, and run/lower_bound keeps each pixel from falling far below its darkest measured
-# neighbour, unless the guides show it darker and no glare is near.
-
-_REACH = 14  # input pixels, beyond the blur's, over which data visibly move the injected detail
-# How far a result may lie below what the guides show: the first in the band's standard deviations,
-# the second as a multiple of their darkening. Any tighter costs over 0.1 dB in Wald's protocol.
-_BELOW, _SLACK = 0.35, 1.5
-# Peaks that rise this many times the ground's light halve both. Less would fill true shadows.
-_GLARE = 2.2
-_MOST_LIGHT = 4.0  # standard deviations; more is taken for haze, or an offset that nobody stated
-_LEAST_LIGHT = 0.05  # standard deviations above the zero; a higher floor would fill small ponds
-_FAINT = 3.0  # times the noise: ground this bright keeps half its detail, and brighter nearly all
-_PART_PIXELS = 2**20  # of output: parts of this size stay in the cache, and bound the memory
-
-
-def margin_for(layout: Layout) -> int:
-    """Returns the halo that detail injection needs, in input pixels."""
-    channels = range(layout.channel_count - layout.settings.alpha)
-    blurs = (layout.settings.imaging(channel, layout.image_shape) for channel in channels)
-    return _REACH + max(max(imaging.blur_reach) for imaging in blurs)
+def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) -> GuidedResult:
+    """Applies the `fits` of `fit_guides`, in memory or tile by tile."""
+    layout, guides, inner = request.layout, request.guide_images, sample.as_arranged(request.layout)
+    warnings = [*layout.warnings(), *fit_warnings(layout, fits)]
+    if request.is_lazy:
+        solve = partial(_solve_block, inner)
+        build = partial(sample.lazy_blocks, solve, request, guides, fits, _margin(layout))
+        fine = build(residual=False)
+        residual: Any = partial(build, residual=True)
+    else:
+        solution = _solve(request.arranged, fits, guides, inner, progress, is_judged=True)
+        fine = layout.restore_order(solution.image)
+        residual = layout.restore_order(solution.residual()).view
+        warnings += solution.warnings
+    notes, flaws = sample.flaws_of(request, fits)
+    if alone := [at for at, fit in np.ndenumerate(fits) if explained_by_guides(fit) == 0]:
+        notes += tuple(by_channels(layout, {_UNLIKE: set(map(layout.channel, alone))}))
+    said = tuple(dict.fromkeys(warnings))
+    return GuidedResult(fine, said, request.settings, fits, residual, notes, flaws)
 
 
-def solve_block(
-    settings: Settings, block: np.ndarray, fits: np.ndarray, guides: Sequence[Any], residual: bool
+def _solve_block(
+    settings: Settings, block: np.ndarray, fits: np.ndarray, guides: Any, residual: bool
 ) -> np.ndarray:
-    solution = solve_guided(block, fits, guides, settings, SILENT, is_judged=residual)
+    solution = _solve(block, fits, guides, settings, SILENT, is_judged=residual)
     return solution.residual() if residual else solution.image
 
 
-def solve_guided(
+def _solve(
     arranged: np.ndarray,
     fits: np.ndarray,
     guides: Sequence[Any],
     settings: Settings,
     progress: Progress,
-    is_judged: bool = True,
+    is_judged: bool,
 ) -> Solution:
-    """Returns the Solution for all images of `arranged`, given guides on its output grid.
-
-    Unless it `is_judged`, its residual and warnings are not worked out.
-    """
-    layout, dtype = Layout(arranged.shape, settings), working_dtype(arranged.dtype)
-    fine, drops = (np.zeros(layout.output_shape, dtype) for _ in range(2))
-    bands, residuals = (np.zeros(arranged.shape, dtype) for _ in range(2))
+    """Solves every image of `arranged`. Unless it `is_judged`, it has no residual or warnings."""
+    layout, warnings = Layout(arranged.shape, settings), list[str]()
+    solvers = sample.solvers_of(layout, fits)
+    bands = {index: sample.read(arranged, layout, index) for index in solvers}
+    guided = {at: Grids(solvers[at].imaging) for at in solvers if explained_by_guides(fits[at])}
+    fine, drops = _injected(bands, layout, fits, guides, guided, progress.part(0, 0.3))
+    for index in set(np.ndindex(fits.shape)) - set(solvers):  # the alpha
+        fine[index] = enlarge_blocks(np.ma.getdata(arranged[index]), settings.factors)
+    residuals = np.zeros(arranged.shape, fine.dtype)
     plain = replace(settings, nodata=None, mend_flaws=False)  # `sample.read` sees to both
-    solvers, guided, warnings = sample.solvers_of(layout, fits), {}, list[str]()
-    for index, fit in np.ndenumerate(fits):
-        if index not in solvers:
-            fine[index] = enlarge_blocks(np.ma.getdata(arranged[index]), settings.factors)
-            continue
-        bands[index] = sample.read(arranged, layout, index)
-        if isinstance(fit, GuidedFit) and fit.injection.gains is not None:
-            guided[index] = Grids(solvers[index].imaging)
-    if guided:
-        _inject(fine, drops, bands, layout, fits, guides, guided, progress.part(0, 0.3))
     for number, (index, solver) in enumerate(solvers.items()):
         image, band, grids = fine[index], bands[index], guided.get(index)
         own = plain if grids is None else replace(plain, floor=None)
@@ -264,6 +239,49 @@ def solve_guided(
             image[...] = bounded
         sample.refill(image, band, layout.read(arranged, index), settings)
     return Solution(fine, residuals.view, tuple(warnings))
+
+
+def _injected(
+    bands: dict[Index, np.ndarray],
+    layout: Layout,
+    fits: np.ndarray,
+    guides: Sequence[Any],
+    grids: dict[Index, Grids],
+    progress: Progress,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns x0 and the darkening, arranged, with zero for the images that have no `grids`."""
+    dtype, factors = next(iter(bands.values())).dtype, layout.settings.factors
+    fine, drops = (np.zeros(layout.output_shape, dtype) for _ in range(2))
+    parts = list(_parts(layout)) if grids else []
+    for number, (inner, outer) in enumerate(parts):  # the bands share each part of the guides
+        first, over = next(iter(grids)), [guide[finer(outer, factors)] for guide in guides]
+        shared = fits[first].injection.guide_units.applied(over, grids[first])
+        for position, (index, own) in enumerate(grids.items()):
+            progress.item(number, len(parts))(position / len(grids), "Injecting detail")
+            if np.isfinite(band := bands[index][outer]).any():
+                found = fits[index].injection.detail(band, shared, own)
+                for whole, part in zip((fine, drops), found, strict=True):
+                    whole[index][finer(inner, factors)] = part[finer(within(inner, outer), factors)]
+    return fine, drops
+
+
+def _margin(layout: Layout) -> int:
+    """Returns the halo that detail injection needs, in input pixels."""
+    channels = range(layout.channel_count - layout.settings.alpha)
+    blurs = (layout.settings.imaging(channel, layout.image_shape) for channel in channels)
+    return _REACH + max(max(imaging.blur_reach) for imaging in blurs)
+
+
+def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
+    """Yields each part of an image as two windows on the input grid: without and with its halo."""
+    shape, margin = layout.image_shape, _margin(layout)
+    side = max((_PART_PIXELS / math.prod(layout.settings.factors)) ** (1 / len(shape)), 8 * margin)
+    if layout.settings.boundary == "periodic":
+        side = max(shape)
+    edges = (np.linspace(0, n, max(1, round(n / side)) + 1).astype(int).tolist() for n in shape)
+    for ends in itertools.product(*map(itertools.pairwise, edges)):
+        wide = tuple(slice(start - margin, stop + margin) for start, stop in ends)
+        yield tuple(slice(*pair) for pair in ends), clipped(wide, shape)
 
 
 def _bounded(
@@ -314,45 +332,6 @@ def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[
     fit = replace(solver.fit, excess_detail=0.0)  # the misfit's spectrum says nothing of the blur
     problem = Problem.of(band, model_for(band.shape, band.dtype, solver.imaging, fit.prior))
     return cautions.about_ringing(cautions.ringing(image, problem, fit), fit, solver.settings)
-
-
-def _inject(
-    fine: np.ndarray,
-    drops: np.ndarray,
-    bands: np.ndarray,
-    layout: Layout,
-    fits: np.ndarray,
-    guides: Sequence[Any],
-    grids: dict[Index, Grids],
-    progress: Progress,
-) -> None:
-    """Writes x0 into `fine` and the darkening into `drops`, for the images in `grids`."""
-    factors, first, parts = layout.settings.factors, next(iter(grids)), list(_parts(layout))
-    for number, (inner, outer) in enumerate(parts):
-        over = [guide[sample.finer(outer, factors)] for guide in guides]
-        prepared = fits[first].injection.guide_units.applied(over, grids[first])
-        pairs = zip(inner, outer, strict=True)
-        kept = tuple(slice(i.start - o.start, i.stop - o.start) for i, o in pairs)
-        for position, (index, own) in enumerate(grids.items()):
-            progress.item(number, len(parts))(position / len(grids), "Injecting detail")
-            if np.isfinite(band := bands[index][outer]).any():
-                found = fits[index].injection.detail(band, prepared, own)
-                for whole, part in zip((fine, drops), found, strict=True):
-                    whole[index][sample.finer(inner, factors)] = part[sample.finer(kept, factors)]
-
-
-def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
-    """Yields each part of an image as two windows on the input grid: without and with its halo."""
-    shape, margin = layout.image_shape, margin_for(layout)
-    side = max((_PART_PIXELS / math.prod(layout.settings.factors)) ** (1 / len(shape)), 8 * margin)
-    if layout.settings.boundary == "periodic":
-        side = max(shape)
-    edges = (np.linspace(0, n, max(1, round(n / side)) + 1).astype(int).tolist() for n in shape)
-    for ends in itertools.product(*map(itertools.pairwise, edges)):
-        wide = (
-            (max(a - margin, 0), min(b + margin, n)) for (a, b), n in zip(ends, shape, strict=True)
-        )
-        yield tuple(slice(*pair) for pair in ends), tuple(slice(*pair) for pair in wide)
 
 
 def _raised_to(floor: float, image: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, optimize
 
-from napari_rwpsr.core.guides.fits import BandWindow
+from napari_rwpsr.core.guides.fits import Example
 from napari_rwpsr.core.guides.gains import GuideWindow, Pair, Standardisation
 from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.model.grids import Grids
@@ -42,18 +42,17 @@ _LABEL_PENALTY = 0.01  # the cost of an MTF that lies a factor of e from the lab
 _FINER = 12  # steps that are interpolated between two trials
 
 
-def clearest_pair(examples: list[BandWindow], guides: list[GuideWindow], grids: Grids) -> Pair:
+def clearest_pair(examples: list[Example], grids: Grids) -> Pair:
     """Returns the part of a band's windows that has the most structure and guides over it."""
     units, factors = Standardisation.of([band for band, _ in examples]), grids.factors
-
-    def with_guides(band: np.ndarray, place: int) -> np.ndarray:
-        seen, coarse = guides[place].seen, tuple(slice(None, None, f) for f in factors)
-        return units.standard(band if seen is None else np.where(seen[coarse], band, np.nan))
-
-    bands = [(with_guides(*example), example.place) for example in examples]
-    band, place = max(bands, key=lambda one: np.nansum(np.abs(np.diff(one[0]))))
+    coarse = tuple(slice(None, None, f) for f in factors)
+    covered = [
+        (units.standard(band if g.seen is None else np.where(g.seen[coarse], band, np.nan)), g)
+        for band, g in examples
+    ]
+    band, guides = max(covered, key=lambda one: np.nansum(np.abs(np.diff(one[0]))))
     window = busiest(band, np.isnan(band), window_shape(band.shape, _MATCHED_PIXELS))
-    over = np.ascontiguousarray(guides[place].values[:, *finer(window, factors)])
+    over = np.ascontiguousarray(guides.values[:, *finer(window, factors)])
     return Pair(band[window], GuideWindow(over, grids), grids)
 
 

@@ -1,25 +1,29 @@
-"""Chooses and reads the windows that guides and colours are fitted on, alike for lazy arrays."""
+"""Reads several bands at once: the windows that guides and colours are fitted on, and tiles."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_rwpsr.core.flaws import count_flaws, describe_flaws
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy, tile_shape
-from napari_rwpsr.core.run.channels import Fitter, by_channels
+from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.image import WindowSolver, make_problem
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_memory, with_nan
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, cover, scattered, window_shape
+from napari_rwpsr.core.support.windows import Window, cover, scattered, shape_of, window_shape
+
+T = TypeVar("T")
+BlockSolver = Callable[[np.ndarray, np.ndarray, Any, bool], np.ndarray]
+"""Takes an arranged block, its fits, any guides over it, and whether to return the residual."""
 
 _INPUT_PIXELS, _OUTPUT_PIXELS = 2**18, 2**22  # the budget for one band's windows together
 WINDOWS = 8
@@ -39,11 +43,7 @@ def read(arranged: Any, layout: Layout, index: Index, window: Window = ()) -> np
     image, settings = layout.read(arranged, index, window), layout.settings
     if not settings.mend_flaws:
         return with_nan(image, settings.nodata)
-    problem = make_problem(image, settings, layout.channel(index))
-    values = problem.values.astype(problem.dtype)
-    if problem.missing is not None:
-        values[problem.missing] = np.nan
-    return values
+    return make_problem(image, settings, layout.channel(index)).with_nan()
 
 
 def refill(fine: np.ndarray, band: np.ndarray, raw: np.ndarray, settings: Settings) -> None:
@@ -53,17 +53,20 @@ def refill(fine: np.ndarray, band: np.ndarray, raw: np.ndarray, settings: Settin
         fine[enlarge_blocks(filled, settings.factors)] = raw[filled][0]
 
 
+def solved_images(layout: Layout) -> list[Index]:
+    """Returns the index of each image but the alpha's."""
+    return [index for index in np.ndindex(layout.stack_shape) if layout.alpha_index(index) != index]
+
+
 def solvers_of(layout: Layout, fits: np.ndarray) -> dict[Index, WindowSolver]:
-    """Returns a solver for each image but the alpha's. A channel's frames with one Fit share it."""
-    settings, solvers, made = layout.settings, {}, {}
-    for index, fit in np.ndenumerate(fits):
-        if layout.alpha_index(index) != index:
-            if (key := (layout.channel(index), id(fit))) not in made:
-                made[key] = WindowSolver(
-                    settings.imaging(key[0], layout.image_shape), settings, fit
-                )
-            solvers[index] = made[key]
-    return solvers
+    """Returns a solver for each solved image. A channel's frames with one Fit share it."""
+
+    @cache
+    def solver(channel: int, fit: Fit) -> WindowSolver:
+        imaging = layout.settings.imaging(channel, layout.image_shape)
+        return WindowSolver(imaging, layout.settings, fit)
+
+    return {index: solver(layout.channel(index), fits[index]) for index in solved_images(layout)}
 
 
 def flaws_of(request: Request, fits: np.ndarray) -> tuple[tuple[str, ...], Callable[[], Any]]:
@@ -92,15 +95,16 @@ def finer(window: Window, factors: tuple[int, ...]) -> Window:
     return tuple(slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
 
 
-def spread_out(indices: list[Index], count: int) -> list[Index]:
+def _spread_out(indices: list[T], count: int) -> list[T]:
     """Returns at most `count` of the indices, evenly spaced."""
     positions = np.linspace(0, len(indices) - 1, min(count, len(indices)))
     return [indices[round(position)] for position in positions]
 
 
-def frames_of(group: list[Index], windows: list[Window], layout: Layout) -> list[Index]:
-    pixels = sum(math.prod(part.stop - part.start for part in window) for window in windows)
-    return spread_out(group, max(_budget(layout) // pixels, math.ceil(_FRAMES / len(windows))))
+def frames_of(group: list[T], windows: list[Window], layout: Layout) -> list[T]:
+    """Returns as many of the frames in `group` as the budget allows these windows of."""
+    pixels = sum(math.prod(shape_of(window)) for window in windows)
+    return _spread_out(group, max(_budget(layout) // pixels, math.ceil(_FRAMES / len(windows))))
 
 
 def choose_windows(
@@ -117,12 +121,12 @@ def choose_windows(
 
     if math.prod(shape) <= _budget(layout) or not settings.is_local:
         return [whole := tuple(slice(0, n) for n in shape)], [over(whole)]
-    indices = [i for i in np.ndindex(layout.stack_shape) if layout.alpha_index(i) != i]
+    indices = _spread_out(solved_images(layout), _FRAMES)
     windows = cover(shape, window_shape(shape, _budget(layout) // WINDOWS))
     best: list[tuple[float, Window, np.ndarray]] = []
     for _, window in scattered(windows, 1, 0):
         progress(0.0, "Reading")
-        bands = (layout.read_with_nan(arranged, at, window) for at in spread_out(indices, _FRAMES))
+        bands = (layout.read_with_nan(arranged, at, window) for at in indices)
         if filled := next(filter(None, map(_varying_share, bands)), 0.0):
             finest = over(window)
             # The guides decide, so that a band gets the same windows in any company.
@@ -139,17 +143,6 @@ def _varying_share(image: np.ndarray) -> float:
     return float(np.mean(np.abs(np.diff(image.ravel())) > 0))
 
 
-def fit_on(images: list[np.ndarray], layout: Layout, settings: Settings, progress: Progress) -> Fit:
-    """Chooses one Fit for same-shaped windows of a channel, under that channel's `settings`."""
-    settings = replace(settings, floor=None, zero=None, mend_flaws=False)
-    if images[0].shape != layout.image_shape:
-        settings = replace(settings, boundary="reflect")  # a part does not wrap
-    stack = np.stack(images)
-    group: list[Index] = [(number,) for number in range(len(stack))]
-    fitter = Fitter(stack, Layout(stack.shape, settings), group, images[0].shape)
-    return fitter.fit(progress, is_raw=False)
-
-
 def as_arranged(layout: Layout) -> Settings:
     """Returns the settings for the array once it is transposed to `layout.order`."""
     axes = tuple(range(len(layout.stack_shape), len(layout.shape)))
@@ -157,22 +150,8 @@ def as_arranged(layout: Layout) -> Settings:
     return replace(layout.settings, axes=axes, channel_axis=channel, time_axis=time)
 
 
-# Lazy results whose tiles need several channels, or their guides, at once.
-
-# Takes a block in `Layout.order`, the fits of its images, the guides over it if any, and whether
-# the residual is wanted in place of the image.
-BlockSolver = Callable[[np.ndarray, np.ndarray, Any, bool], np.ndarray]
-
-
 def lazy_blocks(
-    solve: BlockSolver,
-    arranged: Any,
-    guides: Any,
-    layout: Layout,
-    fits: np.ndarray,
-    tile: tuple[int, ...],
-    margin: int,
-    residual: bool = False,
+    solve: BlockSolver, request: Request, guides: Any, fits: np.ndarray, margin: int, residual: bool
 ) -> Any:
     """Returns the result, or the residual, as a dask array in the input's axis order.
 
@@ -180,6 +159,7 @@ def lazy_blocks(
     """
     from napari_rwpsr.core.run.tiles import lazy_tiles
 
+    arranged, layout, tile = request.arranged, request.layout, request.tile
     # dask would hold whole rows of a guide's chunks until all their neighbours are done.
     is_held = any(isinstance(one, np.ndarray) or is_lazy(one) for one in guides)
     reread = not is_held and layout.settings.boundary != "periodic"
