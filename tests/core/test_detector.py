@@ -110,6 +110,19 @@ def test_a_channel_with_hardly_a_photon_is_processed(prior, rate):
     assert result.max() <= image.max()
 
 
+@pytest.mark.parametrize("sigma", [0.3, 0.45])
+def test_crowded_spots_narrower_than_a_pixel_are_not_taken_for_noise(sigma):
+    rng = np.random.default_rng(0)
+    points = 48_000.0 * (rng.random((384, 384)) < 0.00125)
+    scene, light = (
+        2 + ndimage.gaussian_filter(points, width).reshape(96, 4, 96, 4).mean((1, 3))
+        for width in (0.8, 4 * sigma)
+    )
+    image = rng.normal(rng.poisson(light), 1.5)
+    result = super_resolve(image, 1, GaussianPSF(sigma), prior="fluorescence").image
+    assert oracles.decibels(scene, result) > oracles.decibels(scene, image) + 2
+
+
 @pytest.mark.parametrize("offset", [1.0, -0.6])
 def test_odd_rows_that_are_off_are_put_back_in_the_whole_and_in_tiles(offset):
     scene = spots((160, 160), 600)

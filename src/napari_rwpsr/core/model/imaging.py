@@ -17,6 +17,7 @@ _MOST_CORE_SHARE = 0.25  # of the stack's depth, or mirror images would outweigh
 # Input pixels of padding between opposite borders, beyond the PSF's reach; in planes, a range. In
 # volumes, 10 was too few for tiles to match the whole image to 0.1 %.
 _SEPARATION, _SEPARATION_IN_VOLUMES = (16, 40), 12
+_UNDERSAMPLED = 1.4  # pixels in `blur_width`: more would distrust images that do show their noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,11 @@ class Imaging:
         """The approximate FWHM per axis in input pixels, with 0.8 in quadrature for the pixel."""
         widths = convolution.equivalent_widths(self.kernel)
         return [math.hypot(w / f, 0.8) for w, f in zip(widths, self.factors, strict=True)]
+
+    @property
+    def is_undersampled(self) -> bool:
+        """Whether a point is so narrow that its spectrum is nearly flat, like that of noise."""
+        return self.blur_width[-1] < _UNDERSAMPLED
 
     @cached_property
     def blur_reach(self) -> list[int]:

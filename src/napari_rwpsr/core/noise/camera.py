@@ -33,7 +33,6 @@ _IMAGES, _PATCHES = 4, 8192  # the most images, and patches in each, to measure 
 _LEAST_DARK_VARIANCE = 0.2  # photons squared: less would let one stray count decide a pixel
 _READ_VARIANCE = 1.5**2  # photons squared: about that of a scientific CMOS camera
 _MOST_PHOTONS = 1e5  # at the peak, for data with no noise at all: the most that the network has met
-_SHARP = 1.15  # pixels in the `blur_width` of a PSF that passes the finest detail almost whole
 _SIDE = 5  # pixels a side of the local means
 _CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those means
 _DOUBT = 0.5  # the relative error of the slope at which it counts as much as a low floor
@@ -90,7 +89,7 @@ def find_camera(
     lowest = max(lowest, min(low, 0) if floor is None else floor)
     line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest)
     most = level / math.sqrt(_LEAST_DARK_VARIANCE)
-    if not noise and line.gain > most and problems[0].model.imaging.blur_width[-1] < _SHARP:
+    if not noise and line.gain > most and problems[0].model.imaging.is_undersampled:
         # Spots that are narrower than a pixel pass for noise, so only the flat parts are trusted.
         line, is_measured = PhotonNoise(most, level * level - most * darkest), False
     if floor is None:

@@ -52,7 +52,6 @@ _TRIAL_PIXELS = {2: 2**16, 3: 2**17}
 # so that the residual is whitest only at a mu that has begun to add grain.
 _REGULARISED = {"plane": (0.8, 2.0), "stack": (0.6, 1.8), "hazy": (1.4, 0.9)}
 _PLAIN = {"plane": (15.0, 1.5), "stack": (8.0, 1.0), "hazy": (30.0, 1.0)}
-_ALIASED = 1.4  # pixels in the FWHM, below which a point's spectrum is nearly flat
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
 _NO_HAZE = (
@@ -92,7 +91,7 @@ def ladder_for(iterations: str, trust: float, imaging: Imaging) -> Ladder:
     kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
     # A flat W hints at a faint image, and so at a lower mu. But under haze it does not see the
     # largest scales, and spots that are narrower than a pixel are as white as noise.
-    spread = 1.3 if kind == "hazy" else 0.7 if imaging.blur_width[-1] < _ALIASED else 2.0
+    spread = 1.3 if kind == "hazy" else 0.7 if imaging.is_undersampled else 2.0
     if iterations == "plain":
         return Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], spread, _plain)
     solve = partial(_regularised, trust=trust if iterations == "trained" else 0.0)
