@@ -7,7 +7,7 @@ from sample_files import scene
 from scipy import ndimage
 
 from napari_rwpsr import MicroscopePSF
-from napari_rwpsr.cli import main, viewer
+from napari_rwpsr.cli import main
 from napari_rwpsr.io import Calibration, load_recipe, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 
@@ -91,7 +91,7 @@ def test_without_it_the_optics_are_not_used():
 
 
 def test_without_a_display_files_get_what_run_would_give_them(monkeypatch):
-    monkeypatch.setattr(viewer, "has_display", lambda: False)
+    monkeypatch.setattr("napari_rwpsr.cli.has_display", lambda: False)
     assert main(["in/a.ome.tif"]) == 0
     assert load_recipe("rwpsr_results/a_rwpsr.ome.tif").psf == MicroscopePSF(0.6, 520, 1.0)
 

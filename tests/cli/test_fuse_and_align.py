@@ -10,6 +10,7 @@ import pytest
 from map_files import GROUND, error, rasterio, run, save, seen
 
 from napari_rwpsr import measure_alignment
+from napari_rwpsr.cli import main
 from napari_rwpsr.io import Calibration, load_recipe, read_image, super_resolve_file, write_image
 from napari_rwpsr.io.metadata.acquisition import Channel
 from napari_rwpsr.plugin import samples
@@ -35,7 +36,9 @@ def band(step=4, start=0, across=0):
 def test_dates_of_other_extents_fuse_onto_the_first_ones_grid(capsys):
     for number, start in enumerate((0, 18, 5, 3)):
         save(f"dates/d{9 + number}.tif", band(4, start), 4, start)
-    assert run(f"dates -o out {FUSE} --report --uncertainty --curves") == 0
+    assert main(f"run dates -o out {FUSE} --report --uncertainty --curves".split()) == 0
+    said = capsys.readouterr().out
+    assert "d9.tif and 3 more -> " in said and "from d9.tif, d10.tif, d11.tif, d12.tif." in said
     result, first = read_image("out/dates_fused_rwpsr.tif"), read_image("dates/d9.tif")
     assert result.calibration.geo.transform == (10, 0, 500_000, 0, -10, 5_000_000)
     assert result.record["dates"] == ["d9.tif", "d10.tif", "d11.tif", "d12.tif"]

@@ -13,7 +13,7 @@ import tifffile
 from sample_files import geotiff, scene
 
 from napari_rwpsr import GaussianPSF, __version__, super_resolve
-from napari_rwpsr.cli import main, viewer
+from napari_rwpsr.cli import main
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.formats import geotiff as geotiff_format
 
@@ -204,7 +204,7 @@ def test_without_a_display_the_sample_becomes_files_and_nothing_loads_qt():
 
 
 def test_without_a_display_earlier_results_are_left_alone(monkeypatch):
-    monkeypatch.setattr(viewer, "has_display", lambda: False)
+    monkeypatch.setattr("napari_rwpsr.cli.has_display", lambda: False)
     Path("rwpsr_results").mkdir()
     assert main(["in/a.tif"]) == 0
     assert Path("rwpsr_results_2/a_rwpsr.ome.tif").is_file()
@@ -212,7 +212,7 @@ def test_without_a_display_earlier_results_are_left_alone(monkeypatch):
 
 def test_with_a_display_the_files_go_to_napari(monkeypatch):
     opened = []
-    monkeypatch.setattr(viewer, "has_display", lambda: True)
+    monkeypatch.setattr("napari_rwpsr.cli.has_display", lambda: True)
     monkeypatch.setattr("napari_rwpsr.plugin.launch.launch", opened.append)
     assert main(["in/a.tif"]) == 0
     assert opened == [["in/a.tif"]]

@@ -13,7 +13,7 @@ from scipy import ndimage
 from napari_rwpsr import super_resolve
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.io import read_image, super_resolve_dataset, super_resolve_file, write_image
-from napari_rwpsr.io.bands.radiometry import Radiometry, metadata_in
+from napari_rwpsr.io.bands.metadata import Radiometry, metadata_in
 
 pytest.importorskip("rasterio.shutil")
 

@@ -17,8 +17,8 @@ from map_files import rasterio, run, save, seen
 from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.bands import product as archives
+from napari_rwpsr.io.bands.metadata import Radiometry
 from napari_rwpsr.io.bands.product import is_product, read_product
-from napari_rwpsr.io.bands.radiometry import Radiometry
 
 SCENE = "LC08_L1TP_090084_20160121_20200907_02_T1"
 MTL = """GROUP = LANDSAT_METADATA_FILE

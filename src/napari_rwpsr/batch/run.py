@@ -4,7 +4,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,25 +21,12 @@ from napari_rwpsr.io.formats import ome_zarr
 from napari_rwpsr.io.output.curves import separate_images
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.io.report.page import Entry
-from napari_rwpsr.io.support.atomic import (
-    PARTIAL_PREFIX,
-    check_replaceable,
-    check_spares,
-    is_zarr_store,
-)
+from napari_rwpsr.io.support import atomic
+from napari_rwpsr.io.support.atomic import check_spares, is_zarr_store
 from napari_rwpsr.io.support.extras import require
+from napari_rwpsr.job import files
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import (
-    EXISTS,
-    Written,
-    check_suits,
-    curve_of,
-    deliver,
-    is_whole_product,
-    opened,
-    source_name,
-    uncertainty_of,
-)
+from napari_rwpsr.job.files import Written, curve_of, deliver
 from napari_rwpsr.job.job import Job
 
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
@@ -97,7 +84,7 @@ class Batch:
         study = study.under(choices)
         self.study, self.choices, self.console = study, choices, console
         outputs, report = study.outputs, study.report_path
-        check_suits(choices, study.inputs)
+        files.check_suits(choices, study.inputs)
         self.protected = [*filter(self._is_image, study.dates or study.inputs), *outputs.spared]
         self._folders = [path for path in self.protected if path.is_dir()]
         self._named = {Path(word).expanduser() for word in study.words}
@@ -107,7 +94,7 @@ class Batch:
         self.report = Report(report, study.folder)
         is_the_folders = self.report.earlier and not (study.report or study.is_single)
         if report and not is_the_folders:
-            check_replaceable(report, outputs.overwrite or outputs.skip_existing)
+            atomic.check_replaceable(report, outputs.overwrite or outputs.skip_existing)
 
     def _is_image(self, path: Path) -> bool:
         return path.is_file() or is_zarr_store(path) or (self.study.stack and path.is_dir())
@@ -116,26 +103,32 @@ class Batch:
         """Returns how many images were done, were skipped and failed."""
         study, console, counts = self.study, self.console, Counter[str]()
         folders = dict.fromkeys(study.folder / name.parent for name in study.inputs.values())
-        for left in (one for folder in folders for one in folder.glob(PARTIAL_PREFIX + "*")):
+        for left in (one for path in folders for one in path.glob(f"{atomic.PARTIAL_PREFIX}*")):
             console.warn(f"{left} is unfinished work. Unless another run is writing it, delete it.")
         console.listed(list(study.inputs))
-        try:
-            with _cluster(study.scheduler, console), console.progress() as show:
-                for number, source in enumerate(study.inputs):
-                    own = Progress(partial(_show, show, f"{number + 1}/{len(study.inputs)}"))
-                    counts += self._run_input(source, own.item(number, len(study.inputs)))
-        finally:
-            try:
-                self.summary.save()
-            finally:
-                self.report.save()
+        with ExitStack() as stack:
+            stack.callback(self.report.save)
+            stack.callback(self.summary.save)
+            if study.scheduler is not None:
+                client = stack.enter_context(require("distributed").Client(study.scheduler))
+                if not client.nthreads():
+                    console.warn(f"Waiting for a worker to join {study.scheduler}.")
+                    client.wait_for_workers(1)
+            show, total = stack.enter_context(console.progress()), len(study.inputs)
+            for number, source in enumerate(study.inputs):
+                own = Progress(partial(_show, show, f"{number + 1}/{total}"))
+                counts += self._run_input(source, own.item(number, total))
         return counts
 
     def _run_input(self, source: Path, progress: Progress) -> Counter[str]:
         plate = None
         try:
-            is_whole = self.study.series is not None and is_whole_product(source, self.choices)
-            items = [Item(source)] if is_whole else self.study.items_of(source)
+            is_whole = self.study.series is not None and files.is_whole_product(
+                source, self.choices
+            )
+            items = (
+                [Item(source, dates=self.study.dates)] if is_whole else self.study.items_of(source)
+            )
             if (plate := self.study.plate_of(source)) is not None:
                 self._check_plate(plate)
         except Exception as error:
@@ -148,12 +141,10 @@ class Batch:
                 ome_zarr.copy_plate(source, plate)
 
     def _check_plate(self, plate: Path) -> None:
-        outputs = self.study.outputs
         check_spares(plate, self.protected)
-        if outputs.uncertainty:
+        if self.study.outputs.uncertainty:
             raise ValueError("A plate has no room for --uncertainty. Add --format ome-tiff.")
-        if plate.exists() and not (outputs.overwrite or outputs.skip_existing):
-            raise FileExistsError(f"{plate} {EXISTS}")
+        files.check_free(plate, self.study.outputs)
         if is_zarr_store(plate) and not ome_zarr.is_plate(plate):
             raise FileExistsError(f"{plate} is not a plate. Choose another output.")
 
@@ -173,10 +164,10 @@ class Batch:
                 f"{source} matches no image, or only our results. For subfolders, pass --recursive."
             )
         progress(0.0, "Reading")
-        unpacking, near = progress.part(0, 0.02), study.folder / "input"
-        with opened(study.dates or [source], item.series, self.choices, near, unpacking) as job:
+        sources, near = item.dates or [source], study.folder / "input"
+        with files.opened(sources, item.series, self.choices, near, progress.part(0, 0.02)) as job:
             if isinstance(job, Job) and self._is_stray_result(item, job):
-                self.console.say(f"{item.label}: {_OUR_OWN}")
+                self._say(item, _OUR_OWN)
                 self.console.finished(FileStatus(source, name, "skipped", _OUR_OWN))
                 return "skipped"
             if isinstance(job, Job) and item.is_one_of_all:
@@ -187,14 +178,10 @@ class Batch:
             is_pictured = study.outputs.skip_existing and target.exists()
             shown = self.report.earlier.get(place) if is_pictured else None
             # A new name can clash with folders only, which spares a large batch n² checks.
-            is_taken = any(
-                one.exists() for one in (target, curve_of(target), uncertainty_of(target))
-            )
-            outputs = replace(
-                study.outputs,
-                views=study.report is not None and shown is None,
-                spared=self.protected if is_taken else self._folders,
-            )
+            names = target, curve_of(target), files.uncertainty_of(target)
+            spared = self.protected if any(map(Path.exists, names)) else self._folders
+            views = study.report is not None and shown is None
+            outputs = replace(study.outputs, views=views, spared=spared)
             done = deliver(job, target, outputs, progress.part(0.02, 1), partial(self._say, item))
         status = "done" if done.is_new else "skipped"
         own = {"output": str(target), "status": status}
@@ -216,7 +203,7 @@ class Batch:
 
     def _failed(self, item: Item, error: Exception) -> str:
         message, name = str(error) or type(error).__name__, self.study.name_of(item)
-        named = item.label in message
+        named = item.label in message or any(str(date) in message for date in item.dates)
         self.console.complain(f"failed: {message if named else f'{item.label}: {message}'}")
         row = {"status": "failed", "error": message}
         self.summary.add(item.source, item.series, [row], isinstance(error, FileExistsError))
@@ -232,11 +219,14 @@ class Batch:
         record, console = done.record, self.console
         curve = f" and {curve_of(target).name}" if self.study.outputs.curves else ""
         console.say(f"{item.label} -> {target}{curve}  {_in_brief(rows)}")
+        if item.dates:
+            console.say(f"  Fused from {', '.join(date.name for date in item.dates)}.")
         if "explained" in record:
             self._say(item, _on_guides(done))
         verdict = record["verdict"]
+        name = item.labelled(files.source_name(item.source))
         for warning in record["warnings"]:
-            console.complain(f"warning: {source_name(item.source)}: {warning}")
+            console.complain(f"warning: {name}: {warning}")
             verdict = verdict.replace(warning, "")  # it repeats them
         for remark in filter(None, (verdict.strip(), *record["notes"])):
             console.say(f"  {remark}")
@@ -263,18 +253,6 @@ def _on_guides(done: Written) -> str:
         steps = ", ".join(f"{step:.2f}" for step in record["guide_shift"])
         text += f" They were moved by ({steps}) output pixels."
     return text
-
-
-@contextmanager
-def _cluster(address: str | None, console: Console) -> Iterator[None]:
-    if address is None:
-        yield
-        return
-    with require("distributed").Client(address) as client:
-        if not client.nthreads():
-            console.warn(f"Waiting for a worker to join {address}.")
-            client.wait_for_workers(1)
-        yield
 
 
 def _show(show: ProgressCallback, position: str, fraction: float, step: str) -> None:

@@ -15,19 +15,13 @@ from napari_rwpsr.io.formats.stack import in_natural_order
 from napari_rwpsr.io.formats.table import READER_OF_SUFFIX, WRITER_NAMED, is_image, writers_for
 from napari_rwpsr.io.formats.tiff_pixels import one_of_each_set
 from napari_rwpsr.io.support.atomic import is_zarr_store
+from napari_rwpsr.job import files
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import (
-    RESULT_MARK,
-    Outputs,
-    holds_frames,
-    is_packaged,
-    is_result,
-    source_name,
-    stem_of,
-)
+from napari_rwpsr.job.files import RESULT_MARK, Outputs, is_result, stem_of
 
 SUMMARY, REPORT = "rwpsr_summary.csv", "rwpsr_report.html"
 ALL_SERIES = "all"
+_Test = Callable[[Path], bool]
 
 
 @dataclass(frozen=True)
@@ -38,11 +32,17 @@ class Item:
     series: int = 0
     is_one_of_all: bool = False  # every series is run, so the hint about --series is dropped
     target: Path | None = None  # the output, for a field that must go to its place in a plate
+    dates: Sequence[Path] = ()  # all the files, where they are the frames of one image
 
     @property
     def label(self) -> str:
         """The image's name in messages."""
-        return f"{self.source} series {self.series}" if self.series else str(self.source)
+        return self.labelled(str(self.source))
+
+    def labelled(self, name: str) -> str:
+        """Returns a name of its first file, followed by any series and by the other dates."""
+        name += f" series {self.series}" if self.series else ""
+        return f"{name} and {len(self.dates) - 1} more" if self.dates else name
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Study:
             return self
         study = replace(self, products=True)
         found = list(study.inputs)
-        if len(found) < 2 or holds_frames(found[0], choices):
+        if len(found) < 2 or files.holds_frames(found[0], choices):
             return study
         return replace(study, dates=found if self.words[1:] else in_natural_order(found))
 
@@ -127,14 +127,15 @@ class Study:
             return [Item(field, target=plate / field.relative_to(source)) for field in fields]
         into_folder = self.series is None and self.format and ome_zarr.is_plate(source)
         if not source.exists() or not (self.series == ALL_SERIES or into_folder):
-            return [Item(source, self.series if isinstance(self.series, int) else 0)]
+            number = self.series if isinstance(self.series, int) else 0
+            return [Item(source, number, dates=self.dates)]
         numbers = list(read_image(source, lazy=True).scenes) or [0]
-        return [Item(source, number, is_one_of_all=True) for number in numbers]
+        return [Item(source, number, is_one_of_all=True, dates=self.dates) for number in numbers]
 
     def name_of(self, item: Item) -> str:
         """Returns the image's name in a report: with its subfolder, but no folders above that."""
-        path = self.inputs.get(item.source, Path()).parent / source_name(item.source)
-        return path.as_posix() + (f" series {item.series}" if item.series else "")
+        path = self.inputs.get(item.source, Path()).parent / files.source_name(item.source)
+        return item.labelled(path.as_posix())
 
     def target_of(self, item: Item, is_on_map: bool) -> Path:
         kind = self.format
@@ -156,9 +157,6 @@ class Study:
     def _named(self, source: Path, part: str, kind: str) -> Path:
         name = f"{self.inputs[source]}{part}{RESULT_MARK}{WRITER_NAMED[kind].ending}"
         return self._output if self.is_single else self._output / name
-
-
-# From files, folders and patterns to a list of inputs, each with a name for its output.
 
 
 def _find_inputs(
@@ -183,9 +181,7 @@ def _find_inputs(
     return _told_apart({path: names[path] for path in one_of_each_set(list(names))})
 
 
-def _files(
-    path: Path, recursive: bool, is_whole: Callable[[Path], bool]
-) -> list[tuple[Path, Path]]:
+def _files(path: Path, recursive: bool, is_whole: _Test) -> list[tuple[Path, Path]]:
     """Returns (input, subfolder it was found in) for a file, a folder or a pattern."""
     if path.is_dir() and not is_zarr_store(path) and not is_whole(path):
         return [(item, item.parent.relative_to(path)) for item in _walk(path, recursive, is_whole)]
@@ -220,15 +216,12 @@ def _matches(pattern: Path) -> list[Path]:
     return []
 
 
-def _walk(
-    folder: Path, recursive: bool, is_whole: Callable[[Path], bool] = lambda path: False
-) -> Iterator[Path]:
+def _walk(folder: Path, recursive: bool, is_whole: _Test = lambda path: False) -> Iterator[Path]:
     for item in sorted(folder.iterdir()):
         if item.name.startswith(".") or item.name.lower().endswith(".oif.files"):
             continue
-        if is_image(item) or (
-            (is_packaged(item) or (recursive and item.is_dir())) and is_whole(item)
-        ):
+        may_be_product = files.is_packaged(item) or (recursive and item.is_dir())
+        if is_image(item) or (may_be_product and is_whole(item)):
             yield item
         elif recursive and item.is_dir() and not item.is_symlink():
             yield from _walk(item, recursive, is_whole)

@@ -10,23 +10,18 @@ from typing import Any
 from napari_rwpsr.batch.run import Batch, Console
 from napari_rwpsr.batch.study import ALL_SERIES, Study
 from napari_rwpsr.cli import blur
-from napari_rwpsr.cli.blur import FirstImage, flag_of
-from napari_rwpsr.cli.options import NO_NODATA, SETTINGS
+from napari_rwpsr.cli.options import NO_NODATA
 from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import field_of
 from napari_rwpsr.core.support.limits import bytes_of, memory_limit
-from napari_rwpsr.io import load_recipe, read_image, save_recipe
-from napari_rwpsr.io.automatic.chromatic import alignment_in
-from napari_rwpsr.io.bands.area import Area
-from napari_rwpsr.io.bands.guides import CloudMask
+from napari_rwpsr.io import Image, load_recipe, save_recipe
 from napari_rwpsr.io.bands.product import is_product
-from napari_rwpsr.io.reading import load_reference
 from napari_rwpsr.io.stored import recipe as recipes
-from napari_rwpsr.io.stored.snippets import to_text
+from napari_rwpsr.io.stored.snippets import flag_of, to_text
 from napari_rwpsr.io.support.atomic import check_replaceable, check_spares
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import Outputs, read_input
+from napari_rwpsr.job.files import Outputs, read_choices, read_input
 from napari_rwpsr.job.plan import plan
 
 _NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi", "align_beads")
@@ -42,13 +37,13 @@ def run(flags: Namespace) -> int:
     limit = None if flags.memory is None else bytes_of(flags.memory)
     console, study = Console(flags.quiet), _study(flags)
     if not (flags.fuse or flags.recipe or flags.same_as):  # which may make one input of them all
-        study.is_single  # noqa: B018  (checks the output, before any blur is measured)
+        study.is_single  # noqa: B018  (checks the output, before any PSF is measured)
     choices = choices_from(flags, next(iter(study.inputs)))
     study = study.under(choices)
     if flags.align_beads and flags.align_beads.resolve() in map(Path.resolve, study.inputs):
         console.warn(_ON_ITSELF)
     if flags.psf_estimate:
-        console.say(f"Estimated blur: {to_text(choices.as_recipe.psf)}")
+        console.say(f"Estimated PSF: {to_text(choices.as_recipe.psf)}")
     batch = Batch(study, choices, console)
     if flags.save_recipe:
         check_spares(flags.save_recipe, batch.protected)
@@ -76,11 +71,10 @@ def _study(flags: Namespace) -> Study:
 
 
 def choices_from(flags: Namespace, first: Path) -> Choices:
-    """Returns what the flags set. A blur that is measured or estimated is made for `first`."""
+    """Returns what the flags set. A PSF that is measured or estimated is made for `first`."""
     try:
         choices = Choices(**_given(flags))
-        read_first = partial(read_input, first, _first_series(flags), choices)
-        return _with_blur(flags, choices, read_first)
+        return blur.with_psf(choices, flags, partial(_read, first, flags, choices))
     except ValueError as error:
         if (name := field_of(error)) is None:
             raise
@@ -89,49 +83,24 @@ def choices_from(flags: Namespace, first: Path) -> Choices:
         raise ValueError(re.sub(rf"(The psf's )?\b{name}\b", flag, str(error), count=1)) from error
 
 
-def _first_series(flags: Namespace) -> int:
-    return flags.series if isinstance(flags.series, int) else 0
+def _read(source: Path, flags: Namespace, choices: Choices) -> Image:
+    return read_input(source, flags.series if isinstance(flags.series, int) else 0, choices)
 
 
 def _given(flags: Namespace) -> dict[str, Any]:
-    given = {name: getattr(flags, name) for name in (*SETTINGS, "axes", "bands", "tile_size")}
-    mask = flags.cloud_mask
-    given |= {
-        "auto": flags.auto or None,
-        "same_as": flags.same_as and load_reference(flags.same_as),
-        "recipe": flags.recipe and (Settings() if flags.auto else load_recipe(flags.recipe)),
-        "guides": flags.guide,
-        "alignment": flags.align_beads and alignment_in(read_image(flags.align_beads)),
-        "cloud_mask": mask and CloudMask.of(mask),
-        "area": Area.given(flags.bbox, flags.bbox_crs, flags.aoi),
-        "products": not (flags.stack or flags.save_recipe),
-        "psf": Settings.psf if flags.same_as and blur.given_in(flags) else None,  # to be refused
-    }
-    given = {name: item for name, item in given.items() if item is not None}
+    given = read_choices(
+        vars(flags) | {"guides": flags.guide},
+        recipe=flags.recipe and (Settings() if flags.auto else load_recipe(flags.recipe)),
+        products=not (flags.stack or flags.save_recipe),
+        psf=Settings.psf if flags.same_as and blur.given_in(flags) else None,  # to be refused
+    )
     if "unit" in given and "pixel_size" not in given:
-        raise ValueError("--unit belongs to --pixel-size. For a blur's width, use --psf-unit.")
+        raise ValueError("--unit belongs to --pixel-size. For a PSF's width, use --psf-unit.")
     if "pixel_size" in given:
         given.setdefault("unit", Settings.unit)
     if flags.nodata == NO_NODATA:
         given |= {"nodata": None, "ignore_nodata": True}
     return given
-
-
-def _with_blur(flags: Namespace, choices: Choices, first: FirstImage) -> Choices:
-    recipe = choices.as_recipe
-    if flags.auto:  # the optics then complete what the file says
-        if optics := blur.optics_in(flags):
-            choices = choices.changed(optics=optics)
-        flags = Namespace(**vars(flags) | {optic.flag: None for optic in OPTICS.values()})
-        spots = flags.psf_file or flags.psf_beads or flags.psf_kernel
-        if choices.implied_volume is None and (spots or flags.psf_estimate):
-            # Such a blur is made once, so the first input decides between planes and a volume.
-            image = blur.if_readable(first)
-            job = image and plan(image, Choices(auto=True, psf=Settings.psf), "", glance=True)
-            volume = job and len(job.settings.axes) > 2 and all(map(blur.is_stack, spots or ()))
-            recipe = recipes.amended(recipe, bool(volume), {})
-    psf = blur.from_flags(flags, recipe, first)
-    return choices if psf is None else choices.changed(psf=psf)
 
 
 def _save_recipe(flags: Namespace, study: Study, choices: Choices) -> None:
@@ -141,7 +110,7 @@ def _save_recipe(flags: Namespace, study: Study, choices: Choices) -> None:
             raise ValueError("With --auto each image has its own recipe, which its output holds.")
         if is_product(first):
             raise ValueError("A product has no one recipe. Leave out --save-recipe.")
-        job = plan(read_input(first, _first_series(flags), choices), choices, "", glance=True)
+        job = plan(_read(first, flags, choices), choices, "", glance=True)
         recipe = recipes.portable(job.settings, job.overrides)
     if not (flags.skip_existing and flags.save_recipe.exists()):
         check_replaceable(flags.save_recipe, flags.overwrite)

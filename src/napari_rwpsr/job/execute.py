@@ -6,9 +6,10 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
+from uuid import uuid4
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from napari_rwpsr._version import __version__
 from napari_rwpsr.core.evidence.account import check_channels, methods_paragraph
 from napari_rwpsr.core.run.image import blank_fit
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.bands.band import Band, listed
 from napari_rwpsr.io.bands.guides import Guide
-from napari_rwpsr.io.bands.staging import staged
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
+from napari_rwpsr.io.output.streaming import Encoding, Output
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record
 from napari_rwpsr.io.stored.values import digest
@@ -209,63 +211,66 @@ def execute(
     progress(0.0, "Reading")
     made_from = made_from or fingerprint(job, progress.part(0, 0))
     if isinstance(job, ProductJob):
-        return _Steps(job, scratch, on_cluster).run(made_from, progress)
+        return _product_run(job, _Scratch(scratch, on_cluster), made_from, progress)
     job, fits = decided_on_scene(job, progress.part(0, 0))
     result = result_of(job, progress, fits, tiled=lazy or on_cluster or None)
     return Run((replace(Solved.of(job, result), verdicts=(result.verdict,)),), made_from)
 
 
-class _Steps:
-    """Solves a product's steps in turn. A large one goes tile by tile into a scratch folder."""
-
-    def __init__(self, job: ProductJob, scratch: Path | None, on_cluster: bool) -> None:
-        self._job, self._on_cluster, self._kept = job, on_cluster, 0
-        self._scratch = _Scratch(scratch)
-        self._decoded: dict[Band, Pixels] = {}
-
-    def run(self, made_from: Record, progress: Progress) -> ProductRun:
-        jobs = [step.job for step in self._job.steps]
-        parts = [self._solve(job, progress.item(at, len(jobs))) for at, job in enumerate(jobs)]
-        return ProductRun(tuple(parts), made_from, self._job, self._decoded)
-
-    def _solve(self, job: Job, progress: Progress) -> Solved:
-        job, fits = decided_on_scene(job, progress.part(0, 0))
-        is_large = math.prod(job.layout.output_shape) > _IN_MEMORY or not job.fits_in_memory()
-        if job.tile_size is None and (self._on_cluster or is_large):
-            job = replace(
-                job, tile_size=tuple(max(64, _TILE_SIDE // f) for f in job.settings.factors)
-            )
-        tiled = job.tile_size is not None
-        if tiled and job.guides:
-            job = replace(job, guides=self._decoded_guides(progress.part(0, 0.1)))
-        share = 0.2 if tiled else 0.95
-        result = result_of(job, progress.part(0.1, share), fits, tiled)
-        image = self._keep(result.image, progress.part(share, 0.95)) if tiled else result.image
+def _product_run(job: ProductJob, scratch: "_Scratch", made_from: Record, whole: Progress) -> Run:
+    """Solves a product's steps in turn. A large one goes tile by tile into the scratch folder."""
+    parts, decoded, place = [], dict[Band, Pixels](), Calibration("YX").placed(job.grid.geo)
+    for at, step in enumerate(job.steps):
+        progress = whole.item(at, len(job.steps))
+        own, fits = decided_on_scene(step.job, progress.part(0, 0))
+        is_large = math.prod(own.layout.output_shape) > _IN_MEMORY or not own.fits_in_memory()
+        if own.tile_size is None and (scratch.on_cluster or is_large):
+            sides = tuple(max(64, _TILE_SIDE // factor) for factor in own.settings.factors)
+            own = replace(own, tile_size=sides)
+        tiled = own.tile_size is not None
+        if tiled and own.guides:  # decoded once, as each tile reads them and JPEG 2000 is slow
+            for number, band in enumerate(() if decoded else job.finest):
+                decoding = progress.part(0, 0.1).item(number, len(job.finest))
+                decoded[band] = scratch.kept(job.copied(band)[np.newaxis], decoding)[0]
+            guides = (Guide(b.name, Image(one, place), job.grid) for b, one in decoded.items())
+            own = replace(own, guides=tuple(guides))
+        result = result_of(own, progress.part(0.1, 0.2 if tiled else 0.95), fits, tiled)
+        image = scratch.kept(result.image, progress.part(0.2, 0.95)) if tiled else result.image
         checks = check_channels(result, progress.part(0.95, 1))
         verdicts = tuple(check.verdict for check in checks)
-        solved = replace(Solved.of(job, result), image=image, verdicts=verdicts, is_stored=tiled)
-        return solved.with_warnings([check.warnings for check in checks])
-
-    def _decoded_guides(self, progress: Progress) -> tuple[Guide, ...]:
-        """Decodes the finest bands once, since each tile reads its guides and JPEG 2000 is slow."""
-        job, place = self._job, Calibration("YX").placed(self._job.grid.geo)
-        for number, band in enumerate(job.finest):
-            if band not in self._decoded:
-                step = progress.item(number, len(job.finest))
-                self._decoded[band] = self._keep(job.copied(band)[np.newaxis], step)[0]
-        return tuple(Guide(b.name, Image(one, place), job.grid) for b, one in self._decoded.items())
-
-    def _keep(self, bands: Any, progress: Progress) -> Pixels:
-        """Computes an array (band, row, column) once, and returns a lazy one that reads it."""
-        self._kept += 1
-        folder = self._scratch.path / f"kept{self._kept}"
-        return staged(bands, folder, self._on_cluster, progress, self._scratch)
+        solved = replace(Solved.of(own, result), image=image, verdicts=verdicts, is_stored=tiled)
+        parts.append(solved.with_warnings([check.warnings for check in checks]))
+    return ProductRun(tuple(parts), made_from, job, decoded)
 
 
 class _Scratch:
-    """A given folder, or a temporary one that lasts as long as any array that reads from it."""
+    """Holds lazy arrays as files, so that later steps neither repeat them nor hold them.
 
-    def __init__(self, path: Path | None) -> None:
-        self.path = path or Path(tempfile.mkdtemp(prefix="rwpsr-"))
-        if path is None:
-            weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+    Without a `folder` it makes a temporary one, which lasts as long as any array that reads it.
+    """
+
+    def __init__(self, folder: Path | None, on_cluster: bool) -> None:
+        self._folder = Path(folder or tempfile.mkdtemp(prefix="rwpsr-")).absolute()
+        self.on_cluster = on_cluster
+        if folder is None:
+            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+
+    def kept(self, bands: Any, progress: Progress) -> Pixels:
+        """Computes an array (band, row, column) once, and returns a dask array that reads it."""
+        import dask.array as da
+
+        name, regular, dtype = uuid4().hex[:8], bands.rechunk(bands.chunksize), bands.dtype
+        solving = progress.named("Sharpening")
+        output = Output(regular, Calibration("CYX"), None, Encoding(dtype), solving, print)
+        output.stream("CYX", partial(self._save, name), {}, self.on_cluster)
+        chunks, meta = ((1,) * len(bands), *regular.chunks[1:]), np.empty((0, 0, 0), dtype)
+        return da.map_blocks(partial(self._load, name), chunks=chunks, dtype=dtype, meta=meta)
+
+    def _save(self, name: str, window: Window, block: np.ndarray) -> None:
+        """Writes a file for each band of a block, so that no two workers share one."""
+        for band, plane in enumerate(block, window[0].start):
+            np.save(self._folder / f"{name}_{band}_{window[1].start}_{window[2].start}.npy", plane)
+
+    def _load(self, name: str, block_info: dict) -> np.ndarray:
+        (band, _), (top, _), (left, _) = block_info[None]["array-location"]
+        return np.load(self._folder / f"{name}_{band}_{top}_{left}.npy")[np.newaxis]

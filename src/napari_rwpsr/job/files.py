@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -17,22 +17,15 @@ from napari_rwpsr.core.evidence.uncertainty import NONE_UNDER_GUIDES
 from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import bytes_of, describe_bytes, describe_shape, memory_limit
-from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import SILENT, Progress, ProgressCallback
 from napari_rwpsr.io import writing
 from napari_rwpsr.io.automatic.chromatic import alignment_in
-from napari_rwpsr.io.bands.area import AREA_KEY, Area
+from napari_rwpsr.io.bands import product as products
+from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.band import listed
 from napari_rwpsr.io.bands.enlarged import may_undo
 from napari_rwpsr.io.bands.guides import CloudMask
-from napari_rwpsr.io.bands.product import (
-    is_archive,
-    is_handle,
-    is_mixed_stack,
-    is_product,
-    name_of,
-    read_product,
-)
+from napari_rwpsr.io.bands.product import is_product, read_product
 from napari_rwpsr.io.formats.gdal import local_sources
 from napari_rwpsr.io.formats.stack import in_natural_order
 from napari_rwpsr.io.formats.table import is_image, writer_for
@@ -42,8 +35,6 @@ from napari_rwpsr.io.output.streaming import active_client
 from napari_rwpsr.io.reading import load_reference, read_image
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.report.views import ChannelView
-from napari_rwpsr.io.stored.record import was_made_with
-from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.io.stored.snippets import to_text
 from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.io.support.atomic import (
@@ -54,14 +45,15 @@ from napari_rwpsr.io.support.atomic import (
 )
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
-from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, fingerprint
+from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, fingerprint, kept_result
 from napari_rwpsr.job.frames import as_date, frames_letter
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan, plan_dates
-from napari_rwpsr.job.products import ProductJob
+from napari_rwpsr.job.products import ProductJob, jobs_of
 
 _LARGE_BYTES = 10**9  # the size of a larger result is announced before the run
-EXISTS = "exists. Pass --skip-existing to keep it or --overwrite to replace it."
+UNCERTAINTY = {"holds": "uncertainty"}  # added to a result's record
+RESULT_MARK, _CURVE_MARK, _UNCERTAINTY_MARK = "_rwpsr", "_curve", "_uncertainty"
 _Name = str | PathLike[str]
 
 
@@ -148,25 +140,8 @@ def super_resolve_file(
         channels and, unless they are given, the pixel size and nodata. So `time=True` stands for
         `time_axis`.
     """
-    sources = [*map(Path, [source] if isinstance(source, str | PathLike) else source)]
-    output = Path(output)
-    given = {
-        "auto": auto or None,
-        "recipe": recipe,
-        "same_as": None if same_as is None else load_reference(same_as),
-        "volume": volume,
-        "optics": optics,
-        "axes": axes,
-        "guides": [*map(Path, [guides] if isinstance(guides, str | PathLike) else guides)] or None,
-        "alignment": align_beads and alignment_in(read_image(align_beads)),
-        "bands": bands,
-        "cloud_mask": cloud_mask
-        if isinstance(cloud_mask, bool)
-        else CloudMask.of(Path(cloud_mask)),
-        "area": Area.given(bbox, bbox_crs, None if aoi is None else Path(aoi)),
-        "tile_size": tile_size,
-    }
-    choices = Choices(**{name: one for name, one in given.items() if one is not None}, **settings)
+    choices = Choices(**read_choices(locals()), **settings)
+    sources, output = _paths(source), Path(output)
     if choices.as_recipe.fuse:
         sources = [date for one in sources for date in _dates_in(one)]
     if len(sources) != 1 and not (sources and choices.as_recipe.fuse):
@@ -185,6 +160,28 @@ def super_resolve_file(
     if report is not None:
         write_report(Path(report), [Entry(job.name, written.record, written.views)])
     return written.record
+
+
+def read_choices(arguments: Mapping[str, Any], **others: Any) -> dict[str, Any]:
+    """Returns the fields of `Choices` among a run's arguments or flags, with their files read.
+
+    `others` are laid over them. What is None was not set, and is left out.
+    """
+    given = {name: arguments.get(name) for name in Choices.model_fields}
+    same_as, mask, beads = (arguments[name] for name in ("same_as", "cloud_mask", "align_beads"))
+    given |= {
+        "auto": given["auto"] or None,
+        "same_as": same_as and load_reference(same_as),
+        "guides": _paths(arguments["guides"] or ()) or None,
+        "alignment": beads and alignment_in(read_image(beads)),
+        "cloud_mask": CloudMask.of(Path(mask)) if isinstance(mask, str | PathLike) else mask,
+        "area": Area.given(arguments["bbox"], arguments["bbox_crs"], arguments["aoi"]),
+    }
+    return {name: value for name, value in (given | others).items() if value is not None}
+
+
+def _paths(names: _Name | Sequence[_Name]) -> list[Path]:
+    return [*map(Path, [names] if isinstance(names, str | PathLike) else names)]
 
 
 def _dates_in(path: Path) -> list[Path]:
@@ -213,7 +210,7 @@ def is_whole_product(path: Path, choices: Choices) -> bool:
         return False
     of_images = choices.axes, choices.volume, choices.optics
     splits = may_undo(choices.settings) and not any(of_images)
-    return is_product(path) or (splits and is_mixed_stack(path))
+    return is_product(path) or (splits and products.is_mixed_stack(path))
 
 
 def check_suits(choices: Choices, inputs: Iterable[Path]) -> None:
@@ -245,27 +242,24 @@ def opened(
     sources: Sequence[Path], series: int, choices: Choices, near: Path, progress: Progress = SILENT
 ) -> Iterator[Job | ProductJob]:
     """Yields the job for an input or for dates. Archives lie unpacked beside `near` meanwhile."""
-    source = sources[0]
+    source, name = sources[0], source_name(sources[0])
     if choices.as_recipe.fuse:
         with scratch_beside(near) as scratch:
             dates = {}
             for at, one in enumerate(sources):
                 if is_whole_product(one, choices):
-                    (own := scratch / str(at)).mkdir(parents=True)
-                    product = read_product(one, own, progress.item(at, len(sources)))
+                    product = read_product(one, scratch / str(at), progress.item(at, len(sources)))
                     dates[one] = as_date(product, choices)
                 else:
                     dates[one] = read_input(one, series, choices)
-            yield plan_dates(dates, choices, source_name(source))
-        return
-    if is_whole_product(source, choices):
+            yield plan_dates(dates, choices, name)
+    elif is_whole_product(source, choices):
         with scratch_beside(near) as scratch:
-            yield plan(read_product(source, scratch, progress), choices, source_name(source))
-        return
-    if (is_packaged(source) or is_handle(source)) and is_product(source):
+            yield plan(read_product(source, scratch, progress), choices, name)
+    elif (is_packaged(source) or products.is_handle(source)) and is_product(source):
         raise ValueError(f"{source} is a satellite product. Pass --auto, and no --guide.")
-    image = read_input(source, series, choices)
-    yield plan(image, choices, source_name(source))
+    else:
+        yield plan(read_input(source, series, choices), choices, name)
 
 
 def source_name(path: Path) -> str:
@@ -285,49 +279,39 @@ def deliver(
 
     Under `skip_existing` a result of this very job is kept, and only what it lacks is made.
     """
-    steps = [job] if isinstance(job, Job) else [step.job for step in job.steps]
-    lacks = [NONE_UNDER_GUIDES] * (outputs.uncertainty and any(one.guides for one in steps))
-    outputs = replace(outputs, uncertainty=outputs.uncertainty and not lacks)
-    sides = {uncertainty_of(target): outputs.uncertainty, curve_of(target): outputs.curves}
-    stale = _own_sides(target) if outputs.overwrite else []
-    for path in (target, *filter(sides.get, sides), *stale):
+    is_guided = any(one.guides for one in jobs_of(job))
+    lacks = [NONE_UNDER_GUIDES] if outputs.uncertainty and is_guided else []
+    spread, curves = uncertainty_of(target), curve_of(target)
+    sides = {*[spread] * (outputs.uncertainty and not is_guided), *[curves] * outputs.curves}
+    stale = _sides_of(target, record_in(target)) if outputs.overwrite else set()
+    for path in (target, *sides, *stale):
         check_spares(path, [*job.files, *outputs.spared])
-        if path.exists() and not (outputs.overwrite or outputs.skip_existing):
-            raise FileExistsError(f"{path} {EXISTS}")
-    calibration, kept = job.calibration(), None
-    writer, dtype = writer_for(target, calibration), outputs.dtype
+        check_free(path, outputs)
+    calibration, dtype, views = job.calibration(), outputs.dtype, outputs.views
+    writer, kept, made_from = writer_for(target, calibration), None, None
     if outputs.skip_existing and target.exists():
         made_from = fingerprint(job, progress.part(0, 0))
-        kept = _kept_result(job, made_from, target, dtype)
-        lacks_spread, lacks_curves = _missing_sides(target, kept)
-        outputs = replace(
-            outputs,
-            uncertainty=outputs.uncertainty and lacks_spread,
-            curves=outputs.curves and lacks_curves,
-            views=outputs.views and _can_repeat(kept),
-        )
+        kept = kept_result(job, made_from, target, dtype)
+        sides, views = sides - _sides_of(target, kept), views and _can_repeat(kept)
         say(f"{target} is kept")
-        if not (outputs.uncertainty or outputs.curves or outputs.views):
+        if not (sides or views):
             return Written(False, kept, calibration)
         _check_repeats(kept, kept, target)  # before the work, where that can be told
     else:
-        made_from = None
         check_replaceable(target, outputs.overwrite)
         dtype = _png_dtype(job) if dtype is None and writer.is_picture else dtype
         _announce(job, dtype, say)
         writing.check_writable(target, job.final_shape, calibration, dtype)
 
-    shares = np.cumsum([1, 3 * outputs.uncertainty, outputs.views])
+    shares = np.cumsum([1, 3 * (spread in sides), views])
     run_ends, spread_ends, _ = (shares / shares[-1]).tolist()
     on_cluster = active_client() is not None and writer.on_cluster
-    with ExitStack() as stack:
-        is_product_job = isinstance(job, ProductJob)
-        scratch = stack.enter_context(scratch_beside(target)) if is_product_job else None
-        is_tiled = isinstance(job, Job) and (on_cluster or job.needs_tiles())
-        solved = run_ends * (0.2 if is_tiled else 0.75)  # tiles are solved as they are written
+    is_tiled = isinstance(job, Job) and (on_cluster or job.needs_tiles())
+    solved = run_ends * (0.2 if is_tiled else 0.75)  # tiles are solved as they are written
+    with nullcontext() if isinstance(job, Job) else scratch_beside(target) as scratch:
         where: Any = {"on_cluster": on_cluster, "scratch": scratch, "made_from": made_from}
         run = execute(job, progress.part(0, solved), **where)
-        record, notices = run.record(), tuple[str, ...]()
+        record, notices = kept or run.record(), tuple[str, ...]()
         if kept is None:
             options: Any = {"dtype": dtype, "overwrite": outputs.overwrite}
             options["progress"] = progress.part(solved, run_ends)
@@ -335,12 +319,23 @@ def deliver(
             for path in stale:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
         else:
-            _check_repeats(record, kept, target)
-            record = kept
-        stds = _write_sides(run, record, target, outputs, progress.part(run_ends, spread_ends))
-        views = _views(run, target, stds, progress.part(spread_ends, 1)) if outputs.views else []
+            _check_repeats(run.record(), kept, target)
+        if curves in sides:
+            fits = {name: run.fits[at] for name, at in separate_images(record, run.calibration)}
+            save_curves(curves, fits, Path(record["source"]).name, _mark_of(record))
+        stds = [None] * len(run.parts)
+        if spread in sides:
+            stds = _write_uncertainty(run, record, spread, progress.part(run_ends, spread_ends))
+        shown = _views(run, target, stds, progress.part(spread_ends, 1)) if views else []
     warnings = {"warnings": [*record["warnings"], *notices, *lacks]}
-    return Written(kept is None, record | warnings, run.calibration, views)
+    return Written(kept is None, record | warnings, run.calibration, shown)
+
+
+def check_free(path: Path, outputs: Outputs) -> None:
+    """Raises FileExistsError if `path` exists, unless `outputs` says what to do about that."""
+    if path.exists() and not (outputs.overwrite or outputs.skip_existing):
+        remedy = "Pass --skip-existing to keep it or --overwrite to replace it."
+        raise FileExistsError(f"{path} exists. {remedy}")
 
 
 def _announce(job: Job | ProductJob, dtype: DTypeLike | None, say: Callable[[str], object]) -> None:
@@ -365,22 +360,13 @@ def _png_dtype(job: Job | ProductJob) -> str:
     return str(dtype.name)
 
 
-def _write_sides(
-    run: Run, record: Record, target: Path, outputs: Outputs, progress: Progress
-) -> list[Any]:
-    """Writes the side files that are asked for, and returns each part's uncertainty or None."""
-    if outputs.curves:
-        fits = {name: run.fits[at] for name, at in separate_images(record, run.calibration)}
-        save_curves(curve_of(target), fits, Path(record["source"]).name, _mark_of(record))
-    if not outputs.uncertainty:
-        return [None] * len(run.parts)
-    count = len(run.parts)
+def _write_uncertainty(run: Run, record: Record, path: Path, progress: Progress) -> list[Any]:
+    """Writes the run's uncertainty, and returns that of each part."""
     share = 0 if any(is_lazy(part.image) for part in run.parts) else 0.95
-    steps = (progress.part(0, share).item(at, count) for at in range(count))
-    stds = [part.uncertainty(step) for part, step in zip(run.parts, steps, strict=True)]
+    solving, count = progress.part(0, share), len(run.parts)
+    stds = [part.uncertainty(solving.item(at, count)) for at, part in enumerate(run.parts)]
     given = run.uncertainty(stds), run.calibration.of_uncertainty(), record | UNCERTAINTY
-    step = progress.part(share, 1)
-    writing.write_image(uncertainty_of(target), *given, overwrite=True, progress=step)
+    writing.write_image(path, *given, overwrite=True, progress=progress.part(share, 1))
     return stds
 
 
@@ -395,17 +381,10 @@ def _views(run: Run, target: Path, stds: list[Any], progress: Progress) -> list[
     return views
 
 
-# What lies at and beside an output: the names, and whether earlier files belong to this job.
-
-UNCERTAINTY = {"holds": "uncertainty"}  # added to a result's record
-_ALIKE = 0.5  # the least correlation of a result with its input; two specimens have about none
-RESULT_MARK, _CURVE_MARK, _UNCERTAINTY_MARK = "_rwpsr", "_curve", "_uncertainty"
-
-
 def stem_of(path: Path) -> str:
     """Returns the product's name, or the file's without endings such as .ome.tif or .SAFE."""
     path = Path(os.path.abspath(path))  # noqa: PTH100  (".." has a name too, and links keep theirs)
-    if product := name_of(path):
+    if product := products.name_of(path):
         return product
     stem = path.name if path.is_dir() and not is_zarr_store(path) else path.stem
     if stem.lower().endswith(".ome"):
@@ -421,7 +400,7 @@ def is_result(path: Path) -> bool:
 
 def is_packaged(path: Path) -> bool:
     """Returns whether `path` is named as a SAFE folder or an archive, as products are."""
-    return path.suffix.lower() == ".safe" or is_archive(path)
+    return path.suffix.lower() == ".safe" or products.is_archive(path)
 
 
 def curve_of(target: Path) -> Path:
@@ -448,61 +427,14 @@ def _mark_of(record: Record) -> str:
     return digest([record[FINGERPRINT_KEY], record["mu"]]) if FINGERPRINT_KEY in record else ""
 
 
-def _kept_result(
-    job: Job | ProductJob, made_from: Record, target: Path, dtype: DTypeLike | None
-) -> Record:
-    """Returns the record at `target`. Raises FileExistsError unless this job made that file."""
-    earlier = read_image(target, lazy=True)
-    record = earlier.record or {}
-    found = record.get(FINGERPRINT_KEY) or (made_from if _looks_made_by(job, earlier) else {})
-    if not isinstance(found, dict) or found.get("input") != made_from["input"] or "holds" in record:
-        problem = f"was not made from this {job.name}" if found else "cannot be traced to this run"
-    elif found != made_from or (dtype is not None and np.dtype(dtype) != earlier.data.dtype):
-        problem = f"was not made from {job.name} with these settings"
-    else:
-        return record
-    raise FileExistsError(
-        f"{target} exists, but {problem}. Choose another output, or pass --overwrite."
-    )
-
-
-def _looks_made_by(job: Job | ProductJob, earlier: Image) -> bool:
-    """Judges a result from before 0.4, which has no fingerprint, by its record and pixels."""
-    from skimage.measure import block_reduce
-
-    record = earlier.record or {}
-    if isinstance(job, ProductJob) or job.areas or job.guides or {"guides", AREA_KEY} & {*record}:
-        return False
-    if not (
-        record.get("source") == job.name
-        and record.get(SAME_AS_KEY) == job.entries.get(SAME_AS_KEY)
-        and was_made_with(record, job.settings, job.overrides)
-    ):
-        return False
-    letters, layout, nodata = job.calibration().axes, job.layout, earlier.calibration.nodata
-    if sorted(letters) != sorted(earlier.calibration.axes):
-        return False
-    fine: Any = earlier.transposed(letters).data.transpose(layout.order)
-    coarse: Any = job.unread_pixels().transpose(layout.order)
-    zoom, rest = np.divmod(fine.shape, coarse.shape)
-    if rest.any():
-        return False
-    # The middle of the first image, and the result's mean over each of those pixels.
-    first = (0,) * len(layout.stack_shape)
-    window = [slice(max(n // 2 - 128, 0), min(n // 2 + 128, n)) for n in layout.image_shape]
-    factors = zoom[len(first) :].tolist()
-    finer = (slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
-    before = with_nan(coarse[(*first, *window)], job.settings.nodata)
-    after = block_reduce(with_nan(fine[(*first, *finer)], nodata), tuple(factors), np.mean)
-    known = np.isfinite(before + after)
-    with np.errstate(invalid="ignore"):
-        return known.sum() > 1 and np.corrcoef(before[known], after[known])[0, 1] > _ALIKE
-
-
-def _missing_sides(target: Path, record: Record) -> tuple[bool, bool]:
-    """Returns whether the result lacks an uncertainty of its own, and whether it lacks curves."""
-    has_uncertainty = record_in(uncertainty_of(target)) == record | UNCERTAINTY
-    return not has_uncertainty, mark_of_curves(curve_of(target)) != _mark_of(record)
+def _sides_of(target: Path, record: Record) -> set[Path]:
+    """Returns the side files that belong to the result at `target`, which has this record."""
+    spread, curves = uncertainty_of(target), curve_of(target)
+    is_own = {
+        spread: record_in(spread) == record | UNCERTAINTY,
+        curves: mark_of_curves(curves) == _mark_of(record),
+    }
+    return set(filter(is_own.get, is_own)) if record else set()
 
 
 def _can_repeat(record: Record) -> bool:
@@ -518,10 +450,3 @@ def _check_repeats(record: Record, kept: Record, target: Path) -> None:
             f"{target} lacks a side file, and this run cannot repeat it to make one. Choose "
             "another output, or pass --overwrite."
         )
-
-
-def _own_sides(target: Path) -> list[Path]:
-    """Returns the side files that belong to the result at `target`, if there is one."""
-    record, sides = record_in(target), (uncertainty_of(target), curve_of(target))
-    lacking = _missing_sides(target, record) if record else (True, True)
-    return [path for path, is_missing in zip(sides, lacking, strict=True) if not is_missing]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -60,12 +61,11 @@ def as_date(product: Product, choices: Choices) -> Image:
             raise ValueError(f"{advice} Fuse each resolution in a run of its own.")
         notes = (*notes, f"{advice} Choose those with --bands in another run.")
     grid, mask = first.grid, product.cloud_mask if choices.cloud_mask else None
-    data = np.stack([grid.placed(b.plane, b.grid, b.calibration.nodata) for b in bands])
+    data = np.stack([band.on(grid) for band in bands])
     calibration = Calibration.joined([band.calibration.placed(grid.geo) for band in bands])
     files = (*(band.path for band in product.bands), *([mask.path] if mask else ()))
-    return Image(
-        data * mask.clear_sky(grid) if mask else data, calibration, notes=notes, files=files
-    )
+    data = data * mask.clear_sky(grid) if mask else data
+    return Image(data, calibration, notes=notes, files=files)
 
 
 def stacked(dates: Mapping[Path, Image], choices: Choices) -> Image:
@@ -101,10 +101,8 @@ def _placed(
     own = MapGrid.of(date)
     if own is None or not grid.overlaps(own):
         raise ValueError(f"{path} does not lie on the first date's ground. Leave it out.")
-    found = _bands_of(path, date)
-    if len(found) != len(wanted) or any(
-        a and b and a != b for a, b in zip(found, wanted, strict=False)
-    ):
+    pairs = zip_longest(_bands_of(path, date), wanted)
+    if any(None in pair or len(set(pair) - {""}) > 1 for pair in pairs):
         raise ValueError(
             f"{path} does not hold the first date's bands. Give the files of one band, or each "
             "date's bands as a folder of its own."
@@ -117,9 +115,8 @@ def _placed(
     is_parallel = bool(abs(steps - np.eye(2)).max() * max(grid.shape) < 0.01)
     planes = []
     for at, band in enumerate(bands_in(date, path)):
-        plane = grid.placed(band.plane, own, band.calibration.nodata, nearest=is_parallel)
         (scale, offset), (unit, zero) = map(_scaling, (band.calibration, like.channel(at)))
-        planes.append(plane * (scale / unit) + (offset - zero) / unit)
+        planes.append(band.on(grid, nearest=is_parallel) * (scale / unit) + (offset - zero) / unit)
     return np.stack(planes)
 
 

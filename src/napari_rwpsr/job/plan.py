@@ -17,8 +17,7 @@ from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.io.automatic import plan as guided
 from napari_rwpsr.io.automatic.chromatic import for_channels
 from napari_rwpsr.io.automatic.microscopes import misfit
-from napari_rwpsr.io.automatic.plan import Plan, plan_for, prior_under
-from napari_rwpsr.io.automatic.reference_check import differences
+from napari_rwpsr.io.automatic.plan import Plan, label_of, one_or_each, plan_for, prior_under
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.bands.band import refuse_classes
@@ -37,6 +36,10 @@ from napari_rwpsr.job.products import ProductJob
 
 _FINEST_PIXEL_UM = 0.001  # no light microscope has finer pixels
 _UNIT_SLIP = 200  # given over stored pixel size; by judgement, below a wrong unit's 1000
+_ALPHA_ON_A_MAP = (  # it is often a mislabelled near-infrared band
+    "The last band is labelled as alpha, so it was enlarged and not sharpened. The axes YXC make "
+    f"it a band like the others. {AXES_REMEDY}"
+)
 
 
 @overload
@@ -55,16 +58,15 @@ def plan(
     """
     if isinstance(subject, Product):
         return ProductJob(subject, choices, name, glance)
-    frames, letter = None, ""
-    if choices.as_recipe.fuse:
-        is_volume = len(choices.as_recipe.axes) > 2
-        subject, frames, letter = first_frame(subject, is_volume)
+    recipe, frames, letter = choices.as_recipe, None, ""
+    if recipe.fuse:
+        subject, frames, letter = first_frame(subject, len(recipe.axes) > 2)
     native, given = NativeImage(subject), choices.settings
     if not (glance or "psf" in given or choices.recipe or choices.same_as):
         refuse_classes(subject, Path(name))
     if choices.auto and may_undo(given) and not (glance or choices.volume or letter):
         native = NativeImage.of(subject, Path(name))
-    recipe, automatic = choices.as_recipe, Plan(choices.as_recipe, "")
+    automatic = Plan(recipe, "")
     if choices.auto:
         recipe, automatic = _automatic(native.image, choices)
         recipe = native.adapted(recipe, "factor" in given)
@@ -72,12 +74,14 @@ def plan(
     if guides:
         recipe = _for_guides(image, recipe, guides, "factor" in given)
 
-    settings = recipes.settings_for(image.calibration, recipe)
-    settings, doubts = for_channels(settings, image)
-    cautions = [*image.notes, *doubts, *automatic.cautions, *_note_on_alpha(image.calibration)]
-    cautions += _doubts_on_pixel_size(image.calibration, recipe, settings)
+    own = image.calibration
+    settings, doubts = for_channels(recipes.settings_for(own, recipe), image)
+    cautions = [*image.notes, *doubts, *automatic.cautions]
+    cautions += [_ALPHA_ON_A_MAP] if own.alpha and own.geo else []
+    cautions += _doubts_on_pixel_size(own, recipe, settings)
     if choices.same_as:
-        cautions += differences(choices.same_as, image.calibration, settings)
+        labels = [label_of(own, at) for at in range(own.channel_count(image.data.shape))]
+        cautions += choices.same_as.differences(settings, own.channel_names, labels)
     if recipe.nodata is not None and image.data.dtype.kind == "f":
         image = image.mapped(lambda data: with_nan(as_lazy(data, settings), recipe.nodata))
         frames = None if frames is None else with_nan(frames, recipe.nodata)
@@ -88,7 +92,7 @@ def plan(
         AREA_KEY: choices.area and choices.area.entry,
     }
     job = Job(
-        image=replace(image, calibration=_overridden(image.calibration, recipe)),
+        image=replace(image, calibration=_overridden(own, recipe)),
         window=whole(image.data.shape),
         settings=settings,
         name=name,
@@ -141,7 +145,10 @@ def _automatic(image: Image, choices: Choices) -> tuple[Settings, Plan]:
         axes = recipes.SPATIAL["volume" if sizes_depth else "planes"]
         typed = Settings(axes=axes, pixel_size=size, unit=choices.unit)
         calibration = _overridden(calibration, typed)
-    known = _without_optics(calibration) if "psf" in given else calibration
+    known, own = calibration, calibration.acquisition
+    if "psf" in given:  # optics that are not used must cause no warnings
+        kinds = tuple(Channel(transmitted=channel.transmitted) for channel in own.channels)
+        known = replace(calibration, acquisition=Acquisition(kinds, deconvolved=own.deconvolved))
     found = plan_for(shape, known, volume=choices.implied_volume, optics=choices.optics)
 
     # One number cannot have meant z too, unless the user asked for a volume.
@@ -153,7 +160,7 @@ def _automatic(image: Image, choices: Choices) -> tuple[Settings, Plan]:
             raise about("pixel_size", ValueError(problem))
         given["pixel_size"], given["unit"] = voxel
 
-    if choices.guides and (calibration.geo or calibration.acquisition.sensor):
+    if choices.guides and (calibration.geo or own.sensor):
         blurs = tuple(guided.blur_of(calibration.channel(index)) for index in range(channels))
         guides = (Guide.beside(image, one).factors_over(image, "YX") for one in choices.guides)
         factors = choices.as_recipe.factors if "factor" in given else max(guides)
@@ -162,7 +169,7 @@ def _automatic(image: Image, choices: Choices) -> tuple[Settings, Plan]:
             "prior": guided.prior_for(math.prod(shape) // channels, factors, is_guided=True),
             "refine_psf": "psf" not in given,
         }
-        given, found = for_bands | given, replace(found, summary=guided.SUMMARY)
+        given, found = for_bands | given, replace(found, summary=guided.GUIDED)
     if "psf" in choices.settings:
         given.setdefault("prior", prior_under(calibration, channels, choices.as_recipe))
         found = replace(found, summary="PSF as given")
@@ -170,13 +177,6 @@ def _automatic(image: Image, choices: Choices) -> tuple[Settings, Plan]:
         found = replace(found, open_factor=False)
     recipe = recipes.amended(recipes.portable(found.settings), None, given)
     return replace(recipe, refine_psf=given.get("refine_psf", recipe.suits_refining)), found
-
-
-def _without_optics(calibration: Calibration) -> Calibration:
-    """Returns the calibration less its optics, so that unused optics cause no warnings."""
-    own = calibration.acquisition
-    channels = tuple(Channel(transmitted=channel.transmitted) for channel in own.channels)
-    return replace(calibration, acquisition=Acquisition(channels, deconvolved=own.deconvolved))
 
 
 def _for_guides(
@@ -187,8 +187,7 @@ def _for_guides(
     letters = "".join(image.calibration.axes[axis] for axis in axes)
     factors = [guide.factors_over(image, letters) for guide in guides]
     if not keep_factor:
-        finest = tuple(np.max(factors, 0).tolist())
-        recipe = replace(recipe, factor=finest[0] if len(set(finest)) == 1 else finest)
+        recipe = replace(recipe, factor=one_or_each(np.max(factors, 0).tolist()))
     for guide, own in zip(guides, factors, strict=True):
         if own != recipe.factors and (guide.grid is None or len(letters) > 2):
             raise ValueError(
@@ -233,13 +232,3 @@ def _doubts_on_pixel_size(own: Calibration, recipe: Settings, settings: Settings
     if 1 / _UNIT_SLIP < sizes[-1] / (size * micrometres_per(unit)) < _UNIT_SLIP:
         return []
     return [f"The pixel size of {sizes[-1]:g} um is far from the file's {size:g} {unit}. {remedy}"]
-
-
-def _note_on_alpha(calibration: Calibration) -> list[str]:
-    """Returns a warning for alpha on a map, which is often a mislabelled near-infrared band."""
-    if not (calibration.alpha and calibration.geo):
-        return []
-    return [
-        "The last band is labelled as alpha, so it was enlarged and not sharpened. The axes YXC "
-        f"make it a band like the others. {AXES_REMEDY}"
-    ]

@@ -30,7 +30,7 @@ from napari_rwpsr.io.support.lazy import Pixels
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.job import Job
 
-_UNGUIDED = "Each band's preset, or else a typical satellite's blur"
+_UNGUIDED = "Each band's preset, or else a typical satellite's PSF"
 _THERMAL = "A thermal band borrows no detail, so that its temperatures stay measured ones."
 
 
@@ -79,12 +79,20 @@ class ProductJob:
         if not self._solved:
             raise ValueError("The bands chosen need no sharpening. Choose a coarser one too.")
         self._native = {band: self._enlarged[band].undone(band) for band in self._solved}
-        self._reach = self._with_context(choices.area, scene)
+        self._reach = None
+        if choices.area:  # with its halo, in whole coarsest pixels so that all grids end alike
+            choices.area.check_on(scene)
+            coarsest = self._native[self._solved[-1]].grid
+            self._reach = Area.covering(coarsest.cropped(choices.area.context_on(coarsest)))
         self.grid = scene.cropped(self.window_on(scene))
         self.settings = self._settings()
         mask = choices.cloud_mask
         self._mask = mask if isinstance(mask, CloudMask) else product.cloud_mask if mask else None
-        self.steps = self._steps()
+        groups: dict[object, list[Band]] = {}
+        for band in self._solved:  # bands without guides go singly, or they would be mixed
+            key = self._native[band].grid if self._is_guided(band) else band
+            groups.setdefault(key, []).append(band)
+        self.steps = [Step(group, self._job(group)) for group in groups.values()]
 
     def _native_pixel(self, band: Band) -> float:
         """Returns the side of a band's pixel before any upsampling, in the map's unit."""
@@ -107,14 +115,6 @@ class ProductJob:
         usual = self._enlarged[first].usual_factor
         return [], first.grid.refined(Settings(usual if factor is None else factor))
 
-    def _with_context(self, area: Area | None, scene: MapGrid) -> Area | None:
-        """Returns the area with its halo, in whole coarsest pixels so that all grids end alike."""
-        if area is None:
-            return None
-        area.check_on(scene)
-        coarsest = self._native[self._solved[-1]].grid
-        return Area.covering(coarsest.cropped(area.context_on(coarsest)))
-
     def window_on(self, grid: MapGrid) -> Window:
         """Returns the part of a band's grid that the work needs."""
         return grid.whole if self._reach is None else self._reach.window_on(grid)
@@ -125,26 +125,21 @@ class ProductJob:
 
     def _settings(self) -> Settings:
         """Returns the settings for all of `wanted`, so that a flag's list has a value for each."""
-        priors = [self._prior(band) for band in self.wanted if band in self._native]
-        each = tuple(self._prior(b) if b in self._native else priors[0] for b in self.wanted)
-        automatic: dict[str, Any] = {
-            "psf": tuple(map(self._blur, self.wanted)),
-            "prior": each if len(set(each)) > 1 else each[0],
-        }
-        zeros = [
-            zero_of(band.calibration) if band in self._solved else None for band in self.wanted
-        ]
-        automatic["zero"] = tuple(zeros) if any(zero is not None for zero in zeros) else None
-        automatic["refine_psf"] = "psf" not in self._given
-        given = automatic | self._given
+        wanted, usual = self.wanted, self._prior(min(self._solved, key=self.wanted.index))
+        zeros = tuple(zero_of(b.calibration) if b in self._solved else None for b in wanted)
+        priors = [self._prior(band) if band in self._solved else usual for band in wanted]
+        given = {
+            "psf": tuple(map(self._blur, wanted)),
+            "prior": plan.one_or_each(priors),
+            "zero": zeros if any(zero is not None for zero in zeros) else None,
+            "refine_psf": "psf" not in self._given,
+        } | self._given
         given |= {"factor": self._factor(self._solved[0]), "nodata": None, "colours": True}
         for name in PER_CHANNEL:
             if isinstance(given.get(name), tuple) and len(given[name]) == 1:
                 given[name] = given[name][0]
-            if isinstance(given.get(name), tuple) and len(given[name]) != len(self.wanted):
-                raise ValueError(
-                    f"{name} needs one value, or one for each of {listed(self.wanted)}."
-                )
+            if isinstance(given.get(name), tuple) and len(given[name]) != len(wanted):
+                raise ValueError(f"{name} needs one value, or one for each of {listed(wanted)}.")
         return Settings(axes=(1, 2), channel_axis=0, **given)
 
     def _prior(self, band: Band) -> str:
@@ -157,21 +152,12 @@ class ProductJob:
         own = plan.blur_of(self._native.get(band, band).calibration)
         return self._enlarged[band].blur(own) if band in self._native else own
 
-    def _steps(self) -> list[Step]:
-        groups: dict[object, list[Band]] = {}
-        for band in self._solved:  # bands without guides go singly, or they would be mixed
-            key = self._native[band].grid if self._is_guided(band) else band
-            groups.setdefault(key, []).append(band)
-        return [Step(group, self._job(group)) for group in groups.values()]
-
     def _is_guided(self, band: Band) -> bool:
         return bool(self.finest) and not band.is_thermal
 
     def _job(self, group: list[Band]) -> Job:
         is_guided = self._is_guided(group[0])
-        guides = (
-            Guide(band.name, Image(band.plane, band.calibration), band.grid) for band in self.finest
-        )
+        guides = (Guide(band.name, band.image, band.grid) for band in self.finest)
         native, area = [self._native[band] for band in group], self.choices.area
         changes: dict[str, Any] = {"factor": self._factor(group[0])}
         for name in PER_CHANNEL:
@@ -181,7 +167,7 @@ class ProductJob:
         if self.settings.pixel_size is None and known:
             changes["pixel_size"], changes["unit"] = known
         changes["refine_psf"] = self.settings.refine_psf and is_guided
-        planes = [b.grid.placed(b.plane, b.grid, b.calibration.nodata) for b in native]
+        planes = [band.on(band.grid) for band in native]
         return Job(
             image=Image(np.stack(planes), Calibration.joined([b.calibration for b in native])),
             window=(slice(0, len(group)), *self.window_on(native[0].grid)),
@@ -192,7 +178,7 @@ class ProductJob:
             onto=self.grid,
             areas=() if area is None else (area,),
             tile_size=self.choices.tile_size,
-            summary=plan.SUMMARY if is_guided else _UNGUIDED,
+            summary=plan.GUIDED if is_guided else _UNGUIDED,
             entries={} if area is None else {AREA_KEY: area.entry},
         )
 
@@ -202,8 +188,7 @@ class ProductJob:
 
     def copied(self, band: Band) -> Pixels:
         """Returns a band's own pixels on the grid of the work."""
-        how = {"nearest": band.is_auxiliary, "undershoots": False}
-        return self.grid.placed(band.plane, band.grid, band.calibration.nodata, **how)
+        return band.on(self.grid, nearest=band.is_auxiliary, undershoots=False)
 
     @property
     def final_shape(self) -> tuple[int, ...]:
@@ -246,3 +231,8 @@ class ProductJob:
         if mask is not None:
             notes.append(f"Nothing is borrowed under the clouds of {mask.path.name}.")
         return notes
+
+
+def jobs_of(job: Job | ProductJob) -> list[Job]:
+    """Returns the job itself, or those of a product's steps."""
+    return [job] if isinstance(job, Job) else [step.job for step in job.steps]

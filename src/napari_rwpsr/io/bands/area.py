@@ -7,8 +7,9 @@ import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,9 +39,7 @@ class Area:
     masks: bool = True  # False for a box, which keeps the whole rectangle of pixels around it
 
     @classmethod
-    def given(
-        cls, bbox: Sequence[float] | None, crs: str | None, aoi: Path | None
-    ) -> "Area | None":
+    def given(cls, bbox: Sequence[float] | None, crs: str | None, aoi: Path | None) -> Self | None:
         """Returns the area that the user gave, as a box with its CRS or as a file, or None."""
         if bbox is not None and aoi is not None:
             raise ValueError("--bbox and --aoi each give the area. Keep one.")
@@ -48,27 +47,26 @@ class Area:
             return cls.box(bbox, crs)
         if crs is not None:
             raise ValueError("--bbox-crs belongs to --bbox. A GeoJSON file brings its own CRS.")
-        return None if aoi is None else cls.from_geojson(aoi)
+        return None if aoi is None else cls.from_geojson(Path(aoi))
 
     @classmethod
-    def box(cls, bounds: Sequence[float], crs: str | None = None) -> "Area":
+    def box(cls, bounds: Sequence[float], crs: str | None = None) -> Self:
         """Returns the box (west, south, east, north), in a CRS such as "EPSG:4326"."""
         west, south, east, north = bounds
         if not (np.isfinite(bounds).all() and west < east and south < north):
-            raise ValueError(
-                "A box is WEST,SOUTH,EAST,NORTH, with west below east and south below north."
-            )
+            order = "with west below east and south below north"
+            raise ValueError(f"A box is WEST,SOUTH,EAST,NORTH, {order}.")
         ring = np.array([(west, south), (east, south), (east, north), (west, north)], float)
         return cls([[ring]], crs and _system(crs), masks=False)
 
     @classmethod
-    def covering(cls, grid: MapGrid) -> "Area":
+    def covering(cls, grid: MapGrid) -> Self:
         """Returns the box that covers all of a grid's pixels."""
         corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) * grid.shape - 0.5
         return cls([[grid.on_map(corners)]], grid.geo.crs, masks=False)
 
     @classmethod
-    def from_geojson(cls, path: Path) -> "Area":
+    def from_geojson(cls, path: Path) -> Self:
         """Returns all of a file's polygons, in longitude and latitude unless it names a `crs`."""
         text = metadata_bytes(path)
         try:
@@ -101,8 +99,7 @@ class Area:
     def check_on(self, grid: MapGrid) -> None:
         """Raises ValueError unless the area holds the centre of some pixel of `grid`."""
         part = grid.cropped(self.window_on(grid))
-        blocks: Any = self._inside(part).blocks.ravel() if self.masks else None
-        if blocks is not None and not any(in_memory(block).any() for block in blocks):
+        if self.masks and not any(in_memory(b).any() for b in self._inside(part).blocks.ravel()):
             raise ValueError(_outside(grid))
 
     def context_on(self, grid: MapGrid) -> Window:
@@ -112,14 +109,11 @@ class Area:
     def window_on(self, grid: MapGrid, margin: int = 0) -> Window:
         """Returns the slices that bound the area on `grid`. Raises ValueError if it is outside."""
         points = np.concatenate([rings[0] for rings in self._in_pixels(grid)])
-        first, last = np.ceil(points.min(0) - _ON_THE_EDGE), np.floor(points.max(0) + _ON_THE_EDGE)
-        first, last = first - margin, last + margin
-        if not (np.maximum(first, 0) <= np.minimum(last, np.subtract(grid.shape, 1))).all():
+        first = np.maximum(np.ceil(points.min(0) - _ON_THE_EDGE) - margin, 0)
+        stop = np.minimum(np.floor(points.max(0) + _ON_THE_EDGE) + margin + 1, grid.shape)
+        if (first >= stop).any():
             raise ValueError(_outside(grid))
-        rows, columns = (
-            slice(int(max(low, 0)), int(min(high + 1, n)))
-            for low, high, n in zip(first, last, grid.shape, strict=True)
-        )
+        rows, columns = map(slice, first.astype(int).tolist(), stop.astype(int).tolist())
         return rows, columns
 
     def cut(self, data: Pixels, calibration: Calibration) -> tuple[Pixels, Calibration]:
@@ -142,8 +136,8 @@ class Area:
         import dask.array as da
 
         chunks = da.core.normalize_chunks(1024, grid.shape)
-        meta, burn = np.empty((0, 0), bool), _Outline(self._in_pixels(grid))
-        return da.map_blocks(burn, chunks=chunks, dtype=bool, meta=meta)
+        burn = partial(_burnt, self._in_pixels(grid))
+        return da.map_blocks(burn, chunks=chunks, dtype=bool, meta=np.empty((0, 0), bool))
 
     def _in_pixels(self, grid: MapGrid) -> list[list[np.ndarray]]:
         """Returns the rings of the polygons near `grid`, as (n, 2) arrays of (row, column)."""
@@ -169,21 +163,14 @@ class Area:
         return near
 
 
-@dataclass(frozen=True, eq=False)
-class _Outline:
-    """Rasterises polygons into one block of a dask mask, which is True inside them."""
-
-    polygons: list[list[np.ndarray]]  # in pixels
-
-    def __call__(self, block_info: dict) -> np.ndarray:
-        (top, bottom), (left, right) = block_info[None]["array-location"]
-        shapes = [
-            {"type": "Polygon", "coordinates": [[*r.tolist(), r[0].tolist()] for r in rings]}
-            for rings in ([ring[:, ::-1] for ring in rings] for rings in self.polygons)
-        ]
-        corner = require("rasterio").Affine.translation(left - 0.5, top - 0.5)
-        burn = require("rasterio.features").geometry_mask
-        return burn(shapes, (bottom - top, right - left), corner, invert=True)
+def _burnt(polygons: list[list[np.ndarray]], block_info: dict) -> np.ndarray:
+    """Returns one block of a dask mask, which is True inside these polygons of (row, column)."""
+    (top, bottom), (left, right) = block_info[None]["array-location"]
+    closed = ([np.r_[ring, ring[:1]][:, ::-1].tolist() for ring in rings] for rings in polygons)
+    shapes = [{"type": "Polygon", "coordinates": rings} for rings in closed]
+    corner = require("rasterio").Affine.translation(left - 0.5, top - 0.5)
+    burn = require("rasterio.features").geometry_mask
+    return burn(shapes, (bottom - top, right - left), corner, invert=True)
 
 
 def _outside(grid: MapGrid) -> str:

@@ -21,6 +21,28 @@ _MOST_CODES = 64  # in a window; national land-cover maps have about 20 to 50 cl
 _JUMPS = 0.2  # the share of a map's edges that skip a value. Three classes at random give a third.
 _THERMAL_UM = 8  # beyond this wavelength the ground's own heat is all that is seen
 _PLACES = ((0.5, 0.5), (0.25, 0.25), (0.75, 0.75), (0.25, 0.75), (0.75, 0.25))
+_END = r"(?:_\d+M)?$"  # Sentinel-2's level 2A appends the pixel size
+_SPECTRAL = re.compile(
+    r"(?:^|[_. -])(B(?:AND)?_?\d\d?A?(?:_VCID_\d)?|MS\d*|MUL|PAN|COASTAL|BLUE|GREEN|YELLOW|RED|"
+    rf"REDEDGE\d?|NIR\d*|SWIR\d*){_END}"
+)
+# Flags, classes, angles and by-products, whose values must never be blended.
+_AUXILIARY = re.compile(
+    r"(?:^|[_. -])(BQA|(?:[A-Z]+_)??QA(?:_?[A-Z\d]+)?|SCL|TCI|PVI|AOT|WVP|CLD|SNW|[SV][AZ]A|"
+    r"ST_(?:ATRAN|CDIST|[DTU]RAD|EMIS|EMSD)|SR_ATMOS_OPACITY|MSK_\w+|[A-Z]*MASK|UDM2?|"
+    rf"GM_B\d(?:_VCID_\d)?|CLOUDS?|CLASS[A-Z]*){_END}"
+)
+TRUE_COLOUR = "True colour"
+# Wavelengths in µm: of what is shown as red, green and blue, and of the bands named by colour.
+_COMPOSITES = [
+    (TRUE_COLOUR, (0.66, 0.56, 0.485)),
+    ("False colour", (0.86, 0.66, 0.56)),
+    ("SWIR colour", (2.2, 0.86, 0.66)),
+    ("SWIR colour", (1.63, 0.86, 0.66)),
+]
+_COLOURS = {"BLUE": 0.485, "GREEN": 0.56, "RED": 0.66, "NIR": 0.84, "NIR1": 0.84, "NIR08": 0.865}
+_COLOURS |= {"SWIR1": 1.61, "SWIR16": 1.61, "SWIR2": 2.2, "SWIR22": 2.2}
+_NEAR = 0.045  # of a wavelength; any more would take Landsat's pan band for green
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +79,14 @@ class Band:
             return float(stated)
         except ValueError:
             return self.designation and self.designation.wavelength_um
+
+    @property
+    def image(self) -> Image:
+        return Image(self.plane, self.calibration)
+
+    def on(self, grid: MapGrid, **how: bool) -> Pixels:
+        """Returns its pixels, lazily resampled onto `grid`. Gaps are NaN."""
+        return grid.placed(self.plane, self.grid, self.calibration.nodata, **how)
 
     def windows(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
         """Yields ((top, left), pixels) for up to five windows, the middle first. Gaps are NaN."""
@@ -113,12 +143,9 @@ def as_stated(band: Band, stated: BandMetadata) -> Band:
         tags = sensors.nominal_wavelength(stated.sensor, known) | dict(channel.tags)
         channel = replace(channel, band=known or channel.band, tags=tags)
     tags = dict(channel.tags) | sensors.wavelength_tags(stated.wavelength_um, stated.fwhm_um)
-    acquisition = replace(
-        acquisition,
-        sensor=stated.sensor or acquisition.sensor,
-        date=stated.date or acquisition.date,
-        channels=(replace(channel, tags=tags),),
-    )
+    sensor, date = stated.sensor or acquisition.sensor, stated.date or acquisition.date
+    channel = replace(channel, tags=tags)
+    acquisition = replace(acquisition, sensor=sensor, date=date, channels=(channel,))
     own = replace(own, channel_names=(name,), acquisition=acquisition)
     if stated.scaling is not None:
         own = replace(own, value_scales=stated.scaling[:1], value_offsets=stated.scaling[1:])
@@ -162,32 +189,6 @@ def listed(bands: Sequence[Band]) -> str:
     return ", ".join(band.name for band in bands)
 
 
-# Recognising spectral and auxiliary bands by their names, or by the names of their files.
-
-_END = r"(?:_\d+M)?$"  # Sentinel-2's level 2A appends the pixel size
-_SPECTRAL = re.compile(
-    r"(?:^|[_. -])(B(?:AND)?_?\d\d?A?(?:_VCID_\d)?|MS\d*|MUL|PAN|COASTAL|BLUE|GREEN|YELLOW|RED|"
-    rf"REDEDGE\d?|NIR\d*|SWIR\d*){_END}"
-)
-# Flags, classes, angles and by-products, whose values must never be blended.
-_AUXILIARY = re.compile(
-    r"(?:^|[_. -])(BQA|(?:[A-Z]+_)??QA(?:_?[A-Z\d]+)?|SCL|TCI|PVI|AOT|WVP|CLD|SNW|[SV][AZ]A|"
-    r"ST_(?:ATRAN|CDIST|[DTU]RAD|EMIS|EMSD)|SR_ATMOS_OPACITY|MSK_\w+|[A-Z]*MASK|UDM2?|"
-    rf"GM_B\d(?:_VCID_\d)?|CLOUDS?|CLASS[A-Z]*){_END}"
-)
-TRUE_COLOUR = "True colour"
-# Wavelengths in µm: of what is shown as red, green and blue, and of the bands named by colour.
-_COMPOSITES = [
-    (TRUE_COLOUR, (0.66, 0.56, 0.485)),
-    ("False colour", (0.86, 0.66, 0.56)),
-    ("SWIR colour", (2.2, 0.86, 0.66)),
-    ("SWIR colour", (1.63, 0.86, 0.66)),
-]
-_COLOURS = {"BLUE": 0.485, "GREEN": 0.56, "RED": 0.66, "NIR": 0.84, "NIR1": 0.84, "NIR08": 0.865}
-_COLOURS |= {"SWIR1": 1.61, "SWIR16": 1.61, "SWIR2": 2.2, "SWIR22": 2.2}
-_NEAR = 0.045  # of a wavelength; any more would take Landsat's pan band for green
-
-
 def band_in(stem: str) -> str | None:
     """Returns the band's name within a file's stem, such as "B8A" or "QA_PIXEL", or None."""
     found = _AUXILIARY.search(stem.upper()) or _SPECTRAL.search(stem.upper())
@@ -200,10 +201,8 @@ def is_auxiliary(name: str) -> bool:
 
 def holds_classes(name: str) -> bool:
     """Returns whether the name is that of a band of quality flags, classes or a mask."""
-    return (
-        is_auxiliary(name)
-        and re.search("QA|SCL|MA?SK|CLASS|GM_", (band_in(name) or "").upper()) is not None
-    )
+    found = _AUXILIARY.search(name.upper())
+    return bool(found and re.search("QA|SCL|MA?SK|CLASS|GM_", found[1]))
 
 
 def plain(name: str) -> str:

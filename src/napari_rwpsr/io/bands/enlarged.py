@@ -41,6 +41,11 @@ _IN_PHASE = 0.98  # share of the runs that must start in phase; a mask's edge ma
 # sensors, and 0.78 at most in their smooth enlargements.
 _SMOOTH = 0.8
 _LOWEST_MTF = 0.02  # a Gaussian is no model of a blur that leaves less
+_MOST_LOOKED_AT = 16  # bands of one image; each more reads a window
+_UNEVEN = (
+    "Only some of its bands were enlarged before ({}), and they gain little from these pixels. "
+    "Save each resolution as a file of its own, and give their folder."
+)
 
 _Axis = tuple[float, int, bool]  # the fields of an Enlargement
 _AS_IT_IS = 1.0, 0, True
@@ -194,15 +199,6 @@ def _interpolated(lines: np.ndarray, ratio: float, is_thermal: bool) -> _Axis:
     return round(ratio, 2), 0, False
 
 
-# Binning one georeferenced image back to its native resolution, if it was delivered upsampled.
-
-_MOST_LOOKED_AT = 16  # bands
-_UNEVEN = (
-    "Only some of its bands were enlarged before ({}), and they gain little from these pixels. "
-    "Save each resolution as a file of its own, and give their folder."
-)
-
-
 @dataclass(frozen=True, eq=False)
 class NativeImage:
     """An image at its native resolution, and what maps its result back onto the file's grid."""
@@ -226,9 +222,8 @@ class NativeImage:
         if not first:
             return cls(image)
         data = first.binned(image.data, own.nodata, tuple(map(own.axes.index, "YX")))
-        binned = replace(
-            image, data=data, levels=(), calibration=own.placed(first.grid_for(grid).geo)
-        )
+        calibration = own.placed(first.grid_for(grid).geo)
+        binned = replace(image, data=data, levels=(), calibration=calibration)
         return cls(binned, first, Area.covering(grid), (first.note(bands[0].is_thermal),))
 
     def adapted(self, recipe: Settings, factor_is_given: bool) -> Settings:

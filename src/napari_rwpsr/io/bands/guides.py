@@ -1,10 +1,11 @@
 """Guides: finer images of the same scene, resampled onto a result's grid by their place.
 
-A guide with no place must cover the image's extent, and lie on the result's grid already.
+A guide with no place must cover the image's extent, and lie on the result's grid already. Nothing
+is borrowed under a cloud mask, whose classes and bits are those of ESA's Sentinel-2 products and of
+the USGS's Landsat quality bands.
 """
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,12 @@ from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.reading import read_image
 from napari_rwpsr.io.support.lazy import Pixels
+
+# Sentinel-2's scene classification and, at level 1C, its classes; Landsat's quality bands.
+_KINDS = re.compile(r"(?:^|_)(SCL(?=_|$)|MSK_CLASSI|QA_PIXEL$|BQA$)")
+_CLOUD_CLASSES = (3, 8, 9, 10)  # of SCL: shadow, cloud and cirrus
+_CLOUD_BITS = 0b11110  # of QA_PIXEL: dilated cloud, cirrus, cloud and shadow
+CLASSES_FILE = "MSK_CLASSI_B00.jp2"  # its bands are opaque cloud, cirrus and snow
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,17 +76,6 @@ class Guide:
         return [plane[window].map_blocks(with_nan, nodata, meta=meta) for plane in planes]
 
 
-# Cloud masks, under which no detail is injected from the guides.
-#
-# Classes and bits are those of ESA's Sentinel-2 products and of the USGS's Landsat quality bands.
-
-# Sentinel-2's scene classification and, at level 1C, its classes; Landsat's quality bands.
-_KINDS = re.compile(r"(?:^|_)(SCL(?=_|$)|MSK_CLASSI|QA_PIXEL$|BQA$)")
-_CLOUD_CLASSES = (3, 8, 9, 10)  # of SCL: shadow, cloud and cirrus
-_CLOUD_BITS = 0b11110  # of QA_PIXEL: dilated cloud, cirrus, cloud and shadow
-CLASSES_FILE = "MSK_CLASSI_B00.jp2"  # its bands are opaque cloud, cirrus and snow
-
-
 class CloudMask(NamedTuple):
     path: Path
     kind: str | None  # one of the products' own, or None if any value above zero is cloud
@@ -92,9 +88,9 @@ class CloudMask(NamedTuple):
         return cls(path, found[1] if found else None)
 
     def image(self) -> Image:
-        if self.band is not None:
-            return Image(self.band.plane, self.band.calibration)
-        return read_image(self.path, lazy=True, ignore_nodata=True)
+        return (
+            self.band.image if self.band else read_image(self.path, lazy=True, ignore_nodata=True)
+        )
 
     def clear_sky(self, grid: MapGrid | None) -> Pixels:
         """Returns a lazy plane on `grid`, which is 1, or NaN under the clouds."""
@@ -120,10 +116,3 @@ class CloudMask(NamedTuple):
             cloudy = values > 0
         placed = grid.placed(cloudy, place, None, nearest=True)
         return np.where(placed == 1, np.float32(np.nan), np.float32(1))
-
-
-def own_mask(bands: Sequence[Band], folder: Path) -> CloudMask | None:
-    """Returns the cloud mask that came with the product in `folder`, or None."""
-    masks = [CloudMask.of(band.path, band.name) for band in bands if band.is_auxiliary]
-    masks += map(CloudMask.of, sorted(folder.glob(f"GRANULE/*/QI_DATA/{CLASSES_FILE}")))
-    return next((mask for mask in masks if mask.kind), None)

@@ -11,24 +11,25 @@ import shutil
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, starmap
 from lzma import LZMAError
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_rwpsr.core.support.limits import describe_bytes
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands import band as names
-from napari_rwpsr.io.bands import enlarged, radiometry, stac
+from napari_rwpsr.io.bands import enlarged
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band, BandMetadata, as_stated, bands_of, listed
-from napari_rwpsr.io.bands.guides import CLASSES_FILE, CloudMask, own_mask
-from napari_rwpsr.io.bands.radiometry import Radiometry
+from napari_rwpsr.io.bands.guides import CLASSES_FILE, CloudMask
+from napari_rwpsr.io.bands.metadata import METADATA, Radiometry, is_item, metadata_in, read_item
 from napari_rwpsr.io.formats.table import is_image
 from napari_rwpsr.io.reading import files_in, read_image
 from napari_rwpsr.io.support.atomic import is_zarr_store
@@ -40,7 +41,16 @@ _FAR_BELOW = -0.01  # a reflectance; the correction for the air can take water t
 _FALSE_OFFSET = "The stated offset would make much of {} negative"
 _LEFT_OUT = ", so it was applied already. It is left out for all bands."
 _AS_STATED = ". It is kept, as the item says. If it was applied already, set it to 0 in the item."
+_GAPS = "Pixels that the gap mask marks as not measured are missing."
 _TOP_OF_SAFE = {"mtd_tl.xml": 2, "manifest.safe": 0}  # folders between each and the SAFE's top
+ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz")
+# Imagery packs to a half or a third, and a scene that is nearly all fill to about a hundredth.
+_MOST_EXPANSION = 200
+_ALWAYS_ALLOWED = 2**30  # bytes
+_MOST_MEMBERS = 10_000  # a Sentinel-2 product has about 150
+_KEPT = 16  # characters of a long folder's name, which still tell the sensor
+_BLOCK = 2**22  # bytes
+_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, LZMAError, EOFError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +71,16 @@ class Product:
 
 def is_handle(path: Path) -> bool:
     """Returns whether `path` is a metadata file or STAC item that stands for a product."""
-    named = radiometry.METADATA.fullmatch(path.name) or path.name.lower() in _TOP_OF_SAFE
-    return path.is_file() and (bool(named) or stac.is_item(path))
+    named = METADATA.fullmatch(path.name) or path.name.lower() in _TOP_OF_SAFE
+    return path.is_file() and (bool(named) or is_item(path))
 
 
 def is_product(path: Path) -> bool:
     """Returns whether `path` is a product. A damaged one counts, so that reading it says why."""
     if is_archive(path):
         try:
-            return holds_any(path, _is_band)
-        except ValueError:
+            return any(_is_band(member.path) for member in _members(path))
+        except (ValueError, *_DAMAGE):
             return True
     if not path.is_dir() or is_zarr_store(path):
         return is_handle(path)
@@ -100,7 +110,7 @@ def name_of(path: Path) -> str | None:
     """Returns the name of the product that an archive or metadata file stands for, or None."""
     if is_archive(path):
         return re.sub(r"(\.SAFE)?\.(zip|tar|tar\.gz|tgz)$", "", path.name, flags=re.IGNORECASE)
-    if not is_handle(path) or stac.is_item(path):
+    if not is_handle(path) or is_item(path):
         return None
     return _scene_of(path).rstrip("_") or _folder_of(path).absolute().name.removesuffix(".SAFE")
 
@@ -109,13 +119,17 @@ def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
     """Returns the product. What is packed goes into `scratch`, as bands are read repeatedly."""
     folder, metadata, notes, is_firm = source, None, [], False
     if is_archive(source):
-        folder = _unpacked(source, scratch / short_name(source.name), progress)
+        unpack(source, folder := scratch / _short_name(source.name), progress)
+        while len(inside := list(folder.iterdir())) == 1 and inside[0].is_dir():
+            if inside[0].name == "GRANULE":  # so this is the top of a SAFE
+                break
+            folder = inside[0]
     elif source.is_file():
         folder = _folder_of(source)
-        metadata = source if radiometry.METADATA.fullmatch(source.name) else None
-    if stac.is_item(source):
-        item = stac.read_item(source)
-        bands = _one_scene({path: bands_of(path, told) for path, told in item.assets.items()})
+        metadata = source if METADATA.fullmatch(source.name) else None
+    if is_item(source):
+        item = read_item(source)
+        bands = _one_scene(starmap(bands_of, item.assets.items()))
         metadata, is_firm = item.metadata, item.is_firm
         if item.absent:
             notes.append(f"Left out, as not on this machine: {', '.join(item.absent)}.")
@@ -128,21 +142,22 @@ def read_product(source: Path, scratch: Path, progress: Progress) -> Product:
             f"{source} does not lead to the georeferenced bands of one scene. Keep each scene's "
             "band files and metadata together, in a folder of their own."
         )
-    if metadata is None and (metadata := radiometry.metadata_in(folder, bands[0].path.name)):
+    if metadata is None and (metadata := metadata_in(folder, bands[0].path.name)):
         # An item or a stack may lie among other downloads, whose metadata are not its own.
-        is_loose = source.is_file() and (is_image(source) or stac.is_item(source))
+        is_loose = source.is_file() and (is_image(source) or is_item(source))
         scene = _scene_of(metadata)
         metadata = None if is_loose and not (scene and scene in bands[0].path.name) else metadata
-    bands = _described(bands, Radiometry.read(metadata) if metadata else Radiometry())
+    told = Radiometry.read(metadata) if metadata else Radiometry()
+    bands = [_described(band, told) for band in bands]
     if belying := [band for band in bands if _belies_offset(band)]:
         bands = bands if is_firm else list(map(_without_offset, bands))
         notes.append(_FALSE_OFFSET.format(listed(belying)) + (_AS_STATED if is_firm else _LEFT_OUT))
     bands, masked = _with_gaps_masked(bands, scratch)
     if masked:
-        notes.append(
-            f"{listed(masked)}: Pixels that the gap mask marks as not measured are missing."
-        )
-    return Product(bands, own_mask(bands, folder), tuple(notes))
+        notes.append(f"{listed(masked)}: {_GAPS}")
+    masks = [CloudMask.of(band.path, band.name) for band in bands if band.is_auxiliary]
+    masks += map(CloudMask.of, sorted(folder.glob(f"GRANULE/*/QI_DATA/{CLASSES_FILE}")))
+    return Product(bands, next((mask for mask in masks if mask.kind), None), tuple(notes))
 
 
 def _folder_of(handle: Path) -> Path:
@@ -152,29 +167,13 @@ def _folder_of(handle: Path) -> Path:
 
 def _scene_of(path: Path) -> str:
     """Returns the prefix that a Landsat MTL shares with its scene's files, or "" for others."""
-    found = radiometry.METADATA.fullmatch(path.name)
+    found = METADATA.fullmatch(path.name)
     return (found["scene"] or "") if found else ""
 
 
 def _is_band(member: PurePosixPath) -> bool:
     visible = not member.name.startswith(".") and "QI_DATA" not in member.parts
     return visible and is_image(Path(member.name)) and names.band_in(member.stem) is not None
-
-
-def _is_needed(member: PurePosixPath) -> bool:
-    is_metadata = radiometry.METADATA.fullmatch(member.name) is not None
-    is_gap_mask = "_GM_B" in member.name and member.suffix == ".gz"
-    return _is_band(member) or is_metadata or is_gap_mask or member.name == CLASSES_FILE
-
-
-def _unpacked(archive: Path, folder: Path, progress: Progress) -> Path:
-    """Returns the folder of the bands, or the top of a SAFE."""
-    unpack(archive, folder, _is_needed, progress)
-    while len(inside := list(folder.iterdir())) == 1 and inside[0].is_dir():
-        if inside[0].name == "GRANULE":
-            break
-        folder = inside[0]
-    return folder
 
 
 def _find_bands(folder: Path, scene: str = "") -> list[Band]:
@@ -188,20 +187,20 @@ def _find_bands(folder: Path, scene: str = "") -> list[Band]:
     paths = named if by_name else paths
     if not 1 < len(paths) <= _MOST_FILES:
         return []
-    found = {}
+    found = []
     for path in paths:
-        found[path] = bands_of(path)
-        if not found[path] and not names.is_auxiliary(path.stem):
+        found.append(bands_of(path))
+        if not found[-1] and not names.is_auxiliary(path.stem):
             return []
     bands = _one_scene(found)
     sizes = [band.pixel for band in bands]
     return bands if bands and (by_name or max(sizes) > 1.5 * min(sizes)) else []
 
 
-def _one_scene(files: dict[Path, list[Band]]) -> list[Band]:
+def _one_scene(files: Iterable[list[Band]]) -> list[Band]:
     """Returns each band once, or [] if the files are of several scenes."""
     copies: dict[str, list[Band]] = {}
-    for band in (band for found in files.values() for band in found):
+    for band in chain(*files):
         others = copies.setdefault(names.plain(band.name), [])
         if any(math.isclose(other.pixel, band.pixel, rel_tol=0.01) for other in others):
             return []
@@ -225,24 +224,21 @@ def same_ground(one: MapGrid, other: MapGrid) -> bool:
     return bool(off.max() < _SAME_GROUND)
 
 
-def _described(bands: list[Band], told: Radiometry) -> list[Band]:
-    """Returns the bands with the metadata's wavelengths and date, and any scale that they lack."""
-    described = []
-    for band in bands:
-        own, key = band.calibration, names.plain(names.band_in(band.name) or band.name)
-        if key not in told.scales and not band.is_auxiliary:  # named by its colour
-            key = own.acquisition.of_channel(0).band or key
-        is_counts = band.plane.dtype.kind == "u" and not band.is_auxiliary
-        sensor = own.acquisition.sensor or ""
-        fills_with_zero = told.scales or sensor.startswith(("Sentinel", "Landsat"))
-        stated = BandMetadata(
-            scaling=None if own.value_scales else told.scale_of(key, band.path),
-            nodata=0 if own.nodata is None and is_counts and fills_with_zero else None,
-            wavelength_um=told.wavelengths_um.get(key),
-            date=told.date,
-        )
-        described.append(as_stated(band, stated))
-    return described
+def _described(band: Band, told: Radiometry) -> Band:
+    """Returns the band with the metadata's wavelength and date, and any scale that it lacks."""
+    own, key = band.calibration, names.plain(names.band_in(band.name) or band.name)
+    if key not in told.scales and not band.is_auxiliary:  # named by its colour
+        key = own.acquisition.of_channel(0).band or key
+    is_counts = band.plane.dtype.kind == "u" and not band.is_auxiliary
+    sensor = own.acquisition.sensor or ""
+    fills_with_zero = told.scales or sensor.startswith(("Sentinel", "Landsat"))
+    stated = BandMetadata(
+        scaling=None if own.value_scales else told.scale_of(key, band.path),
+        nodata=0 if own.nodata is None and is_counts and fills_with_zero else None,
+        wavelength_um=told.wavelengths_um.get(key),
+        date=told.date,
+    )
+    return as_stated(band, stated)
 
 
 def _belies_offset(band: Band) -> bool:
@@ -276,7 +272,7 @@ def _with_gaps_masked(bands: list[Band], scratch: Path) -> tuple[list[Band], lis
         if band.is_auxiliary or name == band.path.name or path is None:
             continue
         if path.suffix == ".gz":
-            path = gunzipped(path, scratch, 2 * band.plane.size + 2**20)
+            path = _gunzipped(path, scratch, 2 * band.plane.size + 2**20)
         mask, nodata = read_image(path, lazy=True).data, band.calibration.nodata
         if mask.shape != band.grid.shape:
             raise ValueError(f"The gap mask {path} is not of its band's size. Remove it.")
@@ -296,27 +292,12 @@ def chosen(bands: list[Band], wanted: Sequence[str] | None) -> list[Band]:
     return [known[name] for name in dict.fromkeys(map(names.plain, wanted))]
 
 
-# Unpacking a product's zip or tar, with guards against path traversal and decompression bombs.
-
-ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz")
-# Imagery packs to a half or a third, and a scene that is nearly all fill to about a hundredth.
-_MOST_EXPANSION = 200
-_ALWAYS_ALLOWED = 2**30  # bytes
-_MOST_MEMBERS = 10_000  # a Sentinel-2 product has about 150
-_KEPT = 16  # characters of a long folder's name, which still tell the sensor
-_BLOCK = 2**22  # bytes
-_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, LZMAError, EOFError)
-_LOCKED = (RuntimeError, NotImplementedError)  # zipfile's, for a password or an unknown method
-
-Wanted = Callable[[PurePosixPath], bool]
-
-
 class _Member(NamedTuple):
     path: PurePosixPath
     size: int  # in bytes, unpacked. Neither library reads more than this.
     is_file: bool  # and no link, device or folder
     open: Callable[[], Any]
-    position: float  # in the archive, from 0 to 1
+    offset: int  # in the archive
 
 
 def is_archive(path: Path) -> bool:
@@ -324,73 +305,50 @@ def is_archive(path: Path) -> bool:
     return path.name.lower().endswith(ENDINGS) and path.is_file()
 
 
-def holds_any(archive: Path, wanted: Wanted) -> bool:
-    """Returns whether any member is wanted. Raises ValueError on damage before the first such."""
-    try:
-        with closing(_members(archive)) as members:
-            return any(wanted(member.path) for member in members)
-    except _DAMAGE as error:
-        raise _damaged(archive, error) from error
+def unpack(archive: Path, folder: Path, progress: Progress) -> None:
+    """Writes a product's files into `folder` in one pass. No link or escaping path is followed."""
+    folder.mkdir(parents=True)
+    with _naming_damage(archive), closing(_members(archive)) as members:
+        for path, size, is_file, opened, offset in members:
+            is_gap_mask = "_GM_B" in path.name and path.suffix == ".gz"
+            is_metadata = METADATA.fullmatch(path.name) or path.name == CLASSES_FILE
+            if not (_is_band(path) or is_gap_mask or is_metadata):
+                continue
+            if not is_file or path.is_absolute() or ".." in path.parts or ":" in str(path):
+                raise ValueError(
+                    f"{archive} holds {path}, which is a link or lies outside the product's "
+                    "folder, so it is not unpacked. Download the product again from its provider."
+                )
+            if size > shutil.disk_usage(folder).free:
+                raise OSError(f"{folder.parent} has no room to unpack {archive}. Free some space.")
+            try:
+                source = opened()
+            except RuntimeError as error:  # zipfile's, for a password or an unknown method
+                problem = f"{archive} has a password or an unusual compression."
+                raise ValueError(f"{problem} Unpack it, and give its folder.") from error
+            target = folder.joinpath(*map(_short_name, path.parent.parts), path.name)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with source, target.open("wb") as file:
+                while block := source.read(_BLOCK):
+                    progress(offset / archive.stat().st_size, "Unpacking")
+                    file.write(block)
 
 
-def unpack(archive: Path, folder: Path, wanted: Wanted, progress: Progress) -> None:
-    """Writes the wanted members into `folder` as plain files, in one pass over the archive."""
-    folder.mkdir()
-    try:
-        with closing(_members(archive)) as members:
-            for member in members:
-                if wanted(member.path):
-                    target = _place_of(member, archive, folder)
-                    report = partial(progress, member.position, "Unpacking")
-                    _write(member, archive, target, report)
-    except _DAMAGE as error:
-        raise _damaged(archive, error) from error
-
-
-def _place_of(member: _Member, archive: Path, folder: Path) -> Path:
-    """Returns a member's path in `folder`. Raises for a link, an escaping path or a full disk."""
-    path = member.path
-    if not member.is_file or path.is_absolute() or ".." in path.parts or ":" in str(path):
-        raise ValueError(
-            f"{archive} holds {path}, which is a link or lies outside the product's folder, so "
-            "it is not unpacked. Download the product again from its provider."
-        )
-    if member.size > shutil.disk_usage(folder).free:
-        raise OSError(f"{folder.parent} has no room to unpack {archive}. Free some disk space.")
-    return folder.joinpath(*map(short_name, path.parent.parts), path.name)
-
-
-def short_name(name: str) -> str:
+def _short_name(name: str) -> str:
     """Returns a folder's name cut short, since ESA's own would pass Windows's limit on a path."""
     digest = zlib.crc32(name.encode(errors="replace"))
     return name if len(name) <= _KEPT + 9 else f"{name[:_KEPT]}~{digest:08x}"
 
 
-def gunzipped(path: Path, folder: Path, most_bytes: int) -> Path:
+def _gunzipped(path: Path, folder: Path, most_bytes: int) -> Path:
     """Writes a gzipped file's content into `folder`, and returns its path there."""
-    try:
-        with gzip.open(path) as file:
-            content = file.read(most_bytes + 1)
-    except _DAMAGE as error:
-        raise _damaged(path, error) from error
+    with _naming_damage(path), gzip.open(path) as file:
+        content = file.read(most_bytes + 1)
     if len(content) > most_bytes:
         raise ValueError(f"{path} unpacks to over {describe_bytes(most_bytes)}. Remove it.")
+    folder.mkdir(exist_ok=True)
     (folder / path.stem).write_bytes(content)
     return folder / path.stem
-
-
-def _write(member: _Member, archive: Path, target: Path, report: Callable[[], None]) -> None:
-    try:
-        source: IO[bytes] = member.open()
-    except _LOCKED as error:
-        raise ValueError(
-            f"{archive} has a password or an unusual compression. Unpack it, and give its folder."
-        ) from error
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with source, target.open("wb") as file:
-        while block := source.read(_BLOCK):
-            report()
-            file.write(block)
 
 
 def _members(archive: Path) -> Generator[_Member, None, None]:
@@ -399,44 +357,40 @@ def _members(archive: Path) -> Generator[_Member, None, None]:
     Members that are not wanted count too, since a tar.gz must inflate them to pass them.
     """
     limit, total = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * archive.stat().st_size), 0
-    listed = _in_zip if archive.suffix.lower() == ".zip" else _in_tar
-    for count, member in enumerate(listed(archive), 1):
-        total += member.size
+    for count, (name, size, *rest) in enumerate(_listing(archive), 1):
+        total += size
         if total > limit or count > _MOST_MEMBERS:
             raise ValueError(
                 f"{archive} would unpack to over {describe_bytes(limit)} or {_MOST_MEMBERS} files, "
                 "which no product of its size does. If you trust it, unpack it and give its folder."
             )
-        yield member
+        yield _Member(PurePosixPath(name.replace("\\", "/")), size, *rest)
 
 
-def _in_zip(archive: Path) -> Iterator[_Member]:
-    with zipfile.ZipFile(archive) as opened:
-        for item in opened.infolist():
-            at = item.header_offset / archive.stat().st_size
-            path, is_file = _path(item.filename), not item.is_dir()
-            yield _Member(path, item.file_size, is_file, partial(opened.open, item), at)
-
-
-def _in_tar(archive: Path) -> Iterator[_Member]:
-    with archive.open("rb") as file, tarfile.open(fileobj=file) as opened:
-        for item in opened:
-            at = file.tell() / archive.stat().st_size
-            read = partial(opened.extractfile, item)
-            yield _Member(_path(item.name), item.size, item.isfile(), read, at)
+def _listing(archive: Path) -> Iterator[tuple[Any, ...]]:
+    """Yields the fields of each `_Member` of a zip or a tar, with its path as it is stored."""
+    if archive.suffix.lower() == ".zip":
+        with zipfile.ZipFile(archive) as zipped:
+            for one in zipped.infolist():
+                read = partial(zipped.open, one)
+                yield one.filename, one.file_size, not one.is_dir(), read, one.header_offset
+        return
+    with archive.open("rb") as file, tarfile.open(fileobj=file) as tar:
+        for item in tar:
+            yield item.name, item.size, item.isfile(), partial(tar.extractfile, item), file.tell()
         # tarfile takes a cut or garbled header for the end, and would drop the later bands.
         # Reading on also makes gzip compare its checksum.
-        stream: Any = opened.fileobj
-        stream.seek(opened.offset - 1)
+        stream: Any = tar.fileobj
+        stream.seek(tar.offset - 1)
         ending = stream.read(_BLOCK)[1:]
         if len(ending) < tarfile.BLOCKSIZE or any(ending[: tarfile.BLOCKSIZE]):
             raise tarfile.ReadError("it is cut short")
 
 
-def _path(name: str) -> PurePosixPath:
-    return PurePosixPath(name.replace("\\", "/"))
-
-
-def _damaged(archive: Path, error: Exception) -> ValueError:
-    cause = str(error).partition(":\n")[0]
-    return ValueError(f"{archive} is damaged ({cause}). Download it again.")
+@contextmanager
+def _naming_damage(archive: Path) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        cause = str(error).partition(":\n")[0]
+        raise ValueError(f"{archive} is damaged ({cause}). Download it again.") from error

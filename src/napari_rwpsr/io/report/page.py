@@ -1,10 +1,19 @@
-"""Writing the HTML report. Jinja2 escapes every value, and the page may load and run nothing."""
+"""Writing the HTML report. Jinja2 escapes every value, and the page may load and run nothing.
 
+A file of a batch is an outlier if its modified z-score exceeds 3.5 (Iglewicz and Hoaglin, How to
+Detect and Handle Outliers, ASQC Basic References in Quality Control 16, 1993):
+
+    z = (y - median(y)) / (1.48 median |y - median(y)|),  y = the logarithm of a file's figure
+
+The logarithm and the least ratios are our own.
+"""
+
+import html
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from html.parser import HTMLParser
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -16,17 +25,12 @@ from napari_rwpsr.core.analysis.diagnosis import asks_for_action, fit_holds
 from napari_rwpsr.io.report.views import ChannelView, Picture, figure
 from napari_rwpsr.io.support.atomic import atomic_output
 
-# Finding the files of a batch that differ from the rest, by the modified z-score.
-#
-#     z = (y - median(y)) / (1.48 median |y - median(y)|),  y = the logarithm of a file's figure
-#
-# A file is an outlier if |z| > 3.5: Iglewicz and Hoaglin, How to Detect and Handle Outliers, ASQC
-# Basic References in Quality Control 16, 1993. The logarithm and the least ratios are our own.
-
 _FEWEST = 3  # files, of which one can be the odd one
 _DEVIATIONS = 3.5  # the limit on |z|
 # Within this ratio of the median a figure is no outlier, whatever its z. Set by judgement.
 _USUAL_RATIO = {"μ": 2.5, "noise": 1.5, "W": 1.3, "width of a point": 1.4}
+_SHOWN = ("ran", "warnings", "verdict", "notes", "methods", "fingerprint")  # of a record
+_MOST_PICTURED = 20  # files that are no outliers; each channel adds about half a megabyte
 
 Figures = Mapping[tuple[int, str], Any]  # by channel and name: a positive number, or a text
 
@@ -59,12 +63,6 @@ def _odd_texts(name: str, known: dict[int, str]) -> Iterator[tuple[int, str]]:
     for at, text in known.items():
         if text != commonest and 2 * count > len(known):
             yield at, f"{name} is {text}, where most have {commonest}"
-
-
-# The page, and the entries that it is made from and read back as.
-
-_SHOWN = ("ran", "warnings", "verdict", "notes", "methods", "fingerprint")  # of a record
-_MOST_PICTURED = 20  # files that are no outliers; each channel adds about half a megabyte
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,30 +101,17 @@ class Entry:
         return found
 
 
-class _Reader(HTMLParser):
-    """Collects each entry's description, and the pictures that follow it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: list[tuple[dict[str, Any], list[str]]] = []
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, Any]]) -> None:
-        if tag == "section":
-            self.found.append((json.loads(dict(attrs)["data-entry"]), []))
-        elif tag == "img":
-            self.found[-1][1].append(dict(attrs)["src"])
-
-
 def entries_in(path: Path) -> list[Entry]:
     """Returns the entries of a report, or none if there is no file or it is not such a report."""
-    reader, entries = _Reader(), []
+    entries = []
     try:
-        reader.feed(path.read_text("utf-8"))
-        for entry, sources in reader.found:
+        # Every value is escaped, so these patterns can match only the template's own markup.
+        for section in path.read_text("utf-8").split('<section data-entry="')[1:]:
+            entry = json.loads(html.unescape(section.partition('"')[0]))
+            sources = re.findall('<img src="([^"]*)"', section)
             for view in entry["views"]:
                 view["rows"] = [[Picture(sources.pop(0), **p) for p in row] for row in view["rows"]]
-            entry["views"] = [ChannelView(**view) for view in entry["views"]]
-            entries.append(Entry(**entry))
+            entries.append(Entry(**entry | {"views": [ChannelView(**v) for v in entry["views"]]}))
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         return []
     return entries

@@ -1,4 +1,4 @@
-"""The pictures and figures of each channel of a result."""
+"""The pictures and figures of each channel of a result. The PNGs hold no text of the user's."""
 
 import base64
 import math
@@ -20,10 +20,12 @@ from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window
 
-# Arrays and curves as PNG pictures inside a page. They hold no text of the user's.
-
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _GAPS = (60, 90, 160)  # the colour of missing data
+_PIXELS = {2: 2**17, 3: 2**19}  # output pixels in the pictured part, by number of dimensions
+_OVERVIEW_SIDE, _OVERVIEW_PIXELS = 512, 2**26  # a larger image is not read for an overview
+_MOVES = 4  # of the pictured part towards its centre of light; each one reads it
+_DARK = 0.1  # of the range; an image whose median lies lower would look black in linear grey
 
 
 @dataclass(frozen=True)
@@ -38,24 +40,16 @@ class Picture:
 
 
 def _picture_of(
-    plane: np.ndarray,
-    caption: str,
-    sizes: tuple[float, float],
-    unit: str,
-    limits: tuple[float, float] | None = None,
-    root: bool = False,
+    plane: np.ndarray, caption: str, sizes: Any, unit: str, limits: Any = None, root: bool = False
 ) -> Picture:
-    """Returns a plane in grey between `limits`, or its 0.1 and 99.9 percentiles.
+    """Returns a plane in grey between two `limits`, or its 0.1 and 99.9 percentiles.
 
     `sizes` are a pixel's height and width in `unit`. With `root`, the grey is the square root.
     """
     known = plane[np.isfinite(plane)]
     low, high = limits or (np.quantile(known, [0.001, 0.999]) if known.size else (0, 1))
-    grey = (
-        np.clip(np.nan_to_num((plane - low) / ((high - low) or 1)), 0, 1) ** (0.5 if root else 1)
-        * 255
-    )
-    pixels = grey.round().astype(np.uint8)
+    grey = np.clip(np.nan_to_num((plane - low) / ((high - low) or 1)), 0, 1)
+    pixels = (255 * (np.sqrt(grey) if root else grey)).round()
     if known.size < plane.size:
         pixels = np.where(np.isfinite(plane)[..., np.newaxis], pixels[..., np.newaxis], _GAPS)
     stream = BytesIO()
@@ -124,14 +118,6 @@ def _uri(png: BytesIO) -> str:
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
-# What is shown of each channel.
-
-_PIXELS = {2: 2**17, 3: 2**19}  # output pixels in the pictured part, by number of dimensions
-_OVERVIEW_SIDE, _OVERVIEW_PIXELS = 512, 2**26  # a larger image is not read for an overview
-_MOVES = 4  # of the pictured part towards its centre of light; each one reads it
-_DARK = 0.1  # of the range; an image whose median lies lower would look black in linear grey
-
-
 @dataclass(frozen=True, eq=False)
 class ChannelView:
     name: str
@@ -190,7 +176,7 @@ def _view(
         zoom = np.divide(image.shape, before.shape)
         at: list[Any] = [int((place + 0.5) * z) for place, z in zip(spot, zoom, strict=True)]
         at[rows] = at[-1] = slice(None)
-        steps = _pair(sizes / zoom, rows)
+        steps = (sizes / zoom)[[rows, -1]]
         return _picture_of(image[tuple(at)], caption, steps, unit, limits, is_dark and not limits)
 
     reach = 3 * float(np.sqrt(np.mean(np.nan_to_num(residual).astype(float) ** 2)))
@@ -209,7 +195,7 @@ def _view(
         step = math.ceil(max(fine.shape[-2:]) / _OVERVIEW_SIDE)
         whole = with_nan(fine[(*index, ..., slice(None, None, step), slice(None, None, step))])
         whole, title = (np.fmax.reduce(whole), "projected along z") if ndim == 3 else (whole, "xy")
-        steps = _pair(sizes / factors * step)
+        steps = (sizes / factors * step)[-2:]
         last.append(_picture_of(whole, f"The whole result, {title}", steps, unit, root=is_dark))
     dim, bright = np.nanquantile(solved, [0.5, 0.99])
     typical = (
@@ -237,10 +223,6 @@ def _centred(run: Rerun, index: Index, window: Window) -> Window:
     return window
 
 
-def _pair(sizes: np.ndarray, rows: int = -2) -> tuple[float, float]:
-    return float(sizes[rows]), float(sizes[-1])
-
-
 def _psf_pictures(run: Rerun, index: Index, sizes: np.ndarray, unit: str) -> list[Picture]:
     """Returns pictures of the PSF that was used, as its square root to show rings and haze."""
     imaging = run.fits[index].optics(run.settings.imaging(run.layout.channel(index)))
@@ -249,11 +231,8 @@ def _psf_pictures(run: Rerun, index: Index, sizes: np.ndarray, unit: str) -> lis
     kernel = np.pad(kernel, [(reach, reach) for reach in reaches])
     sides = zip(kernel.shape, reaches, strict=True)
     kernel = kernel[tuple(slice(n // 2 - reach, n // 2 + reach + 1) for n, reach in sides)]
-    if kernel.ndim == 2:
-        return [_picture_of(kernel, "PSF", _pair(sizes), unit, (0, 1), True)]
-    return [
-        _picture_of(kernel[len(kernel) // 2], "PSF, xy", _pair(sizes), unit, (0, 1), True),
-        _picture_of(
-            kernel[:, kernel.shape[1] // 2], "PSF, xz", _pair(sizes, 0), unit, (0, 1), True
-        ),
-    ]
+    sections = [("PSF", kernel, sizes)]
+    if kernel.ndim == 3:
+        xy, xz = kernel[len(kernel) // 2], kernel[:, kernel.shape[1] // 2]
+        sections = [("PSF, xy", xy, sizes[1:]), ("PSF, xz", xz, sizes[::2])]
+    return [_picture_of(plane, name, steps, unit, (0, 1), True) for name, plane, steps in sections]

@@ -125,12 +125,8 @@ def to_dict(recipe: Settings) -> dict[str, Any]:
     if recipe.pixel_size is None:
         del stored["unit"]
     used = {name: value for name, value in stored.items() if value is not None}
-    return {
-        _VERSION_KEY: VERSION,
-        "spatial": _spatial_name(recipe),
-        **used,
-        TIME_KEY: recipe.joins_frames,
-    }
+    header = {_VERSION_KEY: VERSION, "spatial": _spatial_name(recipe)}
+    return {**header, **used, TIME_KEY: recipe.joins_frames}
 
 
 def from_dict(stored: object) -> Settings:

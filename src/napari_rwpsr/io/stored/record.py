@@ -49,7 +49,7 @@ def make_record(
     ran = accounts(settings, fits, names)
     solved = [fit for fit in fits.flat if not math.isnan(fit.mu)]
     said, departures = dict.fromkeys(notes), dict.fromkeys(fit.departure for fit in solved)
-    return {
+    record = {
         "version": VERSION,
         "product_version": __version__,
         "recipe": recipe.to_dict(recipe.portable(as_run(settings, fits, "fixed"), keep)),
@@ -62,8 +62,11 @@ def make_record(
         "method": "; ".join(dict.fromkeys(fit.method for fit in fits.flat)),
         "warnings": list(warnings),
         "notes": [*said, *(why for why in departures if why not in " ".join(said))],
-        **_of_guides(fits),
     }
+    if (shift := guide_shift(fits)) is not None:
+        shares = np.array([explained_by_guides(fit) for fit in fits.flat], object)
+        record |= {"explained": shares.reshape(fits.shape).tolist(), "guide_shift": list(shift)}
+    return record
 
 
 def _decisions(settings: Settings, fits: np.ndarray) -> dict[str, Any]:
@@ -72,14 +75,6 @@ def _decisions(settings: Settings, fits: np.ndarray) -> dict[str, Any]:
         if channel is not None and channel.pop("blur_was_replaced"):
             channel["psf"] = values.encode(used.blur(at))
     return {"version": DECISIONS_VERSION, "channels": channels}
-
-
-def _of_guides(fits: np.ndarray) -> dict[str, Any]:
-    shift = guide_shift(fits)
-    if shift is None:
-        return {}
-    shares = np.array([explained_by_guides(fit) for fit in fits.flat], object)
-    return {"explained": shares.reshape(fits.shape).tolist(), "guide_shift": list(shift)}
 
 
 def _applied(settings: Settings) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from napari_rwpsr.io.stored import values
 
 RECIPE_FILE = "recipe.json"
 _EXPANDED_IN_QUOTES = re.compile(r'%.*%|\$[^\\/]|[`"“”„\r\n]')
+_LOADING = f"from napari_rwpsr.io import load_recipe\n\nrecipe = load_recipe({RECIPE_FILE!r})"
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -32,7 +34,7 @@ def command_line(given: Mapping[str, Any], *paths: str) -> str:
     """
     words = ["rwpsr", "run", *(paths or ["INPUT"]), "-o", "results"]
     for name, value in given.items():
-        flag = "--" + name.replace("_", "-")
+        flag = flag_of(name)
         if isinstance(value, bool):
             words.append(flag if value else "--no" + flag[1:])
         elif isinstance(value, GaussianPSF):
@@ -43,6 +45,10 @@ def command_line(given: Mapping[str, Any], *paths: str) -> str:
             for text in map(to_text, value if is_repeated else [value]):
                 words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
     return for_windows(words) if os.name == "nt" else shlex.join(words)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def for_windows(words: Sequence[str]) -> str:
@@ -59,17 +65,15 @@ def for_windows(words: Sequence[str]) -> str:
 def python_call(settings: Settings, guided: bool = False) -> str:
     """Returns Python source that calls `super_resolve` on a variable named `image`."""
     names, arguments, setup = {"super_resolve"}, [], ""
-    for name, value in _changed(settings).items():
-        stored = _holds_array(value)
-        arguments.append(f"    {name}={f'recipe.{name}' if stored else _source(value, names)},\n")
-        if stored:
-            setup = (
-                f"from napari_rwpsr.io import load_recipe\n\nrecipe = load_recipe({RECIPE_FILE!r})"
-            )
+    for field in fields(settings):
+        name, value = field.name, getattr(settings, field.name)
+        if _holds_array(value):
+            arguments.append(f"    {name}=recipe.{name},\n")
+            setup = _LOADING
+        elif name in ("factor", "psf") or value != field.default:
+            arguments.append(f"    {name}={_source(value, names)},\n")
     if settings.fuse:
-        arguments.append(
-            "    # The frames come first, and the axes above are those of one frame.\n"
-        )
+        arguments.append("    # The frames come first, and the axes above are one frame's.\n")
     if guided:
         arguments.append("    guides=guides,  # on the result's grid\n")
     imports = f"from napari_rwpsr import {', '.join(sorted(names))}"
@@ -86,12 +90,6 @@ def _source(value: object, names: set[str]) -> str:
     names.add(type(value).__name__)
     given = (f"{name}={_source(item, names)}" for name, item in values.arguments(value).items())
     return f"{type(value).__name__}({', '.join(given)})"
-
-
-def _changed(settings: Settings) -> dict[str, Any]:
-    """Returns the factor, the PSF, and every other setting that is not at its default."""
-    pairs = ((field, getattr(settings, field.name)) for field in fields(settings))
-    return {f.name: v for f, v in pairs if f.name in ("factor", "psf") or v != f.default}
 
 
 def _holds_array(value: object) -> bool:
@@ -124,8 +122,6 @@ def from_text(text: str) -> Any:
     if "," in text:
         return tuple(map(from_text, text.split(",")))
     for number in (int, float):
-        try:
+        with suppress(ValueError):
             return number(text)
-        except ValueError:
-            continue
     return _WORDS.get(text, text.strip())
