@@ -15,6 +15,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -208,6 +209,6 @@ def _views(
     for number in range(min(_VIEWS, math.ceil(_SAMPLES / usable))):
         flips = tuple(axis for axis, bit in ((-2, 1), (-1, 2)) if number & bit)
         sides = zip(rng.integers(0, grids.factors), truth.shape, grids.factors, strict=True)
-        window = [slice(start, n - (n - start) % f) for start, n, f in sides]
-        band, guides, fold = (np.flip(item, flips)[..., *window] for item in (truth, low, folds))
+        kept: Any = (..., *(slice(start, n - (n - start) % f) for start, n, f in sides))
+        band, guides, fold = (np.flip(item, flips)[kept] for item in (truth, low, folds))
         yield Pair(grids.coarsen(band), GuideWindow(guides, grids), grids), band, fold

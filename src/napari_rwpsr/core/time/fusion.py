@@ -21,7 +21,7 @@ from napari_rwpsr.core.psf.convolution import response
 from napari_rwpsr.core.support.pixels import enlarge_blocks, thinned
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window, shape_of
-from napari_rwpsr.core.time.joining import taper_of
+from napari_rwpsr.core.time.joining import highest_near_zero, taper_of
 from napari_rwpsr.core.time.scene import (
     LENIENT,
     Compared,
@@ -136,8 +136,7 @@ class Correlator:
         """Returns the shift at the correlation's peak, or if that is in doubt at one near zero."""
         match, shape = self._match(template, spectra), np.array(self._shape)
         reach = shape * 2 // 5 if match.max() > _BEYOND_CHANCE * match.std() else shape > 2
-        near = match[np.ix_(*(np.arange(-n, n + 1) for n in reach.astype(int)))]
-        peak = np.unravel_index(near.argmax(), near.shape) - reach.astype(int)
+        peak = highest_near_zero(match, reach.astype(int).tolist())
         steps = np.eye(len(shape), dtype=int)
         left, top, right = (match[tuple(((peak + way * steps) % shape).T)] for way in (-1, 0, 1))
         part = (right - left) / np.maximum(4 * top - 2 * left - 2 * right, 1e-9)
@@ -250,9 +249,8 @@ def learn(
             if not (misfits[at] and frames[at].counted):
                 del frames[at]
                 continue
-            laws[at] = Law(
-                ORDER, select(pooled(misfits[at], scenes[0].band.imaging, ORDER), ORDER).mu
-            )
+            bins = pooled(misfits[at], scenes[0].band.imaging, ORDER)
+            laws[at] = Law(ORDER, select(bins, ORDER).mu)
             for scene, own in zip(scenes, sums, strict=True) if turn % 2 else ():
                 scene.solve(own, laws[at], step.part(1, 1))
         if not frames:

@@ -13,9 +13,9 @@ frame's light, but a change below one frame's noise is spread over time.
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -34,6 +34,12 @@ _SLIP = 0.1  # pixels of misalignment, or as much aliasing, that still count as 
 # events, and the second a changing texture. Set on simulated movies: stricter values cost still
 # scenes more than they spared others.
 _TESTS = ((2.0, 1.6, 0.5), (7.0, 1.05, 0.15))
+# For each update of `Tracker`'s flow: the window's side and s, in PSF FWHM. Smaller windows follow
+# finer motion, and noise.
+_WINDOWS = ((math.inf, 1.0), (12.0, 0.4), (12.0, 0.2))
+_FARTHEST = 0.4  # of a side: a larger shift leaves too little overlap to be sure of
+_TAPER, _AXIAL_STEPS = 0.25, 3  # the Tukey window's tapered share; updates along z
+_BEYOND_CHANCE = 4  # standard deviations of the correlation, by which a shift must beat none
 
 
 class JoinedFrames(NamedTuple):
@@ -50,12 +56,6 @@ class JoinedFrames(NamedTuple):
         return blocks.sum(within)
 
 
-class _Frame(NamedTuple):
-    photons: np.ndarray
-    observed: np.ndarray | None
-    smooth: np.ndarray
-
-
 def join(problem: Problem, camera: Camera, factors: tuple[int, ...]) -> JoinedFrames:
     """Fuses a frame with its `neighbours`, on a grid that is finer by these factors."""
     assert problem.neighbours is not None
@@ -64,7 +64,11 @@ def join(problem: Problem, camera: Camera, factors: tuple[int, ...]) -> JoinedFr
     joiner = _Joiner(problem, camera, factors)
     for side in problem.neighbours():
         joiner.add(side)
-    return joiner.result()
+    # White noise differs as much over two frames as over one. What is left of a change grows.
+    count, far, near = joiner.differences
+    correlation = float(1 - near / far) if count > 256 and far > 0 else 0.0
+    photons = joiner.light / np.maximum(joiner.exposure, np.float32(1e-6))
+    return JoinedFrames(photons, joiner.exposure, factors, correlation)
 
 
 def _stacked(
@@ -90,22 +94,18 @@ class _Joiner:
     def __init__(self, problem: Problem, camera: Camera, factors: tuple[int, ...]) -> None:
         self._camera, self._factors, self._width = camera, factors, problem.model.imaging.blur_width
         self._sigma = np.maximum(_SMOOTHING * np.array(self._width), _LEAST_SMOOTHING)
-        self._own = own = self._frame(problem)
-        self._root = self._anscombe(own.smooth)
+        photons, observed = camera.photons(problem)
+        self._own = ndimage.gaussian_filter(photons, self._sigma, truncate=3)
+        self._root = self._anscombe(self._own)
         self._tracker = Tracker(self._root, self._width)
-        self._places = np.indices(own.photons.shape, np.int32)
-        self._fine_shape = tuple(np.multiply(own.photons.shape, self._factors))
-        self._sum, self._exposure = np.zeros((2, math.prod(self._fine_shape)), np.float32)
-        self._deposit(own.photons, np.ones_like(own.photons), own.observed, 0 * self._places)
+        self._places = np.indices(photons.shape, np.int32)
+        self.light, self.exposure = np.zeros((2, *np.multiply(photons.shape, factors)), np.float32)
+        self._deposit(photons, 1 if observed is None else observed, 0 * self._places)
         self._noise = np.float32(1 / np.prod(2 * math.sqrt(math.pi) * self._sigma))
         slopes = np.square(np.gradient(self._root, axis=(-2, -1))).sum(0)
         self._slack = _SLIP**2 * self._local_mean(slopes, 2.0)
         # The weight of all runs of three frames, and their squared change over two frames and one.
-        self._differences = np.zeros(3)
-
-    def _frame(self, problem: Problem) -> _Frame:
-        photons, observed = self._camera.photons(problem)
-        return _Frame(photons, observed, ndimage.gaussian_filter(photons, self._sigma, truncate=3))
+        self.differences = np.zeros(3)
 
     def _anscombe(self, photons: np.ndarray) -> np.ndarray:
         """Applies a generalised Anscombe transform, after which the noise has a variance near 1."""
@@ -119,38 +119,44 @@ class _Joiner:
     def add(self, side: Iterable[Problem]) -> None:
         """Registers and adds the frames on one side in time, from the nearest outwards."""
         flow = np.zeros(self._places.shape, np.float32)
-        gain, offset, recent = 1.0, 0.0, [(self._root, np.ones_like(self._root))]
+        level, recent = (1.0, 0.0), [(self._root, np.ones_like(self._root))]
         for problem in side:
             if problem.scaling.constant:
                 continue
-            other = self._frame(problem)
-            found = self._tracker.follow(self._anscombe(gain * other.smooth + offset), flow)
-            seen, inside = self._tracker.warped(other.smooth, found), self._tracker.inside(found)
-            level = self._brightness(seen, inside)
-            if level is None:
+            photons, observed = self._camera.photons(problem)
+            smooth = ndimage.gaussian_filter(photons, self._sigma, truncate=3)
+            found = self._tracker.follow(self._anscombe(level[0] * smooth + level[1]), flow)
+            seen, inside = self._tracker.warped(smooth, found)
+            if (matching := self._brightness(seen, inside)) is None:
                 continue
-            root = self._anscombe(level[0] * seen + level[1])
-            weight = self._agreement(root, level[0], inside) * inside
-            self._sample(other, found, weight / level[0], *level)
+            gain, offset = matching
+            root = self._anscombe(gain * seen + offset)
+            weight = self._agreement(root, gain, inside) * inside
+            whole = np.round(found)
+            places = tuple(self._places + whole.astype(np.int32))
+            nearest = np.ravel_multi_index(places, photons.shape, "clip")
+            counted = weight / gain * (1 if observed is None else observed.take(nearest))
+            self._deposit(gain * photons.take(nearest) + offset, counted, whole - found)
             if weight.mean() > 0.2:  # else its motion is no guide to the next frame's
-                flow, (gain, offset) = found, level
+                flow, level = found, matching
             recent = [*recent[-2:], (root, weight)]
-            self._add_differences(recent)
+            if len(recent) == 3:
+                (first, second, third), weights = zip(*recent, strict=True)
+                shared, far = np.prod(weights, 0), (third - first) ** 2
+                near = ((second - first) ** 2 + (third - second) ** 2) / 2
+                self.differences += shared.sum(), np.vdot(shared, far), np.vdot(shared, near)
 
     def _brightness(self, seen: np.ndarray, inside: np.ndarray) -> tuple[float, float] | None:
         """Returns a robust gain and offset that match `seen` to this frame, or else None."""
-        own, other, kept = (thinned(item, 96) for item in (self._own.smooth, seen, inside))
-        own, other = own[kept].astype(float), other[kept].astype(float)
+        kept = thinned(inside, 96)
+        own, other = both = np.array([thinned(one, 96)[kept] for one in (self._own, seen)], float)
         if len(own) < 16:
             return None
         noise = self._noise * (np.maximum(own + other, 0) / 2 + self._camera.dark_variance)
         weights = 1 / noise
         for _ in range(4):
-            means = [np.average(item, weights=weights) for item in (own, other)]
-            spreads = [
-                np.average((item - mean) ** 2, weights=weights)
-                for item, mean in zip((own, other), means, strict=True)
-            ]
+            means = np.average(both, 1, weights)
+            spreads = np.average((both - means[:, np.newaxis]) ** 2, 1, weights)
             # Noise adds alike to both, so with no contrast the gain stays at 1.
             gain = math.sqrt((spreads[0] + 1e-12) / (spreads[1] + 1e-12))
             offset = means[0] - gain * means[1]
@@ -168,67 +174,16 @@ class _Joiner:
         )
         return np.exp(-excess)
 
-    def _sample(
-        self, other: _Frame, flow: np.ndarray, weight: np.ndarray, gain: float, offset: float
-    ) -> None:
-        whole = np.round(flow)
-        nearest = np.ravel_multi_index(
-            tuple(self._places + whole.astype(np.int32)), weight.shape, "clip"
-        )
-        observed = None if other.observed is None else other.observed.ravel()[nearest]
-        values = np.float32(gain) * other.photons.ravel()[nearest] + np.float32(offset)
-        self._deposit(values, weight, observed, whole - flow)
-
-    def _deposit(
-        self, values: np.ndarray, weight: np.ndarray, observed: np.ndarray | None, off: np.ndarray
-    ) -> None:
+    def _deposit(self, values: np.ndarray, weight: Any, off: np.ndarray) -> None:
         """Adds weighted samples to the output grid, each `off` input pixels from its own pixel."""
-        places = [
-            f * at + np.round(f * part).astype(np.int32)
-            for at, part, f in zip(self._places, off, self._factors, strict=True)
-        ]
-        for at, n in zip(places, self._fine_shape, strict=True):
+        sides = zip(self._places, off, self._factors, strict=True)
+        places = tuple(f * at + np.round(f * part).astype(np.int32) for at, part, f in sides)
+        for at, n in zip(places, self.light.shape, strict=True):
             weight = weight * ((at >= 0) & (at < n))
-        weight = weight if observed is None else weight * observed
-        index = np.ravel_multi_index(tuple(places), self._fine_shape, "clip").ravel()
-        np.add.at(self._sum, index, (weight * values).astype(np.float32).ravel())
-        np.add.at(self._exposure, index, weight.astype(np.float32).ravel())
-
-    def _add_differences(self, frames: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        if len(frames) == 3:
-            (first, second, third), weights = zip(*frames, strict=True)
-            weight = np.prod(weights, 0)
-            near = ((second - first) ** 2 + (third - second) ** 2) / 2
-            self._differences += (
-                weight.sum(),
-                np.vdot(weight, (third - first) ** 2),
-                np.vdot(weight, near),
-            )
-
-    def result(self) -> JoinedFrames:
-        exposure = self._exposure.reshape(self._fine_shape)
-        photons = self._sum.reshape(self._fine_shape) / np.maximum(exposure, np.float32(1e-6))
-        # White noise differs as much over two frames as over one. What is left of a change grows.
-        count, far, near = self._differences
-        correlation = 1 - near / far if count > 256 and far > 0 else 0.0
-        return JoinedFrames(photons, exposure, self._factors, float(correlation))
-
-
-# Registers two frames: a global shift by cross-correlation, and then dense optical flow.
-#
-# The flow along y and x is Lucas and Kanade's (IJCAI 1981), over the whole image and then in
-# windows. With g the gradient and e the difference between the frames, each update d solves
-#
-#     (mean(g g') + damping I) d = mean(g e),    damping = 2 / (pixels in the window * s^2)
-#
-# The damping is that of a Gaussian prior on d with the deviation s, so that empty background moves
-# with its surroundings. Along z, the whole stack moves as one.
-
-# Per update: the window's side and s, in PSF FWHM. Smaller windows follow finer motion, and noise.
-_WINDOWS = ((math.inf, 1.0), (12.0, 0.4), (12.0, 0.2))
-_FARTHEST = 0.4  # of a side: a larger shift leaves too little overlap to be sure of
-_TAPER, _AXIAL_STEPS = 0.25, 3  # the Tukey window's tapered share; updates along z
-_BEYOND_CHANCE = 4  # standard deviations of the correlation, by which a shift must beat none
+        weight = weight.astype(np.float32, copy=False)
+        index = np.ravel_multi_index(places, self.light.shape, "clip").ravel()
+        np.add.at(self.light.ravel(), index, (weight * values).astype(np.float32).ravel())
+        np.add.at(self.exposure.ravel(), index, weight.ravel())
 
 
 def taper_of(shape: tuple[int, ...]) -> np.ndarray:
@@ -238,10 +193,23 @@ def taper_of(shape: tuple[int, ...]) -> np.ndarray:
     return reduce(np.multiply.outer, sides).astype(np.float32)
 
 
+def highest_near_zero(match: np.ndarray, reach: Sequence[int]) -> np.ndarray:
+    """Returns the lag of a circular correlation's peak, within `reach` along each axis."""
+    near = match[np.ix_(*(np.arange(-n, n + 1) for n in reach))]
+    return np.subtract(np.unravel_index(near.argmax(), near.shape), reach)
+
+
 class Tracker:
     """Registers frames to a smoothed `target` whose noise had a variance of 1 before smoothing.
 
-    `width` is the PSF's FWHM per axis, in pixels.
+    `width` is the PSF's FWHM per axis, in pixels. Cross-correlation gives a global shift. The flow
+    along y and x is then Lucas and Kanade's (IJCAI 1981), over the whole image and then in windows.
+    With g the gradient and e the difference between the frames, each update d solves
+
+        (mean(g g') + damping I) d = mean(g e),    damping = 2 / (pixels in the window * s^2)
+
+    The damping is that of a Gaussian prior on d with the deviation s, so that empty background
+    moves with its surroundings. Along z, the whole stack moves as one.
     """
 
     def __init__(self, target: np.ndarray, width: Sequence[float]) -> None:
@@ -255,20 +223,19 @@ class Tracker:
 
     def follow(self, other: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """Refines `flow` to u, in pixels as (axes, *shape), with other(p + u) = target(p)."""
-        flow = flow + self._shift(self.warped(other, flow)).reshape(-1, *(1,) * other.ndim)
+        flow = flow + self._shift(self.warped(other, flow)[0]).reshape(-1, *(1,) * other.ndim)
         for _ in range(_AXIAL_STEPS if other.ndim > 2 and len(other) > 2 else 0):
-            flow[0] += self._axial_step(other, flow)
+            flow[0] += self._axial_step(*self.warped(other, flow))
         for side, prior_std in _WINDOWS:
-            flow[-2:] += self._lucas_kanade_step(other, flow, side, prior_std)
+            flow[-2:] += self._lucas_kanade_step(*self.warped(other, flow), side, prior_std)
         return flow
 
-    def warped(self, other: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        return ndimage.map_coordinates(other, self._places + flow, order=1, mode="nearest")
-
-    def inside(self, flow: np.ndarray) -> np.ndarray:
-        """Returns a mask of the target's pixels that the other frame shows too."""
-        sides = zip(self._places + flow, self._target.shape, strict=True)
-        return reduce(np.logical_and, ((at > -0.5) & (at < n - 0.5) for at, n in sides))
+    def warped(self, other: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the other frame at the target's pixels, and a mask of those that it shows."""
+        places = self._places + flow
+        within = ((at > -0.5) & (at < n - 0.5) for at, n in zip(places, other.shape, strict=True))
+        seen = ndimage.map_coordinates(other, places, order=1, mode="nearest")
+        return seen, reduce(np.logical_and, within)
 
     def _high_passed(self, image: np.ndarray) -> np.ndarray:
         detail = image - ndimage.uniform_filter(image, np.ceil(6 * self._width).astype(int))
@@ -277,17 +244,11 @@ class Tracker:
     def _shift(self, other: np.ndarray) -> np.ndarray:
         """Returns the whole-pixel shift at the cross-correlation's peak, or zeros if in doubt."""
         match = fft.irfftn(fft.rfftn(self._high_passed(other)) * self._spectrum, other.shape)
-        lags = [np.arange(-int(_FARTHEST * n), int(_FARTHEST * n) + 1) for n in other.shape]
-        near = match[np.ix_(*lags)]
-        peak = np.unravel_index(near.argmax(), near.shape)
-        is_clear = near[peak] > match.flat[0] + self._chance
-        return np.array(
-            [lag[at] * is_clear for lag, at in zip(lags, peak, strict=True)], np.float32
-        )
+        peak = highest_near_zero(match, [int(_FARTHEST * n) for n in other.shape])
+        return peak.astype(np.float32) * (match[tuple(peak)] > match.flat[0] + self._chance)
 
-    def _axial_step(self, other: np.ndarray, flow: np.ndarray) -> float:
+    def _axial_step(self, seen: np.ndarray, inside: np.ndarray) -> float:
         """Returns one update along z, where a stack has too few planes for cross-correlation."""
-        seen, inside = self.warped(other, flow), self.inside(flow)
         slope = np.gradient(seen + self._target, axis=0) / 2 * inside
         change = self._target - seen
         change -= change.mean((1, 2), keepdims=True)  # flicker is no motion
@@ -295,22 +256,19 @@ class Tracker:
         return float(np.vdot(slope, change) / (np.vdot(slope, slope) + damping))
 
     def _lucas_kanade_step(
-        self, other: np.ndarray, flow: np.ndarray, side: float, prior_std: float
+        self, seen: np.ndarray, inside: np.ndarray, side: float, prior_std: float
     ) -> np.ndarray:
-        seen, inside = self.warped(other, flow), self.inside(flow)
         change = (self._target - seen) * inside
         change -= change.mean()
         own = np.gradient(seen, axis=(-2, -1))
         y, x = ((a + b) / 2 * inside for a, b in zip(self._gradient, own, strict=True))
         products = np.stack([y * y, x * x, y * x, y * change, x * change])
         if math.isinf(side):
-            sums, area = products.mean(tuple(range(1, products.ndim)), keepdims=True), other.size
+            sums, area = products.mean(tuple(range(1, products.ndim)), keepdims=True), seen.size
         else:
-            sides = np.minimum(np.round(side * self._width / 1.4).astype(int) | 1, other.shape)
-            sums = ndimage.uniform_filter(
-                ndimage.uniform_filter(products, (1, *sides)), (1, *sides)
-            )
-            area = math.prod(1.5 * sides)
+            sides = np.minimum(np.round(side * self._width / 1.4).astype(int) | 1, seen.shape)
+            box = partial(ndimage.uniform_filter, size=(1, *sides))
+            sums, area = box(box(products)), math.prod(1.5 * sides)
         yy, xx, yx, along_y, along_x = sums
         damping = np.float32(2 / (area * (prior_std * self._width[-1]) ** 2))
         yy, xx = yy + damping, xx + damping
