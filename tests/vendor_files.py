@@ -15,18 +15,20 @@ def _czi_segment(name, body):
     return struct.pack("<16sqq", name, len(body), len(body)) + body
 
 
-def czi(path, tiles, xml="", packed=False):
+def czi(path, tiles, xml="", compression=0):
     """`tiles` holds pairs of a uint16 plane, grey or blue first, and its start along each axis."""
     blocks, entries, at = b"", b"", 32 + 512
     for plane, starts in tiles:
         sizes = {"X": plane.shape[1], "Y": plane.shape[0]}
         starts = {"X": 0, "Y": 0} | starts
         kind, place = 4 if plane.ndim == 3 else 1, at + len(blocks)
-        entry = struct.pack("<2siqii6xi", b"DV", kind, place, 0, 6 * packed, len(starts))
+        entry = struct.pack("<2siqii6xi", b"DV", kind, place, 0, compression, len(starts))
         for axis, start in starts.items():
             entry += struct.pack("<4siifi", axis.encode(), start, sizes.get(axis, 1), 0, 0)
         data = plane.astype("<u2").tobytes()
-        if packed:
+        if compression == 2:
+            data = imagecodecs.lzw_encode(data)
+        elif compression == 6:
             data = b"\x03\x01\x01" + imagecodecs.zstd_encode(data[::2] + data[1::2])
         body = struct.pack("<iiq", 0, 0, len(data)) + entry.ljust(240, b"\0") + data
         blocks, entries = blocks + _czi_segment(b"ZISRAWSUBBLOCK", body), entries + entry

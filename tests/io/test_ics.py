@@ -50,6 +50,8 @@ def test_channels_that_are_stored_fastest(tmp_path):
     "save",
     [
         str.encode,
+        lambda text: text.replace("micrometers", "µm").encode(),
+        lambda text: text.replace("micrometers", "μm").encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: text.replace("micrometers", "µm").replace("0.2", "0,2").encode("cp1252"),
     ],

@@ -12,6 +12,7 @@ from pytest import approx
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.automatic.plan import plan_for
 from napari_rwpsr.io.formats.vendors import zeiss
+from napari_rwpsr.io.metadata.calibration import Header
 
 RANDOM = np.random.default_rng(0)
 
@@ -149,7 +150,8 @@ def test_an_lsm_pinhole_follows_its_scan_head(splitter, enlarged):
     detector = {"PinholeDiameter": 50, "SpiWavelengthStart": 500, "SpiWavelengthStop": 540}
     track = {"DetectionChannels": [detector], "BeamSplitters": [{"Filter": splitter}]}
     scan = {"Objective": "Plan-Apochromat 63x/1.40 Oil", "Tracks": [track]}
-    (found,) = zeiss.describe_lsm({"ScanInformation": scan})[0].channels
+    zeiss.describe_lsm(header := Header(), {"ScanInformation": scan})
+    (found,) = header.acquisition.channels
     assert found.pinhole_au == (enlarged and approx(50 / 63 / enlarged / 0.4531, abs=1e-3))
 
 
@@ -181,6 +183,23 @@ def test_metamorph_planes(tmp_path, key, values, letter, step, emissions):
         0.75,
     )
     assert [channel.emission_nm for channel in channels_of(image)] == emissions
+
+
+@pytest.mark.parametrize("micro", ["µ".encode(), " µ".encode("latin-1")])
+def test_a_metamorph_unit_in_either_encoding(tmp_path, micro):
+    planes = [MORPH | {"spatial-calibration-units": "??m"}]
+    path = vendor_files.metaseries(tmp_path / "a.tif", pixels(1, 8, 9), planes)
+    path.write_bytes(path.read_bytes().replace(b"??m", micro + b"m"))
+    assert read_image(path).calibration.units == ("um", "um")
+
+
+def test_an_objectives_name_fills_what_the_file_leaves_out(tmp_path):
+    settings = '<ATLConfocalSettingDefinition ObjectiveName="HC PL APO  63x/1.40 OIL " '
+    images = {"a": (pixels(8, 9, dtype="u1"), "YX")}
+    for stated, na in (("/>", 1.4), ('NumericalAperture="0.7"/>', 0.7)):  # with its iris closed
+        path = vendor_files.lif(tmp_path / "a.lif", images, settings + stated)
+        found = read_image(path).calibration.acquisition
+        assert (found.na, found.magnification, found.immersion) == (na, 63, "oil")
 
 
 def test_a_metamorph_calibration_that_is_switched_off_is_not_used(tmp_path):

@@ -46,11 +46,11 @@ CZI_XML = """<Scaling><Items><Distance Id="X"><Value>1e-7</Value></Distance>
 <Objective Id="b"><LensNA>1.2</LensNA></Objective></Objectives></Instrument></Information>"""
 
 
-@pytest.mark.parametrize("packed", [False, True])
-def test_czi_scenes_and_optics(tmp_path, packed):
+@pytest.mark.parametrize("compression", [0, 2, 6], ids=["none", "lzw", "zstd"])
+def test_czi_scenes_and_optics(tmp_path, compression):
     data = pixels(2, 2, 8, 9)
     tiles = [(data[s, c], {"X": -50 * s, "C": c, "S": s}) for s, c in np.ndindex(2, 2)]
-    path = vendor_files.czi(tmp_path / "a.czi", tiles, CZI_XML, packed)
+    path = vendor_files.czi(tmp_path / "a.czi", tiles, CZI_XML, compression)
     image = assert_reads(path, data[1], "CYX", series=1)
     found, first = image.calibration, image.calibration.acquisition.channels[0]
     assert image.scenes == {0: "Series 0", 1: "B2"}
@@ -58,6 +58,15 @@ def test_czi_scenes_and_optics(tmp_path, packed):
     assert (found.acquisition.na, found.acquisition.immersion) == (1.2, "water")
     assert (first.emission_nm, first.modality, first.colour) == (510, "spinning-disk", "#00ff33")
     assert found.acquisition.channels[1].transmitted
+
+
+def test_a_czi_that_cannot_be_decoded_here_is_not_called_damaged(tmp_path, monkeypatch):
+    path = vendor_files.czi(tmp_path / "a.czi", [(pixels(8, 9), {})], compression=100)
+    with pytest.raises(ValueError, match=r"not supported \(compression 100"):
+        read_image(path)
+    monkeypatch.setattr("czifile.__version__", "2026.3.12")
+    with pytest.raises(ImportError, match='pip install "czifile<2020"'):
+        read_image(path)
 
 
 def test_czi_tiles_are_joined_and_a_gap_is_missing(tmp_path):

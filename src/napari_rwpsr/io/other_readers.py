@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 from napari_rwpsr.io.metadata import ome_xml
 from napari_rwpsr.io.metadata.acquisition import Acquisition
-from napari_rwpsr.io.metadata.calibration import Calibration
+from napari_rwpsr.io.metadata.calibration import Calibration, Header
 from napari_rwpsr.io.reading import read_image
 
 _SEPARATOR = " :: "  # between channel, scene number, scene name and file, in bioio's plugins
@@ -34,17 +34,13 @@ def with_layer_metadata(
     # A scene's number is followed by its name; a channel called "488" is not.
     numbers = [int(part) for part in parts[:-2] if part.isdecimal()] if len(parts) > 2 else []
     scene = numbers[-1] if numbers else 0
-    found = [
-        _for_layer(described, calibration.channel_count(shape), parts)
-        for described in (*_from_file(path, scene, numbers), *_from_model(metadata, scene))
-    ]
+    found = [*_from_file(path, scene, numbers), *_from_model(metadata, scene)]
     if not found:
         return calibration
-    acquisition = calibration.acquisition
-    for other, _ in found:
-        acquisition = acquisition.completed_by(other)
-    names = calibration.channel_names or next((tuple(own) for _, own in found if any(own)), ())
-    return calibration.described(shape, acquisition.along(calibration.axes), names)
+    header = Header(calibration.acquisition, calibration.channel_names)
+    for described in found:
+        header.add(*_for_layer(described, calibration.channel_count(shape), parts))
+    return calibration.described(shape, header.acquisition.along(calibration.axes), header.names)
 
 
 def _from_file(

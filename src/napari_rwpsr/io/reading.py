@@ -63,13 +63,17 @@ def read_image(
     """
     with _errors_naming(path):
         image = _open(Source(Path(path).absolute(), series))
+        if axes is not None:
+            notes = tuple(note for note in image.notes if not note.endswith(AXES_REMEDY))
+            calibration = image.calibration.relabelled(axes.upper())
+            image = replace(image, calibration=calibration, notes=notes)
     if len(image.scenes) > 1:
         name = image.scenes.get(series) or next(iter(image.scenes.values()))
         image = image.noting(
             f"The file holds {len(image.scenes)} separate images, and only number {series} "
             f"({name}) was read. {SERIES_REMEDY}"
         )
-    return _finished(image, path, axes, ignore_nodata, lazy)
+    return _finished(image.calibrated(nodata=None) if ignore_nodata else image, path, lazy)
 
 
 def read_stack(paths: Sequence[str | PathLike[str]]) -> Image:
@@ -77,29 +81,17 @@ def read_stack(paths: Sequence[str | PathLike[str]]) -> Image:
     folder = Path(paths[0]).absolute().parent
     with _errors_naming(folder):
         image = _stacked([Path(path).absolute() for path in paths])
-    return _finished(image, folder, None, False, None)
+    return _finished(image, folder, None)
 
 
-def _finished(
-    image: Image,
-    path: str | PathLike[str],
-    axes: str | None,
-    ignore_nodata: bool,
-    lazy: bool | None,
-) -> Image:
-    """Applies the caller's axes and nodata choice, and loads the pixels unless they stay lazy."""
+def _finished(image: Image, path: str | PathLike[str], lazy: bool | None) -> Image:
+    """Marks the missing pixels, and loads the data unless they stay lazy."""
+    own = image.calibration
     with _errors_naming(path):
         working_dtype(image.data.dtype)
-        if image.record is not None and "recipe" in image.record:
-            sharpened = replace(image.calibration.acquisition, deconvolved=True)
-            image = replace(image, calibration=replace(image.calibration, acquisition=sharpened))
-        if axes is not None:
-            notes = tuple(note for note in image.notes if not note.endswith(AXES_REMEDY))
-            calibration = image.calibration.relabelled(axes.upper())
-            image = replace(image, calibration=calibration, notes=notes)
-        nodata = None if ignore_nodata else image.calibration.nodata
-        image = replace(image, calibration=replace(image.calibration, nodata=nodata))
-        image = image.mapped(lambda data: with_nan(data, nodata))
+        image = image.mapped(lambda data: with_nan(data, own.nodata))
+    if image.record is not None and "recipe" in image.record:
+        image = image.calibrated(acquisition=replace(own.acquisition, deconvolved=True))
     if lazy or (lazy is None and image.data.nbytes > _IN_MEMORY):
         import dask.array as da
 
@@ -140,17 +132,17 @@ def _open(source: Source) -> Image:
     if path.is_dir() and not is_zarr_store(path):
         source.check_series()
         return _stacked(files_in(path))
-    reader = reader_for(source)
-    return _read_other(source) if reader is gdal.READER else reader.read(source)
+    read = reader_for(source).read
+    return _read_other(source) if read is gdal.read else read(source)
 
 
 def _read_other(source: Source) -> Image:
     """Reads with GDAL, the last resort, whose failure may only mean an unknown format."""
     suffix = source.path.suffix.lower()
     try:
-        return gdal.READER.read(source)
+        return gdal.read(source)
     except MissingExtraError as error:
-        if suffix in gdal.READER.suffixes:
+        if suffix in gdal.SUFFIXES:
             raise
         raise MissingExtraError(f"{_UNSUPPORTED} If it is a map: {error}") from error
     except PermissionError:

@@ -18,14 +18,7 @@ from napari_rwpsr.core.support.pixels import in_memory, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.formats.table import writer_for
 from napari_rwpsr.io.metadata.calibration import Calibration, guess_axes
-from napari_rwpsr.io.output.streaming import (
-    DTYPES,
-    Encoding,
-    EncodingCounts,
-    Output,
-    can_hold,
-    limits,
-)
+from napari_rwpsr.io.output.streaming import DTYPES, Encoding, Output, limits
 from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.io.support.lazy import Pixels, Sliceable, as_dask, chunks_for
 
@@ -62,22 +55,19 @@ def write_image(
         dtype = _png_dtype(pixels)
     check_writable(path, pixels.shape, calibration, dtype)
     dtype, given = _dtype(dtype), calibration.nodata
-
+    kept = given if given is not None and _can_hold(dtype, given) else None
     notices: list[str] = []
-
-    def write(partial: Path, nodata: float | None) -> tuple[EncodingCounts, Encoding]:
-        encoding, marked = Encoding(dtype, nodata, given), replace(calibration, nodata=nodata)
-        output = Output(pixels, marked, record, encoding, Progress(progress), notices.append)
-        return writer.write(partial, output), encoding
-
     with atomic_output(path, overwrite) as partial:
-        kept = given if given is not None and can_hold(dtype, given) else None
-        tally, encoding = write(partial, kept)
-        if tally.missing and kept is None and dtype.kind != "f" and not calibration.alpha:
-            # Only now is it known that a value must be set aside for missing pixels.
+        # Only a first attempt shows whether a value must be set aside for missing pixels.
+        for nodata in (kept, limits(dtype)[0]):
+            encoding, marked = Encoding(dtype, nodata, given), replace(calibration, nodata=nodata)
+            output = Output(pixels, marked, record, encoding, Progress(progress), notices.append)
+            tally = writer.write(partial, output)
+            if nodata is not None or not tally.missing or dtype.kind == "f" or calibration.alpha:
+                break
             shutil.rmtree(partial) if partial.is_dir() else partial.unlink()
-            tally, encoding = write(partial, limits(dtype)[0])
-            notices.append(f"Missing pixels were written as {encoding.nodata:g}, the new nodata.")
+    if nodata is not kept:
+        notices.append(f"Missing pixels were written as {nodata:g}, the new nodata.")
     if given is not None and kept is None and not math.isnan(given):
         notices.append(f"The nodata value {given:g} does not fit {dtype}, so it was not kept.")
     if calibration.geo is not None and not writer.holds_crs:
@@ -163,6 +153,13 @@ def uncompressed_bytes(shape: Sequence[int], dtype: DTypeLike | None) -> int:
 def _dtype(dtype: DTypeLike | None) -> np.dtype:
     name = dtype if isinstance(dtype, str) else np.dtype(dtype or DTYPES[0]).name
     return np.dtype(checks.choice("dtype", name, DTYPES))
+
+
+def _can_hold(dtype: np.dtype, value: float) -> bool:
+    low, high = limits(dtype)
+    if dtype.kind == "f":
+        return math.isnan(value) or low <= value <= high
+    return low <= value <= high and value == round(value)
 
 
 def _png_dtype(data: Pixels) -> np.dtype:

@@ -1,1 +1,1 @@
-"""One module per file format. Each offers a `READER` or a `WRITER` (`base`), listed in `table`."""
+"""One module per file format, each with a `read`, a `write` or both, listed in `table`."""

@@ -1,21 +1,27 @@
-"""The interface of a format's module: a `Reader`, a `Writer`, or both."""
+"""What the formats' readers share: their input, and the building of an `Image`."""
 
-import itertools
-import threading
-import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.calibration import Calibration, Image, name_unknown_axes
-from napari_rwpsr.io.output.streaming import EncodingCounts, Output
-from napari_rwpsr.io.support.lazy import Pixels, as_dask, check_claim
+from napari_rwpsr.io.metadata.acquisition import PRIMARIES, Acquisition, Channel
+from napari_rwpsr.io.metadata.calibration import (
+    Calibration,
+    Header,
+    Image,
+    guess_axes,
+    name_unknown_axes,
+    note_on_axes,
+)
+from napari_rwpsr.io.support.lazy import Pixels
 from napari_rwpsr.io.support.text import first_bytes, metadata_bytes
+
+_ORDER = "TCZYXS"  # other axes go first
 
 
 @dataclass(frozen=True)
@@ -49,72 +55,11 @@ class Source:
             raise ValueError(f"It has {count} series, from 0, so none is number {self.series}.")
 
 
-@dataclass(frozen=True)
-class Reader:
-    suffixes: tuple[str, ...]  # what a search of a folder picks up; the content picks the reader
-    recognises: Callable[[Source], bool]
-    read: Callable[[Source], Image]
-
-
-@dataclass(frozen=True)
-class Writer:
-    name: str  # as --format takes it
-    ending: str  # of the outputs that the command names
-    suffixes: tuple[str, ...]
-    check: Callable[[dict[str, int], Calibration], None]  # raises if the axes do not fit
-    write: Callable[[Path, Output], EncodingCounts]
-    suits: Callable[[Path, Calibration], bool] = lambda path, calibration: True
-    compressed: bool = True
-    holds_crs: bool = False  # whether other programs can read the CRS from it
-    is_picture: bool = False  # holds uint8 and uint16 only
-    on_cluster: bool = False  # whether a cluster's workers write it directly
-
-
-# What the vendors' readers share: reading frames on demand, and building an `Image`.
-
-_UNITS = {"T": "s", "Z": "um", "Y": "um", "X": "um"}
-_ORDER = "TCZYXS"  # other axes go first
-_PRIMARIES = {"red": "#ff0000", "green": "#00ff00", "blue": "#0000ff"}
-
-
-class Frames:
-    """An array in a file that is read frame by frame. Each process opens the file once.
-
-    The first `leading` axes index the frames. A subclass supplies `open`, and `frame`, which
-    returns a window of the frame at one such index.
-    """
-
-    def __init__(self, source: Source, shape: Sequence[int], dtype: np.dtype, leading: int) -> None:
-        check_claim(shape, dtype)
-        self.source, self.shape, self.dtype, self.leading = source, tuple(shape), dtype, leading
-        self._file: Any = None
-        self._lock = threading.Lock()
-
-    def open(self) -> Any:
-        raise NotImplementedError
-
-    def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-        raise NotImplementedError
-
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
-        block = np.empty([part.stop - part.start for part in window], self.dtype)
-        indices = itertools.product(*(range(p.start, p.stop) for p in window[: self.leading]))
-        with self._lock:
-            if self._file is None:
-                self._file = self.open()
-                weakref.finalize(self, self._file.close)
-            for local, index in zip(np.ndindex(block.shape[: self.leading]), indices, strict=True):
-                block[local] = self.frame(self._file, index, window[self.leading :])
-        return block
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_file": None, "_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
-
-    def lazily(self, chunks: Sequence[int] | None = None) -> Pixels:
-        return as_dask(self, chunks or (1,) * self.leading + self.shape[self.leading :])
+def bare(shape: Sequence[int], lazily: Callable[[str], Pixels]) -> Image:
+    """Returns an array that has no metadata. `lazily(axes)` gives its pixels."""
+    axes = guess_axes(shape)
+    notes = note_on_axes(axes, shape) if len(shape) > 2 else ()
+    return Image(lazily(axes), Calibration(axes), notes=notes)
 
 
 def assembled(
@@ -133,25 +78,18 @@ def assembled(
     monochrome channels in a file whose other channels are RGB.
     """
     lengths = dict(zip(axes, data.shape, strict=True))
-    if lengths.get("C", 1) > 1 and lengths.get("S", 1) >= len(_PRIMARIES):
+    if lengths.get("C", 1) > 1 and lengths.get("S", 1) >= len(PRIMARIES):
         data, axes, acquisition, names = _colours_apart(data, axes, acquisition, names, grey)
-    kept = [at for at, n in enumerate(data.shape) if n > 1 or axes[at] in "YX"]
-    letters = name_unknown_axes("".join(axes[at] for at in kept))
-    index = tuple(slice(None) if at in kept else 0 for at in range(len(axes)))
-    sizes = [abs(steps.get(axes[at]) or 0) for at in kept]
-    units = [_UNITS.get(axes[at]) if size else None for at, size in zip(kept, sizes, strict=True)]
-    origins = origins or {}
-    calibration = Calibration(
-        letters,
-        tuple(size if unit else 1.0 for size, unit in zip(sizes, units, strict=True)),
-        tuple(units),
-        tuple(origins.get(c) or 0.0 if u else 0.0 for c, u in zip(letters, units, strict=True)),
-        rgb="S" in letters and data.shape[axes.index("S")] == 3,
-    )
-    if "Z" not in letters:
-        acquisition = replace(acquisition, focus_um=origins.get("Z"))
-    data = data[index]
-    calibration = calibration.described(data.shape, acquisition, names)
+    stays = [n > 1 or letter in "YX" for letter, n in zip(axes, data.shape, strict=True)]
+    kept, index = "".join(compress(axes, stays)), tuple(slice(None) if s else 0 for s in stays)
+    letters, data, origins = name_unknown_axes(kept), data[index], origins or {}
+    focus_um = None if "Z" in letters else origins.get("Z")
+    header = Header(replace(acquisition, focus_um=focus_um), names)
+    for letter in set(kept) & set("TZYX"):
+        header.add_step(letter, steps.get(letter), "s" if letter == "T" else "um")
+    header.origins = {letter: origins.get(letter) or 0.0 for letter in header.steps}
+    rgb = "S" in letters and lengths["S"] == len(PRIMARIES)
+    calibration = header.calibration(letters, data.shape, rgb=rgb)
     image = Image(data, calibration, tuple(level[index] for level in levels))
     return image.transposed("".join(sorted(letters, key=_ORDER.find)))
 
@@ -175,7 +113,7 @@ def _colours_apart(
     labels: list[str] = []
     for index in range(count):
         own, name = acquisition.of_channel(index), dict(enumerate(names)).get(index, "")
-        parts = {"": own.colour} if index in grey else _PRIMARIES
+        parts = {"": own.colour} if index in grey else PRIMARIES
         picked += range(index * samples, index * samples + len(parts))
         channels += [replace(own, colour=colour) for colour in parts.values()]
         labels += [f"{name or f'Channel {index}'} {part}".strip() for part in parts]
@@ -187,12 +125,3 @@ def _colours_apart(
 def interval(times: Sequence[float]) -> float | None:
     """Returns the median step between successive values, or None for fewer than two."""
     return float(np.median(np.diff(times))) if len(times) > 1 else None
-
-
-def by_suffix(*suffixes: str, signature: bytes | None = None) -> Callable[[Source], bool]:
-    def recognises(source: Source) -> bool:
-        return source.has_suffix(*suffixes) or bool(
-            signature and source.start.startswith(signature)
-        )
-
-    return recognises

@@ -7,27 +7,27 @@ of a NetCDF or HDF file is a series.
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.pictures import with_palette
 from napari_rwpsr.io.metadata import sensors
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration, Georeference, Image
-from napari_rwpsr.io.stored import record as embedded
-from napari_rwpsr.io.stored.record import RECORD_KEY
+from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Pixels, as_dask, check_claim, check_length, chunks_for
 from napari_rwpsr.io.support.text import first_bytes
 
-_SUFFIXES = (".jp2", ".vrt", ".img", ".ntf", ".bil", ".bip", ".bsq", ".asc", ".hgt", ".nc", ".he5")
+SUFFIXES = (".jp2", ".vrt", ".img", ".ntf", ".bil", ".bip", ".bsq", ".asc", ".hgt", ".nc", ".he5")
 _UNITS = {1.0: "m", 1000.0: "km", 0.3048: "ft", 1200 / 3937: "survey_foot"}  # by size in metres
 _HEADERLESS_DRIVERS = ("ENVI", "EHdr")  # GDAL reads past the end of these as zeros
 # These describe the stored values or their layout, so they would be false of any other file.
@@ -39,47 +39,52 @@ _STORAGE_TAGS = re.compile(
     "TIFFTAG_(.RESOLUTION|RESOLUTIONUNIT|M..SAMPLEVALUE|SOFTWARE)"
 )
 _PLAIN_COLOURS = ("gray", "undefined", "palette", "alpha")  # the calibration implies these
+# No file may send GDAL to the network, though a few bytes of XML or JSON can describe a web service
+# or a catalogue whose members could be anywhere. So these drivers are left out.
+_INDIRECT_DRIVERS = re.compile(
+    "DAAS|DERIVED|EEDAI|GDALG|GTI|GeoRaster|HTTP|JPIPKAK|KMLSUPEROVERLAY|MAP|MEM|MRF|NGW|OGCAPI|"
+    "PLMOSAIC|PostGISRaster|STACIT|STACTA|TileDB|WCS|WMS|WMTS"
+)
+_OPTIONS = {
+    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",  # shuts /vsicurl/, /vsis3/ and their kin
+    "GDAL_HTTP_PROXY": "offline://",  # curl rejects this scheme before it connects
+    "GDAL_HTTPS_PROXY": "offline://",
+    "GDAL_VRT_ENABLE_PYTHON": "NO",
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",  # or a truncated JPEG reads as grey
+}
+_CONTAINER_DRIVERS = ("netCDF", "HDF5", "HDF4")
+_MAX_NESTING = 8
 
 
-def read(source: Source) -> Image:
-    _prepare(source.path)
-    parts = _parts_of(source.path)
-    source.check_series(len(parts) or 1)
-    if not parts:
-        return read_page(source.path)
-    names = (part.rpartition(":")[2].strip("/") for part in parts)
-    return read_page(source.path, part=parts[source.series]).among(dict(enumerate(names)))
-
-
-def _prepare(path: Path) -> None:
-    rasterio = require("rasterio")
+def read(source: Source, page: int | None = None) -> Image:
+    """Reads a raster, one array of a NetCDF or HDF file, or one `page` of a TIFF."""
+    path, name = source.path, source.path.as_posix()
     # Not undone afterwards: the reads run on other threads, later.
-    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    warnings.filterwarnings("ignore", category=require("rasterio").errors.NotGeoreferencedWarning)
     local_sources(path)  # refuses a VRT with a remote source
-
-
-def read_page(path: Path, page: int | None = None, part: str | None = None) -> Image:
-    """Reads the raster, or one `page` of a TIFF, or one array (`part`) of a NetCDF or HDF file."""
-    _prepare(path)
-    options: dict[str, Any] = {"page": page, "part": part}
-    with _open_raster(path, **options) as dataset:
+    parts = _parts_of(name) if page is None else [f"GTIFF_DIR:{page + 1}:{name}"]
+    source.check_series(len(parts) or 1)
+    opened = partial(_open_raster, parts[source.series] if parts else name)
+    with opened() as dataset:
         _check(dataset, path)
-        palette = _palette(dataset)
+        palette, tags = _palette(dataset), dataset.tags()
         as_nan = _needs_masks(dataset) or (palette is not None and dataset.count > 1)
         calibration = _calibration(dataset, path, as_nan)
-        data = _pixels(dataset, path, calibration.axes, as_nan, options)
-        record = embedded.entry(dataset.tags(), RECORD_KEY)
-        overviews = 0 if dataset.driver == "VRT" or page or part else len(dataset.overviews(1))
-        has_third_axis = "NETCDF_DIM_EXTRA" in dataset.tags() or dataset.driver == "HDF5Image"
+        data = _pixels(dataset, opened, calibration.axes, as_nan)
+        is_first = dataset.driver != "VRT" and (page == 0 or not parts)
+        overviews = len(dataset.overviews(1)) if is_first else 0
+        has_third_axis = "NETCDF_DIM_EXTRA" in tags or dataset.driver == "HDF5Image"
         others = 0 if dataset.driver == "GTiff" else len(dataset.subdatasets)
     levels = []
     for level in range(overviews):
-        with _open_raster(path, overview_level=level) as dataset:
-            options = {"overview_level": level}
-            levels.append(_pixels(dataset, path, calibration.axes, as_nan, options))
-    image = Image(data, calibration, tuple(levels), record)
-    if has_third_axis and calibration.axes == "CYX":
-        image = _as_stack(image)
+        opened = partial(_open_raster, name, overview_level=level)
+        with opened() as dataset:
+            levels.append(_pixels(dataset, opened, calibration.axes, as_nan))
+    third = tags.get("NETCDF_DIM_EXTRA", "").lower()
+    if has_third_axis and calibration.axes == "CYX" and "band" not in third:
+        calibration = calibration.relabelled("TYX" if third == "{time}" else "QYX")
+    image = Image(data, calibration, tuple(levels), record.entry(tags, record.RECORD_KEY))
+    image = image.among(dict(enumerate(part.rpartition(":")[2].strip("/") for part in parts)))
     if others > 1:
         image = image.noting(
             f"It holds {others} datasets, and only the first was read. Extract another, for "
@@ -92,18 +97,9 @@ def read_page(path: Path, page: int | None = None, part: str | None = None) -> I
     return with_palette(image, palette)
 
 
-def _as_stack(image: Image) -> Image:
-    """Relabels a NetCDF or HDF array's third axis as T or Q, unless it is named as bands."""
-    own = image.calibration
-    extra = own.acquisition.tags.get("", {}).get("NETCDF_DIM_EXTRA", "")
-    if "band" in extra.lower():
-        return image
-    return replace(image, calibration=own.relabelled("TYX" if extra.lower() == "{time}" else "QYX"))
-
-
 def placed_like_first_page(stack: Image, path: Path) -> Image:
     """Returns a stack of TIFF pages with the georeference, nodata and tags of the first page."""
-    first, own = read_page(path).calibration, stack.calibration
+    first, own = read(Source(path)).calibration, stack.calibration
     acquisition = own.acquisition.completed_by(first.acquisition.without_channels())
     own = replace(own, acquisition=acquisition)
     if own.nodata is None and not own.alpha:  # an applied palette has turned it into alpha
@@ -236,7 +232,7 @@ def unit_of(crs: Any) -> str | None:
     return next((name for size, name in _UNITS.items() if math.isclose(size, metres)), None)
 
 
-def _pixels(dataset: Any, path: Path, axes: str, as_nan: bool, options: dict[str, Any]) -> Pixels:
+def _pixels(dataset: Any, opened: Callable[[], Any], axes: str, as_nan: bool) -> Pixels:
     dtype = np.result_type(*dataset.dtypes)
     if as_nan:
         dtype = np.result_type(dtype, np.float32)
@@ -244,7 +240,7 @@ def _pixels(dataset: Any, path: Path, axes: str, as_nan: bool, options: dict[str
     _, *plane = chunks_for(shape, "CYX", dataset.block_shapes[0])
     together = "S" in axes or (dataset.profile.get("interleave") == "pixel" and dataset.count <= 16)
     chunks = (dataset.count if together else 1, *plane)
-    bands = as_dask(_Bands(path, shape, dtype, as_nan, options), chunks)
+    bands = as_dask(_Bands(opened, shape, dtype, as_nan), chunks)
     return bands[0] if axes == "YX" else bands.transpose(1, 2, 0) if axes == "YXS" else bands
 
 
@@ -255,16 +251,15 @@ class _Bands:
     GDAL's handles are not thread-safe, and each open one keeps a cache.
     """
 
-    path: Path
+    opened: Callable[[], Any]
     shape: tuple[int, ...]
     dtype: np.dtype
     as_nan: bool
-    options: dict[str, Any]
 
     def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
         bands = list(range(window[0].start + 1, window[0].stop + 1))
         area = tuple((part.start, part.stop) for part in window[1:])
-        with _open_raster(self.path, **self.options) as dataset:
+        with self.opened() as dataset:
             mixed = len(set(dataset.dtypes)) > 1  # rasterio reads one type at a time
             parts = [
                 dataset.read(group, window=area, out_dtype=self.dtype, masked=self.as_nan)
@@ -273,37 +268,9 @@ class _Bands:
         return np.concatenate([part.filled(np.nan) if self.as_nan else part for part in parts])
 
 
-READER = Reader(_SUFFIXES, lambda source: source.path.is_file(), read)
-
-
-# Opens rasters in such a way that no file can send GDAL to the network.
-#
-# A few bytes of XML or JSON can describe a web service, or a mosaic of remote files.
-
-# Web services, and catalogues whose members could be anywhere.
-_INDIRECT_DRIVERS = re.compile(
-    "DAAS|DERIVED|EEDAI|GDALG|GTI|GeoRaster|HTTP|JPIPKAK|KMLSUPEROVERLAY|MAP|MEM|MRF|NGW|OGCAPI|"
-    "PLMOSAIC|PostGISRaster|STACIT|STACTA|TileDB|WCS|WMS|WMTS"
-)
-_OPTIONS = {
-    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",  # shuts /vsicurl/, /vsis3/ and their kin
-    "GDAL_HTTP_PROXY": "offline://",  # curl rejects this scheme before it connects
-    "GDAL_HTTPS_PROXY": "offline://",
-    "GDAL_VRT_ENABLE_PYTHON": "NO",
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "YES",  # or a truncated JPEG reads as grey
-}
-_CONTAINER_DRIVERS = ("netCDF", "HDF5", "HDF4")
-_MAX_NESTING = 8
-
-
 @contextmanager
-def _open_raster(
-    path: Path, page: int | None = None, part: str | None = None, **options: Any
-) -> Iterator[Any]:
-    """Yields a rasterio dataset. `page` counts from 0, and `part` is a name from `_parts_of`."""
-    name = part or path.as_posix()
-    if page is not None:
-        name = f"GTIFF_DIR:{page + 1}:{name}"
+def _open_raster(name: str, **options: Any) -> Iterator[Any]:
+    """Yields the rasterio dataset with this name of GDAL's, shut off from the network."""
     rasterio = require("rasterio")
     with rasterio.Env(**_OPTIONS) as env:
         drivers = [one for one in env.drivers() if not _INDIRECT_DRIVERS.fullmatch(one)]
@@ -312,13 +279,13 @@ def _open_raster(
             yield dataset
 
 
-def _parts_of(path: Path) -> list[str]:
+def _parts_of(name: str) -> list[str]:
     """Returns GDAL's names for the arrays in a NetCDF or HDF file, or [] for a single raster."""
-    with _open_raster(path) as dataset:
+    with _open_raster(name) as dataset:
         if dataset.count or dataset.driver not in _CONTAINER_DRIVERS:
             return []
         listed = dataset.tags(ns="SUBDATASETS").items()
-        return [name for key, name in listed if key.endswith("_NAME")]
+        return [part for key, part in listed if key.endswith("_NAME")]
 
 
 def local_sources(path: Path, depth: int = 0) -> set[Path]:
@@ -341,7 +308,7 @@ def local_sources(path: Path, depth: int = 0) -> set[Path]:
                 continue
             found |= {source, *local_sources(source, depth + 1)}
             if not raw:
-                with _open_raster(source.absolute()):
+                with _open_raster(source.absolute().as_posix()):
                     pass
     return found
 

@@ -1,6 +1,7 @@
-"""Writes cloud-optimised GeoTIFF, through rasterio.
+"""Writes Cloud Optimized GeoTIFF (COG, as in OGC 21-026), through rasterio.
 
-Blocks stream into a tiled draft, which `_rewrite` then copies into the final layout.
+A COG has overviews, and its directories come before its tiles, so HTTP range requests suffice.
+Blocks stream into a tiled draft, which `_rewrite` then copies into that layout.
 """
 
 import math
@@ -8,9 +9,9 @@ import shutil
 import threading
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,20 @@ import tifffile
 
 from napari_rwpsr.core.support.threads import core_count
 from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff_pixels import open_checked
 from napari_rwpsr.io.metadata.acquisition import Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.metadata.sensors import BAND_TAG, DATE_TAG, SENSOR_TAG, WAVELENGTH_TAGS
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
-from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.atomic import scratch_beside
 from napari_rwpsr.io.support.extras import require
 
 _TILE = 256
 _CACHE_BYTES = 2**26  # caps GDAL's block cache while writing
+_COARSEST_SIDE = 512  # pixels; overviews are added until one is this small
+_GDAL_METADATA = 42112  # the TIFF tag in which GDAL keeps its tags as XML
+_MOST_INTERLEAVED = 64  # bands stored pixel by pixel; of more, a reader seldom wants all
 _NOT_WRITTEN = "The file could not be written in full. Check the free space on the disk."
 
 
@@ -70,10 +72,8 @@ def write(path: Path, output: Output) -> EncodingCounts:
             raise OSError(f"{_NOT_WRITTEN} GDAL says: {error.__cause__ or error}") from error
         _check_complete(scratch / "draft")
         output.progress(0.7, "Compressing")
-        acquisition = output.calibration.acquisition
-        has_domains = any(
-            (*acquisition.tags, acquisition.date, *map(_imagery, acquisition.channels))
-        )
+        own = output.calibration.acquisition
+        has_domains = any((*own.tags, own.date, *map(_imagery, own.channels)))
         _rewrite(scratch / "draft", path, layout | packing, has_domains)
     _check_complete(path)
     return tally
@@ -102,9 +102,9 @@ def _write_draft(path: Path, output: Output, options: dict[str, Any]) -> Encodin
         dtype=dtype,
         nodata=calibration.nodata,
         **options,
-        **_placement(rasterio, calibration),
+        **_placement(calibration),
     ) as dataset:
-        _describe(rasterio, dataset, output)
+        _describe(dataset, output)
         tally = output.stream(stack + "YX", sink, {"Y": _TILE, "X": _TILE, "S": count})
         if tally.missing and calibration.nodata is None and dtype.kind == "f":
             dataset.nodata = np.nan
@@ -112,9 +112,9 @@ def _write_draft(path: Path, output: Output, options: dict[str, Any]) -> Encodin
     return tally
 
 
-def _placement(rasterio: ModuleType, calibration: Calibration) -> dict[str, Any]:
+def _placement(calibration: Calibration) -> dict[str, Any]:
     """Returns the georeference as keyword arguments of `rasterio.open`."""
-    geo = calibration.geo
+    rasterio, geo = require("rasterio"), calibration.geo
     assert geo is not None
     options: dict[str, Any] = {"crs": rasterio.CRS.from_wkt(geo.crs) if geo.crs else None}
     if geo.transform is not None:
@@ -127,9 +127,9 @@ def _placement(rasterio: ModuleType, calibration: Calibration) -> dict[str, Any]
     return options
 
 
-def _describe(rasterio: ModuleType, dataset: Any, output: Output) -> None:
+def _describe(dataset: Any, output: Output) -> None:
     """Writes the tags, the record, and each band's name, colour, scale and unit to the dataset."""
-    calibration = output.calibration
+    calibration, colours = output.calibration, require("rasterio").enums.ColorInterp
     acquisition, geo = calibration.acquisition, calibration.geo
     for domain, tags in acquisition.tags.items():
         _tag(dataset, 0, domain, tags)
@@ -139,12 +139,8 @@ def _describe(rasterio: ModuleType, dataset: Any, output: Output) -> None:
             _tag(dataset, band, "", {k: v for k, v in channel.tags.items() if k not in imagery})
             _tag(dataset, band, "IMAGERY", imagery)
             _tag(dataset, band, "", {BAND_TAG: channel.band} if channel.band else {})
-        names = [channel.interpretation for channel in acquisition.channels]
-        known = rasterio.enums.ColorInterp.__members__
-        dataset.colorinterp = [
-            known.get(name, default)
-            for name, default in zip(names, dataset.colorinterp, strict=True)
-        ]
+        pairs = zip(acquisition.channels, dataset.colorinterp, strict=True)
+        dataset.colorinterp = [colours.__members__.get(c.interpretation, old) for c, old in pairs]
     if acquisition.date is not None:
         _tag(dataset, 0, "IMAGERY", {DATE_TAG: acquisition.date.replace("T", " ").rstrip("Z")})
     if acquisition.sensor is not None:
@@ -154,9 +150,9 @@ def _describe(rasterio: ModuleType, dataset: Any, output: Output) -> None:
     if geo is not None and geo.pixel_is_point and (geo.transform is not None or not geo.gcps):
         dataset.update_tags(AREA_OR_POINT="Point")
     if output.record is not None:
-        dataset.update_tags(**record.as_text({RECORD_KEY: output.record}))
+        dataset.update_tags(**record.as_text({record.RECORD_KEY: output.record}))
     if calibration.alpha:
-        dataset.colorinterp = (*dataset.colorinterp[:-1], rasterio.enums.ColorInterp.alpha)
+        dataset.colorinterp = (*dataset.colorinterp[:-1], colours.alpha)
     per_band = {
         "descriptions": calibration.channel_names,
         "scales": calibration.value_scales,
@@ -182,25 +178,10 @@ def _tag(dataset: Any, band: int, domain: str, tags: Mapping[str, str]) -> None:
 
 def _check_complete(path: Path) -> None:
     """Raises OSError if a tile is missing, since GDAL only logs a write that fails on closing."""
-    try:
-        with open_checked(path) as tif:
-            if all(all(page.databytecounts) for page in tif.pages):
-                return
-    except ValueError:
-        pass
+    with suppress(ValueError), open_checked(path) as tif:
+        if all(all(page.databytecounts) for page in tif.pages):
+            return
     raise OSError(_NOT_WRITTEN)
-
-
-WRITER = Writer("geotiff", ".tif", (".tif", ".tiff", ".btf"), check, write, holds_crs=True)
-
-
-# Turns a tiled GeoTIFF into a Cloud Optimized GeoTIFF (COG, as in OGC 21-026).
-#
-# A COG has overviews, and its directories come before its tiles, so HTTP range requests suffice.
-
-_COARSEST_SIDE = 512  # pixels; overviews are added until one is this small
-_GDAL_METADATA = 42112  # the TIFF tag in which GDAL keeps its tags as XML
-_MOST_INTERLEAVED = 64  # bands stored pixel by pixel; of more, a reader seldom wants all
 
 
 def _add_overviews(dataset: Any) -> None:

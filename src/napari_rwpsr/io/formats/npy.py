@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from napari_rwpsr.io.formats.base import Reader, Source
-from napari_rwpsr.io.metadata.calibration import Calibration, Image, guess_axes, note_on_axes
+from napari_rwpsr.io.formats.base import Source, bare
+from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.lazy import RawArray
-
-_SIGNATURE = b"\x93NUMPY"
 
 
 def read(source: Source) -> Image:
@@ -18,10 +16,4 @@ def read(source: Source) -> Image:
         offset = file.tell()
     if dtype.kind not in "biufc":
         raise ValueError(f"It holds {dtype}, not numbers.")
-    axes = guess_axes(shape)
-    values = RawArray(source.path, offset, shape, dtype, "F" if fortran else "C")
-    notes = note_on_axes(axes, shape) if len(shape) > 2 else ()
-    return Image(values.lazily(axes), Calibration(axes), notes=notes)
-
-
-READER = Reader((".npy",), lambda source: source.start.startswith(_SIGNATURE), read)
+    return bare(shape, RawArray(source.path, offset, shape, dtype, "F" if fortran else "C").lazily)

@@ -1,6 +1,9 @@
 """Writes uncompressed OME-TIFF, following the OME-TIFF specification with the 2016-06 schema.
 
 tifffile first lays out an empty file. Blocks are then written at their offsets, in any order.
+
+Our metadata are added to tifffile's OME-XML with ElementTree, which is several times quicker than
+ome-types. That library is used where an input's own XML must be checked and edited.
 """
 
 import itertools
@@ -9,7 +12,9 @@ import re
 import threading
 import uuid
 import warnings
+from contextlib import suppress
 from datetime import datetime
+from operator import attrgetter
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 from xml.etree import ElementTree
@@ -21,14 +26,12 @@ import tifffile
 from napari_rwpsr._version import __version__
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.io.formats.base import Writer
 from napari_rwpsr.io.formats.tiff import NODATA_TAG
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.metadata.words import our_unit, standard_unit
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
-from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.lazy import Pixels
 
 if TYPE_CHECKING:
@@ -38,11 +41,26 @@ if TYPE_CHECKING:
 _TILE = 256
 _UNTILED_PIXELS = 2**24  # plain ImageJ opens no tiled TIFF, so ordinary planes stay whole
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26  # beyond this, BigTIFF; the margin is for the metadata
-
-
-def _suits(path: Path, calibration: Calibration) -> bool:
-    """Returns False for a georeferenced image, unless the name asks for OME-TIFF."""
-    return calibration.geo is None or path.stem.lower().endswith(".ome")
+_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_MODES = {
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "spinning-disk": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "light-sheet": "SPIM",
+    "TIRF": "TIRF",
+    "STED": "STED",
+    "structured illumination": "StructuredIllumination",
+    "localisation": "SingleMoleculeImaging",
+}
+_IMMERSIONS = {"air": "Air", "water": "Water", "glycerol": "Glycerol", "oil": "Oil"}
+# 2015's schema differs from 2016's in little but its several namespaces.
+_ANY_YEAR = re.compile(
+    r"http://www\.openmicroscopy\.org/Schemas/(OME|SA|SPW|ROI|BinaryFile)/[\d-]+"
+)
+_POSITIONS = ("position_x", "position_y", "position_z")
+# Channel fields that the input states more precisely than `Channel` can, so its values are kept.
+_FINER_IN_THE_SOURCE = {"acquisition_mode", "illumination_type"}
 
 
 def check(lengths: dict[str, int], calibration: Calibration) -> None:
@@ -91,7 +109,7 @@ def write(path: Path, output: Output) -> EncodingCounts:
         tile=segment if tiled else None,
         rowsperstrip=None if tiled else plane[0],
         metadata=None,
-        description=_description(output, axes if samples > 1 else stack + "YX"),
+        description=_xml(output, axes if samples > 1 else stack + "YX"),
         **_tags(output, samples),
     )
     with tifffile.TiffFile(path) as tif:
@@ -149,41 +167,6 @@ def _tags(output: Output, samples: int) -> dict[str, Any]:
     return tags
 
 
-def _description(output: Output, axes: str) -> bytes:
-    xml, acquisition = _describe(output, axes), output.calibration.acquisition
-    if acquisition.ome_xml is not None:
-        try:
-            xml = _merged(xml, acquisition.ome_xml, acquisition.ome_channels)
-        except ValueError:
-            output.notify(
-                "The input's OME-XML does not follow the schema, so only its calibration, "
-                "objective, channels and times were kept."
-            )
-    return f'<?xml version="1.0" encoding="UTF-8"?>{xml.strip()}'.encode()
-
-
-WRITER = Writer(
-    "ome-tiff", ".ome.tif", (".tif", ".tiff", ".btf"), check, write, _suits, compressed=False
-)
-
-
-# Builds an output's OME-XML (schema 2016-06), adding our metadata to tifffile's pixel layout.
-
-_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_MODES = {
-    "widefield": "WideField",
-    "confocal": "LaserScanningConfocalMicroscopy",
-    "spinning-disk": "SpinningDiskConfocal",
-    "two-photon": "MultiPhotonMicroscopy",
-    "light-sheet": "SPIM",
-    "TIRF": "TIRF",
-    "STED": "STED",
-    "structured illumination": "StructuredIllumination",
-    "localisation": "SingleMoleculeImaging",
-}
-_IMMERSIONS = {"air": "Air", "water": "Water", "glycerol": "Glycerol", "oil": "Oil"}
-
-
 def _layout(lengths: dict[str, int], axes: str, dtype: np.dtype, **metadata: object) -> str:
     """Returns bare OME-XML for pixels stored in the order `axes`, with `lengths` by letter."""
     pages = math.prod(lengths[letter] for letter in axes.partition("Y")[0])
@@ -194,15 +177,13 @@ def _layout(lengths: dict[str, int], axes: str, dtype: np.dtype, **metadata: obj
     return xml.tostring()
 
 
-def _describe(output: Output, axes: str) -> str:
+def _xml(output: Output, axes: str) -> bytes:
+    """Returns the OME-XML of an output whose pixels are stored in the order `axes`."""
     calibration, acquisition = output.calibration, output.calibration.acquisition
-    xml = _layout(
-        output.lengths,
-        axes,
-        output.encoding.dtype,
-        MapAnnotation=record.as_text(output.entries),
-        AcquisitionDate=_date(acquisition.date),
-    )
+    notes: dict[str, object] = {"MapAnnotation": record.as_text(output.entries)}
+    with suppress(ValueError):
+        notes["AcquisitionDate"] = datetime.fromisoformat(acquisition.date or "").isoformat()
+    xml = _layout(output.lengths, axes, output.encoding.dtype, **notes)
     root = ElementTree.fromstring(xml.replace(f' xmlns="{_NAMESPACE}"', "", 1))
     root.set("xmlns", _NAMESPACE)
     image = root.findall("Image")[0]
@@ -210,8 +191,7 @@ def _describe(output: Output, axes: str) -> str:
     for letter in (letter for letter in "TZYX" if letter in axes):
         step, unit, _ = calibration.along(letter)
         name = "TimeIncrement" if letter == "T" else f"PhysicalSize{letter}"
-        if standard := standard_unit(unit):
-            _measure(pixels, name, abs(step) * standard[0], standard[1])
+        _measure(pixels, name, abs(step), unit)
     channels = pixels.findall("Channel")
     if "S" not in axes and len(channels) == calibration.channel_count(output.data.shape):
         names = dict(enumerate(calibration.channel_names))
@@ -219,14 +199,16 @@ def _describe(output: Output, axes: str) -> str:
             _describe_channel(channel, names.get(index), acquisition.of_channel(index))
     _add_planes(pixels, calibration, {c: output.lengths[c] for c in axes.partition("Y")[0]})
     _add_instrument(root, image, pixels, acquisition)
-    return ElementTree.tostring(root, encoding="unicode")
-
-
-def _date(text: str | None) -> str | None:
-    try:
-        return datetime.fromisoformat(text or "").isoformat()
-    except ValueError:
-        return None
+    xml = ElementTree.tostring(root, encoding="unicode")
+    if acquisition.ome_xml is not None:
+        try:
+            xml = _merged(xml, acquisition.ome_xml, acquisition.ome_channels)
+        except Exception:  # pydantic's, xsdata's or the parser's
+            output.notify(
+                "The input's OME-XML does not follow the schema, so only its calibration, "
+                "objective, channels and times were kept."
+            )
+    return f'<?xml version="1.0" encoding="UTF-8"?>{xml.strip()}'.encode()
 
 
 def _set(element: Element, **attributes: object) -> None:
@@ -238,9 +220,11 @@ def _printable(text: str) -> str:
     return "".join(c for c in text if c.isprintable() or c == "\n")  # XML allows no others
 
 
-def _measure(element: Element, name: str, value: float | None, unit: str) -> None:
-    if value is not None:
-        _set(element, **{name: float(value), f"{name}Unit": unit})
+def _measure(element: Element, name: str, value: float | None, unit: str | None) -> None:
+    """Sets an attribute and its unit, if both are known."""
+    if value is not None and (standard := words.standard_unit(unit)):
+        ratio, symbol, _ = standard
+        element.attrib |= {name: str(float(value * ratio)), f"{name}Unit": symbol}
 
 
 def _describe_channel(element: Element, name: str | None, channel: Channel) -> None:
@@ -271,18 +255,14 @@ def _add_planes(pixels: Element, calibration: Calibration, stack: dict[str, int]
         at, plane = dict(zip(stack, own, strict=True)), Element("Plane")
         for row, letter in enumerate("YX"):
             _, unit, origin = calibration.along(letter)
-            if standard := standard_unit(unit):
-                ratio, symbol, _ = standard
-                if at.get("R") in places:
-                    moved_um = places[at["R"]][row] - places[0][row]
-                    origin += moved_um / micrometres_per(unit or "")
-                _measure(plane, f"Position{letter}", origin * ratio, symbol)
+            if unit and at.get("R") in places and words.standard_unit(unit):
+                origin += (places[at["R"]][row] - places[0][row]) / micrometres_per(unit)
+            _measure(plane, f"Position{letter}", origin, unit)
         if "Z" not in at:
             _measure(plane, "PositionZ", acquisition.focus_um, "µm")
         elif at["Z"] == 0:  # few files say which way the stage went from there
             _, unit, origin = calibration.along("Z")
-            if standard := standard_unit(unit):
-                _measure(plane, "PositionZ", origin * standard[0], standard[1])
+            _measure(plane, "PositionZ", origin, unit)
         if at.get("Z", 0) == 0:
             _measure(plane, "DeltaT", times.get(at.get("T", 0)), "s")
         if "S" not in calibration.axes:
@@ -320,57 +300,34 @@ def _add_instrument(
     add("ObjectiveSettings", ID="Objective:0", RefractiveIndex=acquisition.immersion_index)
 
 
-# Edits the input's OME-XML to describe the output, through ome-types.
-#
-# The instrument, channels, planes' times and positions, annotations and well are kept. Regions of
-# interest and checksums are dropped, since they refer to the input's pixels.
-
-# 2015's schema differs from 2016's in little but its several namespaces.
-_ANY_YEAR = re.compile(
-    r"http://www\.openmicroscopy\.org/Schemas/(OME|SA|SPW|ROI|BinaryFile)/[\d-]+"
-)
-_ABOUT_LAYOUT = re.compile("dimension/modulo|PyramidResolution")
-# Channel fields that the input states more precisely than `Channel` can, so its values are kept.
-_FINER_IN_THE_SOURCE = {"acquisition_mode", "illumination_type"}
-
-
 def _merged(ours: str, source: str, channels: tuple[int, ...]) -> str:
     """Returns the input's XML, `source`, updated from the output's XML, `ours`.
 
-    `channels` holds the index in the source of each of the output's channels. Raises ValueError if
-    the source does not follow the schema.
+    `channels` holds the index in the source of each of the output's channels. The instrument,
+    channels, planes' times and positions, annotations and well are kept. Regions of interest and
+    checksums are dropped, since they refer to the input's pixels.
     """
-    import ome_types
+    from ome_types import from_xml
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about identifiers, which it mends
-        try:
-            document = ome_types.from_xml(
-                _ANY_YEAR.sub(_NAMESPACE, source).encode(), validate=False
-            )
-            _edit(document, ome_types.from_xml(ours.encode(), validate=False), channels)
-            return document.to_xml()
-        except Exception as error:  # pydantic's, xsdata's or the parser's
-            raise ValueError(str(error)) from error
+        document = from_xml(_ANY_YEAR.sub(_NAMESPACE, source).encode(), validate=False)
+        _edit(document, from_xml(ours.encode(), validate=False), channels)
+        return document.to_xml()
 
 
 def _edit(document: "model.OME", ours: "model.OME", channels: tuple[int, ...]) -> None:
     image, new = document.images[0], ours.images[0]
     old, pixels = image.pixels, new.pixels
     if len(channels) == len(pixels.channels):
-        pixels.channels = [
-            _channel(old.channels[index], own)
-            for index, own in zip(channels, pixels.channels, strict=True)
-        ]
-        folded = any(
-            _ABOUT_LAYOUT.search(a.namespace or "") for a in ours.structured_annotations or ()
-        )
+        pairs = zip(channels, pixels.channels, strict=True)
+        pixels.channels = [_channel(old.channels[index], own) for index, own in pairs]
+        folded = any(map(_is_about_layout, ours.structured_annotations or ()))
         if old.planes and old.size_t == pixels.size_t and not folded:
             pixels.planes = _planes(old, pixels, channels)
     image.pixels = pixels
     image.acquisition_date = image.acquisition_date or new.acquisition_date
     document.uuid, document.creator = ours.uuid, ours.creator
-    # Regions are drawn in the input's pixels.
     document.rois, image.roi_refs = [], []
     _replace_annotations(document, ours)
     for plate in document.plates:
@@ -387,44 +344,34 @@ def _planes(
     old: "model.Pixels", new: "model.Pixels", channels: tuple[int, ...]
 ) -> list["model.Plane"]:
     """Returns the output's planes, with the source's times and its positions on the new grid."""
-    before = {(plane.the_t, plane.the_z, plane.the_c): plane for plane in old.planes}
-    ours = {(plane.the_t, plane.the_z, plane.the_c): plane for plane in new.planes}
-    same_depth = old.size_z == new.size_z
-    shifts = {}
-    for name in ("position_x", "position_y", "position_z"):
-        was, now = _place_um(before[min(before)], name), _place_um(ours.get((0, 0, 0)), name)
-        shifts[name] = None if was is None or now is None else now - was
-    carried = (at for at in before if at[2] in channels and (same_depth or at[1] == 0))
-    planes = []
-    for t, z, c in sorted({*ours, *((t, z, channels.index(c)) for t, z, c in carried)}):
-        source, own = before.get((t, z, channels[c])), ours.get((t, z, c))
-        if source is None or not (same_depth or z == 0):
-            planes += [own] if own else []
+    index_of = attrgetter("the_t", "the_z", "the_c")
+    planes = {index_of(plane): plane for plane in new.planes}
+    first, our_first = min(old.planes, key=index_of), planes.get((0, 0, 0))
+    moved = {name: (_place_um(first, name), _place_um(our_first, name)) for name in _POSITIONS}
+    for source, (c, original) in itertools.product(old.planes, enumerate(channels)):
+        if source.the_c != original or (source.the_z and old.size_z != new.size_z):
             continue
         plane = source.model_copy(update={"the_c": c, "hash_sha1": None})
-        for name, shift in shifts.items():
-            place = _place_um(source, name)
-            if shift is not None and place is not None:
-                setattr(plane, name, (place + shift) / _micrometres_per_unit(source, name))
-            elif (
-                own is not None and getattr(own, name) is not None and getattr(plane, name) is None
-            ):
+        own, planes[index_of(plane)] = planes.get(index_of(plane)), plane
+        for name, (was, now) in moved.items():
+            value, unit = getattr(plane, name), f"{name}_unit"
+            size_um = words.converted(1, getattr(plane, unit).value, "um")
+            if value is None and own is not None and getattr(own, name) is not None:
                 setattr(plane, name, getattr(own, name))
-                setattr(plane, f"{name}_unit", getattr(own, f"{name}_unit"))
-        planes.append(plane)
-    return planes
-
-
-def _micrometres_per_unit(plane: "model.Plane", name: str) -> float:
-    unit = our_unit(getattr(plane, f"{name}_unit").value)
-    return micrometres_per(unit) if unit else 0.0
+                setattr(plane, unit, getattr(own, unit))
+            elif value is not None and size_um and was is not None and now is not None:
+                setattr(plane, name, value + (now - was) / size_um)
+    return sorted(planes.values(), key=index_of)
 
 
 def _place_um(plane: "model.Plane | None", name: str) -> float | None:
-    if plane is None or getattr(plane, name) is None:
+    if plane is None:
         return None
-    ratio = _micrometres_per_unit(plane, name)
-    return getattr(plane, name) * ratio if ratio else None
+    return words.converted(getattr(plane, name), getattr(plane, f"{name}_unit").value, "um")
+
+
+def _is_about_layout(annotation: "model.Annotation") -> bool:
+    return re.search("dimension/modulo|PyramidResolution", annotation.namespace or "") is not None
 
 
 def _replace_annotations(document: "model.OME", ours: "model.OME") -> None:
@@ -433,8 +380,8 @@ def _replace_annotations(document: "model.OME", ours: "model.OME") -> None:
 
     def is_stale(annotation: "model.Annotation") -> bool:
         pairs = annotation.value.ms if isinstance(annotation, model.MapAnnotation) else ()
-        recorded = any((pair.k or "").startswith(RECORD_KEY) for pair in pairs)
-        return recorded or bool(_ABOUT_LAYOUT.search(annotation.namespace or ""))
+        recorded = any((pair.k or "").startswith(record.RECORD_KEY) for pair in pairs)
+        return recorded or _is_about_layout(annotation)
 
     image, annotations = document.images[0], list(document.structured_annotations or ())
     kept = [annotation for annotation in annotations if not is_stale(annotation)]

@@ -1,14 +1,16 @@
 """Reads OME-Zarr and plain Zarr arrays, and writes multiscale OME-Zarr 0.5.
 
-Each pyramid level halves Y and X by averaging, until a plane fits one chunk. The format is
-OME-NGFF: Moore et al., Nature Methods 18, 1496 (2021).
+The format is OME-NGFF, read up to 0.6: Moore et al., Nature Methods 18, 1496 (2021). Zarr defines a
+missing chunk as blank, so an incomplete copy cannot be told from a sparse image.
+
+ngff-zarr writes the metadata. We read them ourselves, because it leaves out the transformations
+that all levels share, and the channels that have no display range.
 """
 
 import json
 import math
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,20 +21,12 @@ from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.support.pixels import find_missing
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.formats import tiff_pixels
-from napari_rwpsr.io.formats.base import Reader, Source, Writer
+from napari_rwpsr.io.formats.base import Source, bare
 from napari_rwpsr.io.metadata import ome_xml, words
-from napari_rwpsr.io.metadata.acquisition import WHITE, Acquisition, Channel
-from napari_rwpsr.io.metadata.calibration import (
-    AXIS_LETTERS,
-    Calibration,
-    Image,
-    guess_axes,
-    name_unknown_axes,
-    note_on_axes,
-)
+from napari_rwpsr.io.metadata.acquisition import PRIMARIES, WHITE, Acquisition, Channel, window_of
+from napari_rwpsr.io.metadata.calibration import AXIS_LETTERS, Calibration, Image, name_unknown_axes
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output, active_client
 from napari_rwpsr.io.stored import record
-from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import Sliceable, as_dask, check_claim, chunks_for
 from napari_rwpsr.io.support.text import metadata_bytes
@@ -41,19 +35,19 @@ if TYPE_CHECKING:
     import dask.array as da
 
 
-# Reads OME-Zarr up to version 0.6 and plain Zarr arrays, and copies the layout of a plate.
-#
-# The format is OME-NGFF: Moore et al., Nature Methods 18, 1496 (2021). Zarr defines a missing chunk
-# as blank, so an incomplete copy cannot be told from a sparse image.
-
 # OMERO's block must give each channel a colour and a window, so we make up any that are unknown.
 # A copy under this key tells those placeholders from what another program has set since.
-AS_WRITTEN_KEY = "rwpsr_omero"
+_AS_WRITTEN_KEY = "rwpsr_omero"
 _OF_THE_STORE = re.compile("ome|omero|multiscales|image-label|_creator|bioformats2raw.*|rwpsr.*")
+_KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
+_CHUNK = 512
+# Any other axis gets a type too, since NGFF's schema takes one with none for space.
+_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+_SAMPLED_PLANES = 8  # at most, along each axis, to find a channel's display range
 
 
 @dataclass(frozen=True)
-class Level:
+class _Level:
     """One array of a local store, opened anew by each process. Calling it writes a block."""
 
     path: Path
@@ -76,9 +70,7 @@ def read(source: Source) -> Image:
     root = zarr.open(path, mode="r")
     if not isinstance(root, zarr.Group):
         source.check_series()
-        axes = guess_axes(root.shape)
-        notes = note_on_axes(axes, root.shape) if root.ndim > 2 else ()
-        return Image(Level(path).lazily(axes), Calibration(axes), notes=notes)
+        return bare(root.shape, _Level(path).lazily)
     folders = images_in(path)
     if not folders:
         raise ValueError("It holds no OME-Zarr image. Name the folder of one image or array in it.")
@@ -97,7 +89,7 @@ def _read_image(path: Path, which: int) -> Image:
     if "multiscales" not in ome:
         raise ValueError(f"Its image {path.name} is missing. Copy it again.")
     multiscale = ome["multiscales"][which]
-    arrays = [Level(_inside(path, one["path"])) for one in multiscale["datasets"]]
+    arrays = [_Level(_inside(path, one["path"])) for one in multiscale["datasets"]]
     steps = multiscale["datasets"][0].get("coordinateTransformations") or []
     for_all, listed = multiscale.get("coordinateTransformations") or [], _axes(multiscale, steps)
     axes = _letters(listed, arrays[0].open().ndim)
@@ -109,34 +101,27 @@ def _read_image(path: Path, which: int) -> Image:
     if (path / "labels").is_dir():
         notes.append("Its label images were not read.")
     scale, origin = _composed([*steps, *for_all], np.ones(data.ndim), np.zeros(data.ndim))
-    units = tuple(
-        words.our_unit(axis.get("unit")) if isinstance(axis, dict) else None for axis in listed
-    )
+    units = tuple(words.our_unit(axis.get("unit")) for axis in listed)
     attributes = require("zarr").open_group(path, mode="r").attrs
-    ours = dict(enumerate(attributes.get(AS_WRITTEN_KEY, ())))
-    shown = (ome.get("omero") or {}).get("channels", ())
+    ours, omero = dict(enumerate(attributes.get(_AS_WRITTEN_KEY, ()))), ome.get("omero") or {}
+    shown = omero.get("channels", ())
     channels = tuple(_channel(one, ours.get(at, {})) for at, one in enumerate(shown))
+    # What stays true on a finer grid, for an output to keep.
+    others = {key: item for key, item in attributes.items() if not _OF_THE_STORE.fullmatch(key)}
+    portable = {"name": multiscale.get("name"), "omero": omero, "others": others}
     calibration = Calibration(axes, tuple(scale), units, tuple(origin)).described(
         data.shape,
-        Acquisition(channels, zarr_json=json.dumps(_portable(attributes, ome, multiscale))),
+        Acquisition(channels, zarr_json=json.dumps(portable)),
         [channel.get("label") or "" for channel in shown],
     )
     image = Image(data, calibration, tuple(levels), notes=tuple(notes))
     return record.restore(image, attributes, axes)
 
 
-def _portable(
-    attributes: Mapping[str, Any], ome: dict[str, Any], multiscale: dict[str, Any]
-) -> dict[str, Any]:
-    """Returns what stays true on a finer grid: name, display settings and others' attributes."""
-    others = {key: item for key, item in attributes.items() if not _OF_THE_STORE.fullmatch(key)}
-    return {"name": multiscale.get("name"), "omero": ome.get("omero") or {}, "others": others}
-
-
 def _axes(multiscale: dict[str, Any], steps: list[dict[str, Any]]) -> list[Any]:
     """Returns the axes' entries, which from 0.6 on belong to the arrays' coordinate system."""
     if "coordinateSystems" not in multiscale:
-        return list(multiscale.get("axes", ()))
+        return [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", ())]
     systems = {system["name"]: system["axes"] for system in multiscale["coordinateSystems"]}
     target = steps[0].get("output") if steps else None
     name = target.get("name") if isinstance(target, dict) else target
@@ -166,11 +151,10 @@ def _channel(shown: dict[str, Any], as_written: dict[str, Any]) -> Channel:
     """Returns the channel in an `omero` entry, ignoring values that are as we wrote them."""
     shown = {key: value for key, value in shown.items() if value != as_written.get(key)}
     colour = re.fullmatch("#?([0-9a-f]{6})", str(shown.get("color")).lower())
-    start, end = (words.number((shown.get("window") or {}).get(key)) for key in ("start", "end"))
     return Channel(
         emission_nm=words.positive(shown.get("emissionWave")),
         colour=f"#{colour[1]}" if colour else None,
-        window=None if start is None or end is None else (start, end),
+        window=window_of([(shown.get("window") or {}).get(end) for end in ("start", "end")]),
     )
 
 
@@ -188,9 +172,8 @@ def _with_ome_xml(image: Image, path: Path, series: int, count: int) -> Image:
 
 def _letters(listed: list[Any], ndim: int) -> str:
     """Returns a letter for each axis, from its name or else its type. Spatial ones end in YX."""
-    described = [{"name": a} if isinstance(a, str) else a for a in listed]
     letters, spatial = [], iter("XYZ")
-    for axis in reversed(described):
+    for axis in reversed(listed):
         by_type = {"time": "T", "channel": "C"}.get(axis.get("type", ""), "Q")
         by_type = next(spatial, "Q") if axis.get("type") == "space" else by_type
         name = axis["name"].upper()
@@ -198,21 +181,11 @@ def _letters(listed: list[Any], ndim: int) -> str:
     return name_unknown_axes("".join(reversed(letters))) or "TCZYX"[-ndim:]
 
 
-READER = Reader((".zarr",), lambda source: is_zarr_store(source.path), read)
-
-
-# Lists and copies OME-Zarr's groups of images: plates, wells and collections.
-
-_KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
-
-
 def _ome_attributes(path: Path) -> dict[str, Any]:
     """Returns a group's OME attributes, or raises ValueError for an unknown version."""
-    found: dict[str, Any] = {}
-    if (path / "zarr.json").is_file():
-        found = json.loads(metadata_bytes(path / "zarr.json")).get("attributes", {})
-    elif (path / ".zattrs").is_file():
-        found = json.loads(metadata_bytes(path / ".zattrs"))
+    file = next(filter(Path.is_file, (path / "zarr.json", path / ".zattrs")), None)
+    found = json.loads(metadata_bytes(file)) if file else {}
+    found = found.get("attributes", {}) if file == path / "zarr.json" else found
     ome = found.get("ome", found)
     holders = [*ome.get("multiscales", ()), ome.get("plate", {}), ome.get("well", {})]
     for holder in [ome] if "ome" in found else holders:
@@ -246,11 +219,8 @@ def images_in(path: Path) -> list[Path]:
     if names is None:
         folders = (item.name for item in path.iterdir() if item.is_dir() and item.name != "labels")
         names = sorted(folders, key=lambda name: (len(name), name))
-    return [
-        _inside(path, name)
-        for name in names
-        if "multiscales" in _ome_attributes(_inside(path, name))
-    ]
+    groups = (_inside(path, name) for name in names)
+    return [group for group in groups if "multiscales" in _ome_attributes(group)]
 
 
 def _fields(well: Path) -> list[Path]:
@@ -299,15 +269,6 @@ def _with_indices(well: dict[str, Any], plate: dict[str, Any]) -> dict[str, Any]
     return well | {"rowIndex": rows.index(row), "columnIndex": columns.index(column)}
 
 
-# Writes multiscale OME-Zarr 0.5, through ngff-zarr.
-
-_CHUNK = 512
-# Any other axis gets a type too, since NGFF's schema takes one with none for space.
-_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
-_COLOURS = ("#ff0000", "#00ff00", "#0000ff")
-_SAMPLED_PLANES = 8  # at most, along each axis, to find a channel's display range
-
-
 def check(lengths: dict[str, int], calibration: Calibration) -> None:
     require("ngff_zarr")
     require("zarr")
@@ -319,6 +280,7 @@ def check(lengths: dict[str, int], calibration: Calibration) -> None:
 
 
 def write(path: Path, output: Output) -> EncodingCounts:
+    """Writes a pyramid whose levels halve Y and X by averaging, until a plane fits one chunk."""
     calibration = output.calibration
     others = "".join(letter for letter in calibration.axes if letter not in "TZYX")
     axes = "".join(letter for letter in f"T{others}ZYX" if letter in calibration.axes)
@@ -327,25 +289,20 @@ def write(path: Path, output: Output) -> EncodingCounts:
     while len(shapes) < 2 or max(shapes[-1][-2:]) > _CHUNK:
         shapes.append((*shapes[-1][:-2], *(math.ceil(n / 2) for n in shapes[-1][-2:])))
     _create(path, arranged, shapes, output)
-    levels = [Level(path / str(number)) for number in range(len(shapes))]
+    levels = [_Level(path / str(number)) for number in range(len(shapes))]
     multiples, coarser = {"Y": _CHUNK, "X": _CHUNK}, output.progress.part(0.85, 1)
     finest = replace(output, progress=output.progress.part(0, 0.85))
-    if is_lazy(output.data):
-        _check_workers_see(path)
+    client = active_client() if is_lazy(output.data) else None
+    if client is not None and not all(client.run(os.path.isdir, path, on_error="ignore").values()):
+        raise OSError("Some workers cannot see the output's folder. Write to a shared disk.")
     tally = finest.stream(axes, levels[0], multiples, on_cluster=True)
     for number, level in enumerate(levels[1:]):
         halved = _halved(levels[number].lazily(axes), output.encoding.nodata)
         part = coarser.item(number, len(levels) - 1)
         step = replace(output, data=halved, calibration=arranged, progress=part)
-        step.stream(axes, level, multiples, on_cluster=is_lazy(output.data))
+        step.stream(axes, level, multiples, on_cluster=client is not None)
     _write_omero(path, arranged, levels[-1], tally)
     return tally
-
-
-def _check_workers_see(path: Path) -> None:
-    client = active_client()
-    if client is not None and not all(client.run(os.path.isdir, path, on_error="ignore").values()):
-        raise OSError("Some workers cannot see the output's folder. Write to a shared disk.")
 
 
 def _create(
@@ -386,7 +343,7 @@ def _kept(calibration: Calibration) -> dict[str, Any]:
 
 
 def _write_omero(
-    path: Path, calibration: Calibration, coarsest: Level, tally: EncodingCounts
+    path: Path, calibration: Calibration, coarsest: _Level, tally: EncodingCounts
 ) -> None:
     """Writes the `omero` block of channel names, colours and display ranges.
 
@@ -398,7 +355,7 @@ def _write_omero(
     if not (calibration.channel_names or styled):
         return
     low, high = (tally.low, tally.high) if tally.low <= tally.high else (0.0, 1.0)
-    colours = dict(enumerate(_COLOURS if calibration.rgb else ()))
+    colours = dict(enumerate(PRIMARIES.values() if calibration.rgb else ()))
     names = dict(enumerate(calibration.channel_names))
     omero = _kept(calibration).get("omero", {})
     before = {channel.get("label"): channel for channel in omero.get("channels", ())}
@@ -416,7 +373,7 @@ def _write_omero(
     # `rdefs` names the plane to show first, which may be gone or have moved.
     shown = {key: item for key, item in omero.items() if key not in ("version", "rdefs")}
     root.attrs["ome"] = {**root.attrs["ome"], "omero": shown | {"channels": channels}}
-    root.attrs[AS_WRITTEN_KEY] = channels
+    root.attrs[_AS_WRITTEN_KEY] = channels
 
 
 def _range_of(array: Sliceable, calibration: Calibration, channel: int) -> tuple[float, ...]:
@@ -449,6 +406,3 @@ def _halve_block(block: np.ndarray, nodata: float | None) -> np.ndarray:
     )
     with np.errstate(invalid="ignore"):
         return np.asarray(total / count * 4)
-
-
-WRITER = Writer("ome-zarr", ".ome.zarr", (".zarr",), check, write, on_cluster=True)

@@ -15,33 +15,26 @@ import numpy as np
 import PIL.Image
 
 from napari_rwpsr.core.support.limits import available_memory, describe_shape
-from napari_rwpsr.io.formats.base import Reader, Source, Writer
+from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.lazy import Pixels, check_claim
 
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
+SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
 _SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff")
 _WEAK_SIGNATURES = (b"GIF8", b"BM", b"RIFF")  # raw data may begin so, so the name must agree
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "WEBP")
 _ORIENTATION = 274  # the EXIF tag
-# EXIF orientation: whether to swap rows and columns, then which axes to flip.
-_TURNS = {
-    2: (0, "X"),
-    3: (0, "YX"),
-    4: (0, "Y"),
-    5: (1, ""),
-    6: (1, "X"),
-    7: (1, "YX"),
-    8: (1, "Y"),
-}
+# The orientations that swap rows and columns, and the axes that each then flips.
+_TRANSPOSED = (5, 6, 7, 8)
+_FLIPPED = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}
 _PNG_DEPTH_AT, _PNG_HEADER_BYTES = 24, 33  # the bit depth's offset, and where the IHDR chunk ends
 
 
-def _recognises(source: Source) -> bool:
+def recognises(source: Source) -> bool:
     """Takes pictures that are not georeferenced, and misnamed files for `read` to refuse."""
-    named = source.has_suffix(*_SUFFIXES)
+    named = source.has_suffix(*SUFFIXES)
     if source.start.startswith(_SIGNATURES + _WEAK_SIGNATURES if named else _SIGNATURES):
         return not source.has_map_sidecar
     return named
@@ -78,11 +71,9 @@ def read(source: Source) -> Image:
 
 def upright(image: Image, orientation: int) -> Image:
     """Returns the image turned as its EXIF or TIFF orientation, from 1 to 8, asks."""
-    swap, flips = _TURNS.get(orientation, (0, ""))
-    axes = image.calibration.axes
-    if swap:
-        image = image.transposed(axes.translate(str.maketrans("YX", "XY")))
-        image = replace(image, calibration=replace(image.calibration, axes=axes))
+    axes, flips = image.calibration.axes, _FLIPPED.get(orientation, "")
+    if orientation in _TRANSPOSED:
+        image = image.transposed(axes.translate(str.maketrans("YX", "XY"))).calibrated(axes=axes)
     steps = tuple(slice(None, None, -1 if letter in flips else 1) for letter in axes)
     return image.mapped(lambda data: data[steps]) if flips else image
 
@@ -146,7 +137,3 @@ def write(path: Path, output: Output) -> EncodingCounts:
             file.write(struct.pack(">I", zlib.crc32(chunk)))
         file.write(encoded[_PNG_HEADER_BYTES:])
     return tally
-
-
-READER = Reader(_SUFFIXES, _recognises, read)
-WRITER = Writer("png", ".png", (".png",), check, write, is_picture=True)

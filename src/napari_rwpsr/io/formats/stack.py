@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -56,21 +57,21 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         _check_alike(paths[0], first, path, image)
     letters, lengths, notes = _grid(paths, own.axes)
     data = da.stack([da.asarray(image.data) for image in images])
-    files = [image.calibration for image in images]
+    files = np.array([image.calibration for image in images], object).reshape(lengths)
     blank, axes = len(letters), name_unknown_axes(letters + own.axes)
     notes.append(
         f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}, were stacked along "
         f"{axes[:blank]}. {AXES_REMEDY}"
     )
-    calibration = replace(own.with_axes(axes), **_value_fields(files, letters, lengths))
+    calibration = replace(own.with_axes(axes), **_value_fields(files, letters))
     if "C" in letters and own.channel_axis is None:
-        each = _along(letters.index("C"), lengths, files)
+        each = _firsts(files, letters.index("C")).flat
         joined = Calibration.joined([replace(one, origin=own.origin) for one in each])
         calibration = replace(
             calibration, channel_names=joined.channel_names, acquisition=joined.acquisition
         )
     if "R" in letters and own.pixel_size([own.axes.index(letter) for letter in "YX"]):
-        places = tuple(map(_place_um, _along(letters.index("R"), lengths, files)))
+        places = tuple(map(_place_um, _firsts(files, letters.index("R")).flat))
         acquisition = replace(calibration.acquisition, places_um=places)
         calibration = replace(calibration, acquisition=acquisition)
     notes += [note for note in first.notes if not note.endswith(AXES_REMEDY)]
@@ -78,10 +79,9 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
     return Image(data, calibration, notes=tuple(notes), files=tuple(paths))
 
 
-def _along(axis: int, lengths: list[int], files: list[Calibration]) -> list[Calibration]:
-    """Returns the calibration of the first file at each index along one of the new axes."""
-    stride = math.prod(lengths[axis + 1 :])
-    return [files[step * stride] for step in range(lengths[axis])]
+def _firsts(files: np.ndarray, axis: int) -> np.ndarray:
+    """Returns the first file at each index along one axis, in a shape that broadcasts to all."""
+    return files[tuple(slice(None if at == axis else 1) for at in range(files.ndim))]
 
 
 def _place_um(file: Calibration) -> tuple[float, ...]:
@@ -89,25 +89,20 @@ def _place_um(file: Calibration) -> tuple[float, ...]:
     return tuple(origin * micrometres_per(unit or "um") for _, unit, origin in axes)
 
 
-def _value_fields(files: list[Calibration], letters: str, lengths: list[int]) -> dict[str, Any]:
+def _value_fields(files: np.ndarray, letters: str) -> dict[str, Any]:
     """Returns the stack's value scales, offsets and units, as fields of `Calibration`.
 
     They may differ along C, or along the only new axis. Any other difference raises ValueError.
     """
-    if files[0].channel_axis is None and (len(letters) == 1 or "C" in letters):
-        axis = letters.index("C") if "C" in letters else 0
-        firsts = _along(axis, lengths, files)
-        fields = {name: gathered(name, firsts) for name in VALUE_FIELDS}
-        models = [firsts[index[axis]] for index in np.ndindex(*lengths)]
-    else:
-        fields, models = {}, files[:1] * len(files)
-    for file, model in zip(files, models, strict=True):
-        if any(getattr(file, name) != getattr(model, name) for name in VALUE_FIELDS):
-            raise ValueError(
-                "Its files differ in the scale, offset or unit of their values, so they are not "
-                "one stack. Open them one by one."
-            )
-    return fields
+    may_differ = files.flat[0].channel_axis is None and (len(letters) == 1 or "C" in letters)
+    models = _firsts(files, max(letters.find("C"), 0) if may_differ else files.ndim)
+    values = attrgetter(*VALUE_FIELDS)
+    if any(values(file) != values(model) for file, model in np.broadcast(files, models)):
+        raise ValueError(
+            "Its files differ in the scale, offset or unit of their values, so they are not one "
+            "stack. Open them one by one."
+        )
+    return {name: gathered(name, [*models.flat]) for name in VALUE_FIELDS if may_differ}
 
 
 def _check_alike(first_path: Path, first: Image, path: Path, image: Image) -> None:

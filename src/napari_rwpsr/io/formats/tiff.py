@@ -4,7 +4,7 @@ A TIFF that is georeferenced or has a mask is handed to GDAL. A Micro-Manager se
 with its positions along R.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +12,28 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.formats import gdal, tiff_pixels
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.pictures import upright, with_palette
-from napari_rwpsr.io.formats.tiff_pixels import (
-    Description,
-    complaints_collected,
-    open_checked,
-    pixels_of,
-)
+from napari_rwpsr.io.formats.tiff_pixels import Description, complaints_collected, open_checked
 from napari_rwpsr.io.formats.vendors import metamorph, scanimage, zeiss
-from napari_rwpsr.io.metadata import imagej_notes, ome_xml
-from napari_rwpsr.io.metadata.acquisition import Acquisition
-from napari_rwpsr.io.metadata.calibration import Calibration, Image, name_unknown_axes, note_on_axes
-from napari_rwpsr.io.metadata.words import number as _number
-from napari_rwpsr.io.metadata.words import our_unit
+from napari_rwpsr.io.metadata import imagej_notes, ome_xml, words
+from napari_rwpsr.io.metadata.calibration import Header, Image, name_unknown_axes, note_on_axes
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.text import metadata_bytes
 
-_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
-_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _GEO_TAGS = (33550, 33922, 34264, 34735, 50844)  # scale, tie points, matrix, GeoKeys, RPCs
+_ORIENTATION_TAG = 274
+NODATA_TAG = 42113  # GDAL_NODATA
+_MAX_PRINT_DPI = 2400  # up to here a resolution is a print setting, not a pixel size; by judgement
+_NO_OME = (
+    "Its OME metadata, or the companion file that holds them, could not be read, so its "
+    "calibration may be missing."
+)
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_PER_INCH = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
 
 
 def read(source: Source) -> Image:
@@ -50,17 +50,16 @@ def read(source: Source) -> Image:
         if on_map or masked:
             return _read_map(source, tif, ome)
         if ome is None and scanimage.has_fields(tif.pages.first):
-            pages = _read_series(tif, path, None, 0, None, 0)
-            return scanimage.field_of(pages, tif.pages.first, source)
+            return scanimage.field_of(_read_series(tif), tif.pages.first, source)
         source.check_series(len(tif.series))
-        image = _read_series(tif, path, None, source.series, ome, 0)
+        image = _read_series(tif, source.series, ome)
         if tif.series[source.series].is_multifile:
             image = replace(image, files=tuple(tiff_pixels.members(path)))
         full = {n: one for n, one in enumerate(tif.series) if not one.keyframe.is_reduced}
         return image.among({number: one.name for number, one in full.items()})
 
 
-def _read_companion(source: Source) -> Image:
+def read_companion(source: Source) -> Image:
     ome = tiff_pixels.describe(source.path, metadata_bytes(source.path))
     if ome is None:
         raise ValueError("It is not the companion file of an OME-TIFF set.")
@@ -81,7 +80,7 @@ def _read_ome(source: Source, ome: Description) -> Image:
     seen_from = ome if holder == source.path else replace(ome, path=holder, uuid=None)
     xml = seen_from.only(number)
     with open_checked(holder, xml) as tif:
-        image = _read_series(tif, holder, xml, 0, ome, number)
+        image = _read_series(tif, 0, ome, number, xml)
     image = replace(image, files=tuple({*files, ome.home} - {source.path}))
     return image.among({n: ome.images[n].get("Name") for n in ome.own})
 
@@ -103,38 +102,43 @@ def _read_map(source: Source, tif: tifffile.TiffFile, ome: Description | None) -
     masked = any(one.keyframe.is_mask for one in tif.series)
     if len(full) == 1 and not masked and all(place in ({}, places[0]) for place in places):
         source.check_series()
-        stack = _read_series(tif, source.path, None, 0, ome, 0)
-        return gdal.placed_like_first_page(stack, source.path)
+        return gdal.placed_like_first_page(_read_series(tif, 0, ome), source.path)
     numbers = sorted(page.index for page in pages)
     source.check_series(len(numbers))
-    image = gdal.read_page(source.path, numbers[source.series])
+    image = gdal.read(Source(source.path), numbers[source.series])
     return image.among({at: f"Page {number + 1}" for at, number in enumerate(numbers)})
 
 
 def _read_series(
     tif: tifffile.TiffFile,
-    path: Path,
-    xml: str | None,
-    series: int,
-    ome: Description | None,
-    ome_number: int,
+    series: int = 0,
+    ome: Description | None = None,
+    number: int = 0,
+    xml: str | None = None,
 ) -> Image:
-    """Reads one of tifffile's series. `xml`, if given, stands in for the file's own OME-XML."""
-    chosen = tif.series[series]
+    """Reads one of tifffile's series, which is image `number` of `ome`.
+
+    `xml`, if given, stands in for the file's own OME-XML.
+    """
+    chosen, header, entries = tif.series[series], Header(), {}
     page, axes = chosen.keyframe, _axes(chosen)
     renamed = axes.replace("C", "S") != chosen.axes.replace("C", "S") and chosen.kind != "lsm"
     is_plain = ome is None and not tif.is_imagej and chosen.kind != "shaped"
-    morph = metamorph.describe(tif) if is_plain and not series else None
-    if morph is not None and axes.index("Y") == 1 and "S" not in axes:
-        axes, renamed = morph.stack + axes[1:], False
-    data, *levels = (
-        pixels_of(level, path, xml, series, number, axes)
-        for number, level in enumerate(chosen.levels)
-    )
-    calibration, found = _describe(tif, chosen, axes, ome, ome_number, morph)
-    image = Image(data, calibration, tuple(levels), notes=found.notes)
-    if renamed or ("Q" in axes and not found.entries):
-        image = image.noting(*note_on_axes(axes, chosen.shape))
+    stack = metamorph.describe(header, tif) if is_plain and not series else None
+    if stack is not None and axes.index("Y") == 1 and "S" not in axes:
+        axes, renamed = stack + axes[1:], False
+    lengths = dict(zip(axes, chosen.shape, strict=True))
+    if ome is not None:
+        ome_xml.describe(header, ome.root, ome.images[number], lengths)
+        entries = {item.get("K", ""): item.text or "" for item in ome.root.iterfind(".//{*}M")}
+    notes = [_NO_OME] if tif.is_ome and ome is None else []
+    notes += _describe(header, tif, page, lengths)
+    if renamed or ("Q" in axes and not entries):
+        notes += note_on_axes(axes, chosen.shape)
+    kind = _kind_of_values(tif, page, lengths.get("S", 0))
+    data, *levels = tiff_pixels.levels_of(tif, xml, series, axes)
+    image = Image(data, header.calibration(axes, chosen.shape, **kind), tuple(levels))
+    image = image.noting(*notes)
     if is_plain and page.is_scanimage:
         image = scanimage.arranged(image, page)
     if "S" in axes:
@@ -146,7 +150,8 @@ def _read_series(
         image = with_palette(image, (colours >> 8 if colours.max() > 255 else colours).astype("u1"))
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         image = image.noting("The file shows zero as white. Its values were kept, not inverted.")
-    return record.restore(upright(image, page.tags.valueof(274, 1)), found.entries, found.origins)
+    image = upright(image, page.tags.valueof(_ORIENTATION_TAG, 1))
+    return record.restore(image, entries, header.origins)
 
 
 def _axes(series: Any) -> str:
@@ -164,135 +169,31 @@ def _axes(series: Any) -> str:
     return name_unknown_axes(axes)
 
 
-READER = Reader(_SUFFIXES, lambda source: source.start.startswith(_SIGNATURES), read)
-COMPANION_READER = Reader(
-    (tiff_pixels.COMPANION_SUFFIX,),
-    lambda source: source.has_suffix(tiff_pixels.COMPANION_SUFFIX),
-    _read_companion,
-)
-
-
-# Reads a TIFF's calibration from OME-XML, ImageJ's description, a vendor's tags or plain tags.
-
-NODATA_TAG = 42113  # GDAL_NODATA
-_MAX_PRINT_DPI = 2400  # up to here a resolution is a print setting, not a pixel size; by judgement
-_NO_OME = (
-    "Its OME metadata, or the companion file that holds them, could not be read, so its "
-    "calibration may be missing."
-)
-_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-
-
-@dataclass
-class _TiffMetadata:
-    """What is known so far. `steps` and `origins` are by axis letter; the first source wins."""
-
-    steps: dict[str, tuple[float, str]] = field(default_factory=dict)
-    origins: dict[str, float] = field(default_factory=dict)
-    names: tuple[str, ...] = ()
-    acquisition: Acquisition = field(default_factory=Acquisition)
-    entries: dict[str, str] = field(default_factory=dict)  # key-value annotations
-    notes: tuple[str, ...] = ()  # on what was assumed
-
-    def add(self, letter: str, step: Any, unit: Any) -> None:
-        size, known = _number(step), our_unit(unit)
-        if size and known:
-            self.steps.setdefault(letter, (abs(size), known))
-
-    def learn(self, acquisition: Acquisition, names: tuple[str, ...]) -> None:
-        self.acquisition = self.acquisition.completed_by(acquisition)
-        self.names = self.names if any(self.names) else names
-
-
-def _describe(
-    tif: Any,
-    chosen: Any,
-    axes: str,
-    ome: Description | None,
-    ome_number: int,
-    morph: metamorph.Description | None,
-) -> tuple[Calibration, _TiffMetadata]:
-    """Returns the calibration and metadata of the series `chosen`, image `ome_number` of `ome`."""
-    found, page = _TiffMetadata(), chosen.keyframe
-    lengths = dict(zip(axes, chosen.shape, strict=True))
-    if ome is not None:
-        _from_ome(found, ome, ome_number, lengths)
-    elif tif.is_ome:
-        found.notes += (_NO_OME,)
+def _describe(header: Header, tif: Any, page: Any, lengths: dict[str, int]) -> list[str]:
+    """Adds what ImageJ's, an LSM's or the plain tags say, and returns notes on what was assumed."""
+    notes = []
     if tif.is_imagej:
         metadata = tif.imagej_metadata or {}
-        _from_imagej(found, metadata, page, axes)
-        found.learn(*imagej_notes.describe(metadata, lengths.get("S", lengths.get("C", 1))))
+        unit = words.our_unit(metadata.get("unit"))
+        if unit and "Z" in lengths and "Z" not in header.steps and "spacing" not in metadata:
+            notes.append(
+                f"The file gives no slice spacing, so it was taken as 1 {unit}, as ImageJ does. "
+                "Give the pixel size if that is wrong."
+            )
+        count = lengths.get("S", lengths.get("C", 1))
+        imagej_notes.describe(header, metadata, page.resolution, count)
     if tif.is_lsm:
-        for letter in "ZYX":
-            found.add(letter, 1e6 * tif.lsm_metadata.get(f"VoxelSize{letter}", 0), "um")
-        found.add("T", tif.lsm_metadata.get("TimeIntervall"), "s")
-        found.learn(*zeiss.describe_lsm(tif.lsm_metadata))
-    if morph is not None:
-        _from_metamorph(found, morph)
-    per_inch = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
+        zeiss.describe_lsm(header, tif.lsm_metadata)
     for letter, resolution in zip("XY", page.resolution, strict=True):
-        if (dpi := resolution * per_inch.get(page.resolutionunit, 0)) > _MAX_PRINT_DPI:
-            found.add(letter, 25400 / dpi, "um")
-    samples = lengths.get("S", 0)
+        if (dpi := resolution * _PER_INCH.get(page.resolutionunit, 0)) > _MAX_PRINT_DPI:
+            header.add_step(letter, 25400 / dpi, "um")
+    return notes
+
+
+def _kind_of_values(tif: Any, page: Any, samples: int) -> dict[str, Any]:
+    """Returns `rgb`, `alpha` and `nodata`, as fields of `Calibration`."""
     alpha = samples > 1 and bool(page.extrasamples) and page.extrasamples[-1] in _ALPHAS
     colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) and samples == 3 + alpha
-    steps = [found.steps.get(letter, (1.0, None)) for letter in axes]
-    calibration = Calibration(
-        axes,
-        tuple(step for step, _ in steps),
-        tuple(unit for _, unit in steps),
-        tuple(found.origins.get(letter, 0.0) for letter in axes),
-        # ImageJ's RGB of more than 8 bits holds fluorescence channels, not colours.
-        rgb=colour and not (tif.is_imagej and page.bitspersample > 8),
-        alpha=alpha,
-        nodata=_number(page.tags.valueof(NODATA_TAG)),
-    )
-    return calibration.described(chosen.shape, found.acquisition, found.names), found
-
-
-def _from_ome(found: _TiffMetadata, ome: Description, number: int, lengths: dict[str, int]) -> None:
-    image = ome.images[number]
-    for pixels in image.iterfind("{*}Pixels"):
-        for letter in "ZYX":
-            name = f"PhysicalSize{letter}"
-            found.add(letter, pixels.get(name), pixels.get(f"{name}Unit", "um"))
-        found.add("T", pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
-    acquisition, place = ome_xml.acquisition_of(ome.root, image), ome_xml.place_of(image)
-    for letter in place.keys() & found.steps.keys() & lengths.keys():
-        found.origins[letter] = place[letter] / micrometres_per(found.steps[letter][1])
-    if "Z" not in found.origins:
-        acquisition = replace(acquisition, focus_um=place.get("Z"))
-    if len(acquisition.times_s) != lengths.get("T", 1):  # other axes are folded into its T
-        acquisition = replace(acquisition, times_s=())
-    places = [ome_xml.place_of(one) for one in ome.images] if "R" in lengths else []
-    if len(places) == lengths.get("R") and all({"Y", "X"} <= at.keys() for at in places):
-        acquisition = replace(acquisition, places_um=tuple((at["Y"], at["X"]) for at in places))
-    found.learn(acquisition, ome_xml.channel_names(image))
-    found.entries = {item.get("K", ""): item.text or "" for item in ome.root.iterfind(".//{*}M")}
-
-
-def _from_metamorph(found: _TiffMetadata, morph: metamorph.Description) -> None:
-    for letter, (step, unit) in morph.steps.items():
-        found.add(letter, step, unit)
-    for letter in morph.place_um.keys() & found.steps.keys():
-        found.origins[letter] = morph.place_um[letter] / micrometres_per(found.steps[letter][1])
-    found.learn(morph.acquisition, morph.names)
-
-
-def _from_imagej(found: _TiffMetadata, metadata: dict[str, Any], page: Any, axes: str) -> None:
-    unit = metadata.get("unit")
-    for letter, resolution in zip("XY", page.resolution, strict=True):
-        found.add(
-            letter, resolution and 1 / resolution, metadata.get(f"{letter.lower()}unit", unit)
-        )
-    if "Z" in axes and "Z" not in found.steps and "spacing" not in metadata and our_unit(unit):
-        found.notes += (
-            f"The file gives no slice spacing, so it was taken as 1 {our_unit(unit)}, as ImageJ "
-            "does. Give the pixel size if that is wrong.",
-        )
-    found.add("Z", metadata.get("spacing", 1), metadata.get("zunit", unit))
-    found.add("T", metadata.get("finterval"), metadata.get("tunit", "s"))
-    for letter, (step, _) in found.steps.items():
-        if offset := _number(metadata.get(f"{letter.lower()}origin")):
-            found.origins.setdefault(letter, -offset * step)
+    stains = tif.is_imagej and page.bitspersample > 8  # ImageJ keeps fluorescence as deep RGB
+    nodata = words.number(page.tags.valueof(NODATA_TAG))
+    return {"rgb": colour and not stains, "alpha": alpha, "nodata": nodata}

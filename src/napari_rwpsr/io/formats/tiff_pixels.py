@@ -5,10 +5,10 @@ import math
 import re
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -18,17 +18,12 @@ import numpy as np
 import tifffile
 
 from napari_rwpsr.io.metadata.ome_xml import images_in
+from napari_rwpsr.io.support import lazy
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import (
-    Pixels,
-    RawArray,
-    as_dask,
-    check_claim,
-    check_length,
-    chunks_for,
-)
 from napari_rwpsr.io.support.text import decoded, metadata_bytes
 
+_COMPANION_SUFFIX = ".ome"
+_TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _READ_WHOLE = 2**28  # bytes; up to here a compressed image is decoded whole, with no need of zarr
 # tifffile logs these and carries on with fewer planes, or with zeros in their place.
 _DAMAGE = re.compile(r"invalid (page |value )?offset|corrupted|failed to read|missing \d+|zeroed")
@@ -76,53 +71,52 @@ def _opened(path: Path, xml: str | None) -> tifffile.TiffFile:
         if tif.is_scanimage and tif.is_bigtiff:  # tifffile's layout misses flyback and volumes
             return tifffile.TiffFile(path, is_scanimage=False)
         kinds = {(one.kind, one.shape, one.dtype, len(one)) for one in tif.series}
-        if len(tif.series) > 1 and kinds == {
-            ("shaped", tif.pages.first.shape, tif.pages.first.dtype, 1)
-        }:
+        first = tif.pages.first if len(tif.series) > 1 else None
+        if first is not None and kinds == {("shaped", first.shape, first.dtype, 1)}:
             return tifffile.TiffFile(path, is_shaped=False)
         unless_returned.pop_all()
         return tif
 
 
 def _check_level(level: Any) -> None:
-    check_claim(level.shape, level.dtype)
+    lazy.check_claim(level.shape, level.dtype)
     if level.dataoffset is not None:
-        check_length(level.dataoffset + level.nbytes, level.keyframe.parent.filehandle.size)
+        lazy.check_length(level.dataoffset + level.nbytes, level.keyframe.parent.filehandle.size)
         return
     for page in level:
         if page is None:
             raise ValueError("Some of its planes are missing. Copy all the files of the set.")
         key, counts = page.keyframe, page.databytecounts
         if min(len(counts), len(page.dataoffsets)) < math.prod(key.chunked):
-            check_claim(key.shape, key.dtype, sum(counts))
+            lazy.check_claim(key.shape, key.dtype, sum(counts))
             raise ValueError("It is damaged: it holds fewer strips or tiles than its size needs.")
-        check_claim(key.chunks, key.dtype, max(counts))
+        lazy.check_claim(key.chunks, key.dtype, max(counts))
         ends = map(sum, zip(page.dataoffsets, counts, strict=False))
-        check_length(max(ends), page.parent.filehandle.size)
+        lazy.check_length(max(ends), page.parent.filehandle.size)
 
 
-def pixels_of(
-    level: Any, path: Path, xml: str | None, series: int, number: int, axes: str
-) -> Pixels:
-    """Returns `level` as a dask array. It is pyramid level `number` of the file's `series`."""
-    shape, page = tuple(level.shape), level.keyframe
-    if level.dataoffset is not None and page.is_final and not level.is_multifile:
-        holder = page.parent  # in a set, that may be another file
-        stored = level.dtype.newbyteorder(holder.byteorder)
-        return RawArray(Path(holder.filehandle.path), level.dataoffset, shape, stored).lazily(axes)
-    source = _Decoded(path, xml, series, number, shape, level.dtype)
-    if level.nbytes <= _READ_WHOLE and not number:
-        return as_dask(source, shape)
-    rows = page.tilelength or min(page.rowsperstrip, page.imagelength)
-    return as_dask(source, chunks_for(shape, axes, (rows, page.tilewidth or page.imagewidth)))
+def levels_of(tif: Any, xml: str | None, series: int, axes: str) -> Iterator[lazy.Pixels]:
+    """Yields each pyramid level of a series as a dask array, the finest first."""
+    opened = partial(_opened, Path(tif.filehandle.path), xml)
+    for number, level in enumerate(tif.series[series].levels):
+        shape, page = tuple(level.shape), level.keyframe
+        if level.dataoffset is not None and page.is_final and not level.is_multifile:
+            holder = Path(page.parent.filehandle.path)  # in a set, that may be another file
+            stored = level.dtype.newbyteorder(page.parent.byteorder)
+            yield lazy.RawArray(holder, level.dataoffset, shape, stored).lazily(axes)
+            continue
+        rows = page.tilelength or min(page.rowsperstrip, page.imagelength)
+        block = (rows, page.tilewidth or page.imagewidth)
+        is_small = level.nbytes <= _READ_WHOLE and not number
+        chunks = shape if is_small else lazy.chunks_for(shape, axes, block)
+        yield lazy.as_dask(_Decoded(opened, series, number, shape, level.dtype), chunks)
 
 
 @dataclass
 class _Decoded:
     """A pyramid level that must be decoded, not mapped. Each process opens the file itself."""
 
-    path: Path
-    xml: str | None
+    opened: Callable[[], tifffile.TiffFile]
     series: int
     level: int
     shape: tuple[int, ...]
@@ -130,31 +124,27 @@ class _Decoded:
 
     def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
         if tuple(part.stop - part.start for part in window) == self.shape:
-            with _opened(self.path, self.xml) as tif:
+            with self.opened() as tif:
                 return tif.asarray(series=self.series, level=self.level)
         return self._chunked[window]
 
     @cached_property
     def _chunked(self) -> Any:
-        zarr, tif = require("zarr"), _opened(self.path, self.xml)
+        zarr, tif = require("zarr"), self.opened()
         weakref.finalize(self, tif.close)
         return zarr.open(tif.aszarr(series=self.series, level=self.level), mode="r")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Decoded, (self.path, self.xml, self.series, self.level, self.shape, self.dtype)
-
-
-# Finds the OME-XML of a multi-file OME-TIFF set, and the files that hold each of its images.
-#
-# As the OME-TIFF specification allows, the XML may be in each TIFF, in one of them, or in a
-# companion file. The TiffData elements name each plane's file by its UUID and file name.
-
-COMPANION_SUFFIX = ".ome"
+        return _Decoded, (self.opened, self.series, self.level, self.shape, self.dtype)
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """A set's parsed OME-XML, as seen from one of its files."""
+    """A set's parsed OME-XML, as seen from one of its files.
+
+    The XML may be in each TIFF, in one of them, or in a companion file. Its TiffData elements name
+    each plane's file by its UUID and file name.
+    """
 
     root: Element
     path: Path  # the file that was asked for
@@ -200,7 +190,7 @@ def describe(path: Path, xml: str | bytes | None) -> Description | None:
             home = path.parent / pointer.get("MetadataFile", "")
             root = _parsed(_own_xml(home))
         links = {(link.text or "").strip() for link in root.iterfind(".//{*}TiffData/{*}UUID")}
-        if uuid is None and len(links) == 1 and path.suffix.lower() != COMPANION_SUFFIX:
+        if uuid is None and len(links) == 1 and path.suffix.lower() != _COMPANION_SUFFIX:
             uuid = links.pop()  # it names one file only, which must be itself
         if images_in(root):
             return Description(root, path, uuid, home)
@@ -208,18 +198,13 @@ def describe(path: Path, xml: str | bytes | None) -> Description | None:
 
 
 def _parsed(xml: str | bytes | None) -> Element:
-    """Parses XML, even if an editor saved it in another encoding than the one it declares."""
-    if isinstance(xml, bytes):
-        with suppress(ElementTree.ParseError):
-            return ElementTree.fromstring(xml)
-        xml = decoded(xml).lstrip()
-    return ElementTree.fromstring(xml or "")
+    return ElementTree.fromstring(decoded(xml).lstrip() if isinstance(xml, bytes) else xml or "")
 
 
 def _own_xml(path: Path) -> str | bytes | None:
     if not path.is_file():
         return None
-    if not path.name.lower().endswith((".tif", ".tiff", ".btf", ".tf2", ".tf8")):
+    if path.suffix.lower() not in _TIFF_SUFFIXES:
         return metadata_bytes(path)
     with tifffile.TiffFile(path) as tif:
         return tif.ome_metadata
@@ -227,30 +212,29 @@ def _own_xml(path: Path) -> str | bytes | None:
 
 def members(path: Path) -> frozenset[Path]:
     """Returns the TIFFs that are read with this file: its set, or else only the file itself."""
+    is_companion, found = path.suffix.lower() == _COMPANION_SUFFIX, None
     with complaints_collected(), suppress(Exception):  # a fault is reported when it is read
-        whole_set = path.suffix.lower() == COMPANION_SUFFIX
-        if whole_set:
-            found = describe(path, metadata_bytes(path))
-        else:
+        if is_companion:
+            found, whole_set = describe(path, metadata_bytes(path)), True
+        elif path.suffix.lower() in _TIFF_SUFFIXES:
             with tifffile.TiffFile(path) as tif:
                 found, whole_set = describe(path, tif.ome_metadata), tif.is_mmstack
         if found is not None:
             images = found.images if whole_set else [found.images[n] for n in found.own]
             files = {file for image in images for file in found.files_of(image)}
-            if path in files or path.suffix.lower() == COMPANION_SUFFIX:
+            if is_companion or path in files:
                 return frozenset(file.resolve() for file in files)
     return frozenset([path.resolve()])
 
 
 def one_of_each_set(paths: list[Path]) -> list[Path]:
     """Returns the paths, without those that are read as part of an earlier one's set."""
-    tiffs = (".tif", ".tiff", ".btf", ".tf8", COMPANION_SUFFIX)
     kept, covered = set(), set[Path]()
     # Companions go last: they add nothing if their TIFFs are listed.
-    for path in sorted(paths, key=lambda path: path.suffix.lower() == COMPANION_SUFFIX):
+    for path in sorted(paths, key=lambda path: path.suffix.lower() == _COMPANION_SUFFIX):
         if path.resolve() in covered:  # each file of a large set may hold megabytes of XML
             continue
-        own = members(path) if path.suffix.lower() in tiffs else frozenset([path.resolve()])
+        own = members(path)
         if not own <= covered:
             kept.add(path)
         covered |= own

@@ -5,7 +5,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from napari_rwpsr.io.metadata import words
+
 WHITE = "#ffffff"
+PRIMARIES = {"red": "#ff0000", "green": "#00ff00", "blue": "#0000ff"}
+# In the order in which ImageJ gives them to the channels of a composite image.
+COLOURS = PRIMARIES | {"gray": WHITE, "cyan": "#00ffff", "magenta": "#ff00ff", "yellow": "#ffff00"}
+_ENGRAVING = re.compile(r"(\d+(?:\.\d+)?)\s*x\s*(?:/|.*?\bNA:?)\s*(\d[.,]\d+)", re.IGNORECASE)
+# Names of channels that are transmitted light rather than fluorescence.
+_DETECTOR = re.compile(r"(?i:(?<![a-z])(t[ _-]?pmt|pmt trans|esid)(?![a-z]))|^ChD\b|^TD\d?$")
+_METHOD = re.compile(
+    r"(?<![a-z])(bright[ _-]?field|bf|dic|transmi(tted|ssion)|phase[ _-]?contrast)(?![a-z])", re.I
+)
+# These also occur in the names of stains, as in trans-Golgi, S-phase and PH-GFP, so they count only
+# among words for the hardware. The case tells the phase ring Ph3 from pH3, and Dia from DiA.
+_AMBIGUOUS = re.compile(r"(?i:phase|phc|(ch)?td|tl|trans)\d*|Ph[123]?|PH[12]?|ph|[Dd]ia|DIA")
+_HARDWARE = re.compile(r"\d*x?|(t|ch|cam)\d*|channel|camera|mono|light|lamp|led|oil|dry", re.I)
 
 
 @dataclass(frozen=True)
@@ -14,7 +29,7 @@ class Channel:
 
     emission_nm: float | None = None
     excitation_nm: float | None = None
-    modality: str | None = None  # as `optics_words.modality_in` names it
+    modality: str | None = None  # as `words.modality_in` names it
     pinhole_au: float | None = None  # in Airy units of this emission
     pinhole_um: float | None = None  # the physical diameter, not back-projected to the sample
     transmitted: bool | None = None  # False where the file says fluorescence
@@ -153,21 +168,38 @@ def _completed_channel(channel: Channel, other: Channel) -> Channel:
     return stated.guessed_transmitted() if is_open and was_guessed else stated
 
 
+def objective_of(
+    name: object,
+    na: object = None,
+    index: object = None,
+    magnification: object = None,
+    *media: object,
+) -> Acquisition:
+    """Returns an objective from what a file says of it, as numbers or as text.
+
+    `index` is the immersion's refractive index, and `media` are texts that may name the immersion.
+    A name such as "Plan-Apochromat 63x/1.40 Oil" fills the gaps.
+    """
+    objective = " ".join(str(name or "").split())
+    engraved = _ENGRAVING.search(objective) or (None,) * 3
+    return Acquisition(
+        na=words.positive(na) or words.positive(engraved[2]),
+        immersion=words.immersion_in(*media, objective),
+        immersion_index=words.positive(index),
+        magnification=words.positive(magnification) or words.positive(engraved[1]),
+        objective=objective or None,
+    )
+
+
+def window_of(ends: Sequence[object], scale: float | None = 1.0) -> tuple[float, float] | None:
+    """Returns a display range from its two ends, as fractions of `scale`, if all are known."""
+    known = [end * scale for end in map(words.number, ends) if end is not None and scale]
+    return (known[0], known[1]) if len(known) == 2 else None
+
+
 def colour_of(red: float, green: float, blue: float) -> str:
     """Returns "#rrggbb" for levels from 0 to 255."""
     return "#" + "".join(f"{min(max(round(level), 0), 255):02x}" for level in (red, green, blue))
-
-
-# Guesses from a channel's name whether it is transmitted light rather than fluorescence.
-
-_DETECTOR = re.compile(r"(?i:(?<![a-z])(t[ _-]?pmt|pmt trans|esid)(?![a-z]))|^ChD\b|^TD\d?$")
-_METHOD = re.compile(
-    r"(?<![a-z])(bright[ _-]?field|bf|dic|transmi(tted|ssion)|phase[ _-]?contrast)(?![a-z])", re.I
-)
-# These also occur in the names of stains, as in trans-Golgi, S-phase and PH-GFP, so they count only
-# among words for the hardware. The case tells the phase ring Ph3 from pH3, and Dia from DiA.
-_AMBIGUOUS = re.compile(r"(?i:phase|phc|(ch)?td|tl|trans)\d*|Ph[123]?|PH[12]?|ph|[Dd]ia|DIA")
-_HARDWARE = re.compile(r"\d*x?|(t|ch|cam)\d*|channel|camera|mono|light|lamp|led|oil|dry", re.I)
 
 
 def names_transmission_detector(name: str) -> bool:
@@ -178,5 +210,5 @@ def names_transmission_detector(name: str) -> bool:
 def suggests_transmitted(name: str) -> bool:
     if names_transmission_detector(name) or _METHOD.search(name):
         return True
-    words = [word for word in re.split(r"[\W_]+", name) if not _HARDWARE.fullmatch(word)]
-    return bool(words) and all(map(_AMBIGUOUS.fullmatch, words))
+    parts = [part for part in re.split(r"[\W_]+", name) if not _HARDWARE.fullmatch(part)]
+    return bool(parts) and all(map(_AMBIGUOUS.fullmatch, parts))

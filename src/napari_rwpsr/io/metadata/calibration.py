@@ -12,14 +12,21 @@ import numpy as np
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition
 from napari_rwpsr.io.support.lazy import Pixels
 
-# An image's georeferencing, in plain values that need no GDAL.
-#
-# The affine geotransform is x = a column + b row + c, y = d column + e row + f, where x and y are
-# map coordinates. As in GDAL, (0, 0) is the first pixel's outer corner; in napari it is its centre.
+Record: TypeAlias = dict[str, Any]  # JSON values, as `stored.record` makes them
 
+# Time, depth, channel, row, column, channels stored last, unknown; then tifffile's letters for
+# position, angle, wavelength, lifetime, exposure and phase.
+AXIS_LETTERS = "TZCYXSQRAEHLP"
+AXES_REMEDY = "Name the axes (--axes) if that is wrong."
+# The fields of `Calibration` that hold a value per axis or per channel, with their defaults.
+_PER_AXIS = {"scale": 1.0, "units": None, "origin": 0.0}
+VALUE_FIELDS = {"value_scales": 1.0, "value_offsets": 0.0, "value_units": ""}
+_PER_CHANNEL = {"channel_names": "", **VALUE_FIELDS}
+_UNKNOWN = Acquisition()
 # Pixel centres as (row, column) -> GDAL's corner-based (column, row).
 _CENTRE_TO_CORNER = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
 # (easting, northing) -> (down, right), so that north is up in a viewer.
@@ -28,7 +35,11 @@ _MAP_TO_VIEW = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
 
 @dataclass(frozen=True)
 class Georeference:
-    """A geotransform, ground control points (GCPs) or rational polynomial coefficients (RPCs)."""
+    """A geotransform, ground control points (GCPs) or rational polynomial coefficients (RPCs).
+
+    The geotransform gives map coordinates as x = a column + b row + c, y = d column + e row + f.
+    As in GDAL, (0, 0) is the first pixel's outer corner; in napari it is its centre.
+    """
 
     crs: str | None = None  # WKT
     transform: tuple[float, ...] | None = None  # a, b, c, d, e, f as in rasterio; from corners
@@ -59,7 +70,7 @@ class Georeference:
         a, b, _, d, e, _ = self.transform or (1, 0, 0, 0, -1, 0)
         return b == d == 0 and e < 0 < a
 
-    def refined(self, first: tuple[float, float], factors: tuple[int, int]) -> "Georeference":
+    def refined(self, first: Sequence[float], factors: Sequence[int]) -> "Georeference":
         """Returns the georeference of a grid that is finer by `factors` (rows, columns).
 
         `first` is the centre of its first pixel, as (row, column) in this grid's pixels.
@@ -81,17 +92,6 @@ class Georeference:
             ((row - top) * down, (col - left) * across, *at) for row, col, *at in self.gcps
         )
         return replace(self, transform=transform, gcps=gcps, rpcs=rpcs)
-
-
-# Time, depth, channel, row, column, channels stored last, unknown; then tifffile's letters for
-# position, angle, wavelength, lifetime, exposure and phase.
-AXIS_LETTERS = "TZCYXSQRAEHLP"
-AXES_REMEDY = "Name the axes (--axes) if that is wrong."
-# The fields of `Calibration` that hold a value per axis or per channel, with their defaults.
-_PER_AXIS = {"scale": 1.0, "units": None, "origin": 0.0}
-VALUE_FIELDS = {"value_scales": 1.0, "value_offsets": 0.0, "value_units": ""}
-_PER_CHANNEL = {"channel_names": "", **VALUE_FIELDS}
-_UNKNOWN = Acquisition()
 
 
 @dataclass(frozen=True)
@@ -193,13 +193,10 @@ class Calibration:
 
         `start` is the index, along every axis, at which the processed part of the input begins.
         """
-        first = [float(index) for index in start or (0,) * len(self.axes)]
-        factors = [1] * len(self.axes)
-        for axis, factor, shift in zip(
-            settings.axes, settings.factors, settings.origin_shift, strict=True
-        ):
-            factors[axis] = factor
-            first[axis] += shift
+        first = np.array(start or [0] * len(self.axes), float)
+        factors = np.ones(len(self.axes), int)
+        first[list(settings.axes)] += settings.origin_shift
+        factors[list(settings.axes)] = settings.factors
         skipped = dict(zip(self.axes, start or (), strict=False))
         acquisition = replace(
             self.acquisition,
@@ -214,14 +211,14 @@ class Calibration:
             self,
             axes=self.axes.replace("Q", "Z") if is_depth else self.axes,
             acquisition=acquisition,
-            scale=tuple(step / f for step, f in zip(self.scale, factors, strict=True)),
-            origin=tuple(o + i * s for o, i, s in zip(self.origin, first, self.scale, strict=True)),
+            scale=tuple(self.scale / factors),
+            origin=tuple(self.origin + first * self.scale),
             nodata=self.nodata if settings.nodata is None else settings.nodata,
         )
         if self.geo is None:
             return finer
-        y, x = self.axes.index("Y"), self.axes.index("X")
-        return finer.placed(self.geo.refined((first[y], first[x]), (factors[y], factors[x])))
+        plane = [self.axes.index(letter) for letter in "YX"]
+        return finer.placed(self.geo.refined(first[plane].tolist(), factors[plane].tolist()))
 
     def of_uncertainty(self) -> "Calibration":
         """Returns the calibration for a standard deviation: no value offset or display range."""
@@ -279,12 +276,11 @@ class Calibration:
         first = channels[0]
         if first.channel_axis is not None:
             raise ValueError("These images have channels already. Save each one by itself.")
-        for other in channels[1:]:
-            if not first.has_grid_of(other):
-                raise ValueError(
-                    "These images differ in their axes, pixel size or position, so they are not "
-                    "the channels of one image. Save each one by itself."
-                )
+        if not all(map(first.has_grid_of, channels)):
+            raise ValueError(
+                "These images differ in their axes, pixel size or position, so they are not the "
+                "channels of one image. Save each one by itself."
+            )
         fields: Any = {name: gathered(name, channels) for name in _PER_CHANNEL}
         acquisition = Acquisition.joined([channel.acquisition for channel in channels])
         axes = f"{first.axes[:axis]}C{first.axes[axis:]}"
@@ -292,13 +288,10 @@ class Calibration:
 
     def has_grid_of(self, other: "Calibration") -> bool:
         """Returns whether axes, units and steps agree, and the origins to 0.001 pixel."""
-        if (self.axes, self.units) != (other.axes, other.units):
-            return False
-        return all(
-            math.isclose(step, other_step, rel_tol=1e-6) and abs(at - other_at) <= 1e-3 * abs(step)
-            for step, other_step, at, other_at in zip(
-                self.scale, other.scale, self.origin, other.origin, strict=True
-            )
+        return (
+            (self.axes, self.units) == (other.axes, other.units)
+            and np.allclose(self.scale, other.scale, rtol=1e-6, atol=0)
+            and np.allclose(self.origin, other.origin, rtol=0, atol=1e-3 * np.abs(self.scale))
         )
 
     def relabelled(self, axes: str) -> "Calibration":
@@ -376,7 +369,37 @@ def note_on_axes(axes: str, shape: Sequence[int]) -> tuple[str]:
     )
 
 
-Record: TypeAlias = dict[str, Any]  # JSON values, as `stored.record` makes them
+@dataclass
+class Header:
+    """What a reader has found in a file's metadata so far. The first source of each fact wins."""
+
+    acquisition: Acquisition = _UNKNOWN
+    names: Sequence[str] = ()  # of the channels
+    steps: dict[str, tuple[float, str]] = field(default_factory=dict)  # with units, by axis letter
+    origins: dict[str, float] = field(default_factory=dict)  # in the units of the steps
+
+    def add(self, acquisition: Acquisition, names: Sequence[str] = ()) -> None:
+        self.acquisition = self.acquisition.completed_by(acquisition)
+        self.names = self.names if any(self.names) else names
+
+    def add_step(self, letter: str, step: object, unit: object) -> None:
+        size, ours = words.number(step), words.our_unit(unit)
+        if size and ours:
+            self.steps.setdefault(letter, (abs(size), ours))
+
+    def add_stage(self, place_um: Mapping[str, float | None], axes: str) -> None:
+        """Takes the stage's position as the origin of those `axes` that have a step."""
+        for letter, place in place_um.items():
+            if place is not None and letter in axes and letter in self.steps:
+                self.origins[letter] = place / micrometres_per(self.steps[letter][1])
+            elif letter == "Z":
+                self.add(Acquisition(focus_um=place))
+
+    def calibration(self, axes: str, shape: Sequence[int], **fields: Any) -> Calibration:
+        scale, units = zip(*(self.steps.get(letter, (1.0, None)) for letter in axes), strict=True)
+        origin = tuple(self.origins.get(letter, 0.0) for letter in axes)
+        bare = Calibration(axes, scale, units, origin, **fields)
+        return bare.described(shape, self.acquisition, self.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -412,6 +435,10 @@ class Image:
     def noting(self, *notes: str) -> "Image":
         """Returns a copy with these notes for the user added."""
         return replace(self, notes=(*self.notes, *notes))
+
+    def calibrated(self, **changes: Any) -> "Image":
+        """Returns a copy with these fields of its calibration changed."""
+        return replace(self, calibration=replace(self.calibration, **changes))
 
     def among(self, names: Mapping[int, str | None]) -> "Image":
         """Returns a copy whose `scenes` are these names by series number, if there are several."""

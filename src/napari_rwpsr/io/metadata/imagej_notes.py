@@ -1,4 +1,4 @@
-"""Reads an ImageJ TIFF's channels, and the optics in the notes that Bio-Formats leaves in it.
+"""Reads an ImageJ TIFF's calibration, and the optics in the notes that Bio-Formats leaves in it.
 
 The notes are the "key = value" lines of ImageJ's Info property. They hold the vendor's own keys,
 and still describe all of the original file's channels after some have been split off.
@@ -10,10 +10,15 @@ from dataclasses import replace
 from typing import Any
 
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
+from napari_rwpsr.io.metadata.acquisition import (
+    COLOURS,
+    Channel,
+    colour_of,
+    objective_of,
+    window_of,
+)
+from napari_rwpsr.io.metadata.calibration import Header
 
-# ImageJ's default colours for the channels of a composite image.
-_COMPOSITE = ("#ff0000", "#00ff00", "#0000ff", "#ffffff", "#00ffff", "#ff00ff", "#ffff00")
 _SLICE_LABEL = re.compile(r"c:(\d+)/(\d+)")
 _ZEISS = r"Information\|Image\|Channel\|"
 _OLYMPUS = r"\[Channel (\d+) Parameters\] "
@@ -34,36 +39,35 @@ _KEYS = {
 }
 
 
-def describe(metadata: Mapping[str, Any], count: int) -> tuple[Acquisition, tuple[str, ...]]:
-    """Returns the acquisition and the channel names of an image with `count` channels."""
-    notes = _Notes(str(metadata.get("Info", "")))
-    labels = metadata.get("Labels", ())
-    labels = [text.partition("\n")[0] for text in ([labels] if isinstance(labels, str) else labels)]
-    total = int(words.number(notes.single("channels")) or count)
-    places = _original_indices(labels, count, total)
-    objective = notes.single("objective")
-    magnification, na = words.engraved(objective)
-    channels = [
-        _displayed(_channel(notes, place, total), metadata, index, count)
-        for index, place in enumerate(places)
-    ]
-    acquisition = Acquisition(
-        tuple(channels),
-        na=words.positive(notes.single("na")) or na,
-        immersion=words.immersion_in(notes.single("medium"), objective),
-        immersion_index=words.positive(notes.single("index")),
-        magnification=magnification,
-        objective=objective,
-        notes=str(metadata.get("Info", "")) or None,
+def describe(
+    header: Header, metadata: Mapping[str, Any], per_unit: Sequence[float], count: int
+) -> None:
+    """Adds what ImageJ says of an image with `count` channels and `per_unit` pixels in X and Y."""
+    steps = [*(pixels and 1 / pixels for pixels in per_unit), metadata.get("spacing", 1)]
+    for letter, step in zip("XYZ", steps, strict=True):
+        header.add_step(letter, step, metadata.get(f"{letter.lower()}unit", metadata.get("unit")))
+    header.add_step("T", metadata.get("finterval"), metadata.get("tunit", "s"))
+    for letter, (step, _) in header.steps.items():
+        if offset := words.number(metadata.get(f"{letter.lower()}origin")):
+            header.origins.setdefault(letter, -offset * step)
+
+    text, labels = str(metadata.get("Info", "")), metadata.get("Labels", ())
+    labels = [one.partition("\n")[0] for one in ([labels] if isinstance(labels, str) else labels)]
+    notes = _Notes(text, count)
+    places = _original_indices(labels, count, notes.total)
+    name, na, index, medium = map(notes.single, ("objective", "na", "index", "medium"))
+    channels = (
+        _channel(notes, place, **_looks(metadata, at, count)) for at, place in enumerate(places)
     )
-    noted = tuple(notes.numbered("name", place, total) or "" for place in places)
-    return acquisition, _names(labels, count) or noted
+    lens = objective_of(name, na, index, None, medium)
+    names = _names(labels, count) or [notes.numbered("name", place) or "" for place in places]
+    header.add(replace(lens, channels=tuple(channels), notes=text or None), names)
 
 
 class _Notes:
     """The notes' values by topic. `place` indexes the original file's `total` channels."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, count: int) -> None:
         pairs = (line.partition(" = ") for line in text.splitlines())
         entries = {key.strip(): value.strip() for key, equals, value in pairs if equals}
         # By topic, then by the number that the key carries; 0 if it has none.
@@ -74,23 +78,21 @@ class _Notes:
                 if found := wanted.search(key):
                     number = int(next(filter(None, found.groups()), 0))
                     self.values[topic].setdefault(number, set()).add(value)
+        self.total = int(words.number(self.single("channels")) or count)
 
     def single(self, topic: str) -> str | None:
         """Returns the topic's value if all of its keys agree, or else None."""
         return _only(set().union(*self.values[topic].values()))
 
-    def numbered(self, topic: str, place: int | None, total: int) -> str | None:
+    def numbered(self, topic: str, place: int | None) -> str | None:
         """Returns the value for one channel, or None unless every channel has one.
 
         Bio-Formats numbers only the channels that have the key, so a shorter list is ambiguous.
         """
         values = self.values[topic]
-        if place is None or len(values) < total:
+        if place is None or len(values) < self.total:
             return None
         return _only(values.get(place + 1) or values.get(0, set()))
-
-    def of_channel(self, topic: str, place: int | None, total: int) -> str | None:
-        return self.numbered(topic, place, total) or self.single(topic)
 
 
 def _only(values: set[str]) -> str | None:
@@ -105,35 +107,34 @@ def _original_indices(labels: Sequence[str], count: int, total: int) -> Sequence
     return range(count) if count == total else [None] * count
 
 
-def _channel(notes: _Notes, place: int | None, total: int) -> Channel:
-    mode = notes.of_channel("mode", place, total)
-    emission, pinhole, leica = (
-        words.positive(notes.of_channel(topic, place, total))
-        for topic in ("emission", "pinhole", "leica pinhole")
+def _channel(notes: _Notes, place: int | None, **looks: Any) -> Channel:
+    emission, excitation, mode, pinhole, leica = (
+        notes.numbered(topic, place) or notes.single(topic)
+        for topic in ("emission", "excitation", "mode", "pinhole", "leica pinhole")
     )
+    emission_nm = words.positive(emission)
+    leica_au = words.at_emission(words.positive(leica), words.LEICA_REFERENCE_NM, emission_nm)
     return Channel(
-        emission_nm=emission,
-        excitation_nm=words.positive(notes.of_channel("excitation", place, total)),
+        emission_nm=emission_nm,
+        excitation_nm=words.positive(excitation),
         modality=words.modality_in(mode),
-        pinhole_au=pinhole or words.at_emission(leica, words.LEICA_REFERENCE_NM, emission),
-        transmitted=words.says_transmitted(mode, notes.numbered("contrast", place, total)),
+        pinhole_au=words.positive(pinhole) or leica_au,
+        transmitted=words.says_transmitted(mode, notes.numbered("contrast", place)),
+        **looks,
     )
 
 
-def _displayed(channel: Channel, metadata: Mapping[str, Any], index: int, count: int) -> Channel:
-    """Returns the channel with the colour and display range that ImageJ shows it in."""
+def _looks(metadata: Mapping[str, Any], index: int, count: int) -> dict[str, Any]:
+    """Returns the colour and display range that ImageJ shows a channel in."""
     tables, colour = metadata.get("LUTs", []), None
     tables = tables if isinstance(tables, list) else [tables]
     if len(tables) == count:
         colour = colour_of(*map(int, tables[index][:, -1]))
-    elif metadata.get("mode") in ("composite", "color") and 1 < count <= len(_COMPOSITE):
-        colour = _COMPOSITE[index]
+    elif metadata.get("mode") in ("composite", "color") and 1 < count <= len(COLOURS):
+        colour = list(COLOURS.values())[index]
     limits = metadata.get("Ranges") or (metadata.get("min"), metadata.get("max"))
-    window = None
-    if len(limits) == 2 * count:
-        low, high = map(words.number, limits[2 * index : 2 * index + 2])
-        window = None if low is None or high is None else (low, high)
-    return replace(channel, colour=colour, window=window)
+    ends = limits[2 * index : 2 * index + 2] if len(limits) == 2 * count else ()
+    return {"colour": colour, "window": window_of(ends)}
 
 
 def _names(labels: Sequence[str], count: int) -> tuple[str, ...]:

@@ -1,15 +1,18 @@
 """Reads how an image was acquired from OME-XML, in any version of the schema.
 
-The data model is that of Goldberg et al., Genome Biology 6, R47 (2005).
+The data model is that of Goldberg et al., Genome Biology 6, R47 (2005). We read it with
+ElementTree: ome-types refuses a whole document for one value that breaks the schema, and importing
+it takes many times as long as opening a file.
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
-from napari_rwpsr.io.metadata.words import SECONDS, our_unit
+from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of, objective_of
+from napari_rwpsr.io.metadata.calibration import Header
 
 _ABSENT = Element("absent")
 
@@ -22,19 +25,29 @@ def channel_names(image: Element) -> tuple[str, ...]:
     return tuple(channel.get("Name", "") for channel in image.iterfind("{*}Pixels/{*}Channel"))
 
 
+def describe(header: Header, root: Element, image: Element, lengths: Mapping[str, int]) -> None:
+    """Adds all that the XML says of `image`, whose pixels have these `lengths` by axis letter."""
+    for pixels in image.iterfind("{*}Pixels"):
+        for letter in "ZYX":
+            name = f"PhysicalSize{letter}"
+            header.add_step(letter, pixels.get(name), pixels.get(f"{name}Unit", "um"))
+        header.add_step("T", pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    acquisition = acquisition_of(root, image)
+    if len(acquisition.times_s) != lengths.get("T", 1):  # other axes are folded into its T
+        acquisition = replace(acquisition, times_s=())
+    places = [_place(one) for one in images_in(root)] if "R" in lengths else []
+    if len(places) == lengths.get("R") and all({"Y", "X"} <= at.keys() for at in places):
+        acquisition = replace(acquisition, places_um=tuple((at["Y"], at["X"]) for at in places))
+    header.add(acquisition, channel_names(image))
+    header.add_stage(_place(image), "".join(lengths))
+
+
 def acquisition_of(root: Element, image: Element) -> Acquisition:
-    settings = next(image.iterfind("{*}ObjectiveSettings"), _ABSENT)
-    objective = _objective(root, image, settings)
     planes = image.findall("{*}Pixels/{*}Plane")
     channels = image.findall("{*}Pixels/{*}Channel")
-    model = objective.get("Model")
-    return Acquisition(
-        tuple(_channel(channel, index, planes) for index, channel in enumerate(channels)),
-        na=words.positive(objective.get("LensNA")) or words.engraved(model)[1],
-        immersion=words.immersion_in(objective.get("Immersion"), settings.get("Medium"), model),
-        immersion_index=words.positive(settings.get("RefractiveIndex")),
-        magnification=words.positive(objective.get("NominalMagnification")),
-        objective=model,
+    return replace(
+        _objective(root, image),
+        channels=tuple(_channel(channel, index, planes) for index, channel in enumerate(channels)),
         date=image.findtext("{*}AcquisitionDate"),
         times_s=_times(planes),
         ome_xml=_single_image_xml(root, image),
@@ -42,36 +55,28 @@ def acquisition_of(root: Element, image: Element) -> Acquisition:
     )
 
 
-def place_of(image: Element) -> dict[str, float]:
+def _place(image: Element) -> dict[str, float]:
     """Returns the stage's position at the first plane, in µm by axis letter."""
     planes = image.findall("{*}Pixels/{*}Plane") or [_ABSENT]
     plane = min(planes, key=lambda plane: [_index(plane, letter) for letter in "TZC"])
     label = next(image.iterfind("{*}StageLabel"), _ABSENT)
-    found = {letter: _micrometres(label, letter, None) for letter in "ZYX"}
-    found |= {c: at for c in "ZYX" if (at := _micrometres(plane, f"Position{c}", None)) is not None}
-    return {letter: at for letter, at in found.items() if at is not None}
+    found = [(c, _measured(label, c, "um", None)) for c in "ZYX"]
+    found += [(c, _measured(plane, f"Position{c}", "um", None)) for c in "ZYX"]
+    return {letter: at for letter, at in found if at is not None}
 
 
-def _micrometres(element: Element, name: str, default_unit: str | None) -> float | None:
-    """Returns a length attribute in µm, or None if it is absent or its unit is no length."""
-    value, unit = words.number(element.get(name)), element.get(f"{name}Unit", default_unit)
-    try:
-        return None if value is None else value * micrometres_per(our_unit(unit) or "")
-    except ValueError:  # such as "reference frame"
-        return None
-
-
-def _seconds(element: Element, name: str) -> float | None:
-    value, unit = words.number(element.get(name)), our_unit(element.get(f"{name}Unit", "s"))
-    return None if value is None or unit not in SECONDS else value * SECONDS[unit]
+def _measured(element: Element, name: str, to: str, default_unit: str | None) -> float | None:
+    """Returns an attribute in "um" or "s", or None if it is absent or has another kind of unit."""
+    return words.converted(element.get(name), element.get(f"{name}Unit", default_unit), to)
 
 
 def _index(plane: Element, letter: str) -> int:
     return int(words.number(plane.get(f"The{letter}")) or 0)
 
 
-def _objective(root: Element, image: Element, settings: Element) -> Element:
+def _objective(root: Element, image: Element) -> Acquisition:
     """Returns the objective that the image names, or else its instrument's only one."""
+    settings = next(image.iterfind("{*}ObjectiveSettings"), _ABSENT)
     instrument = next(image.iterfind("{*}InstrumentRef"), _ABSENT).get("ID")
     candidates = [
         objective
@@ -79,12 +84,14 @@ def _objective(root: Element, image: Element, settings: Element) -> Element:
         for objective in one.iterfind("{*}Objective")
         if instrument in (None, one.get("ID")) and settings.get("ID") in (None, objective.get("ID"))
     ]
-    return candidates[0] if len(candidates) == 1 else _ABSENT
+    lens = candidates[0] if len(candidates) == 1 else _ABSENT
+    figures = lens.get("LensNA"), settings.get("RefractiveIndex"), lens.get("NominalMagnification")
+    return objective_of(lens.get("Model"), *figures, lens.get("Immersion"), settings.get("Medium"))
 
 
 def _channel(element: Element, index: int, planes: list[Element]) -> Channel:
     def nanometres(name: str) -> float | None:
-        found = words.positive(_micrometres(element, name, "nm"), 1000)
+        found = words.positive(_measured(element, name, "um", "nm"), 1000)
         return found and round(found, 6)
 
     kinds = [element.get(key) for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")]
@@ -94,9 +101,9 @@ def _channel(element: Element, index: int, planes: list[Element]) -> Channel:
         emission_nm=nanometres("EmissionWavelength"),
         excitation_nm=nanometres("ExcitationWavelength"),
         modality=words.modality_in(kinds[0]),
-        pinhole_um=words.positive(_micrometres(element, "PinholeSize", "um")),
+        pinhole_um=words.positive(_measured(element, "PinholeSize", "um", "um")),
         transmitted=words.says_transmitted(*kinds),
-        exposure_s=_seconds(own, "ExposureTime"),
+        exposure_s=_measured(own, "ExposureTime", "s", "s"),
         colour=None if rgba is None else colour_of(*(int(rgba) % 2**32).to_bytes(4)[:3]),
     )
 
@@ -105,7 +112,7 @@ def _times(planes: list[Element]) -> tuple[float, ...]:
     """Returns the start of each time point in seconds, or () if there are gaps."""
     starts: dict[int, float] = {}
     for plane in planes:
-        if (time := _seconds(plane, "DeltaT")) is not None:
+        if (time := _measured(plane, "DeltaT", "s", "s")) is not None:
             point = _index(plane, "T")
             starts[point] = min(time, starts.get(point, time))
     complete = sorted(starts) == list(range(len(starts)))

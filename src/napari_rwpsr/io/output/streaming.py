@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -16,14 +16,10 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import record as embedded
 from napari_rwpsr.io.support.lazy import Pixels, chunks_for
 
-if TYPE_CHECKING:
-    import dask.array as da
-
-
-# From a result's values to a file's type: rounding, saturation and nodata.
-
 DTYPES = ("float32", "float64", "uint8", "int8", "uint16", "int16", "uint32", "int32")
 _NEAR = 1e-6  # relative; GDAL reads floats within about half of this as nodata
+_STEP = "Writing"
+Sink = Callable[[Window, np.ndarray], object]
 
 
 @dataclass(frozen=True)
@@ -51,13 +47,6 @@ class EncodingCounts:
 def limits(dtype: np.dtype) -> tuple[float, float]:
     info: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
     return float(info.min), float(info.max)
-
-
-def can_hold(dtype: np.dtype, value: float) -> bool:
-    low, high = limits(dtype)
-    if dtype.kind == "f":
-        return math.isnan(value) or low <= value <= high
-    return low <= value <= high and value == round(value)
 
 
 @dataclass(frozen=True)
@@ -132,10 +121,6 @@ class Encoding:
         return notices
 
 
-Sink = Callable[[Window, np.ndarray], object]
-_STEP = "Writing"
-
-
 @dataclass(frozen=True, eq=False)
 class Output:
     """Everything that a format's writer needs: the pixels, their metadata and their encoding."""
@@ -176,13 +161,21 @@ class Output:
             for n, size, unit in zip(data.shape, sizes, units, strict=True)
         )
         write = _BlockWriter(self.encoding, sink)
-        if not isinstance(data, np.ndarray):
-            return _stream_lazy(data.rechunk(chunks), write, self.progress, on_cluster)
-        windows, tally = slices_from_chunks(normalize_chunks(chunks, data.shape)), EncodingCounts()
-        for number, window in enumerate(windows):
-            self.progress(number / len(windows), _STEP)
-            tally += write.at(window, data[window])
-        return tally
+        if isinstance(data, np.ndarray):
+            windows = slices_from_chunks(normalize_chunks(chunks, data.shape))
+            tally = EncodingCounts()
+            for number, window in enumerate(windows):
+                self.progress(number / len(windows), _STEP)
+                tally += write.at(window, data[window])
+            return tally
+        meta, name = np.empty((0,) * data.ndim, object), f"write-{uuid4().hex}"
+        tallies = data.rechunk(chunks).map_blocks(
+            write, chunks=(1,) * data.ndim, dtype=object, meta=meta, name=name
+        )
+        self.progress(0.0, _STEP)
+        if on_cluster and (client := active_client()) is not None:
+            return _run_on_cluster(client, tallies, self.progress)
+        return sum(in_memory(tallies, self.progress, _STEP).flat, EncodingCounts())
 
 
 @dataclass(frozen=True)
@@ -202,21 +195,6 @@ class _BlockWriter:
         return np.full((1,) * block.ndim, self.at(window, block), object)
 
 
-def _stream_lazy(
-    data: "da.Array", write: _BlockWriter, progress: Progress, on_cluster: bool
-) -> EncodingCounts:
-    meta = np.empty((0,) * data.ndim, object)
-    tallies = data.map_blocks(
-        write, chunks=(1,) * data.ndim, dtype=object, meta=meta, name=f"write-{uuid4().hex}"
-    )
-    progress(0.0, _STEP)
-    client = active_client() if on_cluster else None
-    if client is not None:
-        return _run_on_cluster(client, tallies, progress)
-
-    return sum(in_memory(tallies, progress, _STEP).flat, EncodingCounts())
-
-
 def active_client() -> Any:
     """Returns the current dask.distributed client or None, without importing the library."""
     default_client = getattr(sys.modules.get("distributed"), "default_client", None)
@@ -226,7 +204,7 @@ def active_client() -> Any:
         return None
 
 
-def _run_on_cluster(client: Any, tallies: "da.Array", progress: Progress) -> EncodingCounts:
+def _run_on_cluster(client: Any, tallies: Pixels, progress: Progress) -> EncodingCounts:
     from distributed import as_completed, futures_of
 
     futures, total = futures_of(client.persist(tallies)), EncodingCounts()

@@ -3,9 +3,14 @@
 A window is a tuple of one slice per axis, each with a start, a stop and no step.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
@@ -134,3 +139,44 @@ class RawArray:
 
     def lazily(self, axes: str) -> "da.Array":
         return as_dask(self, chunks_for(self.shape, axes))
+
+
+class Frames:
+    """An array in a file that is read frame by frame. Each process opens the file once.
+
+    `opened()` is a context manager that yields the file. `frame(file, index, window)` returns a
+    window of the frame at `index` along the axes `stack`. Both functions must be picklable.
+    """
+
+    def __init__(
+        self,
+        opened: Callable[[], Any],
+        frame: Callable[[Any, tuple[int, ...], tuple[slice, ...]], np.ndarray],
+        stack: Sequence[int],
+        frame_shape: Sequence[int],
+        dtype: np.dtype,
+    ) -> None:
+        self.opened, self.frame, self.depth = opened, frame, len(stack)
+        self.shape, self.dtype, self._lock = (*stack, *frame_shape), dtype, threading.Lock()
+        check_claim(self.shape, dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        shapes = self.shape[: self.depth], self.shape[self.depth :]
+        return Frames, (self.opened, self.frame, *shapes, self.dtype)
+
+    @cached_property
+    def _file(self) -> Any:
+        closing = ExitStack()
+        weakref.finalize(self, closing.close)
+        return closing.enter_context(self.opened())
+
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        block = np.empty([part.stop - part.start for part in window], self.dtype)
+        indices = itertools.product(*(range(p.start, p.stop) for p in window[: self.depth]))
+        with self._lock:
+            for local, index in zip(np.ndindex(block.shape[: self.depth]), indices, strict=True):
+                block[local] = self.frame(self._file, index, window[self.depth :])
+        return block
+
+    def lazily(self, chunks: Sequence[int] | None = None) -> "da.Array":
+        return as_dask(self, chunks or (1,) * self.depth + self.shape[self.depth :])

@@ -5,20 +5,19 @@ file's NA comes from its lens number. Its rows stay in stored order, which Bio-F
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.io.formats.base import Source, assembled
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
+from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, objective_of
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.io.support.lazy import RawArray
 from napari_rwpsr.io.support.text import first_bytes
 
-_SUFFIXES = (".dv", ".r3d", ".mrc", ".mrcs")
-_SHARED_SUFFIXES = (".map", ".rec")  # other formats end so too
+SUFFIXES = (".dv", ".r3d", ".mrc", ".mrcs")  # other formats end in .map and .rec too
 _STAMP_AT, _STAMP = 208, b"MAP "  # identifies MRC; each _AT is an offset in bytes
 _HEADER_BYTES, _TITLES_AT, _MARK_AT, _IMOD_AT = 1024, 224, 96, 152
 _MARKS = (b"\xa0\xc0", b"\xc0\xa0")  # identify DeltaVision, in either byte order
@@ -29,13 +28,13 @@ def read(source: Source) -> Image:
     source.check_series()
     header = first_bytes(source.path, _HEADER_BYTES)
     if header[_MARK_AT : _MARK_AT + 2] in _MARKS:
-        return _read_deltavision(source, header[_TITLES_AT:])
+        return _read_deltavision(source, header[_TITLES_AT:].upper())
     return _read_mrc(source, header)
 
 
 def _read_deltavision(source: Source, titles: bytes) -> Image:
     with require("mrc").DVFile(source.path) as file:
-        header, axes, shape, dtype, lens = file.hdr, file.axes, file.shape, file.dtype, file.lens
+        header, axes, shape, dtype, name = file.hdr, file.axes, file.shape, file.dtype, file.lens
     from mrc.lenses import D as LENSES
 
     known = LENSES.get(header.lens_num, {})
@@ -45,18 +44,13 @@ def _read_deltavision(source: Source, titles: bytes) -> Image:
         Channel(words.positive(wave), modality="widefield", transmitted=wave < 0 or None)
         for wave in waves
     )
-    acquisition = Acquisition(
-        tuple(channels),
-        na=words.positive(known.get("lensNA")),
-        immersion=words.immersion_in(known.get("immersion")),
-        magnification=words.positive(known.get("magnification")),
-        objective=lens or None,
-        deconvolved=b"DECON" in titles.upper() or None,
-    )
+    na, magnification, medium = map(known.get, ("lensNA", "magnification", "immersion"))
+    lens = objective_of(name, na, None, magnification, medium)
+    acquisition = replace(lens, channels=tuple(channels), deconvolved=b"DECON" in titles or None)
     values = RawArray(source.path, _HEADER_BYTES + header.ext_hdr_len, shape, dtype)
     steps = {"Z": header.dz, "Y": header.dy, "X": header.dx}
     names = [f"{wave} nm" if wave > 0 else "" for wave in waves]
-    return base.assembled(values.lazily(axes), axes, steps, acquisition, names)
+    return assembled(values.lazily(axes), axes, steps, acquisition, names)
 
 
 def _read_mrc(source: Source, start: bytes) -> Image:
@@ -75,14 +69,11 @@ def _read_mrc(source: Source, start: bytes) -> Image:
         axes = axes.replace("Z", "Q")
     values = RawArray(source.path, _HEADER_BYTES + int(header.nsymbt), shape, dtype)
     steps = {letter: words.positive(angstroms[letter.lower()], 1e-4) for letter in "ZYX"}
-    return base.assembled(values.lazily(axes), axes, steps, Acquisition())
+    return assembled(values.lazily(axes), axes, steps, Acquisition())
 
 
-def _recognises(source: Source) -> bool:
+def recognises(source: Source) -> bool:
     header = first_bytes(source.path, _HEADER_BYTES)
     # The mode is a small number in either byte order, which tells a header from text.
     stamped = header[_STAMP_AT:].startswith(_STAMP) and header[13:15] == b"\0\0"
-    return stamped or source.has_suffix(*_SUFFIXES)
-
-
-READER = Reader(_SUFFIXES + _SHARED_SUFFIXES, _recognises, read)
+    return stamped or source.has_suffix(*SUFFIXES)

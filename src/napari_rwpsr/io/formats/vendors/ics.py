@@ -6,38 +6,49 @@ Ow, Sudar and Mullikin, Cytometry 11, 561 (1990).
 """
 
 import gzip
-import io
 import math
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
+import tifffile
 
-from napari_rwpsr.core.support.checks import micrometres_per
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.formats.base import Source, assembled
 from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image, note_on_axes
-from napari_rwpsr.io.metadata.words import SECONDS, our_unit
-from napari_rwpsr.io.support.lazy import Pixels, RawArray, check_claim
+from napari_rwpsr.io.support.lazy import Frames, Pixels, RawArray, check_claim
 from napari_rwpsr.io.support.text import decoded, first_bytes
-
-# The text header, with the keys that libics writes.
 
 _MOST_BYTES = 2**22  # read in search of the header's end
 _WIDEST_PINHOLE_UM = 15  # a radius; as many nanometres would pass no light
 _VERSION = re.compile(r"ics_version(.)", re.IGNORECASE)
+_START = re.compile(rb"^\W*ics_version", re.IGNORECASE | re.MULTILINE)
 _END = re.compile(rb"[\r\n]end[^\w\r\n]?\r?\n")  # in version 2 the pixels follow it
 _RESTORED = re.compile(r"\b([cqg]mle|ictm|qtm)\b", re.IGNORECASE)  # Huygens's algorithms
+_LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
+_LETTERS |= dict.fromkeys(("c", "ch", "channel", "channels", "p", "probe"), "C")
+_FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NO_UNITS = ("undefined", "relative", "pixel", "pixels", "px")
+_BLOCK_BYTES = 2**28  # per chunk of gzipped pixels; large, since seeking back decodes anew
 
 
-@dataclass(frozen=True)
 class _Header:
-    lines: tuple[tuple[str, ...], ...]
-    end: int | None  # where the pixels begin, if they follow it
+    """The text header's lines of fields, with the keys that libics writes."""
+
+    def __init__(self, path: Path) -> None:
+        content = first_bytes(path, _MOST_BYTES)
+        end = _END.search(content)
+        text = decoded(content[: end.start()] if end else content)
+        separator = found[1] if (found := _VERSION.search(text)) else "\t"
+        self.lines = [fields for line in text.splitlines() if (fields := _fields(line, separator))]
+        self.end = end.end() if end else None  # where the pixels begin, if they follow it
 
     def values(self, *key: str) -> tuple[str, ...]:
         """Returns the remaining fields of the line that begins with `key`, given in lower case."""
@@ -64,17 +75,8 @@ class _Header:
 
 def _is_header(path: Path) -> bool:
     """Returns whether the file begins as an ICS header. Calendars also end in .ics."""
-    start = decoded(first_bytes(path, 256))
-    return any(_VERSION.match(line.strip()) for line in start.splitlines()[:3])
-
-
-def _read_header(path: Path) -> _Header:
-    content = first_bytes(path, _MOST_BYTES)
-    end = _END.search(content)
-    text = decoded(content[: end.start()] if end else content)
-    separator = found[1] if (found := _VERSION.search(text)) else "\t"
-    lines = (_fields(line, separator) for line in text.splitlines())
-    return _Header(tuple(filter(None, lines)), end.end() if end else None)
+    start = first_bytes(path, 256).replace(b"\0", b"")  # which UTF-16 puts between the letters
+    return _START.search(start) is not None
 
 
 def _fields(line: str, separator: str) -> tuple[str, ...]:
@@ -124,57 +126,26 @@ def _of_channel(values: tuple[str, ...], channel: int, count: int) -> str:
     return values[channel] if len(values) == count else ""
 
 
-# The pixels and their calibration.
-
-_LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
-_LETTERS |= dict.fromkeys(("c", "ch", "channel", "channels", "p", "probe"), "C")
-_FIGURE = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_NO_UNITS = ("undefined", "relative", "pixel", "pixels", "px")
-_BLOCK_BYTES = 2**28  # per chunk of gzipped pixels; large, since seeking back decodes anew
+@contextmanager
+def _unzipped(path: Path, offset: int) -> Iterator[gzip.GzipFile]:
+    # gzip rewinds to position 0, so it gets a view of the file that begins at the stream.
+    with tifffile.FileHandle(path, offset=offset) as tail:
+        yield gzip.GzipFile("", "rb", fileobj=tail)  # type: ignore[call-overload]
 
 
-class _Gzipped(base.Frames):
-    """Pixels in one gzip stream, where reaching a frame means decoding all that precedes it."""
-
-    offset: int
-    stored_dtype: np.dtype
-
-    def open(self) -> Any:
-        return _Stream(fileobj=_Tail(self.source.path, self.offset))
-
-    def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-        shape = self.shape[self.leading :]
-        size = math.prod(shape) * self.dtype.itemsize
-        number = int(np.ravel_multi_index(index, self.shape[: self.leading])) if index else 0
-        file.seek(number * size)
-        content = file.read(size)
-        if len(content) < size:
-            raise ValueError("It is truncated: it holds fewer pixels than its header says.")
-        if number + 1 == math.prod(self.shape[: self.leading]):
-            file.read(1)  # reaching the end makes gzip test its checksum
-        return np.frombuffer(content, self.stored_dtype).reshape(shape)[window]
-
-
-class _Tail(io.FileIO):
-    """A view of a file that begins at `offset`, because gzip rewinds to position 0."""
-
-    def __init__(self, path: Path, offset: int) -> None:
-        super().__init__(path)
-        self.offset = offset
-        self.seek(0)
-
-    def seek(self, position: int, whence: int = 0, /) -> int:
-        return super().seek(position + (0 if whence else self.offset), whence) - self.offset
-
-
-class _Stream(gzip.GzipFile):
-    """A GzipFile that also closes the file that it was given."""
-
-    def close(self) -> None:
-        file: Any = self.fileobj
-        super().close()
-        if file is not None:
-            file.close()
+def _frame(
+    shape: list[int], dtype: np.dtype, stream: Any, index: tuple[int, ...], window: Window
+) -> np.ndarray:
+    """Returns a window of one frame. Reaching it means decoding all that precedes it."""
+    stack, plane = shape[: len(index)], shape[len(index) :]
+    number, size = int(np.ravel_multi_index(index, stack)), math.prod(plane) * dtype.itemsize
+    stream.seek(number * size)
+    content = stream.read(size)
+    if len(content) < size:
+        raise ValueError("It is truncated: it holds fewer pixels than its header says.")
+    if number + 1 == math.prod(stack):
+        stream.read(1)  # reaching the end makes gzip test its checksum
+    return np.frombuffer(content, dtype).reshape(plane)[window]
 
 
 def read(source: Source) -> Image:
@@ -182,7 +153,7 @@ def read(source: Source) -> Image:
     path = _beside(source.path, ".ics") if source.has_suffix(".ids") else source.path
     if not _is_header(path):
         raise ValueError(f"Its header, {path.name}, is missing. Copy both files.")
-    header = _read_header(path)
+    header = _Header(path)
     names, sizes = header.values("layout", "order"), header.integers("layout", "sizes")
     if len(names) != len(sizes) or not names or names[0].lower() != "bits":
         raise ValueError(
@@ -200,31 +171,21 @@ def read(source: Source) -> Image:
         raise ValueError(
             "Its header's “parameter units” must have a unit for the bits and each axis."
         )
-    ratios = {
-        (letter, at): _in_our_units(letter, units[at])
-        for letter, at in zip(axes, range(len(axes), 0, -1), strict=True)
-        if units
-    }
+    steps, places, notes = {}, {}, list[str]()
+    for at, letter in enumerate(reversed(axes), 1) if units else ():
+        if ratio := words.converted(1, units[at], "s" if letter == "T" else "um"):
+            steps[letter] = ratio * scales[at] if scales else None
+            places[letter] = ratio * origins[at] if origins else None
+        elif letter in "TZYX" and units[at].lower() not in _NO_UNITS:
+            notes.append(f"The unit of {letter}, “{units[at]}”, is unknown and was ignored.")
     count = shape[axes.index("C")] if "C" in axes else 1
-    image = base.assembled(
-        data,
-        axes,
-        {c: ratio * scales[at] for (c, at), ratio in ratios.items() if scales},
-        _acquisition_of(header, count),
-        origins={c: ratio * origins[at] for (c, at), ratio in ratios.items() if origins and ratio},
-    )
-    own = image.calibration
+    image = assembled(data, axes, steps, _acquisition_of(header, count), origins=places)
     gain, zero = scales[0] if scales else 1, origins[0] if origins else 0
     if gain and (gain, zero) != (1, 0):
-        own = replace(own, value_scales=(gain,) * count, value_offsets=(zero,) * count)
+        image = image.calibrated(value_scales=(gain,) * count, value_offsets=(zero,) * count)
     if any(letter == "Q" and length > 1 for letter, length in zip(axes, shape, strict=True)):
-        image = image.noting(*note_on_axes(own.axes, image.data.shape))
-    for letter, at in ratios:
-        if letter in "TZYX" and not ratios[letter, at] and units[at].lower() not in _NO_UNITS:
-            image = image.noting(
-                f"The unit of {letter}, “{units[at]}”, is unknown and was ignored."
-            )
-    return replace(image, calibration=own, files=tuple({path, holder} - {source.path}))
+        image = image.noting(*note_on_axes(image.calibration.axes, image.data.shape))
+    return replace(image.noting(*notes), files=tuple({path, holder} - {source.path}))
 
 
 def _beside(path: Path, *endings: str) -> Path:
@@ -280,8 +241,8 @@ def _pixels(
             f"Its compression, “{compression}”, is not supported. Save it with gzip or none."
         )
     leading = min(axes.index("Y"), axes.index("X"))
-    frames = _Gzipped(Source(path), shape, dtype.newbyteorder("="), leading)
-    frames.offset, frames.stored_dtype = offset, dtype
+    opened, frame = partial(_unzipped, path, offset), partial(_frame, shape, dtype)
+    frames = Frames(opened, frame, shape[:leading], shape[leading:], dtype.newbyteorder("="))
     chunks, room = list(shape), _BLOCK_BYTES // (math.prod(shape[leading:]) * dtype.itemsize)
     for axis in reversed(range(leading)):
         chunks[axis] = max(1, min(shape[axis], room))
@@ -299,17 +260,5 @@ def _numbers(header: _Header, key: str, count: int) -> list[float]:
     return [words.number(text) or 0.0 for text in texts]
 
 
-def _in_our_units(letter: str, unit: str) -> float:
-    """Returns seconds or µm per `unit`, or 0 if the unit is unknown or does not suit the axis."""
-    ours = our_unit(unit)
-    if letter == "T":
-        return SECONDS.get(ours or "", 0)
-    return micrometres_per(ours) if ours and ours not in SECONDS else 0
-
-
-def _recognises(source: Source) -> bool:
+def recognises(source: Source) -> bool:
     return source.has_suffix(".ids") or _is_header(source.path)
-
-
-# A folder's search finds the header only, so that a pair is one input.
-READER = Reader((".ics",), _recognises, read)

@@ -3,34 +3,28 @@
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.support.checks import micrometres_per
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.formats.base import Source, assembled, interval
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
+from napari_rwpsr.io.metadata.acquisition import Channel, colour_of, objective_of, window_of
 from napari_rwpsr.io.metadata.calibration import Image
-from napari_rwpsr.io.metadata.words import our_unit
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import Pixels, chunks_for
+from napari_rwpsr.io.support.lazy import Frames, Pixels, chunks_for
+from napari_rwpsr.io.support.text import decoded
 
 _AXES = "TCZYX"
 _VOLUME = "DataSet/ResolutionLevel {}/TimePoint {}/Channel {}"
 _LZ4_FILTER = "32004"
 
 
-class _Level(base.Frames):
-    number: int
-
-    def open(self) -> Any:
-        return require("h5py").File(self.source.path, "r")
-
-    def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-        return file[_VOLUME.format(self.number, *index)]["Data"][window]
+def _volume(level: int, file: Any, index: tuple[int, ...], window: Window) -> np.ndarray:
+    return file[_VOLUME.format(level, *index)]["Data"][window]
 
 
 def _texts(file: Any, path: str) -> dict[str, str]:
@@ -42,7 +36,7 @@ def _texts(file: Any, path: str) -> dict[str, str]:
 def _text(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.dtype.kind == "S":
         value = value.tobytes()
-    return value.decode(errors="replace").strip("\0") if isinstance(value, bytes) else str(value)
+    return decoded(value).strip("\0") if isinstance(value, bytes) else str(value)
 
 
 def read(source: Source) -> Image:
@@ -59,23 +53,21 @@ def read(source: Source) -> Image:
     with suppress(KeyError, ValueError):
         moments = [datetime.fromisoformat(stamps[f"TimePoint{t + 1}"]) for t in range(len(data))]
     times = tuple((moment - moments[0]).total_seconds() for moment in moments)
-    steps, origins = _extent(about, data.shape)
-    indices = [words.positive(channel.get("RefractionIndexImmersion")) for channel in channels]
-    acquisition = Acquisition(
-        tuple(_channel(about | channel) for channel in channels),
-        na=words.positive((channels[0] | about).get("NumericalAperture")),
-        immersion_index=indices[0],
-        magnification=words.positive(about.get("LensPower")),
+    sizes, origins = _extent(about, data.shape)
+    steps = {**sizes, "T": interval(times)}
+    keys = ("NumericalAperture", "RefractionIndexImmersion", "LensPower")
+    acquisition = replace(
+        objective_of(None, *map((channels[0] | about).get, keys)),
+        channels=tuple(_channel(about | channel) for channel in channels),
         deconvolved=about.get("IsDeconvolved", "").lower() == "true" or None,
         date=moments[0].isoformat() if moments else None,
         times_s=times,
     )
     names = [channel.get("Name", "").replace("(name not specified)", "") for channel in channels]
-    steps["T"] = base.interval(times)
     # napari takes a pyramid whose levels differ in their planes, but the rest of this package
     # reads the same plane from each.
     levels = [level for level in levels if level.shape[:3] == data.shape[:3]]
-    image = base.assembled(data, _AXES, steps, acquisition, names, origins, levels)
+    image = assembled(data, _AXES, steps, acquisition, names, origins, levels)
     return replace(image, files=tuple(sorted(linked)))
 
 
@@ -106,20 +98,16 @@ def _level(source: Source, file: Any, number: int) -> Pixels:
     # The arrays are padded to whole chunks.
     volume = [int(sizes.get(f"ImageSize{c}", n)) for c, n in zip("ZYX", stored.shape, strict=True)]
     times = file[f"DataSet/ResolutionLevel {number}"]  # a linked volume's parent is another file
-    shape = (len(times), len(times["TimePoint 0"]), *volume)
-    level = _Level(source, shape, stored.dtype, 2)
-    level.number = number
+    stack = (len(times), len(times["TimePoint 0"]))
+    opened = partial(require("h5py").File, source.path, "r")
+    level = Frames(opened, partial(_volume, number), stack, volume, stored.dtype)
     depth, *block = stored.chunks or (1, 1, 1)
-    return level.lazily((1, 1, min(depth, volume[0]), *chunks_for(shape, _AXES, block)[3:]))
+    return level.lazily((1, 1, min(depth, volume[0]), *chunks_for(volume, "ZYX", block)[1:]))
 
 
-def _extent(
-    about: dict[str, str], shape: tuple[int, ...]
-) -> tuple[dict[str, float | None], dict[str, float | None]]:
+def _extent(about: dict[str, str], shape: tuple[int, ...]) -> tuple[dict[str, float], ...]:
     """Returns the voxel size and the first voxel's centre in µm, from the bounding box."""
-    steps: dict[str, float | None] = {}
-    origins: dict[str, float | None] = {}
-    ratio = micrometres_per(our_unit(about.get("Unit", "um")) or "um")
+    steps, origins, ratio = {}, {}, words.converted(1, about.get("Unit"), "um") or 1
     for number, letter in enumerate("XYZ"):
         low, high = (words.number(about.get(f"Ext{end}{number}")) for end in ("Min", "Max"))
         if low is not None and high is not None:
@@ -129,18 +117,13 @@ def _extent(
 
 
 def _channel(about: dict[str, str]) -> Channel:
-    def numbers(key: str) -> list[float]:
-        return [words.number(text) or 0 for text in about.get(key, "").split()]
-
-    colour, window, mode = numbers("Color"), numbers("ColorRange"), about.get("MicroscopeMode")
+    colour = [255 * (words.number(level) or 0) for level in about.get("Color", "").split()]
+    mode = about.get("MicroscopeMode")
     return Channel(
         emission_nm=words.positive(about.get("LSMEmissionWavelength")),
         excitation_nm=words.positive(about.get("LSMExcitationWavelength")),
         modality=words.modality_in(mode),
         transmitted=words.says_transmitted(mode),
-        colour=colour_of(*(255 * level for level in colour)) if len(colour) == 3 else None,
-        window=(window[0], window[1]) if len(window) == 2 else None,
+        colour=colour_of(*colour) if len(colour) == 3 else None,
+        window=window_of(about.get("ColorRange", "").split()),
     )
-
-
-READER = Reader((".ims",), base.by_suffix(".ims"), read)

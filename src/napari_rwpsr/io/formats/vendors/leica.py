@@ -5,50 +5,39 @@ parsing of camera and sequential-scan settings has not been tested on real files
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.formats.base import Source, assembled, into_channels
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
+from napari_rwpsr.io.metadata.acquisition import (
+    COLOURS,
+    Acquisition,
+    Channel,
+    objective_of,
+    window_of,
+)
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import check_length
+from napari_rwpsr.io.support.lazy import Frames, check_length
 
 _SWEEPS = {"λ": "E", "Λ": "L"}  # spectral scans over the emission, and over the excitation
 _LETTERS = _SWEEPS | {"A": "A", "S": "S", "T": "T", "C": "C", "Z": "Z", "Y": "Y", "X": "X"}
-_COLOURS = {
-    "red": "#ff0000",
-    "green": "#00ff00",
-    "blue": "#0000ff",
-    "cyan": "#00ffff",
-    "magenta": "#ff00ff",
-    "yellow": "#ffff00",
-    "gray": "#ffffff",
-}
 _CONFOCAL, _CAMERA = "ATLConfocalSettingDefinition", "ATLCameraSettingDefinition"
 _PINHOLE_REFERENCE = "EmissionWavelengthForPinholeAiryCalculation"
+_DECONVOLVED = ("_Lng", "_SVCC", "_LVCC")  # in the names of what Lightning and Thunder made
+_ABSENT = Element("absent")
 _XZ_NOTE = "It is an XZ scan, so its rows, which are called Y here, run along z."
 
 
-class _Frames(base.Frames):
-    def __init__(self, source: Source, number: int, found: Any) -> None:
-        inner = found.frames.frame_sizes
-        self.number = number
-        self.outer = {axis: length for axis, length in found.sizes.items() if axis not in inner}
-        self.axes = [*self.outer, *inner]
-        shape = [found.sizes[axis] for axis in self.axes]
-        super().__init__(source, shape, found.dtype, len(self.outer))
-
-    def open(self) -> Any:
-        return require("liffile").LifFile(self.source.path)
-
-    def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-        at = dict(zip(self.outer, index, strict=True))
-        return file.images[self.number].frame(**at)[window]
+def _frame(
+    number: int, outer: list[str], file: Any, index: tuple[int, ...], window: Window
+) -> np.ndarray:
+    return file.images[number].frame(**dict(zip(outer, index, strict=True)))[window]
 
 
 def read(source: Source) -> Image:
@@ -68,10 +57,12 @@ def read(source: Source) -> Image:
 def _read_image(source: Source, number: int, tile: int, found: Any) -> Image:
     block, element = found.memory_block, found.xml_element
     check_length(block.offset + found.nbytes, source.path.stat().st_size)
-    frames = _Frames(source, number, found)
-    data = frames.lazily()
-    data = data[tuple(slice(tile, tile + 1) if a == "M" else slice(None) for a in frames.axes)]
-    axes = "".join(_LETTERS.get(axis, "Q") for axis in frames.axes)
+    inner = found.frames.frame_sizes
+    outer = [axis for axis in found.sizes if axis not in inner]
+    opened, stack = partial(require("liffile").LifFile, source.path), map(found.sizes.get, outer)
+    frames = Frames(opened, partial(_frame, number, outer), [*stack], inner.values(), found.dtype)
+    data = frames.lazily()[tuple(slice(tile, tile + 1) if a == "M" else slice(None) for a in outer)]
+    axes = "".join(_LETTERS.get(axis, "Q") for axis in (*outer, *inner))
     steps = {
         axis: float(places[1] - places[0]) * (1 if axis == "T" else 1e6)
         for axis, places in found.coords.items()
@@ -80,8 +71,8 @@ def _read_image(source: Source, number: int, tile: int, found: Any) -> Image:
     settings = _settings(element)
     reference = words.positive(settings.get(_PINHOLE_REFERENCE)) or words.LEICA_REFERENCE_NM
     acquisition, names = _acquisition(element, settings, found.path)
-    for sweep in (sweep for sweep in _SWEEPS if sweep in frames.axes):
-        data, axes = base.into_channels(data, axes, _SWEEPS[sweep])
+    for sweep in (sweep for sweep in _SWEEPS if sweep in found.sizes):
+        data, axes = into_channels(data, axes, _SWEEPS[sweep])
         acquisition, names = _spectral_channels(acquisition, names, sweep, found, settings)
     channels = (
         replace(one, pinhole_au=words.at_emission(one.pinhole_au, reference, one.emission_nm))
@@ -93,48 +84,38 @@ def _read_image(source: Source, number: int, tile: int, found: Any) -> Image:
     metres = {c: words.number(stage.get(f"Pos{c}", settings.get(f"StagePos{c}"))) for c in "YX"}
     origins = {letter: place and place * 1e6 for letter, place in metres.items()}
     if "Y" in axes:
-        return base.assembled(data, axes, steps, acquisition, names, origins)
+        return assembled(data, axes, steps, acquisition, names, origins)
     if "Z" not in axes:
         raise ValueError(f"{found.path} is a scan of one line, not an image.")
     steps["Y"], origins["Y"] = steps.get("Z", 0), None
     acquisition = replace(acquisition, rows_are_depth=True)
-    image = base.assembled(data, axes.replace("Z", "Y"), steps, acquisition, names, origins)
+    image = assembled(data, axes.replace("Z", "Y"), steps, acquisition, names, origins)
     return image.noting(_XZ_NOTE)
 
 
 def _settings(element: Element) -> Element:
     """Returns the image's own hardware settings, in preference to a sequential scan's copies."""
     paths = (f".//Attachment/{_CONFOCAL}", f".//{_CONFOCAL}", f".//{_CAMERA}")
-    return next((one for path in paths for one in element.iterfind(path)), Element("none"))
+    return next((one for path in paths for one in element.iterfind(path)), _ABSENT)
 
 
 def _acquisition(element: Element, settings: Element, name: str) -> tuple[Acquisition, list[str]]:
     described = list(element.iter("ChannelDescription"))
-    found = (
-        _confocal_channels(element, settings)
-        if settings.tag == _CONFOCAL
-        else _camera_channels(settings)
-    )
+    is_confocal = settings.tag == _CONFOCAL
+    found = _confocal_channels(element, settings) if is_confocal else _camera_channels(settings)
     if len(found) != len(described):  # then nothing says which detector made which channel
         shared = {replace(one, emission_nm=None, excitation_nm=None) for one, _ in found}
         found = [(shared.pop() if len(shared) == 1 else Channel(), "")] * len(described)
-    scalings = dict(enumerate(element.iter("ChannelScalingInfo")))
-    channels = [
-        _displayed(channel, described[index], scalings.get(index))
-        for index, (channel, _) in enumerate(found)
-    ]
-    objective = " ".join(settings.get("ObjectiveName", "").split()) or None
-    acquisition = Acquisition(
-        tuple(channels),
-        na=words.positive(settings.get("NumericalAperture")),
-        immersion=words.immersion_in(settings.get("Immersion"), objective),
-        immersion_index=words.positive(settings.get("RefractionIndex")),
-        magnification=words.positive(settings.get("Magnification")),
-        objective=objective,
-        # LAS X marks what Lightning and Thunder made by these endings.
-        deconvolved=any(mark in name for mark in ("_Lng", "_SVCC", "_LVCC")) or None,
-    )
-    return acquisition, [name for _, name in found]
+    scalings, channels = dict(enumerate(element.iter("ChannelScalingInfo"))), []
+    for index, ((channel, _), shown) in enumerate(zip(found, described, strict=True)):
+        ends = [scalings.get(index, _ABSENT).get(end, 0) for end in ("BlackValue", "WhiteValue")]
+        window = window_of(ends, words.positive(shown.get("Max")))
+        colour = COLOURS.get(shown.get("LUTName", "").lower())
+        channels.append(replace(channel, colour=colour, window=window))
+    keys = ("ObjectiveName", "NumericalAperture", "RefractionIndex", "Magnification", "Immersion")
+    lens = objective_of(*map(settings.get, keys))
+    deconvolved = any(mark in name for mark in _DECONVOLVED) or None
+    return replace(lens, channels=tuple(channels), deconvolved=deconvolved), [n for _, n in found]
 
 
 def _confocal_channels(element: Element, settings: Element) -> list[tuple[Channel, str]]:
@@ -146,7 +127,7 @@ def _confocal_channels(element: Element, settings: Element) -> list[tuple[Channe
         for detector in step.iter("Detector"):
             if detector.get("IsActive") != "1":
                 continue
-            band = bands.get(detector.get("Channel"), Element("none"))
+            band = bands.get(detector.get("Channel"), _ABSENT)
             low, high = (words.number(band.get(end)) or 0 for end in ("LeftWorld", "RightWorld"))
             channel = Channel(
                 emission_nm=words.emission_within(low, high),
@@ -171,7 +152,7 @@ def _spectral_channels(
 ) -> tuple[Acquisition, list[str]]:
     """Returns the acquisition and names with a channel per spectral step, as each has its PSF."""
     steps_nm = [round(1e9 * float(metres), 3) for metres in found.coords[sweep]]
-    definition = next(found.xml_element.iter("LambdaDefinition"), Element("none"))
+    definition = next(found.xml_element.iter("LambdaDefinition"), _ABSENT)
     half_band = (words.positive(definition.get("LambdaDetectionBandWidth")) or 0) / 2
     channels, labels = [], []
     for index, name in enumerate(names):
@@ -191,9 +172,8 @@ def _spectral_channels(
 def _lasers(settings: Element) -> list[float | None]:
     """Returns the laser lines that were on, in nm."""
     lines = settings.iter("LaserLineSetting")
-    return [
-        words.number(n.get("LaserLine")) for n in lines if words.positive(n.get("IntensityDev"))
-    ]
+    lit = (line for line in lines if words.positive(line.get("IntensityDev")))
+    return [words.number(line.get("LaserLine")) for line in lit]
 
 
 def _camera_channels(settings: Element) -> list[tuple[Channel, str]]:
@@ -209,16 +189,3 @@ def _camera_channels(settings: Element) -> list[tuple[Channel, str]]:
         )
         found.append((channel, info.get("UserDefName") or info.get("FluoCubeName", "")))
     return found
-
-
-def _displayed(channel: Channel, described: Element, scaling: Element | None) -> Channel:
-    """Returns the channel with the colour and display range that the file gives it."""
-    top, window = words.positive(described.get("Max")), None
-    if top and scaling is not None:
-        black, white = (words.number(scaling.get(end)) or 0 for end in ("BlackValue", "WhiteValue"))
-        window = (black * top, white * top)
-    colour = _COLOURS.get(described.get("LUTName", "").lower())
-    return replace(channel, colour=colour, window=window)
-
-
-READER = Reader((".lif",), base.by_suffix(".lif"), read)

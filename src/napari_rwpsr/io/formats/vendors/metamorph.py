@@ -7,7 +7,7 @@ T if only the time advances, and otherwise along Q. The wavelength is taken as t
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -15,38 +15,31 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import tifffile
 
-from napari_rwpsr.io.formats import base
+from napari_rwpsr.io.formats.base import interval
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.io.metadata.words import our_unit
+from napari_rwpsr.io.metadata.acquisition import Channel, objective_of
+from napari_rwpsr.io.metadata.calibration import Header
 
 _Plane = Mapping[str, Any]  # by MetaSeries's keys
 _DISK = re.compile(r"IN\b.*?(\d+) ?um pinhole")
 _MAGNIFICATION = re.compile(r"(\d+(?:\.\d+)?) ?x", re.IGNORECASE)
 _TIME, _FOCUS = "acquisition-time-local", "z-position"
+_STAGE = {"Z": _FOCUS, "Y": "stage-position-y", "X": "stage-position-x"}
 
 
-@dataclass(frozen=True)
-class Description:
-    stack: str  # the letter of the axis along which its planes lie
-    steps: Mapping[str, tuple[Any, Any]]  # with their units
-    place_um: Mapping[str, float]
-    acquisition: Acquisition
-    names: tuple[str, ...]
+def describe(header: Header, tif: Any) -> str | None:
+    """Adds what MetaMorph says, and returns the letter of the axis along which the planes lie.
 
-
-def describe(tif: Any) -> Description | None:
-    """Returns the description, or None for another program's TIFF or unreadable XML."""
+    Returns None for another program's TIFF or unreadable XML.
+    """
     planes: list[_Plane] = []
     if tif.is_stk:
         planes = _stk_planes(tif.stk_metadata)
     elif tif.is_metaseries:
+        parse = tifffile.tifffile.metaseries_description_metadata
         with suppress(ParseError, ValueError, KeyError):
-            texts = (page.aspage().description for page in tif.series[0])
-            planes = [
-                tifffile.tifffile.metaseries_description_metadata(t)["PlaneInfo"] for t in texts
-            ]
-    return _described(planes) if planes else None
+            planes = [parse(page.aspage().description)["PlaneInfo"] for page in tif.series[0]]
+    return _describe(header, planes) if planes else None
 
 
 def _stk_planes(tags: Mapping[str, Any]) -> list[_Plane]:
@@ -70,52 +63,45 @@ def _stk_planes(tags: Mapping[str, Any]) -> list[_Plane]:
     ]
 
 
-def _described(planes: Sequence[_Plane]) -> Description:
-    first, channels = planes[0], [(_channel(plane), _name(plane)) for plane in planes]
+def _describe(header: Header, planes: Sequence[_Plane]) -> str:
+    first, channels = planes[0], tuple(map(_channel, planes))
+    names = [str(plane.get("_IllumSetting_") or "") for plane in planes]
     depths = [words.number(plane.get(_FOCUS, plane.get("z-offset"))) or 0 for plane in planes]
     moments = [plane[_TIME] for plane in planes if isinstance(plane.get(_TIME), datetime)]
     times = [(moment - moments[0]).total_seconds() for moment in moments]
-    kinds = len({(channel.emission_nm, name) for channel, name in channels})
+    kinds = len({(one.emission_nm, name) for one, name in zip(channels, names, strict=True)})
     moved = len({(p.get("stage-position-x"), p.get("stage-position-y")) for p in planes}) > 1
-    steps: dict[str, tuple[Any, Any]] = {}
     stack = "Q"
     if kinds > 1:
         stack = "C" if kinds == len(planes) else "Q"
     elif _is_ramp(depths):
-        stack, steps["Z"] = "Z", (base.interval(depths), "um")
+        stack = "Z"
+        header.add_step("Z", interval(depths), "um")
     elif len(times) == len(planes) > 1 and min(np.diff(times)) > 0 and not moved:
-        stack, steps["T"] = "T", (base.interval(times), "s")
-    unit = our_unit(first.get("spatial-calibration-units"))
+        stack = "T"
+        header.add_step("T", interval(times), "s")
     if first.get("spatial-calibration-state") is True:
-        steps |= {c: (first.get(f"spatial-calibration-{c.lower()}"), unit) for c in "YX"}
-    keys = {"Z": _FOCUS, "Y": "stage-position-y", "X": "stage-position-x"}
-    place = {c: at for c, key in keys.items() if (at := words.number(first.get(key))) is not None}
-    if stack != "C":
-        channels = channels[:1] if kinds == 1 else []
-    objective = str(first.get("_MagSetting_", "")) or None
-    magnification = _MAGNIFICATION.search(objective or "")
-    acquisition = Acquisition(
-        tuple(channel for channel, _ in channels),
-        na=words.positive(first.get("_MagNA_")) or words.engraved(objective)[1],
-        immersion=words.immersion_in(objective),
-        immersion_index=words.positive(first.get("_MagRI_")),
-        magnification=words.positive(magnification[1]) if magnification else None,
-        objective=objective,
+        unit = first.get("spatial-calibration-units")
+        for letter in "YX":
+            header.add_step(letter, first.get(f"spatial-calibration-{letter.lower()}"), unit)
+    header.add_stage({c: words.number(first.get(key)) for c, key in _STAGE.items()}, stack + "YX")
+    objective = str(first.get("_MagSetting_", ""))
+    magnification = found[1] if (found := _MAGNIFICATION.search(objective)) else None
+    count = kinds if kinds == 1 or stack == "C" else 0
+    acquisition = replace(
+        objective_of(objective, first.get("_MagNA_"), first.get("_MagRI_"), magnification),
+        channels=channels[:count],
         date=moments[0].isoformat() if moments else None,
         times_s=tuple(times) if stack == "T" else (),
-        focus_um=None if stack == "Z" else place.get("Z"),
     )
-    return Description(stack, steps, place, acquisition, tuple(name for _, name in channels))
+    header.add(acquisition, names[:count])
+    return stack
 
 
 def _is_ramp(depths: Sequence[float]) -> bool:
     """Returns whether the depths are evenly spaced, to a tolerance that is set by judgement."""
-    step = base.interval(depths) or 0
+    step = interval(depths) or 0
     return abs(step) > 0 and bool(np.allclose(np.diff(depths), step, rtol=0.25, atol=0))
-
-
-def _name(plane: _Plane) -> str:
-    return str(plane.get("_IllumSetting_") or "")
 
 
 def _channel(plane: _Plane) -> Channel:
@@ -125,6 +111,5 @@ def _channel(plane: _Plane) -> Channel:
         emission_nm=words.positive(plane.get("wavelength")),
         modality="spinning-disk" if disk else None,
         pinhole_um=float(disk[1]) if disk else None,
-        exposure_s=words.positive(exposure, {"ms": 1e-3, "s": 1}.get(our_unit(unit) or "", 0))
-        or None,
+        exposure_s=words.converted(words.positive(exposure), unit, "s"),
     )

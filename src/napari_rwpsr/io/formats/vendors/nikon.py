@@ -4,17 +4,22 @@ The lasers that were on, and a CSU spinning disk, are parsed from the file's fre
 """
 
 import re
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
+from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.formats.base import Source, assembled, interval
 from napari_rwpsr.io.metadata import words
-from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of
+from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, colour_of, objective_of
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
+from napari_rwpsr.io.support.lazy import Frames
 
 _IN_FRAME = ("C", "Y", "X", "S")
 _JULIAN_1970 = 2440587.5  # the Julian date of the Unix epoch
@@ -28,79 +33,70 @@ _DISK_ZOOM = re.compile(r"SoRa Magnification:\s*[^\n]*?([\d.,]+)x")
 _A1 = re.compile(r"Camera Name:[^\n]*\b(A1|AX)")
 
 
-class _Frames(base.Frames):
-    def open(self) -> Any:
-        return require("nd2").ND2File(self.source.path)
+def _opened(path: Path) -> Any:
+    return require("nd2").ND2File(path)
 
-    def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
-        number = np.ravel_multi_index(index, self.shape[: self.leading]) if index else 0
-        frame = np.asarray(file.read_frame(number)).reshape(self.shape[self.leading :])
-        # A colour camera's samples are stored blue first (ome/bioformats, pull request 4321), and
-        # nd2 hands them on as they are.
-        return (frame[..., ::-1] if frame.shape[-1] == 3 else frame)[window]
+
+def _loops(file: Any) -> dict[str, int]:
+    return {axis: length for axis, length in file.sizes.items() if axis not in _IN_FRAME}
+
+
+def _pixels(file: Any, index: tuple[int, ...], window: Window) -> np.ndarray:
+    number = np.ravel_multi_index(index, tuple(_loops(file).values()))
+    frame = np.reshape(file.read_frame(number), [file.sizes.get(axis, 1) for axis in _IN_FRAME])
+    # A colour camera's samples are stored blue first (ome/bioformats, pull request 4321), and nd2
+    # hands them on as they are.
+    return (frame[..., ::-1] if frame.shape[-1] == 3 else frame)[window]
 
 
 def read(source: Source) -> Image:
-    with require("nd2").ND2File(source.path) as file:
-        sizes = dict(file.sizes)
-        loops = {axis: length for axis, length in sizes.items() if axis not in _IN_FRAME}
+    opened = partial(_opened, source.path)
+    with opened() as file:
+        loops, inner = _loops(file), [file.sizes.get(axis, 1) for axis in _IN_FRAME]
         source.check_series(loops.get("P", 1))
-        inner = {axis: sizes.get(axis, 1) for axis in _IN_FRAME}
-        data = _Frames(source, (*loops.values(), *inner.values()), file.dtype, len(loops)).lazily()
-        axes = "".join(axis if axis in ("T", "Z", "P") else "Q" for axis in loops) + "CYXS"
-        if "P" in loops:
-            at = axes.index("P")
-            data = data[(slice(None),) * at + (slice(source.series, source.series + 1),)]
+        frames = Frames(opened, _pixels, [*loops.values()], inner, file.dtype)
+        position = slice(source.series, source.series + 1)
+        data = frames.lazily()[tuple(position if axis == "P" else slice(None) for axis in loops)]
+        axes = "".join(axis if axis in ("T", "Z") else "Q" for axis in loops) + "CYXS"
         channels = getattr(file.metadata, "channels", None) or ()
-        starts = [_frame(file, loops, P=source.series, T=t) for t in range(loops.get("T", 1))]
+        starts = [_frame(file, P=source.series, T=t) for t in range(loops.get("T", 1))]
         times = [start.time.relativeTimeMs / 1000 for start in starts] if all(starts) else []
         origins = dict(zip("XYZ", starts[0].position.stagePositionUm, strict=True)) if times else {}
-        image = base.assembled(
-            data,
-            axes,
-            _steps(file, channels) | {"T": base.interval(times)},
-            _acquisition(channels, starts[0], times, file.text_info.get("description", "")),
-            [channel.channel.name for channel in channels],
-            origins,
-        )
-        places = (_frame(file, loops, P=number) for number in range(loops.get("P", 1)))
-        return image.among(dict(enumerate(place and place.position.name for place in places)))
+        calibrated = channels[0].volume.axesCalibrated if channels else ()
+        steps = dict(compress(zip("XYZ", file.voxel_size(), strict=True), calibrated))
+        text = file.text_info.get("description", "")
+        places = [_frame(file, P=number) for number in range(loops.get("P", 1))]
+    acquisition = _acquisition(channels, starts[0], times, text)
+    names = [channel.channel.name for channel in channels]
+    image = assembled(data, axes, steps | {"T": interval(times)}, acquisition, names, origins)
+    return image.among(dict(enumerate(place and place.position.name for place in places)))
 
 
-def _frame(file: Any, loops: dict[str, int], **at: int) -> Any:
+def _frame(file: Any, **at: int) -> Any:
     """Returns the time and position of the frame at these loop indices, or None in old files."""
-    index = [at.get(axis, 0) for axis in loops]
-    number = int(np.ravel_multi_index(index, list(loops.values()))) if loops else 0
-    channels = getattr(file.frame_metadata(number), "channels", None)
+    loops = _loops(file)
+    number = np.ravel_multi_index(tuple(at.get(axis, 0) for axis in loops), tuple(loops.values()))
+    channels = getattr(file.frame_metadata(int(number)), "channels", None)
     return channels[0] if channels else None
-
-
-def _steps(file: Any, channels: Any) -> dict[str, float | None]:
-    calibrated = channels[0].volume.axesCalibrated if channels else (False,) * 3
-    steps = zip("XYZ", file.voxel_size(), calibrated, strict=True)
-    return {letter: step for letter, step, known in steps if known}
 
 
 def _acquisition(channels: Any, start: Any, times: list[float], text: str) -> Acquisition:
     if not channels:
         return Acquisition()
-    microscope, date = channels[0].microscope, None
+    date = None
     if start and 0 < (days := start.time.absoluteJulianDayNumber - _JULIAN_1970) < 1e5:
         since = timedelta(days, milliseconds=-start.time.relativeTimeMs)  # the times count from it
         date = (datetime(1970, 1, 1, tzinfo=UTC) + since).isoformat(timespec="seconds")
     sections = _PLANE.split(text)[1:] or [text]
     if len(sections) != len(channels):  # then nothing says which text is whose
         sections = [""] * len(channels)
-    return Acquisition(
-        tuple(_channel(one, own, text) for one, own in zip(channels, sections, strict=True)),
-        na=words.positive(microscope.objectiveNumericalAperture),
-        immersion=words.immersion_in(microscope.objectiveName),
-        immersion_index=words.positive(microscope.immersionRefractiveIndex),
-        magnification=words.positive(microscope.objectiveMagnification),
-        objective=microscope.objectiveName,
-        date=date,
-        times_s=tuple(times),
-    )
+    own = tuple(map(partial(_channel, text=text), channels, sections))
+    return replace(_lens(channels[0].microscope), channels=own, date=date, times_s=tuple(times))
+
+
+def _lens(microscope: Any) -> Acquisition:
+    na, index = microscope.objectiveNumericalAperture, microscope.immersionRefractiveIndex
+    return objective_of(microscope.objectiveName, na, index, microscope.objectiveMagnification)
 
 
 def _channel(found: Any, section: str, text: str) -> Channel:
@@ -115,20 +111,18 @@ def _channel(found: Any, section: str, text: str) -> Channel:
     if modality == "widefield" and "CSU" in section and set(disk_modes) == {"Confocal"}:
         modality = "spinning-disk"
     diameter, enlarged = words.positive(microscope.pinholeDiameterUm), None
-    objective = words.positive(microscope.objectiveMagnification)
-    zoom = _figure(_TUBE_LENS, section)
+    lens, zoom = _lens(microscope), _figure(_TUBE_LENS, section)
     if modality == "spinning-disk":
         diameter = diameter or _figure(_DISK_PINHOLE, section)
         zoom = zoom or words.positive(microscope.zoomMagnification)
-        enlarged = (objective or 0) * (zoom or 1) * (_figure(_DISK_ZOOM, section) or 1)
+        enlarged = (lens.magnification or 0) * (zoom or 1) * (_figure(_DISK_ZOOM, section) or 1)
     elif modality == "confocal" and _A1.search(text):  # a scanner's zoom only narrows its sweep
-        enlarged = words.behind("Nikon A1", (objective or 0) * (zoom or 1))
-    na = words.positive(microscope.objectiveNumericalAperture)
+        enlarged = words.behind("Nikon A1", (lens.magnification or 0) * (zoom or 1))
     return Channel(
         emission_nm=emission,
         excitation_nm=laser or words.positive(own.excitationLambdaNm),
         modality=modality,
-        pinhole_au=words.airy_units(diameter, enlarged, emission, na),
+        pinhole_au=words.airy_units(diameter, enlarged, emission, lens.na),
         pinhole_um=diameter,
         # Every camera is flagged as fluorescence unless the user says otherwise.
         transmitted=words.says_transmitted(*microscope.modalityFlags) or None,
@@ -139,6 +133,3 @@ def _channel(found: Any, section: str, text: str) -> Channel:
 def _figure(pattern: re.Pattern[str], text: str) -> float | None:
     found = pattern.search(text)
     return words.positive(found[1]) if found else None
-
-
-READER = Reader((".nd2",), base.by_suffix(".nd2", signature=b"\xda\xce\xbe\x0a"), read)

@@ -7,13 +7,12 @@ the pages are separate series. Tested on generated files.
 
 import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Source
+from napari_rwpsr.io.formats.base import Source, assembled
 from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY, Image
 
@@ -54,16 +53,6 @@ class _Settings(dict[str, str]):
         return max(int(self.figure(topic) or 1), 1)
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """A volume takes `period` frames: `repeats` at each of its `slices`, and then the flyback."""
-
-    slices: int = 1
-    repeats: int = 1
-    period: int = 1
-    is_fast: bool = False
-
-
 def arranged(image: Image, page: Any) -> Image:
     """Returns `image`, a plain stack of pages, with ScanImage's axes. `page` is the first page."""
     settings = _Settings(page)
@@ -71,33 +60,32 @@ def arranged(image: Image, page: Any) -> Image:
     if not numbers or not image.calibration.axes.endswith("YX"):
         return image
     pages, averaged = image.data.reshape(-1, *plane), settings.count("averaged")
-    total, layout = len(pages) // len(numbers), _layout(settings)
-    frames = pages[: total * len(numbers)].reshape(total, len(numbers), *plane)
+    total, (slices, repeats, period, is_fast) = len(pages) // len(numbers), _layout(settings)
     # A long acquisition is split into files, which need not begin with a volume.
     first = settings.get("frameNumberAcquisition", settings.get("frameNumbers"))
-    skipped = -((int(words.positive(first) or 1) - 1) // averaged) % layout.period
-    if not skipped and layout.repeats <= total < layout.period:  # it was stopped early
-        slices = min(total // layout.repeats, layout.slices)
-        layout = replace(layout, slices=slices, period=slices * layout.repeats)
-    volumes = (total - skipped) // layout.period
+    skipped = -((int(words.positive(first) or 1) - 1) // averaged) % period
+    if not skipped and repeats <= total < period:  # it was stopped early
+        slices = min(total // repeats, slices)
+        period = slices * repeats
+    volumes = (total - skipped) // period
     if volumes < 1:
         return image.noting("It holds only a part of one of ScanImage's volumes.")
-    data = frames[skipped : skipped + volumes * layout.period]
-    data = data.reshape(volumes, layout.period, *data.shape[1:])
-    data = data[:, : layout.slices * layout.repeats]  # without the flyback
-    data = data.reshape(volumes, layout.slices, layout.repeats, *data.shape[2:])
+    kept = pages[skipped * len(numbers) :][: volumes * period * len(numbers)]
+    data = kept.reshape(volumes, period, len(numbers), *plane)[:, : slices * repeats]
+    data = data.reshape(volumes, slices, repeats, len(numbers), *plane)
     rate = settings.figure("rate")
     frame_s = averaged / rate if rate else None
-    steps = {"Z": _slice_step(settings), **_pixel_um(image)}
+    steps = {c: words.converted(*image.calibration.along(c)[:2], "um") for c in "YX"}
+    steps["Z"] = _slice_step(settings)
     if volumes == 1:
         steps["T"] = frame_s
-    elif frame_s and (layout.is_fast or layout.slices == 1):  # a motor takes its own time
-        steps["T"] = frame_s * layout.period
+    elif frame_s and (is_fast or slices == 1):  # a motor takes its own time
+        steps["T"] = frame_s * period
     axes = "QZTCYX" if volumes == 1 else "TZQCYX"
     names = [f"Channel {number}" for number in numbers] if len(numbers) > 1 else []
-    result = base.assembled(data, axes, steps, image.calibration.acquisition, names)
+    result = assembled(data, axes, steps, image.calibration.acquisition, names)
     notes = [note for note in image.notes if not note.endswith(AXES_REMEDY)]
-    if left_out := len(pages) - volumes * layout.period * len(numbers):
+    if left_out := len(pages) - len(kept):
         notes.append(f"{left_out} page(s) that make no whole volume were left out.")
     return result.noting(*notes)
 
@@ -156,22 +144,25 @@ def _saved_channels(settings: _Settings) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", listed)] or switched
 
 
-def _layout(settings: _Settings) -> _Layout:
-    """Returns the layout of a volume, ignoring stack settings if no stack was taken."""
+def _layout(settings: _Settings) -> tuple[int, int, int, bool]:
+    """Returns a volume's slices, the frames of each, all its frames, and whether it is a fast scan.
+
+    Flyback frames come last. The stack's settings are ignored if no stack was taken.
+    """
     slices = settings.count("slices")
     is_off = settings.get("hStackManager.enable") in ("false", "0")
     if slices == 1 or is_off or settings.get("acqState") == "'focus'":
-        return _Layout()
+        return 1, 1, 1, False
     mode = settings.get("hStackManager.stackMode")
     is_fast = mode == "'fast'" if mode else bool(settings.figure("fast"))
     repeats = max(settings.count("repeats") // settings.count("averaged"), 1)
     if not is_fast:
-        return _Layout(slices, repeats, slices * repeats)
+        return slices, repeats, slices * repeats, False
     repeats = repeats if mode else 1  # older releases take one frame of each slice
     least = slices * repeats
     period = (settings.figure("period") or 0) // settings.count("averaged")
     period = period or least + (settings.figure("flyback") or 0)
-    return _Layout(slices, repeats, max(int(period), least), is_fast=True)
+    return slices, repeats, max(int(period), least), True
 
 
 def _slice_step(settings: _Settings) -> float | None:
@@ -181,9 +172,3 @@ def _slice_step(settings: _Settings) -> float | None:
     if len(gaps):
         return float(gaps.mean()) if np.allclose(gaps, gaps[0], rtol=0.02) else None
     return settings.figure("step")
-
-
-def _pixel_um(image: Image) -> dict[str, float | None]:
-    """Returns the pixel size in µm by axis letter, where the TIFF's resolution gave one."""
-    axes = {letter: image.calibration.along(letter) for letter in "YX"}
-    return {letter: step for letter, (step, unit, _) in axes.items() if unit == "um"}

@@ -1,8 +1,9 @@
-"""Reads Zeiss CZI, through czifile. Each scene is a series.
+"""Reads Zeiss CZI through czifile, and the optics of an LSM file through tifffile.
 
-A mosaic's tiles are laid at their recorded positions without blending, and gaps are missing data.
-The detector elements of raw Airyscan data are summed into a confocal image, with no pixel
-reassignment. Raw Fast and Multiplex scans are refused, and so is a file in several parts.
+Each scene of a CZI is a series. A mosaic's tiles are laid at their recorded positions without
+blending, and gaps are missing data. The detector elements of raw Airyscan data are summed into a
+confocal image, with no pixel reassignment. Raw Fast and Multiplex scans are refused, and so is a
+file in several parts.
 """
 
 import math
@@ -10,6 +11,8 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -17,22 +20,34 @@ from xml.etree.ElementTree import Element
 import imagecodecs
 import numpy as np
 
-from napari_rwpsr.io.formats import base
-from napari_rwpsr.io.formats.base import Reader, Source
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.formats.base import Source, assembled
 from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import (
     Acquisition,
     Channel,
     colour_of,
     names_transmission_detector,
+    objective_of,
+    window_of,
 )
-from napari_rwpsr.io.metadata.calibration import Image
-from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import check_length, chunks_for
+from napari_rwpsr.io.metadata.calibration import Header, Image
+from napari_rwpsr.io.support.extras import MissingExtraError, pip_command, require
+from napari_rwpsr.io.support.lazy import Frames, check_length, chunks_for
 
 _LETTERS = {"T": "T", "C": "C", "Z": "Z", "H": "P", "R": "A"}  # H is the phase, R the rotation
-_ZSTD, _ZSTD_WITH_HEADER = 5, 6  # CZI's compression codes
+# By CZI's code, the compressions that czifile cannot undo with today's NumPy, or at all.
+_CODECS = {2: imagecodecs.lzw_decode, 5: imagecodecs.zstd_decode, 6: imagecodecs.zstd_decode}
+_WITH_HEADER = 6  # the last code that we know
 _BYTES_APART = b"\x03\x01\x01"  # a header that says: all the low bytes, then all the high ones
+_IMAGE = "Metadata/Information/Image/"
+_CHANNELS = _IMAGE + "Dimensions/Channels/Channel"
+_SHOWN = "Metadata/DisplaySetting/Channels/Channel"
+_ABSENT = Element("absent")
+# Types of channel, as libCZI lists them. Raw, summed and virtual-pinhole data are not deconvolved.
+_DECONVOLVED_TYPE = re.compile("AiryScan(?!.*(Raw|Sum|Vp))|SimHR|SimDWF", re.IGNORECASE)
+_DECONVOLVING_STEP = re.compile(r"<\w*(Deconvol|Deblur)\w* [^<>]*Timestamp=")
+_PARALLEL_MODE = re.compile("fast|multiplex|mplx", re.IGNORECASE)
 _AIRYSCAN_AU = 1.25  # the Airyscan detector's nominal diameter, in Airy units
 _SUMMED = (
     "It holds raw Airyscan data. The detector's elements were added up, which gives a confocal "
@@ -59,9 +74,14 @@ class _Tile:
     dtype: np.dtype
 
 
-def _is_old(entry: Any) -> bool:
-    """Returns whether czifile predates its interface of 2026, which needs Python 3.12."""
-    return not hasattr(entry, "dims")
+def _opened(path: Path) -> Any:
+    czifile = require("czifile")
+    if not czifile.__version__.startswith("2019."):
+        raise MissingExtraError(
+            f"CZI files need czifile 2019, and this is {czifile.__version__}. Install it with: "
+            f"{pip_command(['czifile<2020'])}"
+        )
+    return czifile.CziFile(str(path))
 
 
 def _tiles(file: Any, length: int) -> list[_Tile]:
@@ -71,7 +91,9 @@ def _tiles(file: Any, length: int) -> list[_Tile]:
         if entry.file_part:
             raise ValueError("It is split over several files. Save it as one file in ZEN.")
         check_length(entry.file_position, length)
-        axes = (entry.axes if _is_old(entry) else entry.dims)[:-1]
+        if entry.compression > _WITH_HEADER:
+            raise NotImplementedError(f"compression {entry.compression}")
+        axes = entry.axes[:-1]
         starts = dict(zip(axes, map(int, entry.start), strict=False))
         sizes = dict(zip(axes, map(int, entry.stored_shape), strict=False))
         if sizes["X"] < entry.shape[axes.index("X")]:
@@ -79,9 +101,8 @@ def _tiles(file: Any, length: int) -> list[_Tile]:
         shape = (sizes.pop("Y"), sizes.pop("X"), int(entry.stored_shape[-1]))
         if math.prod(sizes.values()) > 1 or tuple(entry.shape) != tuple(entry.stored_shape):
             raise ValueError("Its blocks are not plain planes. Export it from ZEN as OME-TIFF.")
-        scene = starts.pop("S", 0) if _is_old(entry) else entry.scene_index
-        top, left, dtype = starts.pop("Y"), starts.pop("X"), np.dtype(entry.dtype).base
-        layer = entry.mosaic_index or 0
+        scene, top, left = (starts.pop(axis, 0) for axis in "SYX")
+        layer, dtype = entry.mosaic_index or 0, np.dtype(entry.dtype).base
         tiles.append(_Tile((number,), scene, layer, starts, top, left, shape, dtype))
     return tiles
 
@@ -105,24 +126,22 @@ def _sum_elements(tiles: list[_Tile], raw: Collection[int]) -> list[_Tile]:
     ]
 
 
-def _decoded(entry: Any, file: Any, tile: _Tile) -> np.ndarray:
-    if not _is_old(entry):
-        return entry.read_segment_data(file).data().reshape(tile.shape)
-    if entry.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+def _decoded(entry: Any, tile: _Tile) -> np.ndarray:
+    if entry.compression not in _CODECS:
         return entry.data_segment().data().reshape(tile.shape)
-    stored = entry.data_segment().data(raw=True)  # the old releases do not know Zstandard
-    header = stored[: stored[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
-    values = np.frombuffer(imagecodecs.zstd_decode(stored[len(header) :]), np.uint8)
+    stored = entry.data_segment().data(raw=True)
+    header = stored[: stored[0]] if entry.compression == _WITH_HEADER else b""
+    values = np.frombuffer(_CODECS[entry.compression](stored[len(header) :]), np.uint8)
     if header == _BYTES_APART:
         values = values.reshape(2, -1).T.ravel()
     pixels = values.view(tile.dtype).reshape(tile.shape)
     return pixels[..., [2, 1, 0, 3][: tile.shape[2]]] if tile.shape[2] > 1 else pixels
 
 
-class _Scene(base.Frames):
+class _Scene:
     """One scene as an array of shape (*stack, rows, columns, samples), made from its tiles."""
 
-    def __init__(self, source: Source, tiles: list[_Tile]) -> None:
+    def __init__(self, tiles: list[_Tile]) -> None:
         self.places = {
             axis: sorted({tile.plane.get(axis, 0) for tile in tiles}) for axis in tiles[0].plane
         }
@@ -133,29 +152,25 @@ class _Scene(base.Frames):
             self.planes[index].append(replace(tile, top=tile.top - top, left=tile.left - left))
         rows = max(tile.top + tile.shape[0] for tile in tiles) - top
         columns = max(tile.left + tile.shape[1] for tile in tiles) - left
-        stack, samples = tuple(map(len, self.places.values())), max(t.shape[2] for t in tiles)
-        self.has_gaps = len(self.planes) < math.prod(stack) or not all(
+        self.stack = tuple(map(len, self.places.values()))
+        self.plane = (rows, columns, max(tile.shape[2] for tile in tiles))
+        self.has_gaps = len(self.planes) < math.prod(self.stack) or not all(
             _cover(plane, rows, columns) for plane in self.planes.values()
         )
         types = {tile.dtype for tile in tiles}
-        if any(len(tile.numbers) > 1 for tile in tiles):
-            types.add(np.dtype("float32"))  # a sum outgrows its parts' type
-        if self.has_gaps and samples == 1:
-            types.add(np.dtype("float32"))  # for NaN, since 0 is a count like any other
-        shape = (*stack, rows, columns, samples)
-        super().__init__(source, shape, np.result_type(*types), len(stack))
+        # A sum outgrows its parts' type, and a grey gap needs NaN: 0 is a count like any other.
+        if any(len(tile.numbers) > 1 for tile in tiles) or (self.has_gaps and self.plane[2] == 1):
+            types.add(np.dtype("float32"))
+        self.dtype = np.result_type(*types)
 
-    def open(self) -> Any:
-        return require("czifile").CziFile(str(self.source.path))
-
-    def frame(self, file: Any, index: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+    def frame(self, file: Any, index: tuple[int, ...], window: Window) -> np.ndarray:
         rows, columns, samples = window
-        shape = (rows.stop - rows.start, columns.stop - columns.start, self.shape[-1])
+        shape = (rows.stop - rows.start, columns.stop - columns.start, self.plane[2])
         pixels = np.full(shape, np.nan if self.dtype.kind == "f" else 0, self.dtype)
         for tile in self.planes.get(index, ()):
             y, x = tile.top - rows.start, tile.left - columns.start
             if -tile.shape[0] < y < shape[0] and -tile.shape[1] < x < shape[1]:
-                parts = [_decoded(file.subblock_directory[n], file, tile) for n in tile.numbers]
+                parts = [_decoded(file.subblock_directory[n], tile) for n in tile.numbers]
                 part = np.asarray(np.sum(parts, 0, np.float32)) if len(parts) > 1 else parts[0]
                 part = part[max(-y, 0) : shape[0] - y, max(-x, 0) : shape[1] - x]
                 pixels[max(y, 0) :, max(x, 0) :][: len(part), : part.shape[1]] = part
@@ -191,20 +206,18 @@ def _raw_airyscan(root: Element, tiles: list[_Tile]) -> list[int]:
 
 
 def read(source: Source) -> Image:
-    with require("czifile").CziFile(str(source.path)) as file:
+    with _opened(source.path) as file:
         tiles = _tiles(file, source.path.stat().st_size)
         root = ElementTree.fromstring(file.metadata() or "<ImageDocument/>")
     raw = _raw_airyscan(root, tiles)
     if raw:
         shown = [one.get("Name") for one in root.iterfind(_SHOWN)]
         marked = {f"{name}#" for number, name in enumerate(shown) if number in raw}
-        previews = {
-            number for number, name in enumerate(shown) if name in marked
-        }  # ZEN's live ones
+        previews = [n for n, name in enumerate(shown) if name in marked]  # ZEN's live ones
         tiles = _sum_elements([t for t in tiles if t.plane.get("C") not in previews], raw)
     numbers = sorted({tile.scene for tile in tiles})
     source.check_series(len(numbers))
-    scene = _Scene(source, [tile for tile in tiles if tile.scene == numbers[source.series]])
+    scene = _Scene([tile for tile in tiles if tile.scene == numbers[source.series]])
     axes = "".join(_LETTERS.get(axis, "Q") for axis in scene.places) + "YXS"
     full_scale = np.iinfo(tiles[0].dtype).max if tiles[0].dtype.kind == "u" else None
     present = scene.places.get("C", [0])
@@ -214,8 +227,10 @@ def read(source: Source) -> Image:
         for number, own in zip(present, acquisition.channels, strict=False)
     )
     in_colour = {tile.plane.get("C", 0) for tile in tiles if tile.shape[2] > 1}
-    image = base.assembled(
-        scene.lazily(chunks_for(scene.shape, axes, tiles[0].shape[:2])),
+    opened = partial(_opened, source.path)
+    frames = Frames(opened, scene.frame, scene.stack, scene.plane, scene.dtype)
+    image = assembled(
+        frames.lazily(chunks_for(frames.shape, axes, tiles[0].shape[:2])),
         axes,
         _steps(root),
         replace(acquisition, channels=tuple(channels)),
@@ -228,42 +243,21 @@ def read(source: Source) -> Image:
     if any(len(plane) > 1 for plane in scene.planes.values()):
         image = image.noting("Its tiles were laid at their recorded places, without blending.")
     if scene.has_gaps:
-        nodata = None if scene.dtype.kind == "f" else 0
-        image = replace(image, calibration=replace(image.calibration, nodata=nodata))
+        image = image.calibrated(nodata=None if scene.dtype.kind == "f" else 0)
         image = image.noting("Some of its planes or tiles were not recorded, and are missing.")
     return image.among(dict(enumerate(_scene_element(root, n).get("Name") for n in numbers)))
-
-
-READER = Reader((".czi",), base.by_suffix(".czi", signature=b"ZISRAWFI"), read)
-
-
-# Reads the pixel size, positions, optics and processing history from a CZI's XML.
-
-_IMAGE = "Metadata/Information/Image/"
-_CHANNELS = _IMAGE + "Dimensions/Channels/Channel"
-_SHOWN = "Metadata/DisplaySetting/Channels/Channel"
-_ABSENT = Element("absent")
-# Types of channel, as libCZI lists them. Raw, summed and virtual-pinhole data are not deconvolved.
-_DECONVOLVED_TYPE = re.compile("AiryScan(?!.*(Raw|Sum|Vp))|SimHR|SimDWF", re.IGNORECASE)
-_DECONVOLVING_STEP = re.compile(r"<\w*(Deconvol|Deblur)\w* [^<>]*Timestamp=")
-_PARALLEL_MODE = re.compile("fast|multiplex|mplx", re.IGNORECASE)
 
 
 def _first(parent: Element, path: str) -> Element:
     return next(parent.iterfind(path), _ABSENT)
 
 
-def _with_id(candidates: list[Element], wanted: str | None) -> Element:
-    matches = [one for one in candidates if wanted in (None, one.get("Id"))]
-    return matches[0] if len(matches) == 1 else _ABSENT
-
-
 def _steps(root: Element) -> dict[str, float | None]:
     """Returns the step along each axis, in µm or seconds by letter."""
     metres = "Metadata/Scaling/Items/Distance[@Id='{}']/Value"
     found = {c: words.positive(root.findtext(metres.format(c)), 1e6) for c in "ZYX"}
-    interval = root.findtext(_IMAGE + "Dimensions/T/Positions/Interval/Increment")
-    return found | {"T": words.positive(interval)}
+    seconds = root.findtext(_IMAGE + "Dimensions/T/Positions/Interval/Increment")
+    return found | {"T": words.positive(seconds)}
 
 
 def _scene_element(root: Element, number: int) -> Element:
@@ -288,23 +282,26 @@ def _describe(
     listed = dict(enumerate(root.iterfind(_CHANNELS)))
     shown = dict(enumerate(root.iterfind(_SHOWN)))
     pairs = [(listed.get(number, _ABSENT), shown.get(number, _ABSENT)) for number in numbers]
-    settings = _first(root, _IMAGE + "ObjectiveSettings")
-    objective = _with_id(
-        root.findall("Metadata/Information/Instrument/Objectives/Objective"),
-        _first(settings, "ObjectiveRef").get("Id"),
-    )
-    index = settings.findtext("RefractiveIndex") or objective.findtext("ImmersionRefractiveIndex")
-    acquisition = Acquisition(
-        tuple(_channel(own, display, full_scale) for own, display in pairs),
-        na=words.positive(objective.findtext("LensNA")),
-        immersion=words.immersion_in(objective.findtext("Immersion"), settings.findtext("Medium")),
-        immersion_index=words.positive(index),
-        magnification=words.positive(objective.findtext("NominalMagnification")),
-        objective=objective.findtext("Manufacturer/Model") or objective.get("Name"),
+    acquisition = replace(
+        _objective(root),
+        channels=tuple(_channel(own, display, full_scale) for own, display in pairs),
         deconvolved=_is_deconvolved(root, [own for own, _ in pairs]) or None,
         date=root.findtext(_IMAGE + "AcquisitionDateAndTime"),
     )
     return acquisition, [own.get("Name") or display.get("Name", "") for own, display in pairs]
+
+
+def _objective(root: Element) -> Acquisition:
+    """Returns the objective that the image names, or else the instrument's only one."""
+    settings = _first(root, _IMAGE + "ObjectiveSettings")
+    listed = root.iterfind("Metadata/Information/Instrument/Objectives/Objective")
+    wanted = _first(settings, "ObjectiveRef").get("Id")
+    matches = [one for one in listed if wanted in (None, one.get("Id"))]
+    lens = matches[0] if len(matches) == 1 else _ABSENT
+    name = lens.findtext("Manufacturer/Model") or lens.get("Name")
+    index = settings.findtext("RefractiveIndex") or lens.findtext("ImmersionRefractiveIndex")
+    na, magnification, medium = map(lens.findtext, ("LensNA", "NominalMagnification", "Immersion"))
+    return objective_of(name, na, index, magnification, medium, settings.findtext("Medium"))
 
 
 def _is_deconvolved(root: Element, channels: list[Element]) -> bool:
@@ -354,7 +351,6 @@ def _wavelengths(own: Element, by_laser: bool) -> tuple[float | None, float | No
 def _channel(own: Element, display: Element, full_scale: float | None) -> Channel:
     kinds = [own.findtext(key) for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")]
     colour = display.findtext("Color") or own.findtext("Color") or ""  # #AARRGGBB or #RRGGBB
-    low, high = (words.number(display.findtext(end)) for end in ("Low", "High"))
     modality = words.modality_in(kinds[0])
     stated = words.positive(own.findtext("EmissionWavelength"))
     emission, excitation = _wavelengths(own, modality != "widefield")
@@ -369,17 +365,15 @@ def _channel(own: Element, display: Element, full_scale: float | None) -> Channe
         transmitted=words.says_transmitted(*kinds),
         exposure_s=words.positive(own.findtext("ExposureTime"), 1e-9),
         colour=f"#{colour[-6:].lower()}" if re.fullmatch("#[0-9a-fA-F]{6,8}", colour) else None,
-        window=((low or 0) * full_scale, high * full_scale) if high and full_scale else None,
+        window=window_of([display.findtext("Low") or 0, display.findtext("High")], full_scale),
     )
 
 
-# Reads the optics of a Zeiss LSM file from tifffile's `lsm_metadata`.
-
-Record = Mapping[str, Any]
-
-
-def describe_lsm(metadata: Record) -> tuple[Acquisition, tuple[str, ...]]:
-    """Returns the acquisition and the channel names. The NA comes from the objective's name."""
+def describe_lsm(header: Header, metadata: Mapping[str, Any]) -> None:
+    """Adds what tifffile's `lsm_metadata` say. The NA comes from the objective's name."""
+    for letter in "ZYX":
+        header.add_step(letter, 1e6 * metadata.get(f"VoxelSize{letter}", 0), "um")
+    header.add_step("T", metadata.get("TimeIntervall"), "s")
     scan, shown = metadata.get("ScanInformation") or {}, metadata.get("ChannelColors") or {}
     count = int(metadata.get("DimensionChannels", 1))
     names, colours = tuple(shown.get("ColorNames", ())), dict(enumerate(shown.get("Colors", ())))
@@ -390,9 +384,7 @@ def describe_lsm(metadata: Record) -> tuple[Acquisition, tuple[str, ...]]:
         for detector in track.get("DetectionChannels", ())
         if track.get("Acquire", 1) and detector.get("Acquire", 1)
     ]
-    objective = scan.get("Objective")
-    magnification, na = words.engraved(objective)
-    channels = []
+    lens, channels = objective_of(scan.get("Objective")), []
     for index in range(count):
         detector, track = detectors[index] if len(detectors) == count else ({}, {})
         ends = [detector.get(f"SpiWavelength{end}", 0) for end in ("Start", "Stop")]
@@ -400,30 +392,23 @@ def describe_lsm(metadata: Record) -> tuple[Acquisition, tuple[str, ...]]:
         emission = emission or words.emission_within(*ends)
         lasers = [laser.get("Wavelength") for laser in track.get("IlluminationChannels", ())]
         diameter = words.positive(detector.get("PinholeDiameter"))
-        enlarged = words.behind(_scan_head(track), magnification)
+        enlarged = words.behind(_scan_head(track), lens.magnification)
         channel = Channel(
             emission_nm=emission,
             excitation_nm=words.laser_for(emission, lasers),
             modality="confocal",
-            pinhole_au=words.airy_units(diameter, enlarged, emission, na),
+            pinhole_au=words.airy_units(diameter, enlarged, emission, lens.na),
             pinhole_um=diameter,
             transmitted=names_transmission_detector(detector.get("ChannelName", "")) or None,
             colour=colour_of(*colours[index][:3]) if index in colours else None,
         )
         channels.append(channel)
     stamps = np.asarray(metadata.get("TimeStamps", ()), float)
-    acquisition = Acquisition(
-        tuple(channels),
-        na=na,
-        immersion=words.immersion_in(objective),
-        magnification=magnification,
-        objective=objective,
-        times_s=tuple(stamps - stamps[:1]) if len(stamps) == metadata.get("DimensionTime") else (),
-    )
-    return acquisition, names
+    times = tuple(stamps - stamps[:1]) if len(stamps) == metadata.get("DimensionTime") else ()
+    header.add(replace(lens, channels=tuple(channels), times_s=times), names)
 
 
-def _scan_head(track: Record) -> str | None:
+def _scan_head(track: Mapping[str, Any]) -> str | None:
     """Infers the model, which the file does not name, from its main beam splitter's name."""
     splitters = " ".join(str(one.get("Filter", "")) for one in track.get("BeamSplitters", ()))
     if "MBS" in splitters:
