@@ -176,12 +176,12 @@ def test_refining_can_be_cancelled_and_needs_optics():
 
     def stop(fraction, step):
         steps.append(step)
-        if step == "Fitting the blur":
+        if step == "Fitting the PSF":
             raise Cancelled
 
     with pytest.raises(Cancelled):
         super_resolve(stack(LABEL)[1], 1, LABEL, refine_psf=True, progress=stop, **VOLUME)
-    assert steps.count("Fitting the blur") == 1
+    assert steps.count("Fitting the PSF") == 1
     with pytest.raises(ValueError, match="starts from a microscope's optics"):
         super_resolve(np.eye(32), 1, GaussianPSF(1), refine_psf=True)
 

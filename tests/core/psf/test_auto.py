@@ -31,7 +31,7 @@ def peak(psf):
 def test_the_result_holds_the_estimate_and_repeats_with_it(tmp_path):
     image, steps = blurred(1.5), []
     result = super_resolve(image, 2, "auto", progress=lambda done, _: steps.append(done))
-    assert "blur estimated from the image" in result.method and result.warnings == ()
+    assert "PSF estimated from the image" in result.method and result.warnings == ()
     assert steps == sorted(steps) and steps[-1] == 1
     save_recipe(tmp_path / "recipe.json", result.settings)
     again = super_resolve(image, 2, load_recipe(tmp_path / "recipe.json").psf)
@@ -129,7 +129,7 @@ def test_the_warning_names_the_channel():
 def test_before_it_is_estimated_it_has_a_cost_but_degrades_nothing():
     blind, known = (Layout((64, 64), settings) for settings in (Settings(psf="auto"), Settings()))
     assert memory_needed(blind, np.uint8) == memory_needed(known, np.uint8)
-    with pytest.raises(ValueError, match="stated blur"):
+    with pytest.raises(ValueError, match="stated PSF"):
         degrade(blurred(1), Settings(psf="auto"), 0.01)
     with pytest.raises(ValueError, match="'auto', a PSF or an array"):
         Settings(psf="automatic")

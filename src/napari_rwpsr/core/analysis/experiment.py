@@ -2,7 +2,7 @@
 
     b = S K x + n        tau(mu) = rms(S K x(mu) - b) / sigma
 
-x is the sharp image, K the blur, S the sampling, n white Gaussian noise of standard deviation
+x is the sharp image, K the PSF, S the sampling, n white Gaussian noise of standard deviation
 sigma, and x(mu) the result. After Pragliola, Calatroni, Lanza and Sgallari, SSVM 2021, section 4.
 The noise is white and the PSF exact here, so real data score lower.
 """
@@ -123,7 +123,7 @@ def degrade(
 
     noise = checks.number("noise", noise, above=0, inclusive=True)
     if settings.estimates_blur:
-        raise ValueError("The experiment blurs the image itself, so it needs a stated blur.")
+        raise ValueError("The experiment blurs the image itself, so it needs a stated PSF.")
     if checks.integer("seed", seed) < 0:
         raise ValueError(f"seed must be 0 or more, not {seed}.")
     truth = _read_truth(sharp, settings)

@@ -13,6 +13,7 @@ left in the scene does no harm, whereas a stain that is taken for the floor brea
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ _CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those 
 _DOUBT = 0.5  # the relative error of the slope at which it counts as much as a low floor
 _MEASURED = 0.15  # the largest relative standard error of a gain that counts as known
 _PATCH_SCATTER = 0.45  # of a patch's variance, relative: 0.31, and half of the patches are not used
+# Lower limits take more photographs for fluorescence, and higher ones miss hazy tissue.
+_LEAST_SKEW, _LEAST_NOISE_RATIO = 0.05, 1.3
 
 
 @dataclass(frozen=True)
@@ -84,12 +87,14 @@ def find_camera(
     samples = [patches_of(problem, _PATCHES) for problem in problems[:_IMAGES]]
     low = min(problem.scaling.low for problem in problems)
     high = max(problem.scaling.high for problem in problems)
-    level = noise_std or flat_noise(samples) or _noise_of_small(problems[0])
+    first, level = problems[0], noise_std or flat_noise(samples)
+    if not level:  # too few separate patches, so they may overlap
+        level = flat_noise([sample_patches(first.values, first.missing, _PATCHES, closest=1)])
     darkest, lowest = min(_darkest_and_lowest(problem, level) for problem in problems)
     lowest = max(lowest, min(low, 0) if floor is None else floor)
     line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest)
     most = level / math.sqrt(_LEAST_DARK_VARIANCE)
-    if not noise and line.gain > most and problems[0].model.imaging.is_undersampled:
+    if not noise and line.gain > most and first.model.imaging.is_undersampled:
         # Spots that are narrower than a pixel pass for noise, so only the flat parts are trusted.
         line, is_measured = PhotonNoise(most, level * level - most * darkest), False
     if floor is None:
@@ -123,19 +128,20 @@ def _noise_line(
     return PhotonNoise(gain, variance - gain * level), error < _MEASURED * line.gain
 
 
-def _noise_of_small(problem: Problem) -> float:
-    """Returns the noise level from overlapping patches, for an image with too few separate ones."""
-    return flat_noise([sample_patches(problem.values, problem.missing, _PATCHES, closest=1)])
-
-
 class FluorescenceCues(NamedTuple):
     """What suggests that an image shows fluorescence. Each changes smoothly with the data."""
 
     skew: float  # of the local means: bright objects on a darker ground make it positive
     noise_ratio: float  # the variance of the bright parts over that of the dark ones
 
+    @property
+    def agree(self) -> bool:
+        """Whether both show, as they must where no PSF adds to the evidence."""
+        return self.skew > _LEAST_SKEW and self.noise_ratio > _LEAST_NOISE_RATIO
+
 
 def fluorescence_cues(problems: Sequence[Problem]) -> FluorescenceCues:
+    """Measures these images together, for the choice of a method and for that of a PSF."""
     means = np.concatenate([_local_means(problem) for problem in problems])
     centred = (means - means.mean()) / (np.ptp(means) or 1.0)
     skew = float(np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30))
@@ -170,10 +176,11 @@ def _local_means(problem: Problem, side: int = _SIDE) -> np.ndarray:
     if values.ndim > 2:
         planes = slice(None, None, 1 + values.size // 2**21)
         values, missing = values[planes], None if missing is None else missing[planes]
-    size = (1,) * (values.ndim - 2) + (side, side)
+    axes = tuple(range(values.ndim))[-2:]
+    means = partial(ndimage.uniform_filter, size=side, axes=axes)
     if missing is None:
-        return ndimage.uniform_filter(values.astype(float), size)[..., ::2, ::2].ravel()
+        return means(values.astype(float))[(..., *[slice(None, None, 2)] * len(axes))].ravel()
     if missing.all():
         return np.array([problem.scaling.offset])
-    total = ndimage.uniform_filter(np.where(missing, 0, values).astype(float), size)
-    return total[~missing] / ndimage.uniform_filter((~missing).astype(float), size)[~missing]
+    known = ~missing
+    return means(np.where(known, values, 0).astype(float))[known] / means(1.0 * known)[known]

@@ -9,20 +9,21 @@ bright detail, hides its noise, which is then taken as white.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage, optimize
 
 from napari_rwpsr.core.noise.poisson_gaussian import SIDE, sample_patches
+from napari_rwpsr.core.support.windows import central
 
 Image = tuple[np.ndarray, np.ndarray | None]  # the values, and where they are missing
 OMEGA = np.pi * (np.arange(32) + 0.5) / 32  # radians per pixel, at which N is given
 
 _PATCHES, _FEWEST_PATCHES = 8192, 200
 _ROWS, _COLUMNS = np.indices((SIDE, SIDE))
-RADIUS = np.hypot(_ROWS, _COLUMNS) / SIDE  # in Nyquist frequencies
-_BEYOND_OPTICS = RADIUS > 0.7
+_RADIUS = np.hypot(_ROWS, _COLUMNS) / SIDE  # in Nyquist frequencies
+_BEYOND_OPTICS = _RADIUS > 0.7
 # [coefficient, frequency]: what each of a patch's cosines picks up, along one axis.
 _LEAKAGE = np.abs(fft.dct(np.exp(1j * np.outer(range(SIDE), OMEGA)), axis=0, norm="ortho")) ** 2
 _SMOOTH_TERMS = [(a, b) for a in range(6) for b in range(6) if a + b <= 6]
@@ -41,8 +42,6 @@ _SLIGHT, _STRONG = 0.03, 0.18  # the least lag-1 correlation for 1, and 3, param
 # Scenes fall at least as 1 / w^2, which is by 5.3 from a quarter to half of Nyquist.
 _LOW_OVER_MIDDLE, _MIDDLE_OVER_TOP = 4.0, 3.0
 _LEAST_AXIAL, _AXIAL_LAGS, _AXIAL_PIXELS = 0.1, 4, 2**19  # correlation, planes, voxels read
-
-
 # For `filtered_noise`. Set on 45 real micrographs and 26 filtered simulations, between the nearest
 # of each kind.
 _FALLS, _ALIKE = 3.0, 1.8  # the coarse band's power over the finest one's, and over the quietest
@@ -57,7 +56,7 @@ def _patches(images: Sequence[Image], most: int, fewest: int) -> tuple[Any, ...]
     level, spectrum = (np.concatenate(parts) for parts in zip(*samples, strict=True))
     if len(level) < fewest or spectrum.shape[1:] != (SIDE, SIDE):
         return None
-    unit = np.abs(spectrum[:, RADIUS > 0]).max() or 1.0
+    unit = np.abs(spectrum[:, _RADIUS > 0]).max() or 1.0
     return level, (spectrum / unit) ** 2, unit
 
 
@@ -69,7 +68,7 @@ def _quietest(power: np.ndarray, low: float = 0.0, high: float = 2.0) -> np.ndar
     found = np.empty((2, SIDE, SIDE))
     for parity in (0, 1):
         ranking = parity == (_ROWS + _COLUMNS) % 2
-        order = np.argsort(power[:, ranking & (low < RADIUS) & (high >= RADIUS)].sum(1))
+        order = np.argsort(power[:, ranking & (low < _RADIUS) & (high >= _RADIUS)].sum(1))
         for mean, quarter in zip(found, np.array_split(order, 4), strict=False):
             mean[~ranking] = power[quarter].mean(0)[~ranking]
     return found
@@ -97,7 +96,7 @@ def lateral_spectrum(images: Sequence[Image]) -> np.ndarray | None:
     # Demosaicking does not, but it then dominates the quiet patches at all frequencies.
     if textured or middle < _MIDDLE_OVER_TOP * top:
         return None
-    power[RADIUS < 0.15] = low  # where shading lies
+    power[_RADIUS < 0.15] = low  # where shading lies
     cosines = _cosines(OMEGA)
     shape = np.zeros(len(cosines))
     on_patches = _cosines(np.pi * np.arange(SIDE) / SIDE).reshape(-1, SIDE**2)
@@ -118,7 +117,7 @@ def _cosines(omega: np.ndarray) -> np.ndarray:
 
 
 def _band(power: np.ndarray, low: float, high: float, counted: Any = True) -> float:
-    return float(power[(low < RADIUS) & (high >= RADIUS) & counted].mean())
+    return float(power[(low < _RADIUS) & (high >= _RADIUS) & counted].mean())
 
 
 def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
@@ -132,9 +131,8 @@ def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
     # Noise grows with light, so each patch is compared with those that are as bright.
     finest = power[:, _BEYOND_OPTICS].mean(1)
     groups = np.array_split(np.argsort(level), min(16, len(level) // 100))
-    usual = np.interp(
-        level, *np.transpose([(np.median(level[g]), np.median(finest[g])) for g in groups])
-    )
+    medians = ([np.median(item[group]) for group in groups] for item in (level, finest))
+    usual = np.interp(level, *medians)
     if not usual.min() > 1e-12 * usual.max():
         return None
     power /= usual[:, np.newaxis, np.newaxis]
@@ -151,7 +149,7 @@ def _fit_beyond_optics(power: np.ndarray, scatter: float, order: int) -> tuple[f
     Along each axis N = (1 + a cos w) exp(b cos w + c cos 2w), with the first `order` of a, b and c
     free. Linear interpolation gives the first factor. N may only fall with frequency.
     """
-    seen, squares = np.log(power[_BEYOND_OPTICS]), RADIUS[_BEYOND_OPTICS] ** 2 - 0.5
+    seen, squares = np.log(power[_BEYOND_OPTICS]), _RADIUS[_BEYOND_OPTICS] ** 2 - 0.5
 
     def along_axes(values: np.ndarray) -> np.ndarray:
         a, b, c = np.r_[values[3:], np.zeros(6 - 2 * order)].reshape(3, 2, 1)
@@ -164,14 +162,9 @@ def _fit_beyond_optics(power: np.ndarray, scatter: float, order: int) -> tuple[f
         return np.r_[(model - seen) / scatter, (tail + 1) / 3, (fall - 2.3) / 0.35, values[5:]]
 
     count = 3 + 2 * order
-    bounds = (
-        np.array([-30, -30, 0, 0, 0, 0, 0, -2, -2])[:count],
-        np.array([30, 30, 5, 1, 1, 5, 5, 2, 2])[:count],
-    )
-    starts = [0, 0, 2.3, *[0.05] * 6], [0, -6, 2.3, 0.8, 0.8, *[0.05] * 4]
-    fits = (
-        optimize.least_squares(misfits, start[:count], bounds=bounds, ftol=1e-3) for start in starts
-    )
+    bounds = np.array([[-30, -30, 0, 0, 0, 0, 0, -2, -2], [30, 30, 5, 1, 1, 5, 5, 2, 2]])[:, :count]
+    starts = np.array([[0, 0, 2.3, *[0.05] * 6], [0, -6, 2.3, 0.8, 0.8, *[0.05] * 4]])[:, :count]
+    fits = (optimize.least_squares(misfits, start, bounds=bounds, ftol=1e-3) for start in starts)
     best = min(fits, key=lambda fit: fit.cost)
     return 2 * best.cost, np.outer(*along_axes(best.x))
 
@@ -186,7 +179,7 @@ def axial_correlation(images: Sequence[Image]) -> np.ndarray | None:
     if values.ndim != 3 or len(values) < 2 * _AXIAL_LAGS or min(values.shape[1:]) < 2 * SIDE:
         return None
     side = max(2 * SIDE, math.isqrt(_AXIAL_PIXELS // len(values)))
-    part = (slice(None), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in values.shape[1:]))
+    part = (slice(None), *central(values.shape[1:], side))
     detail = values[part].astype(float)
     if missing is not None:
         detail[missing[part]] = np.nan
@@ -196,10 +189,8 @@ def axial_correlation(images: Sequence[Image]) -> np.ndarray | None:
     count = np.count_nonzero(signs)
     if count < 4096:
         return None
-    agree = [
-        np.mean(signs[lag:] * signs[:-lag]) * signs.size / count for lag in (1, 2, _AXIAL_LAGS)
-    ]
-    *near, far = np.sin(np.pi / 2 * np.array(agree))  # the arcsine law
+    agree = [np.mean(signs[lag:] * signs[:-lag]) for lag in (1, 2, _AXIAL_LAGS)]
+    *near, far = np.sin(np.pi / 2 * np.array(agree) * signs.size / count)  # the arcsine law
     found = (np.array(near) - far) / max(1 - far, 0.1)
     return found if found[0] > _LEAST_AXIAL and _quiet_power(images) else None
 
@@ -236,26 +227,21 @@ def _ties(values: np.ndarray, missing: np.ndarray | None) -> float:
     return min(2 * np.sum(step == 0) / max(np.sum(step == 1), 16) for step in steps)
 
 
-class NoiseFloor(NamedTuple):
-    """Two ratios of power in the quietest quarter of the patches, or NaN if not measurable."""
+def noise_floor(image: np.ndarray) -> tuple[float, float]:
+    """Returns two ratios of power in the quietest quarter of the patches, or NaN if unmeasurable.
 
-    slope: float  # power at upper-middle frequencies over that at the highest: 1 for white noise
-    spread: float  # the next quarter's power over this one's: 1 for noise, more for a scene
-
-
-def noise_floor(image: np.ndarray) -> NoiseFloor:
-    """Measures patches in the last two axes of `image`, where NaN marks missing data."""
+    The slope is that at upper-middle frequencies over that at the highest: 1 for white noise. The
+    spread is the next quarter's over this one's: 1 for noise, and more for a scene. NaN marks gaps.
+    """
     patches = image.ndim > 1 and _patches([(image, np.isnan(image))], 2 * _PATCHES, 100)
     if not patches:
-        return NoiseFloor(math.nan, math.nan)
+        return math.nan, math.nan
     off_axis = _ROWS * _COLUMNS > 0  # stripes lie on the axes
     (middle, following), (highest, _) = (
         [_band(one, low, high, off_axis) for one in _quietest(patches[1] * off_axis, low, high)]
         for low, high in ((0.6, 0.85), (0.85, 2))
     )
-    if not (middle > 0 and highest > 0):
-        return NoiseFloor(math.nan, math.nan)
-    return NoiseFloor(middle / highest, following / middle)
+    return (middle / highest, following / middle) if middle and highest else (math.nan, math.nan)
 
 
 def has_jpeg_blocks(image: np.ndarray) -> bool:

@@ -1,6 +1,20 @@
 """Turns a problem with clipped noise, shifted rows or correlated noise into one with white noise.
 
-`Detector` holds what is measured here, in `scan` and in `correlation`, and corrects for it.
+Subtracting a background from unsigned data clips Gaussian noise of level s at zero. Those zeros
+lift the dark parts by up to 0.4 s, and take up to half the contrast of faint objects. Our own
+remedy gives each the mean of a truncated Gaussian,
+
+    E[v | v < 0] = s (m - phi(m) / Phi(-m)),    m = -Phi^-1(p)
+
+where p is the share of zeros nearby, and phi and Phi are the normal density and distribution.
+
+Bidirectional scanning moves the odd rows by d, which we find by maximising Re sum over w of
+C(w) exp(i w d). C is the cross-spectrum of the odd rows with their even neighbours, weighted by its
+coherence. d is accepted only if separate groups of rows agree on it.
+
+Noise with the power spectrum N (see `correlation`) is whitened by F = N^(-1/2), of unit gain at DC.
+Filtering both sides of b = S K x + noise gives F b = S (F K) x + white noise, so least squares on
+F b is generalised least squares on b. Every method runs unchanged, on the filtered data and PSF.
 """
 
 import math
@@ -28,83 +42,23 @@ from napari_rwpsr.core.support.pixels import Scaling, working_dtype
 from napari_rwpsr.core.support.threads import workers
 from napari_rwpsr.core.support.windows import central, from_even_row
 
-# Corrects Gaussian noise clipped at zero, as when a background is subtracted from unsigned data.
-#
-# Taken as they are, the zeros lift the dark parts by up to 0.4 of the noise level s, and take up to
-# half the contrast of faint objects. Our own remedy gives each zero the mean of a truncated
-# Gaussian,
-#
-#     E[v | v < 0] = s (m - phi(m) / Phi(-m)),    m = -Phi^-1(p)
-#
-# where p is the share of zeros nearby, and phi and Phi are the normal density and distribution.
+IMAGES, _PIXELS = 4, 2**19  # the most images that a detector is measured on, and pixels of each
+_NAMED = 0.03  # the least correlation that a note mentions
 
 # Laxer limits find more clipping, and take more photon counts for it.
 _SIDE = 9  # pixels a side of the window in which p is counted
 _DARK = (0.2, 0.75)  # the range of p in which the noise is measured
-_FEWEST_PIXELS, _PIXELS = 1000, 2**19  # the least of zeros and of others; the most read per image
+_FEWEST_PIXELS = 1000  # of zeros, and of others
 _FEWEST_STEPS = 1.5  # the least s, in quantisation steps: less suggests single photons
 _GAUSSIAN = 0.08  # the largest relative error of the second moment, against a clipped Gaussian's
 
+# Laxer limits find smaller offsets, and shift more sound rows by chance.
+_MOST_OFFSET, _LEAST_OFFSET = 8.0, 0.15  # pixels
+_GROUPS, _SIGNIFICANT = 8, 6  # groups of rows; the least offset, in their standard errors
+_SHORTEST = 32  # pixels a side
+_QUICK_SIDE = 192  # pixels: a larger window finds smaller offsets, and slows the closed form
 
-def clipped_noise(images: Sequence[Image]) -> float:
-    """Returns the standard deviation of the dark parts' noise if it is a clipped Gaussian, or 0."""
-    dark = np.concatenate([_dark_values(*image) for image in images])
-    lit = dark[dark > 0]
-    if min(len(lit), len(dark) - len(lit)) < _FEWEST_PIXELS:
-        return 0.0
-    unit, step = lit.max(), lit.min()
-    excess = (lit - step / 2) / unit  # what rounds to zero is cut as well
-    mean, square = _moments_above_zero(special.ndtri(len(lit) / len(dark)))
-    noise_std = excess.mean() / mean
-    # Photon counts have zeros too, but a longer tail.
-    shape = np.mean(excess**2) / (noise_std**2 * square)
-    plausible = abs(shape - 1) < _GAUSSIAN and noise_std * unit > _FEWEST_STEPS * step
-    return float(noise_std * unit) if plausible else 0.0
-
-
-def unclipped(image: np.ndarray, noise_std: float) -> np.ndarray:
-    """Returns the float image with each zero replaced by its expected value before clipping."""
-    zeros = image == 0
-    level = -special.ndtri(np.clip(_share_around(zeros), 0.02, 0.9))  # in noise levels
-    expected = level - _density(level) / special.ndtr(-level)
-    return np.where(zeros, (noise_std * expected).astype(image.dtype), image)
-
-
-def _dark_values(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
-    rows = slice(max(_PIXELS // values[0].size, 1))
-    values, known = values[rows], np.s_[...] if missing is None else ~missing[rows]
-    if values[known].min(initial=1) != 0:
-        return np.empty(0)
-    values, share = values.astype(float), _share_around(values == 0)
-    dark = ((share > _DARK[0]) & (share < _DARK[1]))[known]
-    if not dark.any():
-        return np.empty(0)
-    # The rims of objects are left out by their neighbours alone, which does not select the noise.
-    around = (ndimage.uniform_filter(values, 5, axes=(-2, -1)) - values / 25)[known][dark]
-    return values[known][dark][around <= np.median(around)]
-
-
-def _share_around(zeros: np.ndarray) -> np.ndarray:
-    return ndimage.uniform_filter(zeros.astype(np.float32), _SIDE, axes=(-2, -1))
-
-
-def _density(z: np.ndarray) -> np.ndarray:
-    return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-
-
-def _moments_above_zero(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the mean and mean square of the positive values of a unit Gaussian around `level`."""
-    mean = level + _density(level) / special.ndtr(level)
-    return mean, 1 + level * mean
-
-
-# Prewhitening: the filter F = N^(-1/2) for noise with the power spectrum N, with unit gain at DC.
-#
-# Filtering both sides of b = S K x + noise gives F b = S (F K) x + white noise, so least squares on
-# F b is generalised least squares on b. Every method runs unchanged, on the filtered data and PSF.
-
-# F is capped: where resampling left almost no noise, more gain would only bring out rounding
-# errors.
+# F is capped: where resampling left almost no noise, more gain only brings out rounding errors.
 _MOST_GAIN, _MOST_AXIAL_GAIN = 12.0, 4.0
 _LONGEST_REACH, _NEGLIGIBLE = 6, 0.004  # F's radius in pixels; the least tap, over the central one
 _MOSAIC_WIDTH = 0.25  # radians per pixel: not a spike, since the scene modulates the mosaic
@@ -126,20 +80,13 @@ class Whitening:
             taps, correlation = _taps_for(lateral, _MOST_GAIN), neighbour_correlation(lateral)
             left = lateral * convolution.response(taps, [OMEGA] * 2, symmetric=True) ** 2
             leftover = fft.dctn(left / left[0, 0])[:SIDE, :SIDE] / (4 * left.size)
-        if axial is None:
-            return cls(
-                taps.reshape((1,) * (ndim - 2) + taps.shape),
-                (0.0,) * (ndim - 2) + correlation,
-                leftover,
-            )
-        power = np.maximum(1 + 2 * axial @ np.cos(np.outer([1, 2], OMEGA)), 0)
-        along_z = _taps_for(power, _MOST_AXIAL_GAIN)
-        return cls(np.multiply.outer(along_z, taps), (float(axial[0]), *correlation), leftover)
-
-    @property
-    def reach(self) -> list[int]:
-        """The filter's radius per axis, in input pixels."""
-        return [n // 2 for n in self.taps.shape]
+        if ndim == 2:
+            return cls(taps, correlation, leftover)
+        along_z, next_plane = np.ones(1), 0.0
+        if axial is not None:
+            power = np.maximum(1 + 2 * axial @ np.cos(np.outer([1, 2], OMEGA)), 0)
+            along_z, next_plane = _taps_for(power, _MOST_AXIAL_GAIN), float(axial[0])
+        return cls(np.multiply.outer(along_z, taps), (next_plane, *correlation), leftover)
 
     def lateral_gain(self, omega: Sequence[np.ndarray]) -> np.ndarray:
         """Returns F within a plane, at `omega` along y and x, in radians per pixel."""
@@ -188,17 +135,10 @@ def _taps_for(power: np.ndarray, most_gain: float) -> np.ndarray:
     half = fft.dctn(gain)
     matters = np.argwhere(np.abs(half) > _NEGLIGIBLE * half.flat[0])
     reach = np.minimum(matters.max(0), _LONGEST_REACH)
-    taps = (
-        half[np.ix_(*(np.abs(np.arange(-n, n + 1)) for n in reach))] / (2 * len(OMEGA)) ** gain.ndim
-    )
+    taps = half[np.ix_(*(np.abs(np.arange(-n, n + 1)) for n in reach))]
+    taps /= (2 * len(OMEGA)) ** gain.ndim
     taps.flat[taps.size // 2] += 1 - taps.sum()
     return taps
-
-
-# Turns a problem with clipped noise, shifted rows or correlated noise into one with white noise.
-
-IMAGES = 4  # the most images that a detector is measured on
-_NAMED = 0.03  # the least correlation that a note mentions
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,10 +163,8 @@ class Detector:
         if missing is not None:
             image = fill_gaps(image, ~missing)
         if self.clipped_std:
-            image = unclipped(image, self.clipped_std)
-        if self.row_offset:
-            rows = moved_rows(values, missing, self.row_offset)
-            shift_rows(image, rows, -self.row_offset)
+            image = _unclipped(image, self.clipped_std)
+        self._move_rows(image, -1, values, missing)
         return image if self.whitening is None else self.whitening.whiten(image)
 
     def imaging(self, given: Imaging) -> Imaging:
@@ -263,13 +201,10 @@ class Detector:
         """Returns S K x - b for the uncorrected `problem`, given the corrected residual `left`."""
         if self.is_ideal or problem.scaling.constant:
             return left
-        missing = problem.missing
-        residual = left.copy() if missing is None else np.where(missing, 0, left)
+        residual = left.copy() if problem.missing is None else np.where(problem.missing, 0, left)
         if self.whitening is not None:
             residual = self.whitening.colour(residual)
-        if self.row_offset:
-            rows = moved_rows(problem.values, missing, self.row_offset)
-            shift_rows(residual, rows, self.row_offset)
+        self._move_rows(residual, 1, problem.values, problem.missing)
         return residual + self._added(problem, residual.dtype)
 
     def corrected_residual(self, residual: np.ndarray, problem: Problem) -> np.ndarray:
@@ -278,31 +213,41 @@ class Detector:
             return residual
         gaps = np.isnan(residual)
         left = np.where(gaps, 0, residual - self._added(problem, residual.dtype))
-        if self.row_offset:
-            rows = moved_rows(problem.values, problem.missing, self.row_offset)
-            shift_rows(left, rows, -self.row_offset)
-        return np.where(
-            gaps, np.nan, left if self.whitening is None else self.whitening.whiten(left)
-        )
+        self._move_rows(left, -1, problem.values, problem.missing)
+        left = left if self.whitening is None else self.whitening.whiten(left)
+        return np.where(gaps, np.nan, left)
+
+    def _move_rows(
+        self, image: np.ndarray, sign: int, values: np.ndarray, missing: np.ndarray | None
+    ) -> None:
+        """Adds `sign` times the offset, in place, to the rows of `image` that `values` has moved.
+
+        In a crop they may be odd or even. Fourier interpolation leaves white noise white.
+        """
+        if not (offset := self.row_offset):
+            return
+        crossed, columns = _cross_spectra(values, missing).sum(0), image.shape[-1]
+        odd, even = _cross_correlation(crossed, np.array([offset, -offset]), columns)
+        lines = image[..., int(odd >= even) :: 2, :]
+        spectrum = fft.rfft(np.concatenate([lines, lines[..., ::-1]], -1))
+        spectrum *= np.exp(-1j * np.pi * sign * offset * np.arange(columns + 1) / columns)
+        lines[...] = fft.irfft(spectrum)[..., :columns]
 
     def _added(self, problem: Problem, dtype: np.dtype) -> np.ndarray | float:
         """Returns what replacing the clipped zeros adds to each pixel."""
         if not self.clipped_std:
             return 0.0
         zeros = problem.values == 0
-        return np.where(zeros, unclipped(problem.values.astype(dtype), self.clipped_std), 0)
+        return np.where(zeros, _unclipped(problem.values.astype(dtype), self.clipped_std), 0)
 
     def describe(self) -> list[str]:
         """Returns a short phrase for each correction, for the result's notes."""
         found = []
         if self.whitening is not None:
-            along = zip(
-                "zyx"[-len(self.whitening.correlation) :], self.whitening.correlation, strict=True
-            )
-            listed = ", ".join(
-                f"{value:.2f} along {name}" for name, value in along if value > _NAMED
-            )
-            found.append(f"noise correlated by {listed}")
+            values = self.whitening.correlation
+            along = zip("zyx"[-len(values) :], values, strict=True)
+            named = (f"{value:.2f} along {axis}" for axis, value in along if value > _NAMED)
+            found.append(f"noise correlated by {', '.join(named)}")
         if self.clipped_std:
             found.append("noise clipped at zero")
         if self.row_offset:
@@ -321,27 +266,60 @@ def measure_detector(images: Sequence[Image], align_rows: bool) -> Detector:
     ndim = images[0][0].ndim
     if ndim not in (2, 3):
         return Detector()
-    detector = Detector(clipped_noise(images), row_offset(images) if align_rows else 0.0)
-    aligned = Detector(row_offset=detector.row_offset)
-    images = [(aligned.corrected(*image), image[1]) for image in images]
+    clipped, offset = _clipped_noise(images), _row_offset(images) if align_rows else 0.0
+    images = [(Detector(row_offset=offset).corrected(*image), image[1]) for image in images]
     whitening = Whitening.of(lateral_spectrum(images), axial_correlation(images), ndim)
-    return replace(detector, whitening=whitening)
+    return Detector(clipped, offset, whitening)
 
 
-# Estimates and corrects the offset between odd and even rows that bidirectional scanning leaves.
-#
-# Our own, built on cross-correlation. The offset d maximises Re sum over w of C(w) exp(i w d),
-# where C is the cross-spectrum of the odd rows with their even neighbours, weighted by its
-# coherence. It is accepted only if separate groups of rows agree on it.
+def _clipped_noise(images: Sequence[Image]) -> float:
+    """Returns the standard deviation of the dark parts' noise if it is a clipped Gaussian, or 0."""
+    dark = np.concatenate([_dark_values(*image) for image in images])
+    lit = dark[dark > 0]
+    if min(len(lit), len(dark) - len(lit)) < _FEWEST_PIXELS:
+        return 0.0
+    unit, step = lit.max(), lit.min()
+    excess = (lit - step / 2) / unit  # what rounds to zero is cut as well
+    level = special.ndtri(len(lit) / len(dark))  # in noise levels
+    mean = _mean_above_zero(level)
+    noise_std = excess.mean() / mean
+    # Photon counts have zeros too, but a longer tail.
+    shape = np.mean(excess**2) / (noise_std**2 * (1 + level * mean))
+    plausible = abs(shape - 1) < _GAUSSIAN and noise_std * unit > _FEWEST_STEPS * step
+    return float(noise_std * unit) if plausible else 0.0
 
-# Laxer limits find smaller offsets, and shift more sound rows by chance.
-_MOST_OFFSET, _LEAST_OFFSET = 8.0, 0.15  # pixels
-_GROUPS, _SIGNIFICANT = 8, 6  # groups of rows; the least offset, in their standard errors
-_SHORTEST, _PIXELS = 32, 2**19  # the least side, and roughly the most pixels read
-_QUICK_SIDE = 192  # pixels: a larger window finds smaller offsets, and slows the closed form
+
+def _unclipped(image: np.ndarray, noise_std: float) -> np.ndarray:
+    """Returns the float image with each zero replaced by its expected value before clipping."""
+    zeros = image == 0
+    expected = -_mean_above_zero(special.ndtri(np.clip(_share_around(zeros), 0.02, 0.9)))
+    return np.where(zeros, (noise_std * expected).astype(image.dtype), image)
 
 
-def row_offset(images: Sequence[Image]) -> float:
+def _dark_values(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    rows = slice(max(_PIXELS // values[0].size, 1))
+    values, known = values[rows], np.s_[...] if missing is None else ~missing[rows]
+    if values[known].min(initial=1) != 0:
+        return np.empty(0)
+    values, share = values.astype(float), _share_around(values == 0)
+    dark = ((share > _DARK[0]) & (share < _DARK[1]))[known]
+    if not dark.any():
+        return np.empty(0)
+    # The rims of objects are left out by their neighbours alone, which does not select the noise.
+    around = (ndimage.uniform_filter(values, 5, axes=(-2, -1)) - values / 25)[known][dark]
+    return values[known][dark][around <= np.median(around)]
+
+
+def _share_around(zeros: np.ndarray) -> np.ndarray:
+    return ndimage.uniform_filter(zeros.astype(np.float32), _SIDE, axes=(-2, -1))
+
+
+def _mean_above_zero(level: np.ndarray) -> np.ndarray:
+    """Returns the mean of the positive values of a unit Gaussian around `level`."""
+    return level + np.exp(-level * level / 2) / math.sqrt(2 * math.pi) / special.ndtr(level)
+
+
+def _row_offset(images: Sequence[Image]) -> float:
     """Returns how many pixels the odd rows lie to the right of the even, or 0 if insignificant."""
     rows, columns = images[0][0].shape[-2:]
     if min(rows, columns) < _SHORTEST:
@@ -355,28 +333,13 @@ def row_offset(images: Sequence[Image]) -> float:
 
 
 def scanned_row_offset(values: np.ndarray, missing: np.ndarray | None) -> float:
-    """Returns `row_offset` of an image's middle, which is quick enough for the instant methods."""
+    """Returns the rows' offset in an image's middle: quick enough for the instant methods."""
     if values.ndim not in (2, 3):
         return 0.0
     window = from_even_row(central(values.shape, _QUICK_SIDE))
     if values.ndim > 2:
         window = (slice(len(values) // 2, len(values) // 2 + 1), *window[1:])
-    return row_offset([(values[window], None if missing is None else missing[window])])
-
-
-def moved_rows(values: np.ndarray, missing: np.ndarray | None, offset: float) -> slice:
-    """Returns the rows that lie `offset` to the right, which in a crop may be odd or even."""
-    crossed = _cross_spectra(values, missing).sum(0)
-    odd, even = _cross_correlation(crossed, np.array([offset, -offset]), values.shape[-1])
-    return slice(int(odd >= even), None, 2)
-
-
-def shift_rows(image: np.ndarray, rows: slice, offset: float) -> None:
-    """Shifts `rows` right in place, by Fourier interpolation, which leaves white noise white."""
-    lines, columns = image[..., rows, :], image.shape[-1]
-    spectrum = fft.rfft(np.concatenate([lines, lines[..., ::-1]], -1))
-    spectrum *= np.exp(-1j * np.pi * offset * np.arange(columns + 1) / columns)
-    lines[...] = fft.irfft(spectrum)[..., :columns]
+    return _row_offset([(values[window], None if missing is None else missing[window])])
 
 
 def _cross_spectra(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:

@@ -38,9 +38,8 @@ class PhotonNoise:
 
     def __post_init__(self) -> None:
         gain = checks.number("The noise's gain", self.gain, above=0, inclusive=True)
-        object.__setattr__(self, "gain", gain)
         intercept = checks.number("The noise's intercept", self.intercept)
-        object.__setattr__(self, "intercept", intercept)
+        vars(self).update(gain=gain, intercept=intercept)
         if gain == 0 and intercept <= 0:
             raise ValueError("The noise needs a positive gain or a positive intercept.")
 
@@ -52,14 +51,6 @@ class Patches(NamedTuple):
     spectrum: np.ndarray
 
 
-class _Bands(NamedTuple):
-    """Holds each patch's mean, and the rms of its low and of its high DCT frequencies."""
-
-    mean: np.ndarray
-    coarse: np.ndarray
-    fine: np.ndarray
-
-
 def sample_patches(
     values: np.ndarray, missing: np.ndarray | None, count: int, closest: int = SIDE
 ) -> Patches:
@@ -68,12 +59,8 @@ def sample_patches(
     if math.prod(window) < SIDE:
         return Patches(np.empty(0), np.empty((0, *window[-2:])))
     spread = max(closest / SIDE, (values.size / math.prod(window) / count) ** (1 / values.ndim))
-    starts = np.ix_(
-        *(
-            mirrored_starts(n - side, math.ceil(side * spread))
-            for n, side in zip(values.shape, window, strict=True)
-        )
-    )
+    steps = [math.ceil(side * spread) for side in window]
+    starts = np.ix_(*map(mirrored_starts, np.subtract(values.shape, window), steps))
 
     def cut(array: np.ndarray) -> np.ndarray:
         views = np.lib.stride_tricks.sliding_window_view(array, window)
@@ -116,34 +103,35 @@ def _largest(values: np.ndarray) -> float:
     return float(np.abs(values).max(initial=0)) or 1.0
 
 
-def _joined(samples: Sequence[Patches]) -> _Bands:
+def _bands(samples: Sequence[Patches]) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
+    """Returns each patch's mean, the power of its low and its high frequencies, and their unit.
+
+    None if the patches are too few, or hold no noise.
+    """
     mean, spectrum = (np.concatenate(parts) for parts in zip(*samples, strict=True))
-    if not len(mean):
-        return _Bands(mean, mean, mean)
+    if len(mean) < _FEWEST:
+        return None
     frequency = np.indices(spectrum.shape[1:]).sum(0)
-    fine, unit = frequency > 0.6 * frequency.max(), _largest(spectrum)
-    bands = (spectrum[:, band] / unit for band in (~fine & (frequency > 0), fine))
-    return _Bands(mean, *(unit * np.sqrt((band**2).mean(1)) for band in bands))
+    high = frequency > 0.6 * frequency.max()
+    unit = _largest(spectrum[:, high])
+    coarse, fine = (((spectrum[:, b] / unit) ** 2).mean(1) for b in (~high & (frequency > 0), high))
+    return (mean, coarse, fine, unit) if fine.any() else None
 
 
 def flat_noise(samples: Sequence[Patches]) -> float:
     """Returns the noise's standard deviation in the flattest patches, or 0 if there are too few."""
-    patches = _joined(samples)
-    if len(patches.fine) < _FEWEST or not patches.fine.any():
+    if (found := _bands(samples)) is None:
         return 0.0
-    fine = patches.fine[patches.coarse <= np.quantile(patches.coarse, _FLATTEST)]
-    unit = float(patches.fine.max())
-    return unit * math.sqrt(np.mean((fine / unit) ** 2))
+    _, coarse, fine, unit = found
+    return unit * math.sqrt(fine[coarse <= np.quantile(coarse, _FLATTEST)].mean())
 
 
 def estimate_photons(samples: Sequence[Patches]) -> PhotonNoise | None:
     """Returns the line of the patches' variance against mean, or None if it does not rise."""
-    patches = _joined(samples)
-    if len(patches.fine) < _FEWEST or not patches.fine.any() or not np.ptp(patches.mean):
+    if (found := _bands(samples)) is None or not (span := np.ptp(found[0])):
         return None
-    unit, darkest, span = float(patches.fine.max()), patches.mean.min(), np.ptp(patches.mean)
-    level = (patches.mean - darkest) / span
-    fine, coarse = (patches.fine / unit) ** 2, (patches.coarse / unit) ** 2
+    mean, coarse, fine, unit = found
+    level = (mean - mean.min()) / span
     # The flatter half of each band of brightness, since bright areas are often the busiest.
     bands = np.array_split(np.argsort(level), max(2, min(24, len(level) // _FEWEST)))
     expected, used = np.full(len(level), fine.mean()), np.zeros(len(level), bool)
@@ -159,4 +147,4 @@ def estimate_photons(samples: Sequence[Patches]) -> PhotonNoise | None:
     if slope <= 0:
         return None
     gain = slope * unit * (unit / span)
-    return PhotonNoise(gain, base * unit**2 - gain * darkest)
+    return PhotonNoise(gain, base * unit**2 - gain * mean.min())

@@ -1,6 +1,6 @@
 """Blind estimation of an Airy or Gaussian PSF from the image's power spectrum.
 
-Our own. `lateral` gives each FWHM a likelihood, and z has its own spectrum. A spectrum shows the
+Our own. `widths` gives each FWHM a likelihood, and z has its own spectrum. A spectrum shows the
 instrument's blur and the scene's softness together. Raw fluorescence is made of things finer than
 the optics, so it takes the posterior median. Any other image takes a low quantile, narrowed
 further, because undoing a scene's own softness makes it ring.
@@ -16,15 +16,12 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from napari_rwpsr.core.analysis.blur import lateral
-from napari_rwpsr.core.analysis.blur.lateral import (
-    has_bright_detail,
-    looks_like_fluorescence,
-    width_trusted,
-)
+from napari_rwpsr.core.analysis.blur import widths
+from napari_rwpsr.core.analysis.blur.widths import AxialSpectrum, RingSpectrum
 from napari_rwpsr.core.model.problem import Problem, fill_gaps
+from napari_rwpsr.core.noise.camera import fluorescence_cues
 from napari_rwpsr.core.noise.detector import Whitening
 from napari_rwpsr.core.priors.base import Options
 from napari_rwpsr.core.priors.quadratic import GRADIENT
@@ -43,14 +40,28 @@ from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
 # A wider estimate sharpens more, and rings sooner. tests/benchmarks/blur_width.py scores these.
 # A log-normal prior on the FWHM in pixels: microscopes are built to sample near Nyquist's rate.
 _USUAL_WIDTH = 2.3
-_WIDTH_PRIOR = -0.5 * (np.log(lateral.WIDTHS / _USUAL_WIDTH) / 0.6) ** 2
+_WIDTH_PRIOR = -0.5 * (np.log(widths.WIDTHS / _USUAL_WIDTH) / 0.6) ** 2
 _BARE_NOISE = 0.9  # noise's least share of the finest detail, for an image to count as raw
 
 _CAUTIOUS_QUANTILE = 0.3  # of the width's likelihood, for images that are not fluorescence
 # From RingSpectrum.contrast to the share of the width that is kept: a clean image rings sooner.
 _CONTRAST, _SHARE_KEPT = (5, 100), (0.95, 0.6)
+_BRIGHT_SKEW = 0.3  # of the detail: noise, and texture as dark as it is bright, give about 0
 
-_PLANES_SUMMED = 3
+# Fixed on simulated planes, by the score of the fluorescence prior.
+_BY_SOLIDITY = (0.55, 0.75), (0.98, 0.78)  # from solidity to the factor on the width
+_HAZE, _IN_HAZE = (0.15, 0.3), 1.1  # the range of haze over which that factor moves to 1.1
+_PLANES_SEEN, _PLANES_SUMMED = 4, 3  # the planes that are measured for it, and averaged into each
+
+_FEWEST_PIXELS = 256  # valid ones, for a window to be used
+_WINDOW_PIXELS = 2**19
+_WINDOWS = 8
+_MOST_HOT = 1e-3  # a greater share of lone bright pixels is taken for the scene's own detail
+_ATTEMPTS = 64  # windows read in search of some that are not blank
+
+
+class NoEstimateError(ValueError):
+    """The image does not show its PSF."""
 
 
 def estimate_psf(
@@ -60,7 +71,7 @@ def estimate_psf(
     nodata: float | None = Settings.nodata,
     progress: ProgressCallback | None = None,
 ) -> GaussianPSF:
-    """A Gaussian blur that suits this image. Except for raw fluorescence, it errs narrow.
+    """A Gaussian PSF that suits this image. Except for raw fluorescence, it errs narrow.
 
     One image cannot tell a blur from a scene that is itself soft, or from smoothing applied
     afterwards. Where the instrument is known, prefer its model.
@@ -71,7 +82,7 @@ def estimate_psf(
         NaN, infinite and masked values are missing data. Of a large or lazy image, a few
         windows are read.
     axes : tuple of int
-        The spatial axes. Every other axis indexes images with the same blur, so pass one channel.
+        The spatial axes. Every other axis indexes images with the same PSF, so pass one channel.
     nodata : float, optional
         A value that marks missing pixels.
     progress : callable, optional
@@ -92,78 +103,103 @@ def estimate_psf(
             "Pass one channel, or axes=(-3, -2)."
         )
     sample = sample_windows(array, layout, report.part(0, 0.2))
-    psf = _Estimator(sample, report.part(0.2, 1)).gaussian()
+    psf = BlindEstimate(sample, report.part(0.2, 1)).gaussian()
     vars(psf)["origin"] = "estimated"  # for the methods paragraph; no part of its value
     return psf
 
 
-def best_blur(
-    sample: list[np.ndarray], progress: Progress, whitening: Whitening | None = None
-) -> tuple[AiryPSF | GaussianPSF, bool]:
-    """Returns the PSF of `sample_windows`'s windows, and whether they look like fluorescence.
+class BlindEstimate:
+    """Fits the windows of `sample_windows`. If they were whitened, the PSF is the one before."""
 
-    Fluorescence gets an Airy pattern, unless it is a stack without haze, and all else a Gaussian.
-    If the sample went through a `whitening`, the PSF is the one that it had before.
-    """
-    estimator = _Estimator(sample, progress, whitening)
-    return estimator.airy() or estimator.gaussian(), estimator.seems_fluorescent
-
-
-class _Estimator:
     def __init__(
         self, sample: list[np.ndarray], progress: Progress, whitening: Whitening | None = None
     ) -> None:
-        self.sample, self.ndim = sample, sample[0].ndim
-        self.planes = planes = [plane for window in sample for plane in _planes(window)]
-        self.spectrum = _ring_spectrum(planes, progress.part(0, 0.6), whitening)
-        progress(0.6, "Fitting the blur")
+        self._sample, self._ndim = sample, sample[0].ndim
+        self._planes = planes = [plane for window in sample for plane in _planes(window)]
+        settings = Settings(factor=1, axes=tuple(range(planes[0].ndim)))
+        problems = [make_problem(plane, settings) for plane in planes]
+        self._spectrum = _ring_spectrum(problems, progress.part(0, 0.6), whitening)
+        progress(0.6, "Fitting the PSF")
         # A crop from within a tissue has no dark ground, but its spots and its haze still tell.
-        self.seems_fluorescent = looks_like_fluorescence(planes) or (
-            self.ndim == 3
-            and has_bright_detail(planes)
+        self.seems_fluorescent = fluorescence_cues(problems).agree or (
+            self._ndim == 3
+            and _has_bright_detail(planes)
             and AxialSpectrum(sample, 0, _USUAL_WIDTH).is_widefield
         )
-        self.as_airy = self.spectrum.likelihood(lateral.airy, self.seems_fluorescent)
-        progress(0.8, "Fitting the blur")
+        self._as_airy = self._spectrum.likelihood(widths.airy, self.seems_fluorescent)
         # Unless the finest detail is noise, it may grow with brightness for other reasons.
-        bare_noise = self.as_airy.weights() @ self.as_airy.noise_share > _BARE_NOISE
-        self.is_fluorescence = self.seems_fluorescent and bare_noise
-        progress(1.0, "Fitting the blur")
+        bare_noise = self._as_airy.weights() @ self._as_airy.noise_share > _BARE_NOISE
+        self._is_raw_fluorescence = self.seems_fluorescent and bare_noise
+        self._kept = np.interp(math.log(self._spectrum.contrast), np.log(_CONTRAST), _SHARE_KEPT)
+        progress(1.0, "Fitting the PSF")
 
     def airy(self) -> AiryPSF | None:
         """Returns an Airy PSF for a fluorescence plane or a widefield stack, or else None."""
-        if self.is_fluorescence:
-            width = self.as_airy.quantile(0.5, _WIDTH_PRIOR)
-            width *= width_trusted(self.planes, width)
+        if self._is_raw_fluorescence:
+            width = self._as_airy.quantile(0.5, _WIDTH_PRIOR)
+            width *= self._trusted(width)
         else:
-            width = self._margin() * self.as_airy.quantile(_CAUTIOUS_QUANTILE)
-        if self.ndim == 2 and self.is_fluorescence:
+            width = float(self._kept * self._as_airy.quantile(_CAUTIOUS_QUANTILE))
+        if self._ndim == 2 and self._is_raw_fluorescence:
             return AiryPSF(round(width, 2))
-        if self.ndim == 3 and self.seems_fluorescent:
-            along_z = AxialSpectrum(self.sample, 0, width)
+        if self._ndim == 3 and self.seems_fluorescent:
+            along_z = AxialSpectrum(self._sample, 0, width)
             if along_z.is_widefield:
-                return AiryPSF(_rounded([along_z.widefield_width, width, width]))
+                return AiryPSF(np.round([along_z.widefield_width, width, width], 2).tolist())
         return None
 
     def gaussian(self) -> GaussianPSF:
-        likelihood = self.spectrum.likelihood(lateral.gaussian)
-        if self.is_fluorescence:
+        likelihood = self._spectrum.likelihood(widths.gaussian)
+        if self._is_raw_fluorescence:
             # A Gaussian has no cut-off, so it must be too wide to fit the spectrum near one.
-            width = min(fit.quantile(0.5, _WIDTH_PRIOR) for fit in (likelihood, self.as_airy))
-            kept = min(width_trusted(self.planes, width), 1.0)
+            width = min(fit.quantile(0.5, _WIDTH_PRIOR) for fit in (likelihood, self._as_airy))
+            kept = min(self._trusted(width), 1.0)
         else:
-            width, kept = likelihood.quantile(_CAUTIOUS_QUANTILE), self._margin()
-        others = (AxialSpectrum(self.sample, axis, width) for axis in range(self.ndim - 2))
-        widths = [*(other.gaussian_width for other in others), width, width]
-        sigma = _rounded([kept * each / FWHM_PER_SIGMA for each in widths])
-        return GaussianPSF(sigma if self.ndim > 2 else sigma[0])
+            width, kept = likelihood.quantile(_CAUTIOUS_QUANTILE), float(self._kept)
+        others = (AxialSpectrum(self._sample, axis, width) for axis in range(self._ndim - 2))
+        fwhm = np.array([*(other.gaussian_width for other in others), width, width])
+        sigma = np.round(kept * fwhm / FWHM_PER_SIGMA, 2).tolist()
+        return GaussianPSF(sigma if self._ndim > 2 else sigma[0])
 
-    def _margin(self) -> float:
-        return float(np.interp(math.log(self.spectrum.contrast), np.log(_CONTRAST), _SHARE_KEPT))
+    def _trusted(self, width: float) -> float:
+        """Returns the factor by which to correct a fitted FWHM, given in pixels, for fluorescence.
+
+        Solid bodies have a soft texture, which the fit counts as blur, and too wide a PSF cannot
+        explain their edges against black. Haze is the reverse: blur that the fit counts as scene.
+        """
+        spread = self._planes[:: math.ceil(len(self._planes) / _PLANES_SEEN)]
+        solid, haze = np.median([_solidity_and_haze(plane, width) for plane in spread], axis=0)
+        return float(np.interp(haze, _HAZE, (np.interp(solid, *_BY_SOLIDITY), _IN_HAZE)))
 
 
-def _rounded(widths: list[float]) -> tuple[float, ...]:
-    return tuple(round(width, 2) for width in widths)
+def _solidity_and_haze(plane: np.ndarray, width: float) -> tuple[float, float]:
+    """Returns the solidity and the haze, both from 0 to 1.
+
+    Solidity is the share of light in objects over four widths across. Haze is the local minimum
+    over the value, at the steepest edges.
+    """
+    valid = np.isfinite(plane)
+    if not valid.any():
+        return 0.0, 0.0
+    light = ndimage.gaussian_filter(fill_gaps(plane.astype(float), valid), width / 2)
+    black, white = np.percentile(light, [1, 99])
+    if white <= black:
+        return 0.0, 0.0
+    light = np.maximum((light - black) / (white - black), 1e-6)
+    side = int(4 * width) | 1
+    foot = ndimage.minimum_filter(light, side)
+    bodies, bright = ndimage.maximum_filter(foot, side), light > 0.3
+    slope = ndimage.gaussian_gradient_magnitude(light, 0.5)
+    edges = slope >= np.percentile(slope, 95)
+    return bodies[bright].sum() / light[bright].sum(), float(np.median((foot / light)[edges]))
+
+
+def _has_bright_detail(planes: list[np.ndarray]) -> bool:
+    """Returns whether small objects are brighter than their ground, as in no absorbing specimen."""
+    stack = np.array(planes, float)
+    fine, coarse = (ndimage.gaussian_filter(stack, sigma, axes=(1, 2)) for sigma in (1, 3))
+    detail = (fine - coarse)[np.isfinite(coarse)]
+    return bool(detail.size and np.mean(detail**3) > _BRIGHT_SKEW * np.mean(detail**2) ** 1.5)
 
 
 def _planes(window: np.ndarray) -> list[np.ndarray]:
@@ -176,24 +212,22 @@ def _planes(window: np.ndarray) -> list[np.ndarray]:
 
 
 def _ring_spectrum(
-    planes: list[np.ndarray], progress: Progress, whitening: Whitening | None
-) -> lateral.RingSpectrum:
-    settings = Settings(factor=1, axes=tuple(range(planes[0].ndim)))
-    problems = (make_problem(plane, settings) for plane in planes)
+    problems: list[Problem], progress: Progress, whitening: Whitening | None
+) -> RingSpectrum:
     spectra = [
-        (index, completed_spectrum(problem, progress.item(index, len(planes))))
+        (index, completed_spectrum(problem, progress.item(index, len(problems))))
         for index, problem in enumerate(problems)
         if not problem.scaling.constant
     ]
-    if spectra and min(planes[0].shape) >= 8:
+    if spectra and min(problems[0].values.shape) >= 8:
         cells = pool(spectra).cells().off_axis()
         filtered = 1.0 if whitening is None else whitening.lateral_gain(cells.omega) ** 2
-        spectrum = lateral.RingSpectrum(cells, filtered)
+        spectrum = RingSpectrum(cells, filtered)
         if not spectrum.is_flat:
             return spectrum
     raise NoEstimateError(
-        "The image is too narrow or looks like noise alone, which says nothing about the blur. "
-        "Choose an image with more detail, or give the blur."
+        "The image is too narrow or looks like noise alone, which says nothing about the PSF. "
+        "Choose an image with more detail, or give the PSF."
     )
 
 
@@ -203,25 +237,13 @@ def completed_spectrum(problem: Problem, progress: Progress) -> Spectrum:
     return GRADIENT.settled_spectrum(problem, Options(), progress)
 
 
-# The parts of an image, however large, from which its blur is estimated.
-
-_FEWEST_PIXELS = 256  # valid ones, for a window to be used
-_WINDOW_PIXELS = 2**19
-_WINDOWS = 8
-_MOST_HOT = 1e-3  # a greater share of lone bright pixels is taken for the scene's own detail
-_ATTEMPTS = 64  # windows read in search of some that are not blank
-
-
-class NoEstimateError(ValueError):
-    """The image does not show its blur."""
-
-
 def sample_windows(
     image: Any, layout: Layout, progress: Progress, channel: int | None = None
 ) -> list[np.ndarray]:
     """Returns same-shaped windows that are not blank, scaled to at most 1, with NaN for gaps."""
     sample, spent = [], 0
-    for values in _windows(image, layout, channel):
+    shape = window_shape(layout.image_shape, _WINDOW_PIXELS)
+    for values in itertools.islice(read_windows(image, layout, channel, shape), _ATTEMPTS):
         progress(spent / _WINDOWS, "Reading the image")
         valid = values[np.isfinite(values)]
         if valid.size >= max(_FEWEST_PIXELS, values.size / 20) and valid.min() < valid.max():
@@ -232,7 +254,7 @@ def sample_windows(
     if not sample:
         raise NoEstimateError(
             f"This {describe_shape(layout.shape)} image is too small, constant or empty to "
-            "show its blur. Choose a part with more detail, or give the blur."
+            "show its PSF. Choose a part with more detail, or give the PSF."
         )
     largest = max(np.nanmax(np.abs(values)) for values in sample)
     return [_without_hot_pixels(values / largest) for values in sample]
@@ -249,94 +271,11 @@ def _without_hot_pixels(values: np.ndarray) -> np.ndarray:
     return values if hot.mean() > _MOST_HOT else np.where(hot, (high + low) / 2, values)
 
 
-def _windows(image: Any, layout: Layout, channel: int | None) -> Iterator[np.ndarray]:
+def read_windows(
+    image: Any, layout: Layout, channel: int | None, shape: tuple[int, ...]
+) -> Iterator[np.ndarray]:
+    """Yields windows of this shape from all over a channel, or all channels, with NaN for gaps."""
     frames = [i for i in np.ndindex(layout.stack_shape) if channel in (None, layout.channel(i))]
-    windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
-    windows = list(map(from_even_row, windows))
-    for frame, window in itertools.islice(scattered(windows, len(frames), 0), _ATTEMPTS):
+    windows = list(map(from_even_row, cover(layout.image_shape, shape)))
+    for frame, window in scattered(windows, len(frames), 0):
         yield with_nan(layout.read_part(image, frames[frame], window), layout.settings.nodata)
-
-
-# Estimates the PSF's width along z, and whether a stack is widefield.
-#
-# Our own. Small details are as long along z as the PSF makes them, so their axial power spectrum is
-# fitted by 2^-(f/h)^2, with f in cycles per plane, and the axial FWHM is a constant over h.
-#
-# A widefield OTF has a missing cone, so the lowest lateral frequencies hardly change with focus. A
-# confocal stack of objects nearly as thick as itself can pass that test too.
-
-# Bands of lateral frequency, in cycles per lateral FWHM. Higher ones hold less haze, and more
-# noise.
-_DETAIL, _COARSE = (0.25, 0.6), ((0, 0.03), (0.03, 0.06))
-_NARROWEST = 1.5  # pixels; under a narrower blur, the bands would lie beyond Nyquist
-_FEWEST_PLANES = 6
-_SHORTEST_LAG = 3  # planes, over which coarse patterns are compared
-_STEADY = 0.19  # 1 - correlation of coarse patterns: less in widefield stacks, more in confocal
-
-# The axial FWHM times h. Theory gives 0.31 for a point under a Gaussian PSF.
-_GAUSSIAN_DEPTH, _WIDEFIELD_DEPTH = 0.29, 0.4
-_USUAL_ASPECT = 0.8  # axial FWHM in planes over lateral FWHM in pixels, if noise hides h
-
-
-class AxialSpectrum:
-    """Holds the lateral DCTs of stacks with z on `axis`. `width` is the lateral FWHM in pixels."""
-
-    def __init__(self, sample: list[np.ndarray], axis: int, width: float) -> None:
-        self._width = width
-        self._planes = sample[0].shape[axis]
-        self._waves = np.concatenate([_lateral_waves(window, axis) for window in sample])
-        self._across = np.hypot.outer(*(np.arange(n) / (2 * n) for n in self._waves.shape[-2:]))
-        finest = self._waves[..., self._across >= np.quantile(self._across, 0.8)]
-        self._noise = float(np.mean(np.diff(finest, axis=1) ** 2) / 2) if self._planes > 1 else 0.0
-        self._half_power = self._find_half_power()
-
-    @property
-    def gaussian_width(self) -> float:
-        """The axial FWHM in planes, or 0 where the stack is too thin or too noisy to tell."""
-        return _GAUSSIAN_DEPTH / self._half_power if self._half_power else 0.0
-
-    @property
-    def widefield_width(self) -> float:
-        if not self._half_power:
-            return _USUAL_ASPECT * self._width
-        # Coarse pixels show only the cone's slope, which holds for the finer spot too.
-        return _WIDEFIELD_DEPTH / self._half_power * min(self._width / _NARROWEST, 1)
-
-    @property
-    def is_widefield(self) -> bool:
-        """Whether coarse patterns stay over a distance that changes small details entirely."""
-        # Noise can make the details seem short, and over a short lag thick objects stay too.
-        length = round(0.5 / self._half_power) if self._half_power else 2
-        lag = max(length, min(self._planes // 4, _SHORTEST_LAG), 1)
-        if self._planes < max(2 * lag, _FEWEST_PLANES):
-            return False
-        changes = []
-        for band in filter(np.any, map(self._band, _COARSE)):
-            waves = self._waves[..., band]
-            change = np.mean((waves[:, lag:] - waves[:, :-lag]) ** 2) / 2 - self._noise
-            changes.append(change / max(np.mean(waves**2) - self._noise, 1e-30))
-        return bool(changes and np.mean(changes) < _STEADY)
-
-    def _band(self, limits: tuple[float, float]) -> np.ndarray:
-        scaled = self._across * max(self._width, _NARROWEST)
-        return (scaled > limits[0]) & (scaled <= limits[1])
-
-    def _find_half_power(self) -> float | None:
-        """Returns h in cycles per plane, or None if the stack is too thin or too noisy."""
-        band = self._band(_DETAIL)
-        if self._planes < _FEWEST_PLANES or not band.any():
-            return None
-        taper = np.hanning(self._planes + 2)[1:-1, np.newaxis]
-        power = np.abs(fft.rfft(self._waves[..., band] * taper, axis=1)) ** 2 / (taper**2).sum()
-        detail = np.average(power.mean(0), axis=1, weights=self._across[band] ** 2) - self._noise
-        if detail[:2].mean() <= 8 * self._noise / np.sqrt(band.sum() * len(power)):
-            return None
-        candidates = np.geomspace(1 / self._planes, 1, 80)
-        bells = 0.5 ** (np.outer(1 / candidates, fft.rfftfreq(self._planes)) ** 2)
-        return float(candidates[np.argmax(bells @ detail / np.linalg.norm(bells, axis=1))])
-
-
-def _lateral_waves(window: np.ndarray, axis: int) -> np.ndarray:
-    """Returns each plane's DCT as (stack, z, y, x). Any further axes count as more stacks."""
-    values = np.moveaxis(fill_gaps(window.astype(float), np.isfinite(window)), axis, -3)
-    return fft.dctn(values, axes=(-2, -1), norm="ortho").reshape(-1, *values.shape[-3:])

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from napari_rwpsr.core.analysis.blur.estimate import read_windows
 from napari_rwpsr.core.noise.camera import find_camera
 from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.network import run_trained, was_trained_for
@@ -25,10 +26,10 @@ from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.run.image import detector_of, make_problem
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.pixels import in_blocks, with_nan
+from napari_rwpsr.core.support.pixels import in_blocks
 from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
-from napari_rwpsr.core.support.windows import cover, from_even_row, scattered
+from napari_rwpsr.core.support.windows import from_even_row
 
 # The crop's size after binning, with its pixels by number of axes. It bounds the cost of a trial.
 _PIXELS, _MOST_PLANES, _SHORTEST_SIDE = {2: 192**2, 3: 32 * 48**2}, 40, 24
@@ -60,19 +61,15 @@ def clearest_crop(
     binning = np.clip(np.divide(blur_width or 1, _FINEST_WIDTH).astype(int), 1, most)
     planes = [min(n, _MOST_PLANES) for n in (shape // binning)[:-2]]
     side = math.isqrt(_PIXELS[len(shape)] // math.prod(planes))
-    wide = np.minimum(shape[-2:], 2 * side * binning[-2:])
-    windows = [from_even_row(window) for window in cover(shape, (*shape[:-2], *map(int, wide)))]
-    frames = [i for i in np.ndindex(layout.stack_shape) if layout.channel(i) == channel]
+    wide = (*shape[:-2], *np.minimum(shape[-2:], 2 * side * binning[-2:]).tolist())
     parts = []
-    for frame, window in itertools.islice(scattered(windows, len(frames), 0), _WINDOWS):
-        values = with_nan(layout.read_part(array, frames[frame], window), layout.settings.nodata)
+    for values in itertools.islice(read_windows(array, layout, channel, wide), _WINDOWS):
         whole = tuple(slice(n - n % b) for n, b in zip(values.shape, binning, strict=True))
         blocks, within = in_blocks(values[whole], tuple(binning))
         values = blocks.mean(within)
         if np.isfinite(values).mean() > 0.5 and np.nanmin(values) < np.nanmax(values):
-            crop, clarity = _clearest_window(
-                values, np.minimum(values.shape, (*planes, side, side))
-            )
+            sides = np.minimum(values.shape, (*planes, side, side))
+            crop, clarity = _clearest_window(values, sides)
             offset = ((crop[0].start + crop[0].stop) * binning[0] - shape[0]) / 2
             parts.append(Crop(values[crop], tuple(map(int, binning)), float(offset), clarity))
     return max(parts, key=lambda part: part.clarity, default=None)
@@ -139,10 +136,9 @@ class Misfit:
         """
         new = [psf for psf in dict.fromkeys(blurs) if psf not in self._predicted]
         for batch in row_blocks(len(new), 1, workers()):
-            progress(len(self._predicted) / expected, "Fitting the blur")
-            self._predicted.update(
-                zip(new[batch], map_threaded(self._fit, new[batch]), strict=True)
-            )
+            progress(len(self._predicted) / expected, "Fitting the PSF")
+            some = new[batch]
+            self._predicted |= zip(some, map_threaded(self._fit, some), strict=True)
         dark = self._camera.dark_variance
         counts = np.maximum(self._photons[self._judged].astype(float) + dark, 1e-3)
         means = (np.maximum(self._predicted[psf][self._judged], 0) + dark for psf in blurs)

@@ -1,4 +1,6 @@
-"""The marginal likelihood of each lateral PSF width, given a plane's radial power spectrum.
+"""What an image's power spectrum says of the PSF's width, across the planes and along z.
+
+Each lateral width gets a marginal likelihood, from the radial spectrum of the planes:
 
     P(f) = S(f) G_w(f) + N(f)        log S(f) = level + slope * log f + slow bends
 
@@ -9,16 +11,19 @@ The model is our own. log S and log N are Gaussian processes, integrated out by 
 approximation (Rasmussen and Williams, Gaussian Processes for Machine Learning, MIT Press, 2006). So
 a PSF is credited only with a fall that no ordinary scene has, and where noise hides that fall, many
 widths stay likely.
+
+Small details are as long along z as the PSF makes them, so their axial power spectrum is fitted by
+2^-(f/h)^2, with f in cycles per plane, and the axial FWHM is a constant over h. A widefield OTF has
+a missing cone, so the lowest lateral frequencies hardly change with focus. A confocal stack of
+objects nearly as thick as itself can pass that test too.
 """
 
 import itertools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 
 from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
@@ -35,29 +40,36 @@ _SLOPE, _SLOPE_SPREAD = -2.0, 1.2  # the prior mean and standard deviation of th
 _SCATTER = 6.0  # the variance of a ring's log P times its count. Gaussian pixels would give 2.
 _STEPS = 12  # Gauss-Newton iterations
 
+# Bands of lateral frequency, in cycles per FWHM. Higher ones hold less haze, and more noise.
+_DETAIL, _COARSE = (0.25, 0.6), ((0, 0.03), (0.03, 0.06))
+_NARROWEST = 1.5  # pixels; under a narrower PSF, the bands would lie beyond Nyquist
+_FEWEST_PLANES = 6
+_SHORTEST_LAG = 3  # planes, over which coarse patterns are compared
+_STEADY = 0.19  # 1 - correlation of coarse patterns: less in widefield stacks, more in confocal
+
+# The axial FWHM times h. Theory gives 0.31 for a point under a Gaussian PSF.
+_GAUSSIAN_DEPTH, _WIDEFIELD_DEPTH = 0.29, 0.4
+_USUAL_ASPECT = 0.8  # axial FWHM in planes over lateral FWHM in pixels, if noise hides h
+
 
 class _Hyperparameters(NamedTuple):
     """Holds one kind of image's log prior, and the standard deviations of log S and log N."""
 
     log_prior: float
-    bend: float  # of slow departures of log S from a line (a Matern 3/2 kernel)
-    ripple: float  # of quick ones (an exponential kernel)
+    bend: float = 0.7  # of slow departures of log S from a line (a Matern 3/2 kernel)
+    ripple: float = 0.1  # of quick ones (an exponential kernel)
     noise_tilt: float = 0.3  # of a term in f^2 in log N
     noise_drop: float = 0.0  # of a further change in log N near Nyquist
     noise_from: float = 1.0  # cycles per pixel: the fit starts by taking all beyond for noise
 
 
 _HYPERPARAMETERS = (
-    _Hyperparameters(0, bend=0.7, ripple=0.1),
+    _Hyperparameters(0),
     _Hyperparameters(-2, bend=1.5, ripple=0.4),  # a scene that repeats, or of one size
-    _Hyperparameters(
-        -2, bend=0.7, ripple=0.1, noise_tilt=1.5, noise_drop=0.7
-    ),  # noise that was resampled
+    _Hyperparameters(-2, noise_tilt=1.5, noise_drop=0.7),  # noise that was resampled
 )
 # An enlargement leaves no noise near Nyquist. A photograph's fine texture could pass for that.
-_ENLARGED = _Hyperparameters(
-    -6, bend=0.7, ripple=0.1, noise_tilt=4.0, noise_drop=2.0, noise_from=0.3
-)
+_ENLARGED = _Hyperparameters(-6, noise_tilt=4.0, noise_drop=2.0, noise_from=0.3)
 
 
 def airy(scaled: np.ndarray) -> np.ndarray:
@@ -70,12 +82,7 @@ def gaussian(scaled: np.ndarray) -> np.ndarray:
     return np.exp(-2 * (np.pi * scaled / FWHM_PER_SIGMA) ** 2)
 
 
-def _scaled(covariance: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    return shares[:, :, np.newaxis] * covariance * shares[:, np.newaxis]
-
-
-@dataclass(frozen=True)
-class WidthLikelihood:
+class WidthLikelihood(NamedTuple):
     """Holds arrays with one entry for each of WIDTHS."""
 
     log_likelihood: np.ndarray
@@ -128,15 +135,10 @@ class RingSpectrum:
     def likelihood(self, transfer: Transfer, is_fluorescence: bool = False) -> WidthLikelihood:
         """Returns the likelihood of each width of this MTF, summed over the hyperparameters."""
         log_gain = np.log(self._gain(transfer) + 1e-14)
-        fits = [
-            self._fit(log_gain, hyper)
-            for hyper in _HYPERPARAMETERS + (_ENLARGED,) * is_fluorescence
-        ]
-        each = np.array([fit.log_likelihood for fit in fits])
+        kinds = _HYPERPARAMETERS + (_ENLARGED,) * is_fluorescence
+        each, noise_share = np.stack([self._fit(log_gain, hyper) for hyper in kinds], 1)
         total = np.logaddexp.reduce(each)
-        return WidthLikelihood(
-            total, (np.exp(each - total) * [fit.noise_share for fit in fits]).sum(0)
-        )
+        return WidthLikelihood(total, (np.exp(each - total) * noise_share).sum(0))
 
     def _gain(self, transfer: Transfer) -> np.ndarray:
         """Returns G as (width, ring): the share of the scene's power that PSF and pixel pass."""
@@ -173,8 +175,9 @@ class RingSpectrum:
             expected = np.logaddexp(scene + line + log_gain, noise)
             b = np.exp(noise - expected)  # the noise's share of the power; a is the scene's
             a = 1 - b
-            covariance = _scaled(of_scene, a) + _scaled(of_noise, b)
-            covariance += np.diag(_SCATTER / self.count)
+            covariance = np.diag(_SCATTER / self.count)
+            for prior, share in ((of_scene, a), (of_noise, b)):
+                covariance = covariance + share[..., np.newaxis] * prior * share[:, np.newaxis]
             misfit = seen - expected + a * scene + b * noise
             pull = np.linalg.solve(covariance, misfit[..., np.newaxis])[..., 0]
             scene += 0.8 * np.clip((a * pull) @ of_scene - scene, -2, 2)
@@ -183,83 +186,63 @@ class RingSpectrum:
         return WidthLikelihood(hyper.log_prior - cost / 2, b[:, self._finest].mean(1))
 
 
-# Our own heuristics for the kind of scene, which decides how far a fitted PSF width is trusted.
+class AxialSpectrum:
+    """Holds the lateral DCTs of stacks with z on `axis`. `width` is the lateral FWHM in pixels."""
 
-_FINEST = np.array([1.0, -4, 6, -4, 1])  # the fourth difference, which passes little but noise
-# Laxer limits take more photographs for fluorescence, whose PSF is estimated less cautiously.
-_DARK = 0.4  # the median's greatest place in the range
-_NOISIER = 1.4  # how many times the dark parts' variance the bright parts must have
-_BRIGHT_SKEW = 0.3  # of the detail: noise, and texture as dark as it is bright, give about 0
-
-# Fixed on simulated planes, by the score of the fluorescence prior.
-_BY_SOLIDITY = (0.55, 0.75), (0.98, 0.78)  # from solidity to the factor on the width
-_HAZE, _IN_HAZE = (0.15, 0.3), 1.1  # the range of haze over which that factor moves to 1.1
-_PLANES_SEEN = 4
-
-
-def looks_like_fluorescence(planes: list[np.ndarray]) -> bool:
-    """Returns whether the planes are mostly dark, with noise that grows with brightness."""
-    levels, details = [], []
-    for plane in planes:
-        detail = plane.astype(float)
-        for axis in range(plane.ndim):
-            detail = ndimage.convolve1d(detail, _FINEST, axis)
-        level = ndimage.gaussian_filter(plane.astype(float), 1.0, radius=2)
-        known = np.isfinite(detail) & (detail != 0)  # clipped areas have no noise
-        levels.append(level[known])
-        details.append(np.abs(detail[known]))
-    level, detail = np.concatenate(levels), np.concatenate(details)
-    if level.size < 256:
-        return False
-    low, dark, middle, bright, high = np.percentile(level, [1, 30, 50, 97, 99.5])
-    noisier = (np.median(detail[level >= bright]) / np.median(detail[level <= dark])) ** 2
-    return bool(middle - low < _DARK * (high - low) and noisier > _NOISIER)
-
-
-def has_bright_detail(planes: list[np.ndarray]) -> bool:
-    """Returns whether small objects are brighter than their ground, as in no absorbing specimen."""
-    detail = np.concatenate(
-        [
-            (ndimage.gaussian_filter(plane, 1) - ndimage.gaussian_filter(plane, 3)).ravel()
-            for plane in map(np.float64, planes)
+    def __init__(self, sample: list[np.ndarray], axis: int, width: float) -> None:
+        self._width, self._planes = width, sample[0].shape[axis]
+        filled = (fill_gaps(window.astype(float), np.isfinite(window)) for window in sample)
+        waves = [
+            fft.dctn(np.moveaxis(one, axis, -3), axes=(-2, -1), norm="ortho") for one in filled
         ]
-    )
-    detail = detail[np.isfinite(detail)]
-    detail /= np.abs(detail).max(initial=0) or 1.0
-    return bool(
-        np.sum(detail**3) > _BRIGHT_SKEW * np.sum(detail**2) ** 1.5 / math.sqrt(len(detail) or 1)
-    )
+        # As (stack, z, y, x): any further axes count as more stacks.
+        self._waves = np.reshape(waves, (-1, *waves[0].shape[-3:]))
+        self._across = np.hypot.outer(*(np.arange(n) / (2 * n) for n in self._waves.shape[-2:]))
+        finest = self._waves[..., self._across >= np.quantile(self._across, 0.8)]
+        self._noise = float(np.mean(np.diff(finest, axis=1) ** 2) / 2) if self._planes > 1 else 0.0
+        self._half_power = self._find_half_power()
 
+    @property
+    def gaussian_width(self) -> float:
+        """The axial FWHM in planes, or 0 where the stack is too thin or too noisy to tell."""
+        return _GAUSSIAN_DEPTH / self._half_power if self._half_power else 0.0
 
-def width_trusted(planes: list[np.ndarray], width: float) -> float:
-    """Returns the factor by which to correct a fitted FWHM, given in pixels, for fluorescence.
+    @property
+    def widefield_width(self) -> float:
+        if not self._half_power:
+            return _USUAL_ASPECT * self._width
+        # Coarse pixels show only the cone's slope, which holds for the finer spot too.
+        return _WIDEFIELD_DEPTH / self._half_power * min(self._width / _NARROWEST, 1)
 
-    Solid bodies have a soft texture, which the fit counts as blur, and too wide a PSF cannot
-    explain their edges against black. Haze is the reverse: blur that the fit counts as scene.
-    """
-    spread = planes[:: math.ceil(len(planes) / _PLANES_SEEN)]
-    solid, haze = np.median([_solidity_and_haze(plane, width) for plane in spread], axis=0)
-    on_black = np.interp(solid, *_BY_SOLIDITY)
-    return float(np.interp(haze, _HAZE, (on_black, _IN_HAZE)))
+    @property
+    def is_widefield(self) -> bool:
+        """Whether coarse patterns stay over a distance that changes small details entirely."""
+        # Noise can make the details seem short, and over a short lag thick objects stay too.
+        length = round(0.5 / self._half_power) if self._half_power else 2
+        lag = max(length, min(self._planes // 4, _SHORTEST_LAG), 1)
+        if self._planes < max(2 * lag, _FEWEST_PLANES):
+            return False
+        changes = []
+        for band in filter(np.any, map(self._band, _COARSE)):
+            waves = self._waves[..., band]
+            change = np.mean((waves[:, lag:] - waves[:, :-lag]) ** 2) / 2 - self._noise
+            changes.append(change / max(np.mean(waves**2) - self._noise, 1e-30))
+        return bool(changes and np.mean(changes) < _STEADY)
 
+    def _band(self, limits: tuple[float, float]) -> np.ndarray:
+        scaled = self._across * max(self._width, _NARROWEST)
+        return (scaled > limits[0]) & (scaled <= limits[1])
 
-def _solidity_and_haze(plane: np.ndarray, width: float) -> tuple[float, float]:
-    """Returns the solidity and the haze, both from 0 to 1.
-
-    Solidity is the share of light in objects over four widths across. Haze is the local minimum
-    over the value, at the steepest edges.
-    """
-    valid = np.isfinite(plane)
-    if not valid.any():
-        return 0.0, 0.0
-    light = ndimage.gaussian_filter(fill_gaps(plane.astype(float), valid), width / 2)
-    black, white = np.percentile(light, [1, 99])
-    if white <= black:
-        return 0.0, 0.0
-    light = np.maximum((light - black) / (white - black), 1e-6)
-    side = int(4 * width) | 1
-    foot = ndimage.minimum_filter(light, side)
-    bodies, bright = ndimage.maximum_filter(foot, side), light > 0.3
-    slope = ndimage.gaussian_gradient_magnitude(light, 0.5)
-    edges = slope >= np.percentile(slope, 95)
-    return bodies[bright].sum() / light[bright].sum(), float(np.median((foot / light)[edges]))
+    def _find_half_power(self) -> float | None:
+        """Returns h in cycles per plane, or None if the stack is too thin or too noisy."""
+        band = self._band(_DETAIL)
+        if self._planes < _FEWEST_PLANES or not band.any():
+            return None
+        taper = np.hanning(self._planes + 2)[1:-1, np.newaxis]
+        power = np.abs(fft.rfft(self._waves[..., band] * taper, axis=1)) ** 2 / (taper**2).sum()
+        detail = np.average(power.mean(0), axis=1, weights=self._across[band] ** 2) - self._noise
+        if detail[:2].mean() <= 8 * self._noise / np.sqrt(band.sum() * len(power)):
+            return None
+        candidates = np.geomspace(1 / self._planes, 1, 80)
+        bells = 0.5 ** (np.outer(1 / candidates, fft.rfftfreq(self._planes)) ** 2)
+        return float(candidates[np.argmax(bells @ detail / np.linalg.norm(bells, axis=1))])
