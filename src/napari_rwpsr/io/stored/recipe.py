@@ -16,7 +16,6 @@ from napari_rwpsr.core.run.settings import USER_SETTINGS, Settings
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored import values
-from napari_rwpsr.io.stored.upgrades import upgraded_recipe
 from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.io.support.text import metadata_bytes
 
@@ -29,6 +28,7 @@ STRUCTURE = tuple(field.name for field in fields(Settings) if field.name not in 
 OVERRIDES = ("pixel_size", "unit", "nodata")
 TIME_KEY = "time"  # whether frames are joined; each image says along which axis
 _ANY_TIME_AXIS = 0
+_SCALES, _POWER = {2: 0.2, 3: 1.5}, 0.5  # an old μ becomes scale * μ ** power, by number of axes
 
 
 def portable(settings: Settings, keep: Collection[str] = ()) -> Settings:
@@ -137,12 +137,38 @@ def from_dict(stored: object) -> Settings:
     values.check_keys("a recipe", stored, (_VERSION_KEY, "spatial", *STORED, TIME_KEY))
     spatial = checks.choice("spatial", stored.get("spatial", "planes"), list(SPATIAL))
     try:
-        stored = upgraded_recipe(stored) if stored[_VERSION_KEY] < 4 else stored
+        stored = _upgraded(stored) if stored[_VERSION_KEY] < 4 else stored
         names = (name for name in (*STORED, TIME_KEY) if name in stored)
         given = {name: values.decode(name, stored[name]) for name in names}
         return Settings(axes=SPATIAL[spatial], **_with_time_axis(given))
     except (TypeError, OverflowError) as error:
         raise ValueError(f"One of its values has the wrong type or size: {error}.") from error
+
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """Returns a recipe of version 1 to 3 with today's μ wherever it is surely fluorescence."""
+    given = [stored.get(name) for name in ("mu", "prior", "psf")]
+    count = max(len(item) if isinstance(item, list) else 1 for item in given)
+    each = [item if isinstance(item, list) else [item] * count for item in given]
+    ndim, mus = 3 if stored.get("spatial") == "volume" else 2, []
+    for mu, prior, psf in zip(*each, strict=False):  # a run says if their lengths differ
+        is_dye = isinstance(psf, dict) and psf.get("kind") == "microscope"
+        is_dye = is_dye or bool(stored.get("time") or stored.get("remove_haze"))
+        is_fluorescence = prior == "fluorescence" or (prior == "auto" and is_dye)
+        mus.append(todays_mu(mu, ndim) if is_fluorescence else mu)
+    mus += each[0][len(mus) :]
+    if mus == each[0]:
+        return stored
+    return stored | {"mu": mus if isinstance(given[0], list) or len(set(mus)) > 1 else mus[0]}
+
+
+def todays_mu(mu: Any, ndim: int) -> Any:
+    """Returns the μ of the same sharpness as one of the fluorescence method before release 0.4.
+
+    Sharpness is the rms frequency of the results in `tests/release`. A rule stays as it is.
+    """
+    is_number = isinstance(mu, int | float) and not isinstance(mu, bool) and mu > 0
+    return _SCALES[ndim] * mu**_POWER if is_number else mu
 
 
 def save_recipe(path: str | PathLike[str], recipe: Settings) -> None:

@@ -13,8 +13,8 @@ from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored import values
+from napari_rwpsr.io.stored.recipe import todays_mu
 from napari_rwpsr.io.stored.record import DECISIONS_VERSION, recipe_of, settings_of
-from napari_rwpsr.io.stored.upgrades import upgraded_decisions
 
 SAME_AS_KEY = "same_as"
 _PIXEL_TOLERANCE, _OPTICS_TOLERANCE = 0.02, 0.03  # relative; less would doubt rounded metadata
@@ -72,7 +72,7 @@ class Reference:
             raise ValueError(f"A channel of {self.name} is empty. Choose another reference.")
         with _sound(self.name):
             if self.record["decisions"]["version"] == 1:
-                channels = [upgraded_decisions(one, len(layout.axes)) for one in channels]
+                channels = [_upgraded(one, len(layout.axes)) for one in channels]
             return fits_from(channels, layout)
 
     def differences(
@@ -98,6 +98,25 @@ class Reference:
             f"Its {what} {own}, and the reference's {other}. Treat it with a reference of its own."
             for what, own, other in dict.fromkeys(found)
         ]
+
+
+def _upgraded(stored: dict[str, Any] | None, ndim: int) -> dict[str, Any] | None:
+    """Returns one channel's decisions of version 1, with today's μ and iterations."""
+    if stored is None:
+        return None
+    if stored.get("fluorescence"):
+        stored = stored | {"fluorescence": _upgraded(stored["fluorescence"], ndim)}
+    # A blend shows the μ of the method with the larger share.
+    if "camera" not in stored and stored.get("fluorescence_share", 0) <= 0.5:
+        return stored
+    mus, *others = stored["curve"]
+    return stored | {
+        "mu": todays_mu(stored["mu"], ndim),
+        "automatic_mu": todays_mu(stored["automatic_mu"], ndim),
+        "curve": [[todays_mu(mu, ndim) for mu in mus], *others],
+        "iterations": "trained",
+        "trust": 1.0,
+    }
 
 
 @contextmanager
