@@ -223,8 +223,7 @@ class Batch:
             console.say(f"  Fused from {', '.join(date.name for date in item.dates)}.")
         if "explained" in record:
             self._say(item, _on_guides(done))
-        verdict = record["verdict"]
-        name = item.labelled(files.source_name(item.source))
+        verdict, name = record["verdict"], item.labelled(files.source_name(item.source))
         for warning in record["warnings"]:
             console.complain(f"warning: {name}: {warning}")
             verdict = verdict.replace(warning, "")  # it repeats them

@@ -150,9 +150,8 @@ class Study:
         """Returns the output plate, or None unless `source` is a plate that is written as one."""
         if not ome_zarr.is_plate(source) or isinstance(self.series, int):
             return None
-        if self.is_single:
-            return self._output if self._output.suffix.lower() == ".zarr" else None
-        return self._named(source, "", "ome-zarr") if self.format in (None, "ome-zarr") else None
+        plate = self._named(source, "", self.format or "ome-zarr")
+        return plate if plate.suffix.lower() == ".zarr" else None
 
     def _named(self, source: Path, part: str, kind: str) -> Path:
         name = f"{self.inputs[source]}{part}{RESULT_MARK}{WRITER_NAMED[kind].ending}"

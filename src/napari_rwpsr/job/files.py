@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -37,12 +38,8 @@ from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.report.views import ChannelView
 from napari_rwpsr.io.stored.snippets import to_text
 from napari_rwpsr.io.stored.values import digest
-from napari_rwpsr.io.support.atomic import (
-    check_replaceable,
-    check_spares,
-    is_zarr_store,
-    scratch_beside,
-)
+from napari_rwpsr.io.support import atomic
+from napari_rwpsr.io.support.atomic import check_replaceable, check_spares, is_zarr_store
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, fingerprint, kept_result
@@ -244,7 +241,7 @@ def opened(
     """Yields the job for an input or for dates. Archives lie unpacked beside `near` meanwhile."""
     source, name = sources[0], source_name(sources[0])
     if choices.as_recipe.fuse:
-        with scratch_beside(near) as scratch:
+        with atomic.scratch_beside(near) as scratch:
             dates = {}
             for at, one in enumerate(sources):
                 if is_whole_product(one, choices):
@@ -254,7 +251,7 @@ def opened(
                     dates[one] = read_input(one, series, choices)
             yield plan_dates(dates, choices, name)
     elif is_whole_product(source, choices):
-        with scratch_beside(near) as scratch:
+        with atomic.scratch_beside(near) as scratch:
             yield plan(read_product(source, scratch, progress), choices, name)
     elif (is_packaged(source) or products.is_handle(source)) and is_product(source):
         raise ValueError(f"{source} is a satellite product. Pass --auto, and no --guide.")
@@ -282,8 +279,8 @@ def deliver(
     is_guided = any(one.guides for one in jobs_of(job))
     lacks = [NONE_UNDER_GUIDES] if outputs.uncertainty and is_guided else []
     spread, curves = uncertainty_of(target), curve_of(target)
-    sides = {*[spread] * (outputs.uncertainty and not is_guided), *[curves] * outputs.curves}
-    stale = _sides_of(target, record_in(target)) if outputs.overwrite else set()
+    sides = list(compress((spread, curves), (outputs.uncertainty and not lacks, outputs.curves)))
+    stale = _sides_of(target, record_in(target)) if outputs.overwrite else []
     for path in (target, *sides, *stale):
         check_spares(path, [*job.files, *outputs.spared])
         check_free(path, outputs)
@@ -292,7 +289,8 @@ def deliver(
     if outputs.skip_existing and target.exists():
         made_from = fingerprint(job, progress.part(0, 0))
         kept = kept_result(job, made_from, target, dtype)
-        sides, views = sides - _sides_of(target, kept), views and _can_repeat(kept)
+        sides = list(set(sides).difference(_sides_of(target, kept)))
+        views = views and _can_repeat(kept)
         say(f"{target} is kept")
         if not (sides or views):
             return Written(False, kept, calibration)
@@ -308,7 +306,7 @@ def deliver(
     on_cluster = active_client() is not None and writer.on_cluster
     is_tiled = isinstance(job, Job) and (on_cluster or job.needs_tiles())
     solved = run_ends * (0.2 if is_tiled else 0.75)  # tiles are solved as they are written
-    with nullcontext() if isinstance(job, Job) else scratch_beside(target) as scratch:
+    with nullcontext() if isinstance(job, Job) else atomic.scratch_beside(target) as scratch:
         where: Any = {"on_cluster": on_cluster, "scratch": scratch, "made_from": made_from}
         run = execute(job, progress.part(0, solved), **where)
         record, notices = kept or run.record(), tuple[str, ...]()
@@ -427,14 +425,11 @@ def _mark_of(record: Record) -> str:
     return digest([record[FINGERPRINT_KEY], record["mu"]]) if FINGERPRINT_KEY in record else ""
 
 
-def _sides_of(target: Path, record: Record) -> set[Path]:
+def _sides_of(target: Path, record: Record) -> list[Path]:
     """Returns the side files that belong to the result at `target`, which has this record."""
     spread, curves = uncertainty_of(target), curve_of(target)
-    is_own = {
-        spread: record_in(spread) == record | UNCERTAINTY,
-        curves: mark_of_curves(curves) == _mark_of(record),
-    }
-    return set(filter(is_own.get, is_own)) if record else set()
+    are_own = record_in(spread) == record | UNCERTAINTY, mark_of_curves(curves) == _mark_of(record)
+    return list(compress((spread, curves), are_own)) if record else []
 
 
 def _can_repeat(record: Record) -> bool:

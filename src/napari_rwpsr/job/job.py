@@ -92,15 +92,11 @@ class Job:
         groups = 1 if settings.share_mu else images
         fitting = _FITTING_SECONDS * (settings.refine_psf and len(shape) > 2)
         frames = 0 if self.frames is None else len(self.frames) * math.prod(layout.shape)
-        return (
-            fitting
-            + _FUSING_PACE * frames / 1e6
-            + groups
-            * sum(
-                settings.method(channel).seconds(settings.options(channel), shape, images // groups)
-                for channel in range(self.sharpened_channels)
-            )
+        solving = sum(
+            settings.method(channel).seconds(settings.options(channel), shape, images // groups)
+            for channel in range(self.sharpened_channels)
         )
+        return fitting + _FUSING_PACE * frames / 1e6 + groups * solving
 
     def fits_in_memory(self) -> bool:
         """Whether it can be solved in one piece. This builds the PSF, which may take seconds."""
@@ -245,10 +241,8 @@ class Job:
     def landed(self, solved: Any) -> Any:
         """Returns a solved array aligned and on the final grid. It is lazy only if the array is."""
         plane, grid = self.settings.axes[-2:], self.grid().refined(self.settings)
-        start, field = zip(
-            *((self.window[a].start, self.image.data.shape[a]) for a in plane), strict=True
-        )
-        array = aligned(solved, self.settings, start, field)
+        start = tuple(self.window[axis].start for axis in plane)
+        array = aligned(solved, self.settings, start, [self.image.data.shape[a] for a in plane])
         if self.onto is not None:
             each = array if array.ndim > 2 else [array]
             planes = [self.onto.placed(one, grid, None, undershoots=False) for one in each]

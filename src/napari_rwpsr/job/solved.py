@@ -140,10 +140,9 @@ class Solved:
         if job.guides:
             record["guides"] = [guide.name for guide in job.guides]
         if fusions := fusions_of(self.fits):
-            shifts = [
-                None if np.isnan(one).any() else one.round(3).tolist() for one in fusions[0].shifts
-            ]
-            record["fused"] = {"reference": fusions[0].reference, "shifts": shifts}
+            first = fusions[0]
+            shifts = [None if np.isnan(s).any() else s.round(3).tolist() for s in first.shifts]
+            record["fused"] = {"reference": first.reference, "shifts": shifts}
         if job.cloud_mask:
             record["cloud_mask"] = job.cloud_mask.path.name
         return record

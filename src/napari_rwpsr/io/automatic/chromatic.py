@@ -26,11 +26,7 @@ def alignment_in(
     lengths = dict(zip(own.axes, beads.data.shape, strict=True))
     channels = next((letter for letter in "CSQ" if letter in lengths), "")
     depth = next((one for one in "ZQ" if lengths.get(one, 1) > 1 and one != channels), "")
-    dyes = [
-        at
-        for at in range(lengths.get(channels, 0) - own.alpha)
-        if not own.acquisition.of_channel(at).transmitted
-    ]
+    dyes = _dyes(own, lengths.get(channels, 0))
     if len(dyes) < 2:
         raise ValueError(
             f"The beads have the axes {own.axes}, without two fluorescence channels to compare. "
@@ -53,7 +49,7 @@ def for_channels(settings: Settings, image: Image) -> tuple[Settings, list[str]]
         return settings, []
     shifts, own = given if isinstance(given, tuple) else (given,), image.calibration
     every = range(own.channel_count(image.data.shape) - own.alpha)
-    dyes = [at for at in every if not own.acquisition.of_channel(at).transmitted]
+    dyes = _dyes(own, own.channel_count(image.data.shape))
     found = _matched(shifts, own, dyes) or _in_order(shifts, own, dyes, every)
     still = replace(shifts[0], matrix=0 * shifts[0].matrix, name="", emission_nm=None, report="")
     each = tuple(shifts[found[at]] if at in found else still for at in every)
@@ -62,6 +58,10 @@ def for_channels(settings: Settings, image: Image) -> tuple[Settings, list[str]]
     field = zoom * np.take(image.data.shape, settings.axes[-2:])
     doubts = [_OTHER_FIELD] if first.field and not np.allclose(field, first.field, 0.01) else []
     return replace(settings, alignment=each if each[1:] else each[0]), doubts
+
+
+def _dyes(own: Calibration, count: int) -> list[int]:
+    return [at for at in range(count - own.alpha) if not own.acquisition.of_channel(at).transmitted]
 
 
 def _matched(shifts: Any, own: Calibration, dyes: list[int]) -> dict[int, int]:
@@ -82,10 +82,8 @@ def _in_order(shifts: Any, own: Calibration, dyes: list[int], every: range) -> d
     theirs = [one.emission_nm for one in shifts]
     if len(shifts) in (len(dyes), len(every)) and not (dyes and all(ours) and all(theirs)):
         return {at: n for n, at in enumerate(dyes if len(dyes) == len(shifts) else every)}
-    raise about(
-        "alignment",
-        ValueError(
-            f"Its {len(dyes)} fluorescence channel(s) do not match the {len(shifts)} of the beads, "
-            "by their emission, names or number. Image the beads in the specimen's channels."
-        ),
+    problem = (
+        f"Its {len(dyes)} fluorescence channel(s) do not match the {len(shifts)} of the beads, by "
+        "their emission, names or number. Image the beads in the specimen's channels."
     )
+    raise about("alignment", ValueError(problem))

@@ -6,6 +6,9 @@ recipe     the settings that repeat the run, with any estimated PSF
 applied    what the image supplied: its axes, channels, pixel size and nodata
 ran        for each channel, the prior, rule, PSF and noise model that were really used
 decisions  for each channel, the numbers that `--same-as` applies to other images
+
+Beside it, an output embeds the calibration that its format cannot hold. That only fills gaps, so
+that a later edit by another program wins.
 """
 
 import json
@@ -32,6 +35,13 @@ VERSION, DECISIONS_VERSION = 1, 2
 _APPLIED = recipe.STRUCTURE + recipe.OVERRIDES
 # Entries of "applied" that older records lack, and the values that those were made with.
 _ADDED = {"colours": False, "time_axis": None, "zero": None}
+CALIBRATION_KEY = "rwpsr_calibration"
+_CALIBRATION_VERSION = 2  # 1 had no acquisition
+_NEWER = (
+    "A newer napari-rwpsr wrote it, so only the format's own calibration was read. Update "
+    "napari-rwpsr to get the rest."
+)
+_OFF_THE_MAP = "Another program has changed its grid, so its place on the map no longer holds."
 
 
 def make_record(
@@ -116,19 +126,6 @@ def settings_of(record: Mapping[str, Any]) -> Settings:
     return replace(recipe_of(record), **{name: applied[name] for name in _APPLIED})
 
 
-# The two JSON entries in an output: its record, and calibration that its format cannot hold.
-#
-# The stored calibration only fills gaps, so that a later edit by another program wins.
-
-CALIBRATION_KEY = "rwpsr_calibration"
-_VERSION = 2  # 1 had no acquisition
-_NEWER = (
-    "A newer napari-rwpsr wrote it, so only the format's own calibration was read. Update "
-    "napari-rwpsr to get the rest."
-)
-_OFF_THE_MAP = "Another program has changed its grid, so its place on the map no longer holds."
-
-
 def entries(
     shape: Sequence[int], calibration: Calibration, record: Mapping[str, Any] | None
 ) -> dict[str, Any]:
@@ -137,7 +134,8 @@ def entries(
     own = calibration.acquisition
     own = replace(own, ome_xml=None, ome_channels=(), notes=None, zarr_json=None)
     calibration = replace(calibration, acquisition=own.as_stated())
-    stored = {"version": _VERSION, "shape": list(map(int, shape)), **calibration.to_dict()}
+    stored = {"version": _CALIBRATION_VERSION, "shape": list(map(int, shape))}
+    stored |= calibration.to_dict()
     return {CALIBRATION_KEY: stored} | ({} if record is None else {RECORD_KEY: record})
 
 
@@ -163,7 +161,7 @@ def restore(image: Image, found: Mapping[str, Any], placed: Collection[str] = ()
     fields = dict(entry(found, CALIBRATION_KEY) or {})
     if not fields:
         return image
-    if fields.pop("version", None) not in range(1, _VERSION + 1):
+    if fields.pop("version", None) not in range(1, _CALIBRATION_VERSION + 1):
         return image.noting(_NEWER)
     shape, stored, native = fields.pop("shape"), Calibration.from_dict(fields), image.calibration
     if "S" in stored.axes and "S" not in native.axes:  # OME-Zarr keeps channels first

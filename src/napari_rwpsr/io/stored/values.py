@@ -31,7 +31,10 @@ _READABLE_SIZE = 1024  # values; larger arrays are stored as float64, in zlib an
 
 def encode(value: object) -> Any:
     if isinstance(value, np.ndarray):
-        return _encode_array(value)
+        if value.size <= _READABLE_SIZE:
+            return {"kind": "array", "values": value.tolist()}
+        packed = base64.b64encode(zlib.compress(value.astype("<f8").tobytes())).decode()
+        return {"kind": "array", "shape": list(value.shape), "packed": packed}
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     if type(value) in _KIND_OF:
@@ -41,9 +44,7 @@ def encode(value: object) -> Any:
         return value.item()
     if value is None or isinstance(value, str | int | float):
         return value
-    raise ValueError(
-        f"A recipe cannot store a {type(value).__name__}. Pass the blur as an array instead."
-    )
+    raise ValueError(f"A recipe cannot store a {type(value).__name__}. Pass the PSF as an array.")
 
 
 def arguments(value: Any) -> dict[str, Any]:
@@ -76,13 +77,6 @@ def build(kind: str, given: dict[str, Any]) -> Any:
         return KINDS[kind](**given)
     except (TypeError, OverflowError) as error:
         raise ValueError(f'A value for the kind "{kind}" has the wrong type: {error}.') from error
-
-
-def _encode_array(array: np.ndarray) -> dict[str, Any]:
-    if array.size <= _READABLE_SIZE:
-        return {"kind": "array", "values": array.tolist()}
-    packed = base64.b64encode(zlib.compress(array.astype("<f8").tobytes())).decode()
-    return {"kind": "array", "shape": list(array.shape), "packed": packed}
 
 
 def _decode_array(name: str, stored: dict[str, Any]) -> np.ndarray:
