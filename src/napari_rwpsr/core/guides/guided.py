@@ -336,8 +336,8 @@ def _ringing(image: np.ndarray, band: np.ndarray, solver: WindowSolver) -> list[
 
 def _raised_to(floor: float, image: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
     """Returns `image` at or above the floor, keeping each input pixel's mean if it can."""
-    excess, within = in_blocks(image - floor, factors)
+    excess, axes = in_blocks(image - floor, factors)
     above = np.maximum(excess, 0)
-    total = above.sum(within, keepdims=True)
-    above *= np.maximum(excess.sum(within, keepdims=True), 0) / np.where(total > 0, total, 1)
+    total = above.sum(axes, keepdims=True)
+    above *= np.maximum(excess.sum(axes, keepdims=True), 0) / np.where(total > 0, total, 1)
     return above.reshape(image.shape) + floor

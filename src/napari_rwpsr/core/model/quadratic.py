@@ -1,9 +1,9 @@
 """Solves the problem of `paper` for one image, which may have missing or weighted pixels.
 
-Our own reduction takes those to the closed form, which leaves the residual -R b, with R = 1 / (1 +
-mu eta). A problem with weights W in [0, 1] has the same solution as the closed form on b + u, where
-(R + W / (1 - W)) u = -R b, and u = 0 wherever W = 1. Conjugate gradients find u with transforms of
-the coarse grid alone.
+Our own reduction takes those to the closed form. With R = 1 / (1 + mu eta), that leaves the
+residual -R b. A problem with weights W in [0, 1] has the same solution as the closed form on b + u,
+where (R + W / (1 - W)) u = -R b, and u = 0 wherever W = 1. Conjugate gradients find u with
+transforms of the coarse grid alone.
 
 The inside of a wide gap gets a faint weight, the "anchor", towards the mean of the nearest data.
 Left free, it would couple the gap's far sides, which takes many iterations and which no tile could

@@ -7,6 +7,8 @@
 2. It fits the noise level (`_fit`), and minimises W (`_select`, `whiteness/selection`).
 3. If stripes or hum may have set that minimum, it repeats step 2 without their frequencies.
 4. Under photon noise, it weights the pixels by that first result, and chooses once more.
+
+`OwnKernels` runs the same steps under a user's `KernelPrior`.
 """
 
 import math
