@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from napari_rwpsr.core.run.settings import Settings, model_of
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import Checked, about
 from napari_rwpsr.io.bands.area import Area
@@ -17,7 +17,7 @@ from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored import values
 from napari_rwpsr.io.stored.reference import Reference
 
-_Settings: Any = model_of(recipes.STORED)
+_Settings: Any = checks.model_of(Settings, *recipes.STORED)
 _DECIDING = (*recipes.STORED, "time", "volume", "auto", "recipe", "optics", "guides", "bands")
 _AS_GIVEN = Checked()
 

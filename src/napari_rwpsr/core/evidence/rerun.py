@@ -10,7 +10,6 @@ import numpy as np
 
 from napari_rwpsr.core import pipeline
 from napari_rwpsr.core.guides.fits import MixedFit
-from napari_rwpsr.core.guides.sample import as_arranged, finer
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.fused import followed, on_reference
 from napari_rwpsr.core.run.image import WindowSolver
@@ -20,7 +19,7 @@ from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, busiest, cover, scattered, window_shape
+from napari_rwpsr.core.support.windows import Window, busiest, cover, finer, scattered, window_shape
 from napari_rwpsr.core.time.joining import REACH
 
 _SEARCHED_PIXELS = 2**24  # of one image, that are read to find its busiest part
@@ -61,7 +60,7 @@ class Rerun:
             array = as_lazy(array, request.settings)
         given = fits, request.guide_images or None, request.tile_size, layout.order
         return cls(
-            array.transpose(layout.order), as_arranged(layout), *given, request.arranged_frames
+            array.transpose(layout.order), layout.arranged_settings, *given, request.arranged_frames
         )
 
     @cached_property

@@ -82,7 +82,7 @@ def solve_colours(
     request: Request, mixing: np.ndarray, fits: np.ndarray | None, progress: Progress
 ) -> Result:
     """Mixes the channels, restores each mixture as an image of its own, and unmixes them."""
-    mixer = _Mixer(sample.as_arranged(request.layout), mixing)
+    mixer = _Mixer(request.layout.arranged_settings, mixing)
     result = mixer.solve(request.arranged, fits, progress, request.tile_size)
     fits = _marked(fits_of(result), request.layout, mixing) if fits is None else fits_of(result)
     build: Any = partial(mixer.unmixed, result, request)

@@ -23,11 +23,10 @@ from scipy import ndimage, optimize
 
 from napari_rwpsr.core.guides.fits import Example
 from napari_rwpsr.core.guides.gains import GuideWindow, Pair, Standardisation
-from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.psf.gaussian import SatellitePSF, gaussian_half_mtf
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import busiest, window_shape
+from napari_rwpsr.core.support.windows import busiest, finer, window_shape
 
 _MATCHED_PIXELS = 2**14  # of input; more are steadier, and slower
 _FARTHEST = 1.5  # input pixels; a shift that reaches this bound is rejected

@@ -3,7 +3,6 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -17,9 +16,17 @@ from napari_rwpsr.core.run.image import WindowSolver, make_problem
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.tiles import Tile, lazy_result, lazy_tiles
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_memory, with_nan
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, cover, scattered, shape_of, window_shape
+from napari_rwpsr.core.support.windows import (
+    Window,
+    cover,
+    finer,
+    scattered,
+    shape_of,
+    window_shape,
+)
 
 T = TypeVar("T")
 BlockSolver = Callable[[np.ndarray, np.ndarray, Any, bool], np.ndarray]
@@ -55,7 +62,7 @@ def refill(fine: np.ndarray, band: np.ndarray, raw: np.ndarray, settings: Settin
 
 def solved_images(layout: Layout) -> list[Index]:
     """Returns the index of each image but the alpha's."""
-    return [index for index in np.ndindex(layout.stack_shape) if layout.alpha_index(index) != index]
+    return [index for index in np.ndindex(layout.stack_shape) if not layout.is_alpha(index)]
 
 
 def solvers_of(layout: Layout, fits: np.ndarray) -> dict[Index, WindowSolver]:
@@ -74,8 +81,6 @@ def flaws_of(request: Request, fits: np.ndarray) -> tuple[tuple[str, ...], Calla
     arranged, layout = request.arranged, request.layout
     solvers = solvers_of(layout, fits)
     if request.is_lazy:
-        from napari_rwpsr.core.run.tiles import lazy_result
-
         tile = tile_shape(layout, None)
         return (), partial(lazy_result, arranged, layout, solvers, tile, "flaws")
     marks = np.zeros(arranged.shape, np.uint8)
@@ -88,11 +93,6 @@ def flaws_of(request: Request, fits: np.ndarray) -> tuple[tuple[str, ...], Calla
         for note in describe_flaws(own):
             said[note].add(channel)
     return tuple(by_channels(layout, said)), layout.restore_order(marks).view
-
-
-def finer(window: Window, factors: tuple[int, ...]) -> Window:
-    """Returns the window of the output grid that covers a `window` of the input grid."""
-    return tuple(slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
 
 
 def _spread_out(indices: list[T], count: int) -> list[T]:
@@ -144,10 +144,7 @@ def _varying_share(image: np.ndarray) -> float:
 
 
 def as_arranged(layout: Layout) -> Settings:
-    """Returns the settings for the array once it is transposed to `layout.order`."""
-    axes = tuple(range(len(layout.stack_shape), len(layout.shape)))
-    channel, time = layout.channel_position, layout.time_position
-    return replace(layout.settings, axes=axes, channel_axis=channel, time_axis=time)
+    return layout.arranged_settings
 
 
 def lazy_blocks(
@@ -157,8 +154,6 @@ def lazy_blocks(
 
     `margin` is the halo that `solve` needs beyond the priors' reach, in input pixels.
     """
-    from napari_rwpsr.core.run.tiles import lazy_tiles
-
     arranged, layout, tile = request.arranged, request.layout, request.tile
     # dask would hold whole rows of a guide's chunks until all their neighbours are done.
     is_held = any(isinstance(one, np.ndarray) or is_lazy(one) for one in guides)
@@ -177,8 +172,8 @@ def _solve_block(
     in_files: Sequence[Any],
     factors: tuple[int, ...],
     residual: bool,
+    tile: Tile,
     block: np.ndarray,
-    tile: Any,
     *guides: np.ndarray,
 ) -> np.ndarray:
     guides += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)

@@ -11,14 +11,13 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, cast
-from uuid import uuid4
 
 import numpy as np
 
 from napari_rwpsr.core.flaws import describe_flaws
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.imaging import Imaging
-from napari_rwpsr.core.model.paper import residual_gain
+from napari_rwpsr.core.model.paper import ForwardModel, residual_gain
 from napari_rwpsr.core.model.problem import Placed, Problem
 from napari_rwpsr.core.model.regularisers import Smoothness
 from napari_rwpsr.core.priors.adaptive import (
@@ -33,31 +32,34 @@ from napari_rwpsr.core.priors.patch import solve_fused
 from napari_rwpsr.core.priors.quadratic import QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.base import PSF
-from napari_rwpsr.core.run.channels import Collector, checked_on, fit_warnings
+from napari_rwpsr.core.run.channels import Collector, checked_on
 from napari_rwpsr.core.run.image import (
     blank_fit,
     choose,
-    crop_solution,
     make_problem_with,
     model_for,
     solve,
+    unsharpened,
 )
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.lower_bound import above_zero
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.tiles import Content, Tile, Tiling
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_memory, with_nan, working_dtype
 from napari_rwpsr.core.support.progress import Progress, of_this_thread
-from napari_rwpsr.core.support.threads import map_threaded, single_threaded
+from napari_rwpsr.core.support.threads import map_threaded
 from napari_rwpsr.core.support.windows import (
     Window,
     busiest,
     clipped,
-    cover,
-    scattered,
+    finer,
+    sampled,
     shape_of,
+    whole,
+    widened,
     window_shape,
     within,
 )
@@ -111,30 +113,29 @@ class _Image:
     def __init__(self, frames: Any, layout: Layout, index: Index) -> None:
         self.frames, self.layout, self.index = frames, layout, index
         self.settings, self.channel = layout.settings, layout.channel(index)
-        self.is_alpha = layout.alpha_index(index) == index
-        self.imaging = replace(
-            self.settings.imaging(self.channel, layout.image_shape), periodic=False
-        )
+        self.dtype = working_dtype(frames.dtype)
+        imaging = self.settings.imaging(self.channel, layout.image_shape)
+        self.imaging = replace(imaging, periodic=False)
         # Least squares cannot follow the haze across the borders, and only needs the focus.
         hazy = self.imaging.is_widefield_volume
         self.core = self.imaging.sectioned() if hazy else self.imaging
 
     def problem(self, at: int, window: Window) -> Problem:
         """Returns a window of one frame, with its flaws mended if the settings ask."""
-        return self.posed(self.layout.read(self.frames[at], self.index, window), self.settings)
+        image = self.layout.read(self.frames[at], self.index, window)
+        return make_problem_with(image, self._model(image), self.settings)
 
-    def posed(self, image: np.ndarray, settings: Settings) -> Problem:
-        model = model_for(image.shape, image.dtype, self.imaging, FLUORESCENCE)
-        return make_problem_with(image, model, settings)
+    def _model(self, image: np.ndarray) -> ForwardModel:
+        return model_for(image.shape, image.dtype, self.imaging, FLUORESCENCE)
 
     def read(self, at: int, window: Window) -> np.ndarray:
-        given = window, self.layout.image_shape, working_dtype(self.frames.dtype)
+        given = window, self.layout.image_shape, self.dtype
         return padded(lambda inside: self.problem(at, inside).with_nan(), *given)
 
     def with_frames(self, own: Problem, scene: Scene, fusion: Fusion) -> Problem:
         """Returns the problem with every frame as a neighbour, less what disagrees."""
         frames, factors = fusion.frames, self.imaging.factors
-        (gain, offset), plain = frames.brightness, Settings(mend_flaws=False)
+        gain, offset = frames.brightness
 
         def placed() -> Iterator[Problem]:
             for one in scene.compared(frames, fusion.usual[1]):
@@ -144,65 +145,77 @@ class _Image:
                 values = np.where(one.weights > 0.5, offset + gain * values, np.nan)
                 place = Placed(tuple(nearest), float(frames.gains[one.frame]) / gain)
                 if np.isfinite(values).any():
-                    yield replace(self.posed(values, plain), placed=place)
+                    yield replace(Problem.of(values, self._model(values)), placed=place)
 
         still = Placed((0.0,) * len(factors), 0.0)
         return replace(own, neighbours=lambda: [placed()], placed=still)
 
     def solve(self, fit: FusedFit, tile: Window, progress: Progress) -> Solution:
         """Returns a tile's result, with the residual and the flaws of the reference frame."""
-        factors, fusion, dtype = self.imaging.factors, fit.fusion, working_dtype(self.frames.dtype)
+        factors, fusion, dtype = self.imaging.factors, fit.fusion, self.dtype
+        if self.layout.is_alpha(self.index):
+            return unsharpened(self.layout.read(self.frames[0], self.index, tile), factors)
         if fusion is None:
-            image = np.full(shape_of(tile), np.nan, dtype)
-            if self.is_alpha:
-                image[:] = np.ma.getdata(self.layout.read(self.frames[0], self.index, tile))
-            return Solution(enlarge_blocks(image, factors), (0 * image).view)
+            nothing = np.full(shape_of(tile), np.nan, dtype)
+            return Solution(enlarge_blocks(nothing, factors), nothing.view)
         counts, options = fit.prior.runs_fluorescence, self.settings.options(self.channel)
         halo: Any = [16 + math.ceil(4 * width) for width in self.imaging.blur_width]
         if counts:
             halo = np.maximum(halo, fit.prior.reach(self.imaging, fit, options, shape_of(tile)))
-        wide = tuple(slice(w.start - n, w.stop + n) for w, n in zip(tile, halo, strict=True))
-        window = clipped(wide, self.layout.image_shape, 0 if counts else 2)
+        window = clipped(widened(tile, halo), self.layout.image_shape, 0 if counts else 2)
         frames, (gain, offset) = fusion.frames, fusion.frames.brightness
         penalty, mu = fit.prior.linear_filter(fit)
         law = fusion.law if counts else Law(cast(Smoothness, penalty).order, mu)
         scene = fusion.scene(self.read, window, self.core, law, progress.part(0, 0.4))
-        image = np.empty(0) if counts else scene.image()
+        image, rest = np.empty(0) if counts else scene.image(), progress.part(0.4, 1)
         if isinstance(fit.parameters, IterativeParameters):
-            image = solve_fused(
-                scene, image, gain, fit.parameters.start, fit.mu, progress.part(0.4, 1)
-            )
+            image = solve_fused(scene, image, gain, fit.parameters.start, fit.mu, rest)
         fitted = offset + gain * scene.predicted(0 * frames.shifts[0]).astype(dtype)
         if counts:
             seen = np.where(scene.seen, fitted, np.nan)
-            own = self.with_frames(self.posed(seen, Settings(mend_flaws=False)), scene, fusion)
-            solution = solve(own, fit, self.settings, progress.part(0.4, 1))
+            own = self.with_frames(Problem.of(seen, self._model(seen)), scene, fusion)
+            solution = solve(own, fit, self.settings, rest)
             image, fitted = solution.image, seen + solution.residual()
         else:
             image = offset + gain * scene.cropped(image).astype(dtype)
             for least in {fit.zero, self.settings.floor} - {None}:
                 image = np.maximum(above_zero(image, fitted, least, Grids(self.imaging)), least)  # type: ignore
             image[enlarge_blocks(~scene.seen, factors)] = np.nan
-        solved = crop_solution(Solution(image, fitted.view), within(tile, window), factors)
-        at = fusion.reference
+        inside, at = within(tile, window), fusion.reference
         first = self.problem(at, tile)
-        left = frames.offsets[at] + frames.gains[at] / gain * (solved.residual() - offset)
-        return replace(
-            solved, residual=(left - first.with_nan()).astype(dtype).view, flaws=first.flaws
-        )
+        predicted = frames.offsets[at] + frames.gains[at] / gain * (fitted[inside] - offset)
+        residual = (predicted - first.with_nan()).astype(dtype)
+        return Solution(image[finer(inside, factors)], residual.view, flaws=first.flaws)
+
+    def assembled(self, fit: FusedFit, tiles: list[Window], progress: Progress) -> Solution:
+        """Returns the whole image's Solution, from those of its `tiles`."""
+        shape, factors = self.layout.image_shape, self.imaging.factors
+        image = np.empty(np.multiply(shape, factors), self.dtype)
+        residual, flaws = np.empty(shape, self.dtype), np.zeros(shape, np.uint8)
+
+        def add(number: int) -> None:
+            tile = tiles[number]
+            part = self.solve(fit, tile, progress.item(number, len(tiles)))
+            image[finer(tile, factors)], residual[tile] = part.image, part.residual()
+            flaws[tile] = 0 if part.flaws is None else part.flaws
+
+        add(0)  # by itself, so that an image of one tile has all the threads
+        map_threaded(add, range(1, len(tiles)))
+        return Solution(image, residual.view, flaws=flaws)
 
 
-def _images_of(request: Request) -> list[_Image]:
-    frames = request.arranged_frames
-    return [_Image(frames, request.layout, at) for at in np.ndindex(request.layout.stack_shape)]
+def _images_of(request: Request) -> dict[Index, _Image]:
+    frames, layout = request.arranged_frames, request.layout
+    return {index: _Image(frames, layout, index) for index in np.ndindex(layout.stack_shape)}
 
 
 def _scenes_of(request: Request) -> list[list[_Image]]:
     """Returns the images to be sharpened, with those together that are channels of one scene."""
     layout, found = request.layout, dict[Index, list[_Image]]()
-    for image in (one for one in _images_of(request) if not one.is_alpha):
-        others = (at for axis, at in enumerate(image.index) if axis != layout.channel_position)
-        found.setdefault(tuple(others), []).append(image)
+    for index, image in _images_of(request).items():
+        if not layout.is_alpha(index):
+            others = (at for axis, at in enumerate(index) if axis != layout.channel_position)
+            found.setdefault(tuple(others), []).append(image)
     return list(found.values())
 
 
@@ -214,9 +227,8 @@ class _Survey:
         shape = first.layout.image_shape
         sides = window_shape(shape, _SOUGHT)
         middle = tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(shape, sides, strict=True))
-        others = (window for _, window in scattered(cover(shape, sides), 1, 0))
-        for self.window in (middle, *itertools.islice(others, 8 * (sides != shape))):
-            reads = [image.read for image in images]
+        reads = [image.read for image in images]
+        for self.window in (middle, *sampled(shape, sides, 8 * (sides != shape))):
             self._correlator = Correlator(reads, self.window, first.core.blur_width)
             self.typical = self._correlator.typical(count)
             self._values = first.read(self.typical, self.window)
@@ -265,16 +277,16 @@ def followed(frames: Any, fits: np.ndarray, window: Window) -> tuple[np.ndarray,
 
     The spatial axes come last, and the others are those of `fits`.
     """
-    whole = np.round(fusions_of(fits)[0].frames.shifts).astype(int)
-    window = (*map(slice, [0] * fits.ndim, fits.shape), *window)
+    steps = np.round(fusions_of(fits)[0].frames.shifts).astype(int)
+    window = (*whole(fits.shape), *window)
     parts, dtype = [], working_dtype(frames.dtype)
-    for frame, by in zip(frames, np.pad(whole, [(0, 0), (fits.ndim, 0)]), strict=True):
+    for frame, by in zip(frames, np.pad(steps, [(0, 0), (fits.ndim, 0)]), strict=True):
         read = lambda inside, frame=frame: with_nan(frame[inside])  # noqa: E731
         parts.append(padded(read, moved(window, by), frame.shape, dtype))
     fits = fits.copy()
     for index, fit in np.ndenumerate(fits):
         if (old := fit.fusion) is not None:
-            left = replace(old.frames, shifts=old.frames.shifts - whole)
+            left = replace(old.frames, shifts=old.frames.shifts - steps)
             fits[index] = replace(fit, fusion=replace(old, frames=left))
     return np.stack(parts), fits
 
@@ -364,16 +376,15 @@ def _fits(
             for image, learnt in zip(images, survey.learnt(step.part(0, 0.5)), strict=True)
             if learnt is not None
         }
-        blurs = old = [settings.blur(image.channel) for image in images]
         if likes is None and not number:
-            found = {
-                one.channel: own.blur(one.channel in estimated) for one, own in channels.items()
-            }
-            blurs = [found.get(*item) for item in enumerate(old)]
-        if any(map(operator.is_not, blurs, old)):
-            is_listed = len(blurs) > 1 or isinstance(settings.psf, tuple)
-            better = replace(settings, psf=tuple(blurs) if is_listed else blurs[0])
-            return _fits(request.with_settings(better), None, (), progress.part(0.5, 1))
+            blurs = [settings.blur(image.channel) for image in images]
+            better = [
+                channels[one].blur(one.channel in estimated) if one in channels else blur
+                for one, blur in zip(images, blurs, strict=True)
+            ]
+            if any(map(operator.is_not, better, blurs)):
+                refined = request.with_settings(settings.with_blurs(better))
+                return _fits(refined, None, (), progress.part(0.5, 1))
         for image, own in channels.items():
             if not (settings.share_mu and image.channel in shared):
                 shared[image.channel] = own.fit(step.part(0.5, 1).item(image.channel, len(images)))
@@ -405,9 +416,9 @@ def _notes(fusion: Fusion, asked: Settings, used: Settings) -> Iterator[str]:
         f"the grid of frame {fusion.reference}, counting from 0."
     )
     if enlarged := tuple(f for f in factors if f > 1):
-        places, whole = fusion.places(factors), describe_shape(enlarged)
+        places, most = fusion.places(factors), describe_shape(enlarged)
         rest = ", so the finest pixels are partly interpolated" * (2 * places < math.prod(factors))
-        yield f"Their shifts reach {places:.1f} of a pixel's {whole} places{rest}."
+        yield f"Their shifts reach {places:.1f} of a pixel's {most} places{rest}."
     for at, psf in enumerate(used.blurs):
         if isinstance(psf, PSF) and psf != asked.blur(at):
             yield f"The PSF was refined on the frames, to {psf.describe(len(factors))}."
@@ -428,63 +439,27 @@ def fuse(
         request, fits = _fits(request, fits, estimated, progress.part(0, share))
     if not (fusions := fusions_of(fits)):
         raise ValueError("No frame has a valid pixel. Check the frames and nodata.")
-    layout, tiles = request.layout, _Tiles(request, fits)
-    notes = tuple(dict.fromkeys(_notes(fusions[0], asked, layout.settings)))
-    warnings = (*layout.warnings(), *fit_warnings(layout, fits))
-    if request.is_lazy:
-        residual, flaws = partial(tiles.lazy, "residual"), partial(tiles.lazy, "flaws")
-        return Result(tiles.lazy("image"), warnings, layout.settings, fits, residual, notes, flaws)
-    done = tiles.collected(progress.part(share, 1))
-    notes += tuple(describe_flaws(done.flaw_counts()))
-    return Result(done.image(), warnings, layout.settings, fits, done.residual, notes, done.flaws)
+    layout, images, collector = request.layout, _images_of(request), Collector(request)
+    shape, sides = layout.image_shape, request.tile
+    if request.tile_size is None and not any(fit.prior.runs_fluorescence for fit in fits.flat):
+        aliases = max(math.prod(aliases_of(image.core)) for image in images.values())
+        sides = window_shape(shape, _TILE // aliases)
+    even = [math.ceil(n / math.ceil(n / side)) for n, side in zip(shape, sides, strict=True)]
+    tiling = Tiling(layout, even, [0] * len(shape))  # each tile reads its own halo
+    for number, index in enumerate(() if request.is_lazy else images):
+        step = progress.part(share, 1).item(number, len(images))
+        collector.add(index, images[index].assembled(fits[index], tiling.windows(), step))
+    notes = *_notes(fusions[0], asked, layout.settings), *describe_flaws(collector.flaw_counts())
+    return collector.result(fits, partial(_lazy, tiling, images, fits, request.frames.dtype), notes)
 
 
-class _Tiles:
-    """Solves the tiles of every image, now or as they are asked for."""
+def _lazy(
+    tiling: Tiling, images: dict[Index, _Image], fits: np.ndarray, dtype: Any, content: Content
+) -> Any:
+    def solve_tile(tile: Tile) -> np.ndarray:
+        part = images[tile.index].solve(fits[tile.index], tile.window, of_this_thread())
+        if content == "flaws":
+            return np.zeros(shape_of(tile.window)) if part.flaws is None else part.flaws
+        return part.image if content == "image" else part.residual()
 
-    def __init__(self, request: Request, fits: np.ndarray) -> None:
-        self._layout, self._fits = request.layout, fits
-        self._images = {image.index: image for image in _images_of(request)}
-        self._dtype, shape = working_dtype(request.frames.dtype), request.layout.image_shape
-        tile = request.tile
-        if request.tile_size is None and not any(fit.prior.runs_fluorescence for fit in fits.flat):
-            most = max(math.prod(aliases_of(one.core)) for one in self._images.values())
-            tile = window_shape(shape, _TILE // most)
-        sides = (math.ceil(n / math.ceil(n / side)) for n, side in zip(shape, tile, strict=True))
-        self._edges = [[*range(0, n, side), n] for n, side in zip(shape, sides, strict=True)]
-
-    def _solve(self, block: Index, progress: Progress) -> dict[str, np.ndarray]:
-        index, place = block[: self._fits.ndim], block[self._fits.ndim :]
-        tile = tuple(slice(*ends[at : at + 2]) for ends, at in zip(self._edges, place, strict=True))
-        solution = self._images[index].solve(self._fits[index], tile, progress)
-        flaws = np.zeros(shape_of(tile), np.uint8) if solution.flaws is None else solution.flaws
-        return {"image": solution.image, "residual": solution.residual(), "flaws": flaws}
-
-    def _block(self, content: str, block_id: Index) -> np.ndarray:
-        with single_threaded():
-            found = self._solve(block_id, of_this_thread())[content]
-        return found[(np.newaxis,) * self._fits.ndim]
-
-    def lazy(self, content: str) -> Any:
-        import dask.array as da
-
-        scale = self._layout.settings.factors if content == "image" else (1,) * len(self._edges)
-        chunks = [(1,) * n for n in self._fits.shape]
-        chunks += [tuple(f * np.diff(ends)) for f, ends in zip(scale, self._edges, strict=True)]
-        meta = np.empty((0,) * len(chunks), np.uint8 if content == "flaws" else self._dtype)
-        work, name = partial(self._block, content), f"fused-{uuid4().hex}"
-        return self._layout.restore_order(da.map_blocks(work, chunks=chunks, meta=meta, name=name))
-
-    def collected(self, progress: Progress) -> Collector:
-        collector, grid = Collector(self._layout, self._dtype), [len(e) - 1 for e in self._edges]
-        for number, index in enumerate(self._images):
-            blocks = [(*index, *place) for place in np.ndindex(*grid)]
-            step = progress.item(number, len(self._images))
-            steps = [(block, step.item(at, len(blocks))) for at, block in enumerate(blocks)]
-            parts = [self._solve(*steps.pop(0)), *map_threaded(lambda s: self._solve(*s), steps)]
-            image, residual, flaws = (
-                np.block(np.fromiter((part[key] for part in parts), object).reshape(grid).tolist())
-                for key in parts[0]
-            )
-            collector.add(index, Solution(image, residual.view, flaws=flaws))
-        return collector
+    return tiling.lazy(solve_tile, content, dtype)

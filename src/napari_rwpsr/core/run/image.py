@@ -4,11 +4,11 @@
 `choose`. The `whiteness` package's docstring says how each prior goes on from there to mu.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -28,11 +28,15 @@ from napari_rwpsr.core.run.lower_bound import BOUND_REACH, above_zero
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.support.windows import Window, finer, whole
 from napari_rwpsr.core.whiteness.selection import Curve, Selection
 
 # As in `Layout.neighbours`, with a function that reads each frame.
 Neighbours = Sequence[Sequence[Callable[[], np.ndarray]]]
 
+ALPHA = "alpha enlarged, not sharpened"  # the method of an alpha channel
+_PAD_ABOVE_PIXELS = 2**18  # a smaller image transforms fast enough at any size
+_SMALL_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)  # a larger factor slows the transform
 _DETECTOR_PIXELS = 2**20  # that are read to measure the detector's noise
 _IN_FOCUS = (
     "Haze crosses the borders of this stack, which this method cannot undo, so it sharpened only "
@@ -82,19 +86,15 @@ def choose(
     channel: int = 0,
     count: int = 1,
     progress: Progress = SILENT,
-    most_gain: float = Options.most_gain,
     is_raw: bool = True,
-    reference: Fit | None = None,
-    total: int = 1,
+    **more: Any,
 ) -> Fit:
-    """Returns one Fit for `total` same-shaped images or tiles of one channel, from about `count`.
+    """Returns one Fit for about `count` same-shaped images or tiles of one channel.
 
-    `most_gain` and `reference` are as in Options. `is_raw` is False for images that another model
-    has processed, whose detector's noise is not measured.
+    `is_raw` is False for images that another model has processed, whose detector's noise is not
+    measured. `more` sets those Options that the settings do not.
     """
-    prior = settings.method(channel)
-    options = settings.options(channel)
-    options = replace(options, most_gain=most_gain, reference=reference, images=total)
+    prior, options = settings.method(channel), replace(settings.options(channel), **more)
     constant: list[Problem] = []
 
     def varying() -> Iterator[Problem]:
@@ -106,25 +106,24 @@ def choose(
             if problem.pixel_count:
                 constant[:] = [problem]
 
-    remaining = varying()
-    for first in remaining:
-        sample, detector = Sample(itertools.chain([first], remaining), count), Detector()
-        if is_raw and settings.measures_detector(channel):
-            progress(0.0, "Measuring the noise")
-            head, sample = sample.head(min(_DETECTOR_PIXELS, IMAGES * first.values.size))
-            detector = detector_of(head, prior, options, settings.mend_flaws)
-        elif is_raw and settings.mend_flaws and settings.is_local:
-            detector = Detector(row_offset=scanned_row_offset(first.values, first.missing))
-        sample = Sample(map(detector.for_choice, sample.problems), count)
-        fit = _choose_varying(sample, prior, options, progress)
-        filtered = (_FILTERED,) if detector.filtered_std else ()
-        warnings = (*filtered, *fit.warnings)
-        return replace(fit, detector=detector, warnings=warnings, zero=settings.zero_of(channel))
-    if not constant:
+    head, sample = Sample(varying(), count).head(1)
+    if not (head or constant):
         return blank_fit("no data", ("An image has no valid pixel, so its result is all missing.",))
-    even = replace(options, noise="gaussian")
-    fit = for_constant_image(prior).choose(Sample(constant, 1), even, progress)
-    return replace(fit, warnings=("The image is constant, so there is nothing to sharpen.",))
+    if not head:
+        even = replace(options, noise="gaussian")
+        fit = for_constant_image(prior).choose(Sample(constant, 1), even, progress)
+        return replace(fit, warnings=("The image is constant, so there is nothing to sharpen.",))
+    detector = Detector()
+    if is_raw and settings.measures_detector(channel):
+        progress(0.0, "Measuring the noise")
+        head, sample = sample.head(min(_DETECTOR_PIXELS, IMAGES * head[0].values.size))
+        detector = detector_of(head, prior, options, settings.mend_flaws)
+    elif is_raw and settings.mend_flaws and settings.is_local:
+        detector = Detector(row_offset=scanned_row_offset(head[0].values, head[0].missing))
+    sample = Sample(map(detector.for_choice, sample.problems), count)
+    fit = _choose_despite_haze(sample, prior, options, progress)
+    warnings = (_FILTERED, *fit.warnings) if detector.filtered_std else fit.warnings
+    return replace(fit, detector=detector, warnings=warnings, zero=settings.zero_of(channel))
 
 
 def detector_of(problems: list[Problem], prior: Prior, options: Options, align: bool) -> Detector:
@@ -136,35 +135,26 @@ def detector_of(problems: list[Problem], prior: Prior, options: Options, align: 
     return measure_detector(images, align)
 
 
-def _choose_varying(sample: Sample, prior: Prior, options: Options, progress: Progress) -> Fit:
-    """Returns the prior's Fit, under the PSF's in-focus core alone if haze would mislead it."""
+def _choose_despite_haze(sample: Sample, prior: Prior, options: Options, progress: Progress) -> Fit:
+    """Returns the prior's Fit, under the PSF's in-focus core alone if haze would mislead it.
+
+    Light enters and leaves a widefield stack through its borders. Where mirrored ones fail to
+    explain that, the error lands in the OTF's missing cone, and any filter that removes haze
+    amplifies it, whatever mu is.
+    """
     (first,), sample = sample.head(1)
-    plain = _misled_by_haze(first, prior, options, progress.part(0, 0))
-    if plain is None:
+    imaging = first.model.imaging
+    if prior.runs_fluorescence or options.keeps_blur or not imaging.is_widefield_volume:
         return prior.choose(sample, options, progress)
-    core = first.model.imaging.in_focus(first.model.shape[0])
+    mirrored = Sample([first.under(imaging.symmetrised())], 1)
+    plain = GRADIENT.choose(mirrored, Options(), progress.part(0, 0))
+    is_doubted = plain.departure or plain.excess_detail or imaging.extended
+    if plain.is_white(first.pixel_count) and not is_doubted:
+        return prior.choose(sample, options, progress)
+    core = imaging.in_focus(first.model.shape[0])
     sample = Sample((problem.under(core) for problem in sample.problems), sample.size)
     fit = replace(prior.choose(sample, options, progress), imaging=core, excess_detail=0.0)
     return fit.instead_of(plain, _IN_FOCUS)
-
-
-def _misled_by_haze(
-    problem: Problem, prior: Prior, options: Options, progress: Progress
-) -> Fit | None:
-    """Returns the "gradient" Fit if mirrored borders fail to explain a widefield stack, or None.
-
-    Light enters and leaves through the borders. The error lands in the OTF's missing cone, where
-    any filter that removes haze amplifies it, whatever mu is.
-    """
-    imaging = problem.model.imaging
-    if prior.runs_fluorescence or options.keeps_blur or not imaging.is_widefield_volume:
-        return None
-    mirrored = problem.under(imaging.symmetrised())
-    plain = GRADIENT.choose(Sample([mirrored], 1), Options(), progress)
-    white = plain.is_white(problem.pixel_count)
-    if white and not (plain.departure or plain.excess_detail or imaging.extended):
-        return None
-    return plain
 
 
 def blank_fit(method: str, warnings: tuple[str, ...] = ()) -> Fit:
@@ -175,6 +165,12 @@ def blank_fit(method: str, warnings: tuple[str, ...] = ()) -> Fit:
         mu=math.nan, rule="fixed", noise_std=math.nan, curve=curve, choices={}, warnings=warnings
     )
     return GRADIENT.fit_from(selection, method, QuadraticParameters(GRADIENT.penalty, math.nan))
+
+
+def unsharpened(image: np.ndarray, factors: tuple[int, ...]) -> Solution:
+    """Returns the Solution of an alpha channel: its pixels enlarged, and no residual."""
+    residual = partial(np.zeros, image.shape, working_dtype(image.dtype))
+    return Solution(enlarge_blocks(np.ma.getdata(image), factors), residual)
 
 
 def solve(problem: Problem, fit: Fit, settings: Settings, progress: Progress = SILENT) -> Solution:
@@ -225,27 +221,14 @@ def _residual(
     return residual
 
 
-# Solving a part of an image, or a padded one, as if it were the whole.
-#
-# The result at a pixel depends on the data within the filter's reach. So a tile with a halo of
-# that width equals the whole, and an image whose size is slow to transform can be mirrored out to
-# a fast size.
-
-_PAD_ABOVE_PIXELS = 2**18
-_SMALL_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
-
-
 def slow_axes(
     shape: tuple[int, ...], dtype: np.dtype, imaging: Imaging, settings: Settings
 ) -> list[bool]:
     """Returns which axes to pad for a fast FFT. Small images and float64 closed forms get none."""
     slow = [n > 256 and _has_large_prime(n) for n in shape]
-    exact = working_dtype(dtype) == np.float64 and settings.is_closed_form
-    small = math.prod(shape) < _PAD_ABOVE_PIXELS
-    if exact or small or not any(slow) or not settings.is_local:
-        return [False] * len(shape)
-    mirrors = not (imaging.periodic or imaging.extended)
-    return [mirrors and axis for axis in slow]
+    is_exact = working_dtype(dtype) == np.float64 and settings.is_closed_form
+    may_pad = math.prod(shape) >= _PAD_ABOVE_PIXELS and settings.is_local and not is_exact
+    return [axis and may_pad and not (imaging.periodic or imaging.extended) for axis in slow]
 
 
 def _has_large_prime(n: int) -> bool:
@@ -255,14 +238,19 @@ def _has_large_prime(n: int) -> bool:
     return n > 1
 
 
+@dataclass(eq=False)
 class WindowSolver:
-    """Solves any image or window of one channel with one Fit. It can be sent to a worker."""
+    """Solves any image or window of one channel with one Fit. It can be sent to a worker.
 
-    def __init__(self, imaging: Imaging, settings: Settings, fit: Fit) -> None:
-        self.imaging = imaging
-        self.settings = settings
-        self.fit = fit
-        self._reach: tuple[int, ...] | None = None
+    The result at a pixel depends on the data within the filter's reach. So a tile with a halo of
+    that width equals the whole, and an image whose size is slow to transform can be mirrored out to
+    a fast size.
+    """
+
+    imaging: Imaging
+    settings: Settings
+    fit: Fit
+    _reach: tuple[int, ...] | None = None
 
     def reach(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         fit = self.fit
@@ -293,18 +281,14 @@ class WindowSolver:
         shape, settings = image.shape, self.settings
         slow = slow_axes(shape, image.dtype, self.imaging, settings)
         if any(slow) and not any(neighbours) and surroundings is None:
-            image = _mirror(
-                image,
-                [
-                    fft.next_fast_len(n + reach, True) - n if pad else 0
-                    for n, reach, pad in zip(shape, self.reach(shape), slow, strict=True)
-                ],
-            )
+            sides = zip(shape, self.reach(shape), slow, strict=True)
+            extra = [pad * (fft.next_fast_len(n + reach, True) - n) for n, reach, pad in sides]
+            image = _mirror(image, extra)
         if model is None or model.shape != image.shape:
             model = model_for(image.shape, image.dtype, self.imaging, self.fit.prior)
         problem = make_problem_with(image, model, settings, 0, neighbours)
         solution = solve(replace(problem, surroundings=surroundings), self.fit, settings, progress)
-        return crop_solution(solution, tuple(slice(0, n) for n in shape), settings.factors)
+        return crop_solution(solution, whole(shape), settings.factors)
 
 
 def _mirror(image: np.ndarray, extra: list[int]) -> np.ndarray:
@@ -315,14 +299,11 @@ def _mirror(image: np.ndarray, extra: list[int]) -> np.ndarray:
     return np.ma.array(values, mask=np.pad(np.ma.getmaskarray(image), widths, "symmetric"))
 
 
-def crop_solution(
-    solution: Solution, window: tuple[slice, ...], factors: tuple[int, ...]
-) -> Solution:
-    fine = tuple(slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
+def crop_solution(solution: Solution, window: Window, factors: tuple[int, ...]) -> Solution:
     flaws = None if solution.flaws is None else solution.flaws[window]
-    residual = partial(_crop, solution, window)
-    return replace(solution, image=solution.image[fine], residual=residual, flaws=flaws)
+    image, residual = solution.image[finer(window, factors)], partial(_crop, solution, window)
+    return replace(solution, image=image, residual=residual, flaws=flaws)
 
 
-def _crop(solution: Solution, window: tuple[slice, ...]) -> np.ndarray:
+def _crop(solution: Solution, window: Window) -> np.ndarray:
     return solution.residual()[window]

@@ -1,13 +1,14 @@
 """How an array divides into separate images, and which of them share one mu."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import check_output_shape, describe_shape
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
 from napari_rwpsr.core.time.joining import REACH
@@ -33,15 +34,23 @@ class Layout:
         self.stack_axes = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
         self.image_shape = tuple(shape[axis] for axis in self.axes)
         self.stack_shape = tuple(shape[axis] for axis in self.stack_axes)
+        self.image_count = math.prod(self.stack_shape)
+        self.order = (*self.stack_axes, *self.axes)  # the transpose that "arranges" an array
         factor = dict(zip(self.axes, settings.factors, strict=True))
         self.output_shape = tuple(n * factor.get(axis, 1) for axis, n in enumerate(shape))
         check_output_shape(self.output_shape)
         self.time_position = self._find_time()
-        self.channel_position = self._find_channels()
-        self.channel_count = (
-            1 if self.channel_position is None else self.stack_shape[self.channel_position]
-        )
-        self._check_channels()
+        self.channel_position = at = self._find_channels()
+        self.channel_count = 1 if at is None else self.stack_shape[at]
+        self.solved_channels = self.channel_count - settings.alpha  # any alpha comes last
+        if not self.solved_channels:
+            raise ValueError("alpha=True needs a channel_axis whose last channel is the alpha.")
+        for name, each in settings.per_channel.items():
+            if len(each) not in (self.solved_channels, self.channel_count):
+                raise ValueError(
+                    f"{name} has {len(each)} entries but the image has {self.solved_channels} "
+                    "channel(s). Give one per channel, and name the channel_axis."
+                )
 
     @classmethod
     def of_stack(cls, stack_shape: tuple[int, ...], settings: Settings) -> "Layout":
@@ -83,40 +92,30 @@ class Layout:
                     "For channels stored last, pass axes=(-3, -2)."
                 )
             return self.stack_axes.index(axis)
-        listed = any(isinstance(getattr(settings, name), tuple) for name in PER_CHANNEL)
-        stored_last = len(self.shape) - 1 in self.stack_axes
-        others = [at for at in range(len(self.stack_axes)) if at != self.time_position]
-        stored_last = stored_last and len(self.stack_axes) - 1 in others
-        if stored_last or (len(others) == 1 and (listed or settings.alpha)):
-            return others[-1]
-        return None
-
-    def _check_channels(self) -> None:
-        if self.settings.alpha and self.channel_count < 2:
-            raise ValueError("alpha=True needs a channel_axis whose last channel is the alpha.")
-        solved = self.channel_count - self.settings.alpha
-        for name in PER_CHANNEL:
-            value = getattr(self.settings, name)
-            if isinstance(value, tuple) and len(value) not in (solved, self.channel_count):
-                raise ValueError(
-                    f"{name} has {len(value)} entries but the image has {solved} channel(s). "
-                    "Give one per channel, and name the channel_axis."
-                )
+        others = [axis for at, axis in enumerate(self.stack_axes) if at != self.time_position]
+        is_implied = len(others) == 1 and (settings.per_channel or settings.alpha)
+        is_last = len(self.shape) - 1 in others
+        return self.stack_axes.index(others[-1]) if is_implied or is_last else None
 
     @property
-    def order(self) -> tuple[int, ...]:
-        """The transpose that puts the stack's axes first and the spatial ones last."""
-        return (*self.stack_axes, *self.axes)
+    def arranged_settings(self) -> Settings:
+        """The settings for the array once it is transposed to `order`."""
+        axes = tuple(range(len(self.stack_axes), len(self.shape)))
+        return replace(
+            self.settings,
+            axes=axes,
+            channel_axis=self.channel_position,
+            time_axis=self.time_position,
+        )
 
     def restore_order(self, arranged: Any) -> Any:
-        return arranged.transpose(tuple(int(axis) for axis in np.argsort(self.order)))
-
-    @property
-    def image_count(self) -> int:
-        return math.prod(self.stack_shape)
+        return arranged.transpose(np.argsort(self.order).tolist())
 
     def channel(self, index: Index) -> int:
         return 0 if self.channel_position is None else index[self.channel_position]
+
+    def is_alpha(self, index: Index) -> bool:
+        return self.channel(index) == self.solved_channels
 
     def alpha_index(self, index: Index) -> Index | None:
         """Returns the index of this image's alpha channel, or None if there is none."""
@@ -136,14 +135,13 @@ class Layout:
             for side in sides
         ]
 
-    def groups(self) -> Iterator[list[Index]]:
-        """Yields the images that share a mu: each channel's, or each image alone."""
-        indices = list(np.ndindex(self.stack_shape))
-        if not self.settings.share_mu:
-            yield from ([index] for index in indices)
-            return
-        for channel in range(self.channel_count):
-            yield [index for index in indices if self.channel(index) == channel]
+    def groups(self, fits: np.ndarray | None = None) -> list[list[Index]]:
+        """Returns the images of a channel that share one of `fits`, or else that will share mu."""
+        found: dict[tuple[int, object], list[Index]] = {}
+        for index in np.ndindex(self.stack_shape):
+            shared = (self.settings.share_mu or index) if fits is None else id(fits[index])
+            found.setdefault((self.channel(index), shared), []).append(index)
+        return list(found.values())
 
     def read(self, arranged: Any, index: Index, window: tuple[slice, ...] = ()) -> np.ndarray:
         """Returns one image of an array in `order`, with transparent pixels masked."""

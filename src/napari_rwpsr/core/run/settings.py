@@ -1,12 +1,12 @@
 """The one validated settings object behind the function, the form, the command and recipes."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, create_model
+from pydantic import Field
 
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.noise.poisson_gaussian import PhotonNoise
@@ -18,7 +18,7 @@ from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.support import checks
-from napari_rwpsr.core.support.checks import Checked, Model, about, micrometres_per
+from napari_rwpsr.core.support.checks import Checked, about, micrometres_per
 from napari_rwpsr.core.support.limits import MAX_FACTOR, TooLargeError
 from napari_rwpsr.core.whiteness.selection import RULES
 
@@ -28,6 +28,18 @@ SAMPLINGS = {"area": "an average over its area", "point": "a point sample"}
 DEFAULT_PSF = GaussianPSF(0.3)
 AUTO_PSF = "auto"  # the api replaces it with an estimate; until then it counts as the default
 PER_CHANNEL = ("psf", "prior", "mu", "zero", "alignment")  # may have a value for each
+_HAZE_OF_A_VOLUME = (
+    "remove_haze is for single planes. In a volume the fluorescence method returns the haze to its "
+    "source unasked, so turn remove_haze off."
+)
+
+
+def _listed(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def _at(value: Any, channel: int) -> Any:
+    return value[channel] if isinstance(value, tuple) else value
 
 
 def _each(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
@@ -183,8 +195,8 @@ class Settings:
         _Flag,
         _shown(
             "Fit the optics to the image",
-            "Finds the aberrations that a stack really has, or measures a band's blur against "
-            "its guides. The automatic blur always does.",
+            "Finds the aberrations that a stack really has, or measures a band's PSF against "
+            "its guides. The automatic PSF always does.",
         ),
     ] = False
     remove_haze: Annotated[
@@ -192,7 +204,7 @@ class Settings:
         _shown(
             "Leave out the haze",
             "For single widefield planes: out-of-focus light is left out. So is most of any "
-            "object that is over five times as wide as the blur.",
+            "object that is over five times as wide as the PSF.",
         ),
     ] = False
     time_axis: _Axis = None
@@ -219,38 +231,31 @@ class Settings:
     ] = None
 
     def __post_init__(self) -> None:
-        own = vars(self)
-        own |= vars(_Validated(**own))
+        checks.validate(self)
+        name, given = "psf", vars(self)["psf"]
         try:
-            several = _is_per_channel(self.psf, len(self.axes))
-            own["psf"] = tuple(map(_psf, own["psf"])) if several else _psf(self.psf)
-        except ValueError as error:
-            raise about("psf", error) from None
-        self._check_together()
-
-    def _check_together(self) -> None:
-        for name in ("factor", "pixel_size"):
-            try:
+            is_listed = _is_per_channel(given, len(self.axes))
+            vars(self)["psf"] = tuple(map(_psf, given)) if is_listed else _psf(given)
+            for name in ("factor", "pixel_size"):
                 checks.per_axis(name, getattr(self, name), len(self.axes))
-            except ValueError as error:
-                raise about(name, error) from None
+        except ValueError as error:
+            raise about(name, error) from None
+        for name, problem in self._conflicts():
+            raise about(name, ValueError(problem))
+
+    def _conflicts(self) -> Iterator[tuple[str, str]]:
+        """Yields each setting that does not go with the others, and why."""
         if self.remove_haze and len(self.axes) != 2:
-            problem = (
-                "remove_haze is for single planes. In a volume the fluorescence method returns "
-                "the haze to its source unasked, so turn remove_haze off."
-            )
-            raise about("remove_haze", ValueError(problem))
+            yield "remove_haze", _HAZE_OF_A_VOLUME
         for name, asked in (("remove_haze", self.remove_haze), ("time_axis", self.joins_frames)):
             if asked and not any(method.runs_fluorescence for method in self.methods):
-                problem = f'{name} needs the prior "fluorescence" or "auto". Choose one.'
-                raise about(name, ValueError(problem))
-        if self.joins_frames and "gcv" in (self.mu if isinstance(self.mu, tuple) else (self.mu,)):
-            problem = "GCV cannot choose mu for joined frames. Use whiteness, or no time_axis."
-            raise about("mu", ValueError(problem))
+                yield name, f'{name} needs the prior "fluorescence" or "auto". Choose one.'
+        if self.joins_frames and "gcv" in _listed(self.mu):
+            yield "mu", "GCV cannot choose mu for joined frames. Use whiteness, or no time_axis."
         if self.alignment is not None and len(self.axes) not in (2, 3):
-            raise about("alignment", ValueError("alignment is for planes and volumes only."))
+            yield "alignment", "alignment is for planes and volumes only."
         if self.fuse and (problem := self._against_fusing()):
-            raise about("fuse", ValueError(problem))
+            yield "fuse", problem
 
     def _against_fusing(self) -> str:
         if self.joins_frames:
@@ -263,6 +268,11 @@ class Settings:
         if self.counts_photons and not all(method.runs_fluorescence for method in self.methods):
             return 'To fuse frames under photon noise, choose the prior "fluorescence" or "auto".'
         return ""
+
+    @property
+    def per_channel(self) -> dict[str, tuple[Any, ...]]:
+        """The settings that list a value for each channel, by name."""
+        return {n: each for n in PER_CHANNEL if isinstance(each := getattr(self, n), tuple)}
 
     @property
     def counts_photons(self) -> bool:
@@ -294,8 +304,7 @@ class Settings:
     @cached_property
     def methods(self) -> tuple[Prior, ...]:
         """The priors: one for all channels, or one for each."""
-        given = self.prior if isinstance(self.prior, tuple) else (self.prior,)
-        return tuple(prior_for(item, len(self.axes)) for item in given)
+        return tuple(prior_for(item, len(self.axes)) for item in _listed(self.prior))
 
     def method(self, channel: int = 0) -> Prior:
         return self.methods[channel if isinstance(self.prior, tuple) else 0]
@@ -314,7 +323,7 @@ class Settings:
         return replace(
             self,
             psf=self.blur(channel),
-            prior=self.prior[channel] if isinstance(self.prior, tuple) else self.prior,
+            prior=_at(self.prior, channel),
             mu=self.rule(channel),
             zero=self.zero_of(channel),
             alignment=None,
@@ -328,10 +337,8 @@ class Settings:
 
     def of_channels(self, kept: int | slice) -> "Settings":
         """Returns the settings for some of the channels, less what none of their priors can do."""
-        own = {name: getattr(self, name) for name in PER_CHANNEL}
-        own = {name: each[kept] for name, each in own.items() if isinstance(each, tuple)}
-        for name, each in own.items():
-            own[name] = each[0] if isinstance(each, tuple) and len(each) == 1 else each
+        own = {name: each[kept] for name, each in self.per_channel.items()}
+        own |= {name: _at(each, 0) for name, each in own.items() if len(_listed(each)) == 1}
         plain = replace(self, remove_haze=False, time_axis=None, **own)
         return replace(self, **own) if any(m.runs_fluorescence for m in plain.methods) else plain
 
@@ -355,7 +362,7 @@ class Settings:
     @property
     def blurs(self) -> tuple[PSF | np.ndarray | str, ...]:
         """The PSFs: one for all channels, or one for each."""
-        return self.psf if isinstance(self.psf, tuple) else (self.psf,)
+        return _listed(self.psf)
 
     @property
     def suits_refining(self) -> bool:
@@ -371,8 +378,12 @@ class Settings:
         if not (self.blur_varies and planes and self.grid.pixel_size_um):
             return self
         distance = planes * self.grid.pixel_size_um[0]
-        blurs = tuple(b.moved(distance) if isinstance(b, PSF) else b for b in self.blurs)
-        return replace(self, psf=blurs if isinstance(self.psf, tuple) else blurs[0])
+        return self.with_blurs([b.moved(distance) if isinstance(b, PSF) else b for b in self.blurs])
+
+    def with_blurs(self, blurs: Sequence[Any]) -> "Settings":
+        """Returns the settings with these PSFs: one for all channels, or one for each."""
+        is_listed = len(blurs) > 1 or isinstance(self.psf, tuple)
+        return replace(self, psf=tuple(blurs) if is_listed else blurs[0])
 
     @property
     def blur_varies(self) -> bool:
@@ -380,10 +391,10 @@ class Settings:
         return len(self.axes) == 3 and any(isinstance(b, PSF) and b.varies for b in self.blurs)
 
     def rule(self, channel: int = 0) -> str | float:
-        return self.mu[channel] if isinstance(self.mu, tuple) else self.mu
+        return _at(self.mu, channel)
 
     def zero_of(self, channel: int) -> float | None:
-        return self.zero[channel] if isinstance(self.zero, tuple) else self.zero
+        return _at(self.zero, channel)
 
     def shift_of(self, channel: int) -> ChannelShift | None:
         """Returns the channel's chromatic shift, or None if it stays where it is."""
@@ -401,7 +412,7 @@ class Settings:
         return blur.remedy if isinstance(blur, PSF) else PSF.remedy
 
     def blur(self, channel: int = 0) -> PSF | np.ndarray | str:
-        return self.psf[channel] if isinstance(self.psf, tuple) else self.psf
+        return _at(self.psf, channel)
 
     def kernel(self, channel: int = 0, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """Returns the channel's PSF on the output grid, with sum 1 and origin at size // 2.
@@ -409,11 +420,8 @@ class Settings:
         A widefield cone has no end. For a prior that removes haze, it spans an image of this
         `shape` along `axes`. Otherwise it fades out a few micrometres from the focus.
         """
-        if not self.method(channel).runs_fluorescence:
-            shape = None
-        psf = self.blur(channel)
-        if isinstance(psf, str):
-            psf = DEFAULT_PSF
+        shape = shape if self.method(channel).runs_fluorescence else None
+        psf = DEFAULT_PSF if isinstance(given := self.blur(channel), str) else given
         kernel = psf.kernel(replace(self.grid, shape=shape)) if isinstance(psf, PSF) else psf
         if kernel.ndim != len(self.axes):
             raise ValueError(
@@ -423,14 +431,9 @@ class Settings:
         return kernel / kernel.sum()
 
 
-def model_of(names: Collection[str]) -> Any:
-    """Returns a pydantic model of these settings, with their checks, defaults and descriptions."""
-    declared: Any = {one.name: (one.type, one.default) for one in fields(Settings)}
-    return create_model("Settings", __base__=Model, **{name: declared[name] for name in names})
-
-
-_Validated = model_of(Settings.__dataclass_fields__)
-USER_SETTINGS = tuple(name for name, field in _Validated.model_fields.items() if field.title)
+USER_SETTINGS = tuple(
+    name for name, field in checks.model_of(Settings).model_fields.items() if field.title
+)
 
 
 def _psf(value: Any) -> PSF | np.ndarray | str:
@@ -441,8 +444,5 @@ def _psf(value: Any) -> PSF | np.ndarray | str:
 
 def _is_per_channel(psf: Any, ndim: int) -> bool:
     """Tells a list of PSFs from one kernel written as nested lists."""
-    if isinstance(psf, str):
-        return False
-    return isinstance(psf, Sequence) and any(
-        isinstance(item, PSF | str) or getattr(item, "ndim", None) == ndim for item in psf
-    )
+    items = psf if isinstance(psf, Sequence) and not isinstance(psf, str) else ()
+    return any(isinstance(one, PSF | str) or getattr(one, "ndim", None) == ndim for one in items)

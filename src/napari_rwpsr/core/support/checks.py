@@ -162,9 +162,9 @@ def model_of(declared: type, *names: str) -> Any:
     own: Any = {
         one.name: (one.type, ... if one.default is MISSING else one.default)
         for one in fields(declared)
-        if one.init and one.name in (names or [one.name])
+        if one.init
     }
-    return create_model(declared.__name__, __base__=Model, **own)
+    return create_model(declared.__name__, __base__=Model, **{n: own[n] for n in names or own})
 
 
 def validate(instance: Any) -> None:

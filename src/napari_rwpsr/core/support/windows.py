@@ -1,8 +1,8 @@
-"""Chooses windows, as tuples of slices, in an image that is too large to analyse whole."""
+"""Windows, as tuples of slices: their arithmetic, and choosing some in a large image."""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +13,19 @@ Window = tuple[slice, ...]
 
 def shape_of(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
+
+
+def whole(shape: Sequence[int]) -> Window:
+    return tuple(slice(0, int(n)) for n in shape)
+
+
+def finer(window: Window, factors: Sequence[int]) -> Window:
+    """Returns the window of the output grid that covers a `window` of the input grid."""
+    return tuple(slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
+
+
+def widened(window: Window, halo: Sequence[int]) -> Window:
+    return tuple(slice(w.start - n, w.stop + n) for w, n in zip(window, halo, strict=True))
 
 
 def clipped(window: Window, shape: tuple[int, ...], rim: int = 0) -> Window:
@@ -57,15 +70,18 @@ def from_even_row(window: Window) -> Window:
     return (*window[:-2], slice(window[-2].start - 1, window[-2].stop - 1), window[-1])
 
 
+def structure(values: np.ndarray) -> float:
+    """Returns a measure of the contrast among some finite values, or -1 if there are none."""
+    # A root, so that one bright speck does not outweigh a field of cells.
+    return float(np.sqrt(np.abs(values - np.median(values))).sum()) if values.size else -1.0
+
+
 def busiest(values: np.ndarray, missing: np.ndarray | None, shape: tuple[int, ...]) -> Window:
     """Returns the window of this shape with the most contrast, of some that cover the image."""
 
-    def structure(window: Window) -> float:
+    def contrast(window: Window) -> float:
         part = thinned(values[window], 48).astype(float)
-        if missing is not None:
-            part = part[~thinned(missing[window], 48)]
-        # A root, so that one bright speck does not outweigh a field of cells.
-        return float(np.sqrt(np.abs(part - np.median(part))).sum()) if part.size else -1.0
+        return structure(part if missing is None else part[~thinned(missing[window], 48)])
 
     windows = cover(values.shape, shape)
     if len(windows) == 1 and missing is None:
@@ -74,7 +90,7 @@ def busiest(values: np.ndarray, missing: np.ndarray | None, shape: tuple[int, ..
         *({0, n - side} for n, side in zip(values.shape, shape, strict=True))
     )
     windows += [tuple(slice(a, a + n) for a, n in zip(at, shape, strict=True)) for at in corners]
-    return max(windows, key=structure)
+    return max(windows, key=contrast)
 
 
 def scattered(windows: list[Window], frames: int, wanted: int) -> Iterator[tuple[int, Window]]:
@@ -88,6 +104,11 @@ def scattered(windows: list[Window], frames: int, wanted: int) -> Iterator[tuple
     for number in order:
         frame, position = divmod(int(number), len(windows))
         yield frame, windows[position]
+
+
+def sampled(shape: tuple[int, ...], sides: tuple[int, ...], count: int) -> list[Window]:
+    """Returns at most `count` scattered windows with these sides, from an image of `shape`."""
+    return [window for _, window in itertools.islice(scattered(cover(shape, sides), 1, 0), count)]
 
 
 def mirrored_starts(last: int, step: int) -> np.ndarray:
