@@ -117,7 +117,7 @@ def test_compiled_code_works_where_no_cache_can_be_written():
             raise PermissionError("read-only")
         tempfile.TemporaryFile = refuse  # how numba probes each folder
         from napari_rwpsr import super_resolve
-        from napari_rwpsr.core.priors import tv_loops as loops
+        from napari_rwpsr.core.priors import loops
         result = super_resolve(np.eye(9), prior="tv")
         print(np.isfinite(result.image).all(), loops.sum_adjoints.stats.cache_path)
     """)
