@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.core.analysis import metrics
+from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.paper import parabola_minimum
 from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.arrays import memory_needed
 from napari_rwpsr.core.run.image import choose, make_problem, solve
 from napari_rwpsr.core.run.layout import Layout
@@ -119,8 +119,6 @@ def degrade(
 
     `noise` is a standard deviation, as a fraction of the image's range.
     """
-    from scipy import signal
-
     noise = checks.number("noise", noise, above=0, inclusive=True)
     if settings.estimates_blur:
         raise ValueError("The experiment blurs the image itself, so it needs a stated PSF.")
@@ -128,19 +126,11 @@ def degrade(
         raise ValueError(f"seed must be 0 or more, not {seed}.")
     truth = _read_truth(sharp, settings)
     valid = np.isfinite(truth)
-    shape = tuple(n // f for n, f in zip(truth.shape, settings.factors, strict=True))
-    kernel = convolution.centred(settings.kernel(0, shape))
-    padded = np.pad(
-        fill_gaps(truth.astype(float), valid),
-        [(n // 2, n // 2) for n in kernel.shape],
-        "wrap" if settings.boundary == "periodic" else "symmetric",
-    )
-    blurred = np.where(valid, signal.fftconvolve(padded, kernel, "valid"), np.nan)
-    if settings.sampling == "point":
-        clean = blurred[tuple(slice(None, None, f) for f in settings.factors)]
-    else:
-        blocks, within = in_blocks(blurred, settings.factors)
-        clean = blocks.mean(within)
+    blocks, within = in_blocks(valid, settings.factors)
+    first_of_each = blocks[(slice(None), 0) * valid.ndim]
+    seen = blocks.all(within) if settings.sampling == "area" else first_of_each
+    clean = Grids(settings.imaging(0, seen.shape)).coarsen(fill_gaps(truth.astype(float), valid))
+    clean[~seen] = np.nan
     observed = np.random.default_rng(int(seed)).normal(clean, noise * _range(truth))
     return truth, observed.astype(truth.dtype)
 

@@ -131,8 +131,8 @@ def _quiet_power(images: Sequence[Image]) -> tuple[np.ndarray, float] | None:
     # Noise grows with light, so each patch is compared with those that are as bright.
     finest = power[:, _BEYOND_OPTICS].mean(1)
     groups = np.array_split(np.argsort(level), min(16, len(level) // 100))
-    medians = ([np.median(item[group]) for group in groups] for item in (level, finest))
-    usual = np.interp(level, *medians)
+    levels, powers = ([np.median(item[group]) for group in groups] for item in (level, finest))
+    usual = np.interp(level, levels, powers)
     if not usual.min() > 1e-12 * usual.max():
         return None
     power /= usual[:, np.newaxis, np.newaxis]

@@ -176,18 +176,17 @@ def _planes(
 
     top = cutoff + 2 / spot.r[-1]  # fading the tails widens the band a little
     radial = np.linspace(0, top, math.ceil(16 * top * spot.r[-1]))
-    along_y, along_x = (np.linspace(0, 0.5 / p, n + 1) for n, p in zip(half, pixel, strict=True))
+    frequencies = [np.linspace(0, 0.5 / p, n + 1) for n, p in zip(half, pixel, strict=True)]
+    along_y, along_x = (_cross_faded(along, cutoff) for along in frequencies)
     terms = []
-    for (y, of_y), (x, of_x) in itertools.product(
-        *(_cross_faded(along, cutoff) for along in (along_y, along_x))
-    ):
+    for (y, of_y), (x, of_x) in itertools.product(along_y, along_x):
         lateral, shares = np.hypot.outer(y, x), np.outer(of_y, of_x)
         passed = (lateral < top) & (shares > 0)
         terms.append((passed, lateral[passed], shares[passed]))
     highest = max(lateral.max(initial=0) for _, lateral, _ in terms)
     needed = radial[: max(np.searchsorted(radial, highest) + 32, 4)]
     profiles = spot.light @ bessel(spot.r, needed)
-    planes = np.zeros((len(profiles), len(along_y), len(along_x)))
+    planes = np.zeros((len(profiles), *map(len, frequencies)))
     for plane, profile in zip(planes, profiles, strict=True):
         spline = CubicSpline(needed, profile)
         for passed, lateral, shares in terms:
@@ -250,10 +249,8 @@ def with_astigmatism(
     depth = _ASTIGMATIC_DEPTH * optics.period + optics.focal_spread / 2 + line_foci
     step = pixel[0] if kernel.ndim > 2 else 0.0
     planes = min(int(depth / step), len(volume) // 2) if step else 0
-    z, radius = (
-        step * np.arange(-planes, planes + 1),
-        _cone_radius(optics, planes * step + line_foci),
-    )
+    z = step * np.arange(-planes, planes + 1)
+    radius = _cone_radius(optics, planes * step + line_foci)
     middle = np.array(volume.shape) // 2
     halves = np.minimum(np.ceil(np.divide(radius, pixel[-2:])).astype(int), middle[1:])
     lengths = tuple((2 * halves + 1) * pixel[-2:])

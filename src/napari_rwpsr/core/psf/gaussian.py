@@ -24,24 +24,37 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _LOWEST_MTF, _MOST_HALF_MTF = 0.001, 2.0
 _SAMPLES, _REACH = 64, 4  # input pixels: the length of the inverse FFT, and the kernel's radius
 _LEAST_QUARTIC = 0.05  # the lowest b, so that the MTF falls to zero: less would ring
+_FOUR_BANDS = ("Blue", "Green", "Red", "NIR", "Pan")
+_EIGHT_BANDS = ("Coastal", "Blue", "Green", "Yellow", "Red", "Red edge", "NIR1", "NIR2", "Pan")
+
+
+def _bands(names: tuple[str, ...], *mtf: float) -> dict[str, float]:
+    return dict(zip(names, mtf, strict=True))
+
 
 # MTF at Nyquist, at each band's native pixel size. The figures are those of two libraries, not of
 # calibration reports: CNES's sensorsio (sentinel2.py, commit 006021f) for Sentinel-2, and
 # DLPan-Toolbox (genMTF.m and MTF_PAN.m, commit 3af93d2) for the others. The latter lists
 # WorldView's bands by position only, so their names follow the product's order.
-_MSI = ("B2", "B3", "B4", "B5", "B6", "B7", "B8", "B8A", "B9", "B11", "B12")
-_FOUR_BANDS = ("Blue", "Green", "Red", "NIR", "Pan")
-_EIGHT_BANDS = ("Coastal", "Blue", "Green", "Yellow", "Red", "Red edge", "NIR1", "NIR2", "Pan")
-_MTF: dict[str, tuple] = {
-    "Sentinel-2": (_MSI, 0.304, 0.276, 0.233, 0.343, 0.336, 0.338, 0.222, 0.325, 0.39, 0.21, 0.19),
-    "GeoEye-1": (_FOUR_BANDS, 0.23, 0.23, 0.23, 0.23, 0.16),
-    "IKONOS": (_FOUR_BANDS, 0.26, 0.28, 0.29, 0.28, 0.17),
-    "QuickBird": (_FOUR_BANDS, 0.34, 0.32, 0.30, 0.22, 0.15),
-    "WorldView-2": (_EIGHT_BANDS, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.27, 0.11),
-    "WorldView-3": (_EIGHT_BANDS, 0.325, 0.355, 0.36, 0.35, 0.365, 0.36, 0.335, 0.315, 0.14),
-}
 SENSORS: dict[str, dict[str, float]] = {
-    sensor: dict(zip(bands, mtf, strict=True)) for sensor, (bands, *mtf) in _MTF.items()
+    "Sentinel-2": {
+        "B2": 0.304,
+        "B3": 0.276,
+        "B4": 0.233,
+        "B5": 0.343,
+        "B6": 0.336,
+        "B7": 0.338,
+        "B8": 0.222,
+        "B8A": 0.325,
+        "B9": 0.39,
+        "B11": 0.21,
+        "B12": 0.19,
+    },
+    "GeoEye-1": _bands(_FOUR_BANDS, 0.23, 0.23, 0.23, 0.23, 0.16),
+    "IKONOS": _bands(_FOUR_BANDS, 0.26, 0.28, 0.29, 0.28, 0.17),
+    "QuickBird": _bands(_FOUR_BANDS, 0.34, 0.32, 0.30, 0.22, 0.15),
+    "WorldView-2": _bands(_EIGHT_BANDS, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.35, 0.27, 0.11),
+    "WorldView-3": _bands(_EIGHT_BANDS, 0.325, 0.355, 0.36, 0.35, 0.365, 0.36, 0.335, 0.315, 0.14),
 }
 
 
@@ -203,7 +216,8 @@ def _satellite_taps(mtf: float, half_mtf: float | None, factor: int, sampling: s
     omega = np.array([0.5, 1]) * math.pi / factor
     pixel = block_response(omega, factor if sampling == "area" else 1)
     if half_mtf is not None:
-        a, b = np.linalg.solve([[1 / 4, 1 / 16], [1, 1]], -np.log([half_mtf, mtf] / pixel))
+        losses = -np.log(np.array([half_mtf, mtf]) / pixel)
+        a, b = np.linalg.solve(np.array([[1 / 4, 1 / 16], [1, 1]]), losses)
         frequency = np.fft.rfftfreq(_SAMPLES * factor) * 2 * factor
         passed = np.exp(-a * frequency**2 - max(b, _LEAST_QUARTIC) * frequency**4)
         taps = np.fft.irfft(passed)[np.abs(np.arange(-_REACH * factor, _REACH * factor + 1))]

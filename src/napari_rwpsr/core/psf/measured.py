@@ -175,9 +175,8 @@ class MeasuredPSF(PSF):
             is_cut = axis == 0 and spot.haze_depth
             matrices.append((_rebinning_of_cut if is_cut else _rebinning)(length, positions, width))
             if is_cut and grid.shape is None:
-                matrices[0] *= fade(np.abs(offsets) / (_HAZE_REACH * spot.haze_depth))[
-                    :, np.newaxis
-                ]
+                depth = np.abs(offsets[:, np.newaxis]) / spot.haze_depth
+                matrices[0] *= fade(depth / _HAZE_REACH)
         kernel = _transformed(spot.light, matrices)
         noisy = [] if self.symmetrise else _mirrored_within_noise(spot, matrices, kernel)
         for axis in range(kernel.ndim):

@@ -1,9 +1,8 @@
 """A fluorescence microscope's PSF, computed from its objective, wavelengths and imaging mode.
 
-The diffraction model and its sources are in `psf/diffraction`.
-The PSF is the same across the field. Coma, higher and chromatic aberrations are left out, so the
-model errs narrow. It does not describe Airyscan, SIM, STED or lattice light-sheet images, and a
-light-sheet stack must be deskewed, with z along the detection axis.
+`diffraction` has the model and its sources. The PSF is the same across the field. Coma, higher and
+chromatic aberrations are left out, so it errs narrow. It does not describe Airyscan, SIM, STED or
+lattice light sheets, and a light-sheet stack must be deskewed, with z along the detection axis.
 """
 
 import math

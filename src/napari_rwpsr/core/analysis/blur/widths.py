@@ -23,7 +23,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
@@ -89,9 +89,7 @@ class WidthLikelihood(NamedTuple):
     noise_share: np.ndarray  # of the power in the finest rings
 
     def weights(self, log_prior: np.ndarray | float = 0.0) -> np.ndarray:
-        log_weights = self.log_likelihood + log_prior
-        weights = np.exp(log_weights - log_weights.max())
-        return weights / weights.sum()
+        return special.softmax(self.log_likelihood + log_prior)
 
     def quantile(self, share: float, log_prior: np.ndarray | float = 0.0) -> float:
         """Returns the FWHM in pixels below which this share of the posterior lies."""
@@ -192,11 +190,9 @@ class AxialSpectrum:
     def __init__(self, sample: list[np.ndarray], axis: int, width: float) -> None:
         self._width, self._planes = width, sample[0].shape[axis]
         filled = (fill_gaps(window.astype(float), np.isfinite(window)) for window in sample)
-        waves = [
-            fft.dctn(np.moveaxis(one, axis, -3), axes=(-2, -1), norm="ortho") for one in filled
-        ]
-        # As (stack, z, y, x): any further axes count as more stacks.
-        self._waves = np.reshape(waves, (-1, *waves[0].shape[-3:]))
+        stacks = np.stack([np.moveaxis(window, axis, -3) for window in filled])
+        stacks = stacks.reshape(-1, *stacks.shape[-3:])  # any further axes count as more stacks
+        self._waves = fft.dctn(stacks, axes=(-2, -1), norm="ortho", overwrite_x=True)
         self._across = np.hypot.outer(*(np.arange(n) / (2 * n) for n in self._waves.shape[-2:]))
         finest = self._waves[..., self._across >= np.quantile(self._across, 0.8)]
         self._noise = float(np.mean(np.diff(finest, axis=1) ** 2) / 2) if self._planes > 1 else 0.0
