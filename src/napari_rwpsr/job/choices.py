@@ -74,7 +74,7 @@ class Choices(_Settings):
             problem = "A recipe sets everything, so it leaves auto nothing. Keep one."
             raise about("auto", ValueError(problem))
         if self.optics and ("psf" in self.model_fields_set or not self.auto):
-            problem = "The optics complete the automatic blur, but there is another blur. Keep one."
+            problem = "The optics complete the automatic PSF, but there is another PSF. Keep one."
             raise ValueError(problem)
         self.as_recipe  # noqa: B018  (checks the settings against each other)
         return self
