@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,8 @@ from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import about
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import SILENT, Progress, ProgressCallback
+
+_JUDGED_PIXELS = 2**19  # of output, solved for the verdict on a stack that is tiled in columns
 
 
 def super_resolve(
@@ -184,14 +186,12 @@ def super_resolve(
         if fuse_axis is not None:
             settings = _for_one_frame(settings, tuple(array.shape), fuse_axis)
         image, frames = _frames_along(array, fuse_axis or 0, settings)
-        labels = (
-            None if labels is None else labels.isel({labels.dims[fuse_axis or 0]: 0}, drop=True)
-        )
+        if labels is not None:
+            labels = labels.isel({labels.dims[fuse_axis or 0]: 0}, drop=True)
     result = restore(image, settings, progress, guides=guides, tile_size=tile_size, frames=frames)
     if settings.alignment is not None:
-        evidence = replace(cast(RunEvidence, result._evidence), unaligned=result.image)
-        moved = aligned(result.image, result.settings)
-        result = replace(result, image=moved, _evidence=evidence)
+        evidence = replace(result._evidence, unaligned=result.image)
+        result = replace(result, image=aligned(result.image, result.settings), _evidence=evidence)
     return replace(result, _labels=labels)
 
 
@@ -246,7 +246,7 @@ def restore(
     request = Request.parse(image, settings, guides, tile_size, frames)
     result = pipeline.run(request, progress, fits, open_factor)
     # A fresh copy, because the first may hold all the pixels of an image that lies in a file.
-    return replace(result, _evidence=RunEvidence(replace(on_reference(request, fits_of(result)))))
+    return replace(result, _evidence=Evidence(replace(on_reference(request, fits_of(result)))))
 
 
 def restore_frames(
@@ -283,21 +283,17 @@ def resolve_blur(
     return choose_blurs(Request.parse(image, settings), Progress(progress)).settings
 
 
-# Gives a Result the evidence that it computes on first use.
-
-_JUDGED_PIXELS = 2**19  # of output, solved for the verdict on a stack that is tiled in columns
-
-
 @dataclass(frozen=True, eq=False)
-class RunEvidence:
-    """Holds the run's input as it was given, without a copy."""
+class Evidence:
+    """Computes those attributes of a Result that need the run's input, which it holds uncopied."""
 
     request: Request
     unaligned: Any = None  # the result's image before its channels were moved, if they were
 
     def rerun(self, result: Result) -> Rerun:
-        request = self.request.with_settings(result.settings)
-        return Rerun.of_request(request, fits_of(result), is_lazy(result.image))
+        run, lazy = self.request, is_lazy(result.image)
+        given = result.settings, fits_of(result), run.guides, run.tile_size, lazy, run.frames
+        return Rerun.of(run.image, *given)
 
     def verdict(self, result: Result) -> str:
         if result.warnings or not (is_lazy(result.image) and goes_by_columns(result.settings)):
@@ -306,7 +302,7 @@ class RunEvidence:
         run = self.rerun(result)
         index = next(iter(run.typical_images().values()))
         part = run.around(index, run.busiest_window(index, _JUDGED_PIXELS))[0]
-        return judge(part.request, part.solve(SILENT))
+        return judge(part, part.solve(SILENT))
 
     def uncertainty(self, result: Result) -> Any:
         image = result.image if self.unaligned is None else self.unaligned

@@ -1,4 +1,4 @@
-"""Finds an image's defects, and repairs or masks them before the deconvolution."""
+"""Finds an image's defects, by tests of our own, and repairs or masks them before the solve."""
 
 import math
 from collections.abc import Mapping
@@ -16,87 +16,30 @@ from napari_rwpsr.core.support.pixels import Scaling, thinned
 from napari_rwpsr.core.support.threads import map_threaded, row_blocks
 
 _SMALLEST_SIDE = 12  # pixels: a smaller image is left as it is
+# The least jump at a filled area's rim, in median differences of neighbours. Less takes dark ground
+# for a fill.
+_RIM_STEP = 4
+_PRIMES = (53, 59, 61, 67, 71)  # strides for a quick first look at a large image
+# For lines. Laxer limits mend fainter defects, and erase more of a scene's straight lines.
+_PLACES = 16  # places along each line, and so the fewest pixels in one
+_MOST = 0.05  # if a larger share of the lines is off, they are a pattern and not defects
+_OFFSET = 6  # the least offset, in robust standard deviations along the line
+# For spikes. Laxer limits mend fainter defects, and erase more real spots.
+_HEIGHT = 8  # the least |v - m|, in multiples of the rim's scatter
+# A spike shows less than this share of a real point's shoulders. Their height, relative to the
+# peak, is capped so that real points survive under a stated PSF that is far too wide.
+_SHOULDER_SHARE, _HIGHEST_SHOULDER = 0.5, 0.3
+# The faint shoulders of a PSF that is narrower than a pixel prove nothing: real spots lack them.
+_UNSURE, _SURE = 0.03, _SHOULDER_SHARE * _HIGHEST_SHOULDER
+_NARROWEST = 0.98  # the `blur_width` of a PSF that leaves a centred point hardly any shoulders
+_SAMPLE = 2**13  # pairs of pixels from which the noise is estimated
+_RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if 2 in (abs(y), abs(x))]).T
+# For offsets. Laxer limits remove fainter stripes, and more of a scene's own lines.
+_SHORTEST = 32  # pixels along each axis
+_NARROWEST_BLUR = 1.7  # FWHM in pixels: under a narrower PSF, the scene's lines are as sharp
+_STRIPED = 6  # the least ratio of the power that both halves share to that in which they differ
 
-
-def mended(problem: Problem) -> Problem:
-    """Returns the problem with spikes, lines and offsets repaired, and fill values made missing.
-
-    All are marked in `flaws`. Saturated pixels keep their values, which are at least a lower bound.
-    """
-    values, missing, scaling = problem.values, problem.missing, problem.scaling
-    if values.ndim < 2 or min(values.shape[-2:]) < _SMALLEST_SIDE or scaling.constant:
-        return problem
-    marks = np.zeros(values.shape, np.uint8)  # its pages cost nothing until they are written
-    valid = True if missing is None else ~missing
-    filled = _filled(values, scaling, valid)
-    if filled is not None:
-        missing = filled if missing is None else missing | filled
-        valid = ~missing
-    whole = values if missing is None else fill_gaps(values.astype(problem.dtype), ~missing)
-    repaired = _repaired(np.ascontiguousarray(whole), problem, marks, missing)
-    if filled is not None:
-        marks[filled] = Flaw.FILLED
-    if repaired is not None:
-        values = repaired if missing is None else np.where(missing, values, repaired)
-    if filled is not None or repaired is not None:
-        scaling = Scaling.of(values if missing is None else values[~missing])
-    saturated = find_saturated(values, scaling.high, valid)
-    if saturated is not None:
-        marks[saturated] = Flaw.SATURATED
-    elif filled is None and repaired is None:
-        return problem
-    return replace(problem, values=values, missing=missing, scaling=scaling, flaws=marks)
-
-
-def _filled(values: np.ndarray, scaling: Scaling, valid: np.ndarray | bool) -> np.ndarray | None:
-    """Returns a mask of areas filled with 0 or with a negative minimum such as -9999, or None."""
-    for value in {0.0, scaling.low} if scaling.low <= 0 <= scaling.high else ():
-        if (found := find_filled(values, value, valid)) is not None:
-            return found
-    return None
-
-
-def _repaired(
-    whole: np.ndarray, problem: Problem, marks: np.ndarray, missing: np.ndarray | None
-) -> np.ndarray | None:
-    """Returns a copy without lines, spikes and offsets, or None if it has none. Sets `marks`."""
-    imaging, result = problem.model.imaging, whole
-    for axis, shoulder in zip((-2, -1), shoulders(imaging), strict=True):
-        faulty = find_lines(result, missing, axis, shoulder)
-        if faulty.any():
-            bad = np.broadcast_to(np.expand_dims(faulty, -3 - axis), whole.shape)
-            marks[bad] = Flaw.LINE
-            result = _interpolate_lines(result.astype(problem.dtype), faulty, axis)
-    places, levels = find_spikes(result, imaging)
-    if len(levels):
-        marks[places] = Flaw.SPIKE
-        result = result.astype(problem.dtype)
-        result[places] = levels
-    mostly_there = missing is None or missing.mean() < 0.25  # a fill has no noise to compare with
-    for axis in (-2, -1) if mostly_there else ():
-        offsets = find_offsets(result, axis, imaging.blur_width[axis])
-        if offsets is not None:
-            offsets = np.expand_dims(offsets, -3 - axis)
-            marks[(marks == 0) & (np.abs(offsets) > offsets.std())] = Flaw.OFFSET
-            result = (result - offsets).astype(problem.dtype)
-    if result is whole:
-        return None
-    if missing is not None:
-        marks[missing] = 0
-    return result
-
-
-def _interpolate_lines(values: np.ndarray, faulty: np.ndarray, axis: int) -> np.ndarray:
-    """Replaces each faulty line, in place, by the mean of the nearest sound one on each side."""
-    lines = values if axis == -2 else np.swapaxes(values, -1, -2)
-    for *plane, at in np.argwhere(faulty):
-        sound = np.flatnonzero(~faulty[tuple(plane)])
-        nearest = sound[np.clip(np.searchsorted(sound, at) + np.array([-1, 0]), 0, len(sound) - 1)]
-        lines[(*plane, at)] = lines[tuple(plane)][nearest].mean(0)
-    return values
-
-
-# The codes of pixel defects, and the notes that report them to the user.
+Places = tuple[np.ndarray, ...]
 
 
 class Flaw(IntEnum):
@@ -124,31 +67,89 @@ _FOUND = {
 
 
 def count_flaws(marks: np.ndarray | None) -> dict[int, int]:
-    if marks is None:
-        return {}
-    counts = np.bincount(marks[marks > 0])
+    counts = () if marks is None else np.bincount(marks[marks > 0])
     return {code: int(count) for code, count in enumerate(counts) if count}
 
 
 def describe_flaws(counts: Mapping[int, int], sampled: bool = False) -> list[str]:
-    if not counts:
-        return []
-    listed = "; ".join(
-        f"{counts[kind]:,} {text}" for kind, text in _FOUND.items() if kind in counts
-    )
+    found = [f"{counts[kind]:,} {text}" for kind, text in _FOUND.items() if kind in counts]
     where = " in the tiles that were sampled" if sampled else ""
-    return [f"Pixels that are not image{where}: {listed}."]
+    return [f"Pixels that are not image{where}: {'; '.join(found)}."] if found else []
 
 
-# Detects fill values and saturation: many pixels at one exact value. The tests are our own.
+def mended(problem: Problem) -> Problem:
+    """Returns the problem with spikes, lines and offsets repaired, and fill values made missing.
 
-# The least jump at a filled area's rim, in median differences of neighbours. Less takes dark ground
-# for a fill.
-_RIM_STEP = 4
-_PRIMES = (53, 59, 61, 67, 71)  # strides for a quick first look at a large image
+    All are marked in `flaws`. Saturated pixels keep their values, which are at least a lower bound.
+    """
+    values, missing, scaling = problem.values, problem.missing, problem.scaling
+    if values.ndim < 2 or min(values.shape[-2:]) < _SMALLEST_SIDE or scaling.constant:
+        return problem
+    marks = np.zeros(values.shape, np.uint8)  # its pages cost nothing until they are written
+    valid = True if missing is None else ~missing
+    # Software fills areas with 0, or with a negative minimum such as -9999.
+    fills = {0.0, scaling.low} if scaling.low <= 0 <= scaling.high else ()
+    found = (_find_filled(values, value, valid) for value in fills)
+    if (filled := next((mask for mask in found if mask is not None), None)) is not None:
+        missing = filled if missing is None else missing | filled
+        valid = ~missing
+    whole = values if missing is None else fill_gaps(values.astype(problem.dtype), ~missing)
+    repaired = _repaired(np.ascontiguousarray(whole), problem, marks, missing)
+    if filled is not None:
+        marks[filled] = Flaw.FILLED
+    if repaired is not None:
+        values = repaired if missing is None else np.where(missing, values, repaired)
+    if filled is not None or repaired is not None:
+        scaling = Scaling.of(values if missing is None else values[~missing])
+    saturated = find_saturated(values, scaling.high, valid)
+    if saturated is not None:
+        marks[saturated] = Flaw.SATURATED
+    elif filled is None and repaired is None:
+        return problem
+    return replace(problem, values=values, missing=missing, scaling=scaling, flaws=marks)
 
 
-def find_filled(values: np.ndarray, value: float, valid: np.ndarray | bool) -> np.ndarray | None:
+def _repaired(
+    whole: np.ndarray, problem: Problem, marks: np.ndarray, missing: np.ndarray | None
+) -> np.ndarray | None:
+    """Returns a copy without lines, spikes and offsets, or None if it has none. Sets `marks`."""
+    imaging, result = problem.model.imaging, whole
+    shoulders = _shoulders(imaging)
+    for axis, shoulder in zip((-2, -1), shoulders, strict=True):
+        gaps = None if missing is None else missing.swapaxes(axis, -2)
+        faulty = _find_lines(result.swapaxes(axis, -2), gaps, shoulder)
+        if faulty.any():
+            marks.swapaxes(axis, -2)[faulty] = Flaw.LINE
+            result = result.astype(problem.dtype)
+            _interpolate_rows(result.swapaxes(axis, -2), faulty)
+    if max(imaging.blur_width[-2:]) >= _NARROWEST:
+        places, levels = _find_spikes(result, shoulders)
+        if len(levels):
+            result = result.astype(problem.dtype)
+            marks[places], result[places] = Flaw.SPIKE, levels
+    mostly_there = missing is None or missing.mean() < 0.25  # a fill has no noise to compare with
+    for axis in (-2, -1) if mostly_there else ():
+        offsets = _find_offsets(result.swapaxes(axis, -2), imaging.blur_width[axis])
+        if offsets is not None:
+            offsets = np.expand_dims(offsets, -3 - axis)
+            marks[(marks == 0) & (np.abs(offsets) > offsets.std())] = Flaw.OFFSET
+            result = (result - offsets).astype(problem.dtype)
+    if result is whole:
+        return None
+    if missing is not None:
+        marks[missing] = 0
+    return result
+
+
+def _interpolate_rows(lines: np.ndarray, faulty: np.ndarray) -> None:
+    """Replaces each faulty row by the mean of the nearest sound one on each side."""
+    for *plane, at in np.argwhere(faulty):
+        sound = np.flatnonzero(~faulty[tuple(plane)])
+        nearest = sound[np.clip(np.searchsorted(sound, at) + np.array([-1, 0]), 0, len(sound) - 1)]
+        lines[(*plane, at)] = lines[tuple(plane)][nearest].mean(0)
+
+
+def _find_filled(values: np.ndarray, value: float, valid: np.ndarray | bool) -> np.ndarray | None:
     """Returns a mask of solid areas and whole lines of `value` that end in a jump, or None.
 
     A background that was clipped at zero is not one: it has small values along its rim, and holes.
@@ -199,35 +200,19 @@ def _count(values: np.ndarray, value: float) -> int:
     return int(sum(map_threaded(lambda rows: np.count_nonzero(values[rows] == value), blocks)))
 
 
-# Detects defective rows and columns: stuck at one value, or far off along their whole length.
-#
-# Our own test. A line is far off if it lies above both neighbours, or below both, at every sampled
-# place, by well over its scatter, and they do not rise with it as the PSF would make them.
+def _find_lines(lines: np.ndarray, missing: np.ndarray | None, shoulder: float) -> np.ndarray:
+    """Returns a mask, shaped (..., rows), of the rows that are stuck at one value or far off.
 
-# Laxer limits mend fainter defects, and erase more of a scene's straight lines.
-_PLACES = 16  # places along each line
-_SHORTEST_LINE = 16  # pixels in a line
-_MOST = 0.05  # if a larger share of the lines is off, they are a pattern and not defects
-_OFFSET = 6  # the least offset, in robust standard deviations along the line
-
-
-def find_lines(
-    values: np.ndarray, missing: np.ndarray | None, axis: int, shoulder: float
-) -> np.ndarray:
-    """Returns a mask, shaped (..., lines), of faulty rows (`axis` -2) or columns (-1).
-
-    `shoulder` is from `shoulders`.
+    A row is far off if it lies above both neighbours, or below both, at every sampled place, by
+    well over its scatter, and they do not rise with it by the PSF's `shoulder`.
     """
-    lines = values if axis == -2 else np.swapaxes(values, -1, -2)
     count, length = lines.shape[-2:]
     faulty = np.zeros(lines.shape[:-1], bool)
-    if length < _SHORTEST_LINE or count < 8:
+    if length < _PLACES:
         return faulty
     places = np.linspace(0, length - 1, _PLACES).astype(int)
     sample = lines[..., places].astype(float)
-    valid = np.ones(sample.shape, bool)
-    if missing is not None:
-        valid = ~np.swapaxes(missing, axis, -2)[..., places]
+    valid = np.ones(sample.shape, bool) if missing is None else ~missing[..., places]
     varies = np.ptp(sample, -1) > 0
     if varies.mean() < 0.5:  # a drawing, or mostly blank
         return faulty
@@ -255,28 +240,7 @@ def _is_stuck(lines: np.ndarray, at: int) -> bool:
     return bool((lines[at] == value).all() and ((lines[others] == value).mean(1) < 0.3).all())
 
 
-# Detects hot pixels, dead pixels and cosmic rays, which are sharper than the PSF allows.
-#
-# Our own test. With m the median of the rim of the 5 × 5 window around a pixel v, that pixel is a
-# spike if |v - m| is many times the rim's scatter, and its neighbours rise above m by less than the
-# PSF gives a real point (its "shoulders"). Under a narrow PSF only the highest spikes can be told
-# apart, and under one that is far narrower than a pixel, none.
-
-# Laxer limits mend fainter defects, and erase more real spots.
-_HEIGHT = 8  # the least |v - m|, in multiples of the rim's scatter
-# A spike shows less than this share of a real point's shoulders. Their height, relative to the
-# peak, is capped so that real points survive under a stated PSF that is far too wide.
-_SHOULDER_SHARE, _HIGHEST_SHOULDER = 0.5, 0.3
-# The faint shoulders of a PSF that is narrower than a pixel prove nothing: real spots lack them.
-_UNSURE, _SURE = 0.03, _SHOULDER_SHARE * _HIGHEST_SHOULDER
-_NARROWEST = 0.98  # the `blur_width` of a PSF that leaves a centred point hardly any shoulders
-_SAMPLE = 2**13  # pairs of pixels from which the noise is estimated
-_RING = np.array([(y, x) for y in range(-2, 3) for x in range(-2, 3) if 2 in (abs(y), abs(x))]).T
-
-Places = tuple[np.ndarray, ...]
-
-
-def shoulders(imaging: Imaging) -> list[float]:
+def _shoulders(imaging: Imaging) -> list[float]:
     """Returns, for y and x, the neighbour-to-peak ratio below which a peak is too sharp."""
     found = []
     profiles = convolution.lines_through_peak(imaging.kernel)
@@ -291,21 +255,27 @@ def shoulders(imaging: Imaging) -> list[float]:
     return found
 
 
-def find_spikes(values: np.ndarray, imaging: Imaging) -> tuple[Places, np.ndarray]:
-    """Returns the spikes' indices and the level around each. `values` are finite, 5 × 5 or more."""
+def _find_spikes(values: np.ndarray, shoulders: list[float]) -> tuple[Places, np.ndarray]:
+    """Returns the places of hot and dead pixels and cosmic rays, and the level around each.
+
+    With m the median of the rim of the 5 × 5 window around a pixel v, that pixel is a spike if
+    |v - m| is many times the rim's scatter, and its neighbours rise above m by less than the PSF
+    gives a real point (its "shoulders"). Under a narrow PSF only the highest spikes can be told
+    apart, and under one that is far narrower than a pixel, none. `values` must be finite.
+    """
     places, noise = _candidates(values)
-    if not len(places[0]) or max(imaging.blur_width[-2:]) < _NARROWEST:
-        return tuple(index[:0] for index in places), np.empty(0)
+    if not len(places[0]):
+        return places, np.empty(0)
     own = values[places].astype(float)
-    along_y = around(values, places, [-1, 1], [0, 0])
-    along_x = around(values, places, [0, 0], [-1, 1])
-    ring = np.sort(around(values, places, *_RING), 1)
+    along_y = _around(values, places, [-1, 1], [0, 0])
+    along_x = _around(values, places, [0, 0], [-1, 1])
+    ring = np.sort(_around(values, places, *_RING), 1)
     level = (ring[:, 7] + ring[:, 8]) / 2
     # The fourth largest, because a track crosses the ring twice, and a corner fills more of it.
     scatter = np.maximum(np.sort(np.abs(ring - level[:, np.newaxis]), 1)[:, -4] / 1.2, noise)
     height = own - level
     sharp = np.zeros(len(own), bool)
-    for pair, allowed in zip((along_y, along_x), shoulders(imaging), strict=True):
+    for pair, allowed in zip((along_y, along_x), shoulders, strict=True):
         allowed = float(np.interp(allowed, (_UNSURE, _SURE), (0, _SURE)))
         rises = (pair - level[:, np.newaxis]) * np.sign(height)[:, np.newaxis]
         limit = allowed * np.abs(height) - 2 * scatter
@@ -316,7 +286,7 @@ def find_spikes(values: np.ndarray, imaging: Imaging) -> tuple[Places, np.ndarra
     return tuple(index[found] for index in places), level[found]
 
 
-def around(values: np.ndarray, places: Places, down: ArrayLike, right: ArrayLike) -> np.ndarray:
+def _around(values: np.ndarray, places: Places, down: ArrayLike, right: ArrayLike) -> np.ndarray:
     """Returns the values at these offsets from each place, as (places, offsets), with mirroring."""
     *planes, rows, columns = (index[:, np.newaxis] for index in places)
     moved = (rows + np.asarray(down), columns + np.asarray(right))
@@ -346,39 +316,23 @@ def _candidates(values: np.ndarray) -> tuple[Places, float]:
         return part.start + np.flatnonzero(np.abs(step, out=step) > threshold)
 
     starts = np.concatenate(map_threaded(large, row_blocks(flat.size - knight, 1, 2**18)))
-    ends = _standing_out(
-        flat, np.unique(np.r_[starts, starts + knight]), values.shape[-1], threshold
-    )
-    return np.unravel_index(ends, values.shape), float(min(small / 0.45, typical))
-
-
-def _standing_out(flat: np.ndarray, at: np.ndarray, row: int, threshold: float) -> np.ndarray:
-    """Returns those indices `at` that are extrema along y or x, which drops edges and slopes."""
-    own, kept = flat[at].astype(float), np.zeros(len(at), bool)
-    for stride in (2, 2 * row):
+    at = np.unique(np.r_[starts, starts + knight])
+    own, is_extreme = flat[at].astype(float), np.zeros(len(at), bool)
+    for stride in (2, 2 * values.shape[-1]):  # along x and y. This drops edges and slopes.
         before, after = (own - flat.take(at + shift, mode="wrap") for shift in (-stride, stride))
-        kept |= (np.sign(before) == np.sign(after)) & (
-            np.minimum(abs(before), abs(after)) > threshold / 2
-        )
-    return at[kept]
+        is_high = np.minimum(abs(before), abs(after)) > threshold / 2
+        is_extreme |= is_high & (np.sign(before) == np.sign(after))
+    return np.unravel_index(at[is_extreme], values.shape), float(min(small / 0.45, typical))
 
 
-# Destriping: estimates a random offset on each row or column, as a camera's amplifiers give.
-#
-# Our own, built on the Wiener filter. The lines' means hold the blurred scene plus white offsets.
-# With M their DCT, and N the offsets' power as read from the top third of the frequencies, the
-# offsets are about M min(1, 2 N / P), where P is the local mean of M^2. The difference between the
-# two halves of each line shows how much of N is only pixel noise.
+def _find_offsets(lines: np.ndarray, blur_width: float) -> np.ndarray | None:
+    """Returns a random offset of each row, as a camera's amplifiers give, or None if it has none.
 
-# Laxer limits remove fainter stripes, and more of a scene's own lines.
-_SHORTEST = 32  # pixels along each axis
-_NARROWEST_BLUR = 1.7  # FWHM in pixels: under a narrower PSF, the scene's lines are as sharp
-_STRIPED = 6  # the least ratio of the power that both halves share to that in which they differ
-
-
-def find_offsets(values: np.ndarray, axis: int, blur_width: float) -> np.ndarray | None:
-    """Returns the offset of each row (`axis` -2) or column (-1) as (..., lines), or None."""
-    lines = values if axis == -2 else np.swapaxes(values, -1, -2)
+    This is a Wiener filter. The rows' means hold the blurred scene plus white offsets. With M their
+    DCT, and N the offsets' power as read from the top third of the frequencies, the offsets are
+    about M min(1, 2 N / P), where P is the local mean of M^2. The difference between the two halves
+    of each row shows how much of N is only pixel noise.
+    """
     count, length = lines.shape[-2:]
     if min(count, length) < _SHORTEST or blur_width < _NARROWEST_BLUR:
         return None

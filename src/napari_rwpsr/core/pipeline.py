@@ -14,9 +14,7 @@ do to an image depends on its prior, and `priors/table` lists those. Whoever kno
 the result lies in its field then aligns its channels, with `run/alignment`.
 """
 
-import itertools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,15 +22,22 @@ from napari_rwpsr.core.analysis.blur.auto import choose_blurs
 from napari_rwpsr.core.guides import colours, guided
 from napari_rwpsr.core.run import fused
 from napari_rwpsr.core.run.alignment import alignment_notes
-from napari_rwpsr.core.run.channels import choose_and_solve, fit_warnings
+from napari_rwpsr.core.run.channels import by_channels, choose_and_solve
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback, never_back
-from napari_rwpsr.core.support.windows import cover, scattered, window_shape
+from napari_rwpsr.core.support.windows import sampled, window_shape
 
 _BLUR_SHARE, _GUIDES_SHARE = 0.2, 0.5  # of the progress bar
+# The share of a band that may lie below its zero: water alone seldom does so more widely.
+_MOST_BELOW = 0.25
+_ZERO_PIXELS, _WINDOWS = 2**14, 6  # the sample that is read to check a zero
+_WRONG_ZERO = (
+    "Over a quarter of the band lies below the zero that its offset gives, so it was not held "
+    "above that zero. Check the offset: some catalogues state one that they have already applied."
+)
 
 
 def run(
@@ -46,7 +51,7 @@ def run(
     An `open_factor` becomes 1 if the estimated blur shows that the pixels are fine enough.
     """
     progress, blurs = Progress(never_back(callback)), None
-    request = with_credible_zeros(asked) if fits is None else asked
+    request = _with_credible_zeros(asked) if fits is None else asked
     if request.settings.estimates_blur:
         shown = request if request.frames is None else fused.typical_frame(request)
         blurs = choose_blurs(shown, progress.part(0, _BLUR_SHARE))
@@ -63,7 +68,7 @@ def run(
         result = blurs.noted_in(result)
     progress(1.0, "Done")
     result = replace(result, notes=(*result.notes, *alignment_notes(request.layout)))
-    return with_warnings_of_zeros(result, asked.layout)
+    return _with_warnings_of_zeros(result, asked.layout)
 
 
 def _with_guides(request: Request, fits: np.ndarray | None, progress: Progress) -> Result:
@@ -86,49 +91,36 @@ def _without_guides(request: Request, fits: np.ndarray | None, progress: Progres
     return choose_and_solve(request, fits, progress)
 
 
-# Checks a band's stated zero (its value for no light), since a wrong one would flatten it.
+def _with_credible_zeros(request: Request) -> Request:
+    """Returns the request with None for each zero that a sample of its channel contradicts.
 
-# The share of a band that may lie below its zero: water alone seldom does so more widely.
-_MOST_BELOW = 0.25
-_WINDOW_PIXELS, _WINDOWS = 2**14, 6  # the sample that is read
-_WRONG_ZERO = (
-    "Over a quarter of the band lies below the zero that its offset gives, so it was not held "
-    "above that zero. Check the offset: some catalogues state one that they have already applied."
-)
-
-
-def with_credible_zeros(request: Request) -> Request:
-    """Returns the request with None for each zero that a sample of its channel contradicts."""
-    array, layout, settings = request.image, request.layout, request.settings
-    if settings.zero is None:
+    A band's zero is its value for no light, and a wrong one would flatten it.
+    """
+    layout, settings = request.layout, request.settings
+    zeros = {at: settings.zero_of(at) for at in range(layout.solved_channels)}
+    if not any(zeros.values()):  # a zero of 0 cannot be a wrong offset
         return request
-    windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
-    sampled = [window for _, window in itertools.islice(scattered(windows, 1, 0), _WINDOWS)]
-    stated = [settings.zero_of(at) for at in range(layout.channel_count - settings.alpha)]
-    zeros = list(stated)
+    windows = sampled(layout.image_shape, window_shape(layout.image_shape, _ZERO_PIXELS), _WINDOWS)
     for at, index in {layout.channel(group[0]): group[0] for group in layout.groups()}.items():
-        if at < len(zeros) and (zero := zeros[at]):  # a zero of 0 cannot be a wrong offset
-            parts = (layout.read_part(array, index, window) for window in sampled)
+        if zero := zeros.get(at):
+            parts = (layout.read_part(request.image, index, window) for window in windows)
             values = np.concatenate([with_nan(part, settings.nodata).ravel() for part in parts])
-            is_wrong = (values < zero).sum() > _MOST_BELOW * np.isfinite(values).sum()
-            zeros[at] = None if is_wrong else zero
-    if zeros == stated:
-        return request
-    return request.with_settings(replace(settings, zero=tuple(zeros) if len(zeros) > 1 else None))
+            if (values < zero).sum() > _MOST_BELOW * np.isfinite(values).sum():
+                zeros[at] = None
+                kept = tuple(zeros.values()) if len(zeros) > 1 else None
+                request = request.with_settings(replace(settings, zero=kept))
+    return request
 
 
-def with_warnings_of_zeros(result: Result, layout: Layout) -> Result:
-    """Warns for the channels whose zero, as it was asked for in `layout`, was not used."""
-    asked = layout.settings
-    if result.settings.zero == asked.zero:
+def _with_warnings_of_zeros(result: Result, asked: Layout) -> Result:
+    """Warns for the channels whose zero, as it was `asked` for, was not used."""
+    stated, used = asked.settings.zero_of, result.settings.zero_of
+    if not (wrong := {at for at in range(asked.solved_channels) if stated(at) != used(at)}):
         return result
     fits = fits_of(result).copy()
-    warned: dict[int, Any] = {}
-    for index, fit in np.ndenumerate(fits_of(result)):
-        at = layout.channel(index)
-        if layout.alpha_index(index) != index and result.settings.zero_of(at) != asked.zero_of(at):
-            fits[index] = warned.setdefault(
-                id(fit), replace(fit, warnings=(_WRONG_ZERO, *fit.warnings))
-            )
-    said = (text for text in fit_warnings(layout, fits) if text.endswith(_WRONG_ZERO))
+    for group in asked.groups(fits):
+        if asked.channel(group[0]) in wrong:
+            fit = fits[group[0]]
+            fits[tuple(np.transpose(group))] = replace(fit, warnings=(_WRONG_ZERO, *fit.warnings))
+    said = by_channels(asked, {_WRONG_ZERO: wrong})
     return replace(result, _fits=fits, warnings=(*said, *result.warnings))

@@ -14,7 +14,8 @@ from uuid import uuid4
 import numpy as np
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core.evidence.account import check_channels, methods_paragraph
+from napari_rwpsr.core.evidence.account import methods_paragraph
+from napari_rwpsr.core.evidence.rerun import check_channels
 from napari_rwpsr.core.run.image import blank_fit
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window

@@ -1,17 +1,16 @@
-"""What really ran on each channel, in plain values that a record can hold.
+"""What really ran on each channel, as plain values for a record and as a paragraph for a paper.
 
-A run's settings say what was asked. A prior may hand over to another, replace a blur that the data
+A run's settings say what was asked. A prior may hand over to another, replace a PSF that the data
 contradict, or measure a noise that nobody named, and only its Fit knows that.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.analysis.diagnosis import NOT_JUDGED, diagnose, verdict_of
 from napari_rwpsr.core.guides.fits import GuidedFit, MixedFit
 from napari_rwpsr.core.priors.auto import BlendParameters
 from napari_rwpsr.core.priors.base import Fit
@@ -19,178 +18,11 @@ from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
 from napari_rwpsr.core.priors.quadratic import QuadraticParameters
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
-from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.run.fused import FusedFit
 from napari_rwpsr.core.run.layout import Layout
-from napari_rwpsr.core.run.result import Result, rerun_of
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.progress import Progress
 
 Account = dict[str, Any]
-
-
-def fits_by_channel(settings: Settings, fits: np.ndarray) -> list[list[Fit]]:
-    """Returns the distinct Fits of each channel's solved images. An alpha channel has none."""
-    layout = Layout.of_stack(fits.shape, settings)
-    distinct: list[dict[int, Fit]] = [{} for _ in range(layout.channel_count)]
-    for index, fit in np.ndenumerate(fits):
-        if not math.isnan(fit.mu):
-            distinct[layout.channel(index)][id(fit)] = fit
-    return [list(channel.values()) for channel in distinct]
-
-
-def as_run(settings: Settings, fits: np.ndarray, rule: str | None = None) -> Settings:
-    """Returns the settings with the PSF and prior that ran, wherever a prior replaced the PSF.
-
-    Given a `rule`, only the channels whose mu follows that rule are changed.
-    """
-    channels = fits_by_channel(settings, fits)[: -1 if settings.alpha else None]
-    replaced = {at: own[0] for at, own in enumerate(channels) if own and own[0].imaging}
-    replaced = {at: fit for at, fit in replaced.items() if rule in (None, fit.rule)}
-    if not replaced:
-        return settings
-    blurs: list[Any] = []
-    priors = []
-    for at in range(len(channels)):
-        own, fit = settings.of_channel(at), replaced.get(at)
-        blurs.append(own.psf if fit is None else fit.optics(own.imaging()).kernel)
-        priors.append(fit.prior.name if fit and own.prior == "auto" else own.prior)
-    listed = len(blurs) > 1 or isinstance(settings.psf, tuple)
-    prior: Any = tuple(priors) if len(set(priors)) > 1 else priors[0]
-    return replace(settings, psf=tuple(blurs) if listed else blurs[0], prior=prior)
-
-
-def accounts(
-    settings: Settings, fits: np.ndarray, names: Sequence[str] = ()
-) -> list[Account | None]:
-    """Returns an Account for each channel, or None for a channel that was not sharpened."""
-    channels = enumerate(fits_by_channel(settings, fits))
-    named = dict(enumerate(names))
-    return [
-        {"name": named.get(at, ""), **_account(settings, at, own)} if own else None
-        for at, own in channels
-    ]
-
-
-def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
-    fit, blur = fits[len(fits) // 2], settings.blur(channel)
-    blend = fit.parameters if isinstance(fit.parameters, BlendParameters) else None
-    light = (blend.fluorescence if blend else fit) or fit
-    injection = fit.injection if isinstance(fit, GuidedFit) and fit.injection.gains else None
-    fusion = fit.fusion if isinstance(fit, FusedFit) else None
-    # Under guides and in a blend, the floor is no part of the least squares.
-    is_floored = settings.floor is not None and not (injection or blend or fusion)
-    return {
-        "prior": fit.prior.name,
-        "iterations": getattr(light.parameters, "iterations", None),
-        "blend": blend and blend.describe(),
-        "solver": _solver(blend.start.linear if blend else fit.parameters, is_floored),
-        "rule": fit.rule,
-        "mu": sorted({float(end(one.mu for one in fits)) for end in (min, max)}),
-        "whitest_mu": _finite(fit.lowest),
-        "whiteness": _finite(fit.whiteness),
-        "noise_std": _finite(fit.noise_std),
-        "departure": fit.departure,
-        "blur": _blur_in_words(blur, fit, len(settings.axes)),
-        "blur_origin": fit.blur_origin.replace("given", getattr(blur, "origin", "given")),
-        "optics": blur.model if isinstance(blur, MicroscopePSF) else None,
-        "blur_varies": settings.blur_varies and fit.prior.runs_fluorescence and fit.imaging is None,
-        "noise": _noise_in_words(fit),
-        "detector": fit.detector.describe(),
-        "factor": list(settings.factors),
-        "floor": settings.floor,
-        "above_zero": settings.zero_of(channel) is not None
-        or bool(injection and injection.is_positive),
-        "flaws_mended": settings.mend_flaws,
-        "haze_left_out": settings.remove_haze and fit.prior.runs_fluorescence,
-        "frames_joined": settings.joins_frames and fit.prior.runs_fluorescence,
-        "frames_fused": len(fusion.frames.counted) if fusion else 0,
-        "channel_aligned": settings.shift_of(channel) is not None,
-        "colours_mixed": isinstance(fit, MixedFit),
-        "network_trained": bool(injection and injection.correction),
-        "guided": injection is not None,
-    }
-
-
-def _solver(parameters: Any, is_floored: bool) -> str | None:
-    """Returns how the least squares were solved, or None for a method that has none."""
-    if not isinstance(parameters, QuadraticParameters):
-        return None
-    if is_floored:
-        return "ADMM"
-    is_direct = parameters.is_uniform and parameters.weighting is None
-    return "closed form" if is_direct else "conjugate gradients"
-
-
-def _finite(number: float | None) -> float | None:
-    return float(number) if number is not None and math.isfinite(number) else None
-
-
-def _noise_in_words(fit: Fit) -> str:
-    if isinstance(fit.parameters, FluorescenceParameters):
-        camera = fit.parameters.camera
-        if camera.photon_like:
-            return f"photon and read noise ({camera.gain:.3g} per photon, floor {camera.floor:.4g})"
-        return (
-            f"nearly even noise (standard deviation {fit.noise_std:.3g}, floor {camera.floor:.4g})"
-        )
-    if fit.photons is not None:
-        gain, intercept = fit.photons.gain, fit.photons.intercept
-        return f"photon noise (variance {gain:.3g} × value {intercept:+.3g})"
-    return f"Gaussian noise (standard deviation {fit.noise_std:.3g})"
-
-
-def _blur_in_words(blur: Any, fit: Fit, ndim: int) -> str:
-    given = blur.describe(ndim) if isinstance(blur, PSF) else "a PSF given as an array"
-    if fit.imaging is None:
-        return given
-    if fit.prior.runs_fluorescence:
-        return f"a confocal PSF, because the stack lacked the haze of the one given, {given}"
-    return f"the in-focus part of {given}"
-
-
-# The warnings and the verdict of each channel by itself, whether its result is lazy or not.
-
-_CHECKED_PIXELS = 2**19  # of output; at a factor of 6 that is still 120 input pixels a side
-
-
-class Check(NamedTuple):
-    warnings: tuple[str, ...]
-    verdict: str
-
-
-def check_channels(result: Result, progress: Progress) -> list[Check]:
-    """Returns a Check for each channel, from a typical image of it.
-
-    A lazy result's tiles report nothing, so the busiest part of each channel is solved here, and
-    checked for ringing. A result in memory is solved again only to find which channel warned.
-    """
-    run, lazy = rerun_of(result), is_lazy(result.image)
-    checks = [Check((), NOT_JUDGED.verdict)] * run.layout.channel_count
-    solved = result
-    for number, (channel, index) in enumerate(run.typical_images().items()):
-        step = progress.item(channel, len(checks)).named("Checking")
-        step(0, "")
-        if not (lazy or result.warnings):
-            part, inner, residual = run, index, result.residual.transpose(run.order)
-        elif number and isinstance(run.fits[index], MixedFit):  # the colours were solved together
-            at = run.layout.channel_position or 0
-            inner = (*inner[:at], channel, *inner[at + 1 :])
-        else:
-            whole = tuple(slice(0, n) for n in run.layout.image_shape)
-            window = run.busiest_window(index, _CHECKED_PIXELS) if lazy else whole
-            part, inner = run.around(index, window)
-            solved = part.solve(step)
-            residual = solved.residual
-        diagnosis = None
-        if not solved.warnings:
-            image, own = part.layout.read(part.image, inner), part.layout.channel(inner)
-            diagnosis = diagnose(image, residual[inner], part.fits[inner], part.settings, own)
-        checks[channel] = Check(solved.warnings, verdict_of(solved.warnings, diagnosis))
-    return checks
-
-
-# The paragraph for a paper's methods, from the accounts of what ran.
 
 _REFERENCES = {
     "Aiazzi et al. 2006": "Photogramm. Eng. Remote Sens. 72, 591",
@@ -266,6 +98,121 @@ _STEPS = {
 }
 
 
+def fits_by_channel(settings: Settings, fits: np.ndarray) -> list[list[Fit]]:
+    """Returns the distinct Fits of each channel's solved images. An alpha channel has none."""
+    layout = Layout.of_stack(fits.shape, settings)
+    distinct: list[list[Fit]] = [[] for _ in range(layout.channel_count)]
+    for index, *_ in layout.groups(fits):
+        if not math.isnan(fits[index].mu):
+            distinct[layout.channel(index)].append(fits[index])
+    return distinct
+
+
+def as_run(settings: Settings, fits: np.ndarray, rule: str | None = None) -> Settings:
+    """Returns the settings with the PSF and prior that ran, wherever a prior replaced the PSF.
+
+    Given a `rule`, only the channels whose mu follows that rule are changed.
+    """
+    channels = fits_by_channel(settings, fits)[: -1 if settings.alpha else None]
+    replaced = {at: own[0] for at, own in enumerate(channels) if own and own[0].imaging}
+    replaced = {at: fit for at, fit in replaced.items() if rule in (None, fit.rule)}
+    if not replaced:
+        return settings
+    blurs: list[Any] = []
+    priors = []
+    for at in range(len(channels)):
+        own, fit = settings.of_channel(at), replaced.get(at)
+        blurs.append(own.psf if fit is None else fit.optics(own.imaging()).kernel)
+        priors.append(fit.prior.name if fit and own.prior == "auto" else own.prior)
+    prior: Any = tuple(priors) if len(set(priors)) > 1 else priors[0]
+    return replace(settings.with_blurs(blurs), prior=prior)
+
+
+def accounts(
+    settings: Settings, fits: np.ndarray, names: Sequence[str] = ()
+) -> list[Account | None]:
+    """Returns an Account for each channel, or None for a channel that was not sharpened."""
+    return [
+        {"name": dict(enumerate(names)).get(at, ""), **_account(settings, at, own)} if own else None
+        for at, own in enumerate(fits_by_channel(settings, fits))
+    ]
+
+
+def _account(settings: Settings, channel: int, fits: list[Fit]) -> Account:
+    fit, blur = fits[len(fits) // 2], settings.blur(channel)
+    blend = fit.parameters if isinstance(fit.parameters, BlendParameters) else None
+    light = (blend.fluorescence if blend else fit) or fit
+    injection = fit.injection if isinstance(fit, GuidedFit) and fit.injection.gains else None
+    fusion = fit.fusion if isinstance(fit, FusedFit) else None
+    # Under guides and in a blend, the floor is no part of the least squares.
+    is_floored = settings.floor is not None and not (injection or blend or fusion)
+    return {
+        "prior": fit.prior.name,
+        "iterations": getattr(light.parameters, "iterations", None),
+        "blend": blend and blend.describe(),
+        "solver": _solver(blend.start.linear if blend else fit.parameters, is_floored),
+        "rule": fit.rule,
+        "mu": sorted({float(end(one.mu for one in fits)) for end in (min, max)}),
+        "whitest_mu": _finite(fit.lowest),
+        "whiteness": _finite(fit.whiteness),
+        "noise_std": _finite(fit.noise_std),
+        "departure": fit.departure,
+        "blur": _blur_in_words(blur, fit, len(settings.axes)),
+        "blur_origin": fit.blur_origin.replace("given", getattr(blur, "origin", "given")),
+        "optics": blur.model if isinstance(blur, MicroscopePSF) else None,
+        "blur_varies": settings.blur_varies and fit.prior.runs_fluorescence and fit.imaging is None,
+        "noise": _noise_in_words(fit),
+        "detector": fit.detector.describe(),
+        "factor": list(settings.factors),
+        "floor": settings.floor,
+        "above_zero": settings.zero_of(channel) is not None
+        or bool(injection and injection.is_positive),
+        "flaws_mended": settings.mend_flaws,
+        "haze_left_out": settings.remove_haze and fit.prior.runs_fluorescence,
+        "frames_joined": settings.joins_frames and fit.prior.runs_fluorescence,
+        "frames_fused": len(fusion.frames.counted) if fusion else 0,
+        "channel_aligned": settings.shift_of(channel) is not None,
+        "colours_mixed": isinstance(fit, MixedFit),
+        "network_trained": bool(injection and injection.correction),
+        "guided": injection is not None,
+    }
+
+
+def _solver(parameters: Any, is_floored: bool) -> str | None:
+    """Returns how the least squares were solved, or None for a method that has none."""
+    if not isinstance(parameters, QuadraticParameters):
+        return None
+    if is_floored:
+        return "ADMM"
+    is_direct = parameters.is_uniform and parameters.weighting is None
+    return "closed form" if is_direct else "conjugate gradients"
+
+
+def _finite(number: float | None) -> float | None:
+    return float(number) if number is not None and math.isfinite(number) else None
+
+
+def _noise_in_words(fit: Fit) -> str:
+    level = f"standard deviation {fit.noise_std:.3g}"
+    if isinstance(fit.parameters, FluorescenceParameters):
+        camera = fit.parameters.camera
+        if camera.photon_like:
+            return f"photon and read noise ({camera.gain:.3g} per photon, floor {camera.floor:.4g})"
+        return f"nearly even noise ({level}, floor {camera.floor:.4g})"
+    if (line := fit.photons) is not None:
+        return f"photon noise (variance {line.gain:.3g} × value {line.intercept:+.3g})"
+    return f"Gaussian noise ({level})"
+
+
+def _blur_in_words(blur: Any, fit: Fit, ndim: int) -> str:
+    given = blur.describe(ndim) if isinstance(blur, PSF) else "a PSF given as an array"
+    if fit.imaging is None:
+        return given
+    if fit.prior.runs_fluorescence:
+        return f"a confocal PSF, because the stack lacked the haze of the one given, {given}"
+    return f"the in-focus part of {given}"
+
+
 def methods_paragraph(accounts: Sequence[Account | None], version: str) -> str:
     """Returns the paragraph and its references. What the channels share is said once."""
     named = {
@@ -288,7 +235,7 @@ def methods_paragraph(accounts: Sequence[Account | None], version: str) -> str:
     sentences = [
         f"The image was {each(_task)} with napari-rwpsr {version}.",
         f"The method was {each(_method)}.",
-        f"The blur was {each(_blur)}.",
+        f"The PSF was {each(_blur)}.",
         f"The model of the noise was {each(_noise)}.",
         f"The weight μ of the data was {each(_mu)}.",
         f"It was {each(_rule)}.",

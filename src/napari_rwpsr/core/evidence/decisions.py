@@ -3,8 +3,9 @@
 This is a stored format, which --same-as reads. Changing a key needs a new version of it.
 """
 
+import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -23,54 +24,38 @@ from napari_rwpsr.core.priors.fluorescence.prior import FluorescenceParameters
 from napari_rwpsr.core.priors.quadratic import BrightObjectFit, QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.priors.tv import TVParameters
-from napari_rwpsr.core.run.image import blank_fit
+from napari_rwpsr.core.run.image import ALPHA, blank_fit
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.whiteness.selection import Curve
 
 Decisions = dict[str, Any]
 _CURVE_POINTS = 24  # of the whiteness curve, that are stored
+_STORABLE = (QuadraticParameters, IterativeParameters, FluorescenceParameters)
 
 
 def decisions_of(settings: Settings, fits: np.ndarray) -> list[Decisions | None]:
     """Returns each channel's middle Fit as plain values, or None if it is guided or unsolved."""
-    return _plain(_decisions(settings, fits))
-
-
-def _plain(value: Any) -> Any:
-    """Returns `value` with Python's own numbers and lists, as JSON would give them back."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decisions(settings: Settings, fits: np.ndarray) -> list[Decisions | None]:
     typical = (own[len(own) // 2] if own else None for own in fits_by_channel(settings, fits))
-    return [
+    decisions = [
         _stored(fit) | {"blur_was_replaced": fit.imaging is not None}
         if fit and not isinstance(fit, GuidedFit) and isinstance(fit.parameters, _STORABLE)
         else None
         for fit in typical
     ]
+    return json.loads(json.dumps(decisions, default=lambda array: array.tolist()))
 
 
 def fits_from(decisions: list[Decisions | None], layout: Layout) -> np.ndarray:
     """Returns one Fit per image, each marked as another image's, so that the run checks it."""
     own = [
-        blank_fit("alpha enlarged, not sharpened")
-        if stored is None
-        else _revived(stored, layout.settings.method(channel), as_reference=True)
-        for channel, stored in enumerate(decisions)
+        replace(_revived(stored, layout.settings.method(at)), rule=REFERENCE)
+        if stored is not None
+        else blank_fit(ALPHA)
+        for at, stored in enumerate(decisions)
     ]
-    fits = np.empty(layout.stack_shape, object)
-    for index in np.ndindex(layout.stack_shape):
-        fits[index] = own[layout.channel(index)]
-    return fits
-
-
-_STORABLE = (QuadraticParameters, IterativeParameters, FluorescenceParameters)
+    fits = [own[layout.channel(index)] for index in np.ndindex(layout.stack_shape)]
+    return np.array(fits, object).reshape(layout.stack_shape)
 
 
 def _stored(fit: Fit) -> Decisions:
@@ -87,13 +72,8 @@ def _stored(fit: Fit) -> Decisions:
         "curve": [[float(f"{value:.5g}") for value in row] for row in np.nan_to_num(rows)],
         "photons": fit.photons and asdict(fit.photons),
         "clipped_std": detector.clipped_std,
-        "whitening": whitening
-        and {
-            "taps": whitening.taps.tolist(),
-            "correlation": list(whitening.correlation),
-            "leftover": None if whitening.leftover is None else whitening.leftover.tolist(),
-        },
-        "mixing": fit.mixing.tolist() if isinstance(fit, MixedFit) else None,
+        "whitening": whitening and asdict(whitening),
+        "mixing": fit.mixing if isinstance(fit, MixedFit) else None,
         **_stored_parameters(fit.parameters),
     }
 
@@ -141,7 +121,7 @@ def _order(penalty: Penalty) -> float | None:
     return float(penalty.order) if isinstance(penalty, Smoothness) else None
 
 
-def _revived(stored: Decisions, asked: Prior, as_reference: bool = False) -> Fit:
+def _revived(stored: Decisions, asked: Prior) -> Fit:
     """Inverts `_stored`. `asked` supplies a prior or kernels that the record cannot name."""
     whitening, photons = stored["whitening"], stored["photons"]
     if whitening is not None:
@@ -150,7 +130,7 @@ def _revived(stored: Decisions, asked: Prior, as_reference: bool = False) -> Fit
         whitening = Whitening(taps, tuple(whitening["correlation"]), leftover)
     fit: Fit = Fit(
         mu=float(stored["mu"]),
-        rule=REFERENCE if as_reference else stored["rule"],
+        rule=stored["rule"],
         noise_std=float(stored["noise_std"]),
         curve=Curve(*np.array(stored["curve"], float)),
         choices={"whiteness": float(stored["automatic_mu"])},

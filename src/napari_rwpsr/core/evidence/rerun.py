@@ -1,42 +1,46 @@
 """A finished run's data and decisions, from which it can be solved again with other pixels."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from napari_rwpsr.core import pipeline
+from napari_rwpsr.core.analysis.diagnosis import NOT_JUDGED, diagnose, verdict_of
 from napari_rwpsr.core.guides.fits import MixedFit
-from napari_rwpsr.core.run.arrays import as_lazy
+from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.fused import followed, on_reference
 from napari_rwpsr.core.run.image import WindowSolver
 from napari_rwpsr.core.run.layout import Index, Layout
-from napari_rwpsr.core.run.request import Request
+from napari_rwpsr.core.run.request import Request, TileSize
 from napari_rwpsr.core.run.result import Result
-from napari_rwpsr.core.run.settings import PER_CHANNEL, Settings
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.windows import Window, busiest, cover, finer, scattered, window_shape
+from napari_rwpsr.core.support.windows import (
+    Window,
+    busiest,
+    finer,
+    sampled,
+    shape_of,
+    structure,
+    whole,
+    window_shape,
+)
 from napari_rwpsr.core.time.joining import REACH
 
 _SEARCHED_PIXELS = 2**24  # of one image, that are read to find its busiest part
-_SEARCHED_WINDOWS = 12
+_SEARCHED_WINDOWS = 12  # that are compared in a larger image
+_CHECKED_PIXELS = 2**19  # of output; at a factor of 6 that is still 120 input pixels a side
 
 
-@dataclass(frozen=True, eq=False)
-class Rerun:
-    """Holds a run's input with its spatial axes last, settings to match, and one Fit per image."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rerun(Request):
+    """A run's request, with its spatial axes last and no PSF left to estimate, and its fits."""
 
-    image: Any  # NumPy or dask
-    settings: Settings  # with no blur left to estimate
     fits: np.ndarray
-    guides: Sequence[Any] | None = None  # each on the output grid
-    tile_size: int | tuple[int, ...] | None = None
-    order: tuple[int, ...] = ()  # the transpose that brought the run's input to `image`
-    frames: Any = None  # that are fused, along one more axis before those of `image`
+    order: tuple[int, ...]  # the transpose that brought the run's input to `image`
 
     @classmethod
     def of(
@@ -45,31 +49,16 @@ class Rerun:
         settings: Settings,
         fits: np.ndarray,
         guides: Any = None,
-        tile_size: int | tuple[int, ...] | None = None,
+        tile_size: TileSize = None,
         lazy: bool = False,
         frames: Any = None,
     ) -> Self:
         """Builds one from a run's arguments, with the axes in any order. No pixel is read."""
-        request = Request.parse(image, settings, guides, tile_size, frames)
-        return cls.of_request(on_reference(request, fits), fits, lazy)
-
-    @classmethod
-    def of_request(cls, request: Request, fits: np.ndarray, lazy: bool) -> Self:
-        array, layout = request.image, request.layout
-        if lazy or not isinstance(array, np.ndarray):
-            array = as_lazy(array, request.settings)
-        given = fits, request.guide_images or None, request.tile_size, layout.order
-        return cls(
-            array.transpose(layout.order), layout.arranged_settings, *given, request.arranged_frames
-        )
-
-    @cached_property
-    def request(self) -> Request:
-        return Request.parse(self.image, self.settings, self.guides, self.tile_size, self.frames)
-
-    @property
-    def layout(self) -> Layout:
-        return self.request.layout
+        run = on_reference(Request.parse(image, settings, guides, tile_size, frames), fits)
+        is_held, order = isinstance(run.image, np.ndarray) and not lazy, run.layout.order
+        array = (run.image if is_held else as_lazy(run.image, settings)).transpose(order)
+        layout, guides = Layout(array.shape, run.layout.arranged_settings), run.guide_images or None
+        return cls(array, layout, guides, tile_size, run.arranged_frames, fits=fits, order=order)
 
     @property
     def data(self) -> Any:
@@ -77,8 +66,8 @@ class Rerun:
         return self.image if self.frames is None else self.frames
 
     def with_data(self, data: Any, settings: Settings) -> Self:
-        changed = {"image" if self.frames is None else "frames": data}
-        return replace(self, settings=settings, **changed)
+        changed = replace(self, image=data) if self.frames is None else replace(self, frames=data)
+        return changed.with_settings(settings)
 
     def exposures(self, index: Index) -> list[tuple[Index, Any, float]]:
         """Returns each frame's index in `data`, and its shift and gain for one of the images."""
@@ -88,7 +77,7 @@ class Rerun:
         return [((at,), own.shifts[at], own.gains[at] / own.brightness[0]) for at in own.counted]
 
     def solve(self, progress: Progress) -> Result:
-        return pipeline.run(self.request, progress, self.fits)
+        return pipeline.run(self, progress, self.fits)
 
     def typical_images(self) -> dict[int, Index]:
         """Returns, by channel, the index of a solved image near the middle that is not blank."""
@@ -102,19 +91,17 @@ class Rerun:
         """Returns the window of one image, on the input grid, that holds the most structure."""
         shape, settings = self.layout.image_shape, self.settings
         if not settings.is_local:
-            return tuple(slice(0, n) for n in shape)
+            return whole(shape)
         sides = window_shape(shape, max(output_pixels // math.prod(settings.factors), 2**10))
         if math.prod(shape) <= _SEARCHED_PIXELS:
             values = self.layout.read_with_nan(self.image, index)
             return busiest(values, np.isnan(values), sides)
-        windows = [window for _, window in scattered(cover(shape, sides), 1, 0)]
 
-        def spread(window: Window) -> float:
+        def contrast(window: Window) -> float:
             values = self.layout.read_with_nan(self.image, index, window)
-            values = values[np.isfinite(values)]
-            return float(np.sqrt(np.abs(values - np.median(values))).sum()) if values.size else 0.0
+            return structure(values[np.isfinite(values)])
 
-        return max(windows[:_SEARCHED_WINDOWS], key=spread)
+        return max(sampled(shape, sides, _SEARCHED_WINDOWS), key=contrast)
 
     def around(self, index: Index, window: Window) -> tuple[Self, Index]:
         """Returns a Rerun of one window, in memory, and the index of the image within it.
@@ -129,25 +116,18 @@ class Rerun:
             if settings.alpha or isinstance(self.fits[index], MixedFit):
                 images[at] = slice(0, None)
             else:
-                own = settings.of_channel(index[at])
-                settings = replace(settings, **{name: getattr(own, name) for name in PER_CHANNEL})
-        if tuple(part.stop - part.start for part in window) != layout.image_shape:
+                own = {name: each[index[at]] for name, each in settings.per_channel.items()}
+                settings = replace(settings, **own | {"alignment": None})
+        if shape_of(window) != layout.image_shape:
             offset = (window[0].start + window[0].stop - layout.image_shape[0]) / 2
             settings = replace(settings.moved(offset), boundary="reflect")  # a part does not wrap
         over = [in_memory(one[finer(window, settings.factors)]) for one in self.guides or ()]
         frames, fits = None, self.fits[(*images, ...)]
         if self.frames is not None:
             frames, fits = followed(self.frames[(slice(None), *images)], fits, window)
-        part = replace(
-            self,
-            image=in_memory(self.image[(*images, *window)]),
-            settings=settings,
-            fits=fits,
-            frames=frames,
-            guides=over or None,
-            tile_size=None,
-            order=tuple(range(self.image.ndim)),
-        )
+        image = in_memory(self.image[(*images, *window)])
+        given = image, Layout(image.shape, settings), over or None
+        part = type(self)(*given, frames=frames, fits=fits, order=tuple(range(image.ndim)))
         return part, tuple(at - kept.start for at, kept in zip(index, images, strict=True))
 
     def solve_one(self, index: Index, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
@@ -161,3 +141,39 @@ class Rerun:
             layout.read(self.image, index), progress, None, layout.readers(self.image, index)
         )
         return solution.image, solution.residual()
+
+
+class Check(NamedTuple):
+    warnings: tuple[str, ...]
+    verdict: str
+
+
+def check_channels(result: Result, progress: Progress) -> list[Check]:
+    """Returns a Check for each channel, from a typical image of it.
+
+    A lazy result's tiles report nothing, so the busiest part of each channel is solved here, and
+    checked for ringing. A result in memory is solved again only to find which channel warned.
+    """
+    run, lazy = result._evidence.rerun(result), is_lazy(result.image)
+    checks = [Check((), NOT_JUDGED.verdict)] * run.layout.channel_count
+    solved = result
+    for number, (channel, index) in enumerate(run.typical_images().items()):
+        step = progress.item(channel, len(checks)).named("Checking")
+        step(0, "")
+        if not (lazy or result.warnings):
+            part, inner, residual = run, index, result.residual.transpose(run.order)
+        elif number and isinstance(run.fits[index], MixedFit):  # the colours were solved together
+            at = run.layout.channel_position or 0
+            inner = (*inner[:at], channel, *inner[at + 1 :])
+        else:
+            window = whole(run.layout.image_shape)
+            window = run.busiest_window(index, _CHECKED_PIXELS) if lazy else window
+            part, inner = run.around(index, window)
+            solved = part.solve(step)
+            residual = solved.residual
+        diagnosis = None
+        if not solved.warnings:
+            image, own = part.layout.read(part.image, inner), part.layout.channel(inner)
+            diagnosis = diagnose(image, residual[inner], part.fits[inner], part.settings, own)
+        checks[channel] = Check(solved.warnings, verdict_of(solved.warnings, diagnosis))
+    return checks

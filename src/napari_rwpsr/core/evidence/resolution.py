@@ -11,9 +11,7 @@ and theirs is the figure to quote. Both figures rest on the prior's preference f
 not on frequencies beyond the OTF's cut-off, so fainter or crowded objects fare worse.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
@@ -25,12 +23,11 @@ from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.evidence.uncertainty import NoiseModel
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
-from napari_rwpsr.core.model.problem import fill_gaps
+from napari_rwpsr.core.model.problem import Problem, fill_gaps
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
 
@@ -38,6 +35,9 @@ _PIXELS = {2: 2**16, 3: 2**18}  # of output, by number of axes: enough for about
 _GAPS = np.array([0.5, 0.7, 0.9, 1.15, 1.5, 2.0])  # the separations tried, in FWHMs of the PSF
 _PARTED = 0.2  # the dip that resolves a pair; Rayleigh's is 0.26 for Airy patterns, 0.19 for slits
 _ALIKE = 0.15  # widths along y and x that differ by less than this share are reported as one
+# Closer points give more measurements, and disturb each other.
+_APART, _FEWEST_APART = 6, 12  # the least spacing of points: in FWHMs, and in input pixels
+_OBJECT = 6.5  # standard deviations of the noise, by which an object exceeds its surroundings
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +62,13 @@ class Resolution:
     pairs: np.ndarray
     unit: str = "px"
 
-    def scaled(self, sizes: Sequence[float], unit: str) -> Self:
-        """Converts from input pixels to `unit`, given a pixel's size along each axis."""
-        scale = np.abs(sizes)
-        return type(self)(self.before * scale, self.after * scale, self.pairs * scale[-1], unit)
-
     def in_units_of(self, settings: Settings) -> Self:
+        """Converts from input pixels to the unit of the pixel size, if there is one."""
         if settings.pixel_size is None:
             return self
-        sizes = checks.per_axis("pixel_size", settings.pixel_size, len(settings.axes))
-        return self.scaled(sizes, settings.unit)
+        size = np.broadcast_to(settings.pixel_size, len(settings.axes))
+        before, after, pairs = self.before * size, self.after * size, self.pairs * size[-1]
+        return type(self)(before, after, pairs, settings.unit)
 
     def __str__(self) -> str:
         if self.before.ndim > 1:
@@ -81,9 +78,8 @@ class Resolution:
             return "The resolution could not be measured."
         if not np.isfinite(self.after).any():
             return "No test point stands out from the noise, so no gain in resolution is shown."
-        return (
-            f"Width of a point: {self.widths_in_words()}. Pairs part at {self._change(self.pairs)}."
-        )
+        widths, pairs = self.widths_in_words(), self._change(self.pairs)
+        return f"Width of a point: {widths}. Pairs part at {pairs}."
 
     def widths_in_words(self) -> str:
         """Returns one channel's widths, such as "250 → 130 nm in xy, 700 → 390 nm in z"."""
@@ -115,8 +111,8 @@ def resolution(run: Rerun, progress: Progress) -> Resolution:
         found[channel] = resolution_of_one(run, index, progress.item(number, len(typical)))
     if layout.channel_position is None:
         return found[0]
-    columns = ([getattr(one, name) for one in found] for name in ("before", "after", "pairs"))
-    before, after, pairs = map(np.array, columns)
+    rows = ((one.before, one.after, one.pairs) for one in found)
+    before, after, pairs = map(np.array, zip(*rows, strict=True))
     return Resolution(before, after, pairs)
 
 
@@ -130,17 +126,17 @@ def resolution_of_one(run: Rerun, index: Index, progress: Progress) -> Resolutio
     layout, settings, rng = part.layout, part.settings, np.random.default_rng(0)
     shape, channel, factors = layout.image_shape, layout.channel(index), np.array(settings.factors)
     imaging = part.fits[index].optics(settings.imaging(channel, shape))
-    sites, reach = lattice(shape, imaging, rng), np.ceil(spacing(imaging) / 2)
-    lone = seen(sites, shape, imaging)
-    before = typical_widths(lone, sites, reach)
+    spacing = np.maximum(_APART * np.array(imaging.blur_width), _FEWEST_APART)
+    sites, reach = _lattice(shape, spacing, rng), np.ceil(spacing / 2)
+    lone = _seen(sites, shape, imaging)
+    before = _typical_widths(lone, sites, reach)
     gaps = np.resize(_GAPS[::-1], len(sites)) * imaging.blur_width[-1]
     ends = sites + np.multiply.outer([-0.5, 0.5], np.outer(gaps, np.eye(ndim)[-1]))
-    paired = seen(np.concatenate(ends), shape, imaging)
-    parted = _least_parted(paired, ends, gaps)
+    parted = _least_parted(_seen(np.concatenate(ends), shape, imaging), ends, gaps)
 
     noise = NoiseModel.of_images(part, [index])
     problem = make_problem(layout.read(part.image, index), settings, channel)
-    objects = like_the_objects(problem.values, problem.missing, lone, sites, imaging, noise)
+    objects = _like_the_objects(problem, lone, sites, imaging, noise)
     if objects is None:
         return Resolution(before, np.full(ndim, math.inf), np.array([parted, math.inf]))
     every, (flux, sites) = sites, objects
@@ -148,9 +144,9 @@ def resolution_of_one(run: Rerun, index: Index, progress: Progress) -> Resolutio
     def solved(places: np.ndarray, step: int) -> np.ndarray:
         values = with_nan(part.data, settings.nodata)
         for frame, shift, gain in part.exposures(index):
-            light = float(flux * gain) * seen(places - shift, shape, imaging)
+            light = float(flux * gain) * _seen(places - shift, shape, imaging)
             for other in np.ndindex(layout.stack_shape):
-                if layout.alpha_index(other) != other:  # in every frame and colour, but not alpha
+                if not layout.is_alpha(other):  # in every frame and colour, but not alpha
                     shot = noise.draw(np.sqrt(noise.gain * light.clip(0)), rng)
                     values[(*frame, *other)] += light + shot
         planted = part.with_data(values, replace(settings, nodata=None))
@@ -160,7 +156,7 @@ def resolution_of_one(run: Rerun, index: Index, progress: Progress) -> Resolutio
         return (places - settings.origin_shift) * factors
 
     without = solved(sites[:0], 0)
-    after = typical_widths(solved(every, 1) - without, finer(sites), reach * factors)
+    after = _typical_widths(solved(every, 1) - without, finer(sites), reach * factors)
     pairs = parted, _least_parted(solved(np.concatenate(ends), 2) - without, finer(ends), gaps)
     return Resolution(before, after / factors, np.array(pairs))
 
@@ -170,36 +166,24 @@ def _least_parted(image: np.ndarray, ends: np.ndarray, gaps: np.ndarray) -> floa
 
     `ends` has shape (2, pairs, axes). The answer is never below the least of `gaps`.
     """
-    dips, steps = np.array([dip(image, *pair) for pair in zip(*ends, strict=True)]), np.unique(gaps)
+    dips, steps = (
+        np.array([_dip(image, *pair) for pair in zip(*ends, strict=True)]),
+        np.unique(gaps),
+    )
     typical = np.array([np.median(dips[gaps == gap]) for gap in steps])
     rising = np.minimum.accumulate(typical[::-1])[::-1]
     return float(np.interp(_PARTED, rising, steps, right=math.inf))
 
 
-# Synthetic point sources for `resolution`: their places, their flux, and their blurred image.
-
-# Closer points give more measurements, and disturb each other.
-_APART, _FEWEST_APART = 6, 12  # the least spacing of points: in FWHMs, and in input pixels
-_OBJECT = 6.5  # standard deviations of the noise, by which an object exceeds its surroundings
-
-
-def spacing(imaging: Imaging) -> np.ndarray:
-    """Returns the distance between test points along each axis, in input pixels."""
-    return np.maximum(_APART * np.array(imaging.blur_width), _FEWEST_APART)
-
-
-def lattice(shape: tuple[int, ...], imaging: Imaging, rng: np.random.Generator) -> np.ndarray:
+def _lattice(shape: tuple[int, ...], spacing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Returns a jittered lattice of shape (points, axes), in input pixels."""
-    along = []
-    for axis, (n, step) in enumerate(zip(shape, spacing(imaging), strict=True)):
-        count = max(1, int(n // step))
-        count = 1 if axis < len(shape) - 2 else count  # one above another, their haze would mix
-        along.append((np.arange(count) + 0.5) * n / count - 0.5)
-    nodes = np.array(list(itertools.product(*along)))
+    counts = np.maximum(np.floor_divide(shape, spacing).astype(int), 1)
+    counts[:-2] = 1  # one above another, their haze would mix
+    nodes = (np.array(list(np.ndindex(*counts))) + 0.5) * shape / counts - 0.5
     return np.clip(nodes + rng.uniform(-1, 1, nodes.shape), 0, np.subtract(shape, 1))
 
 
-def seen(sites: np.ndarray, shape: tuple[int, ...], imaging: Imaging) -> np.ndarray:
+def _seen(sites: np.ndarray, shape: tuple[int, ...], imaging: Imaging) -> np.ndarray:
     """Returns the noiseless input image of unit points at `sites`, placed by Lanczos taps."""
     model, factors = OpenBoundaryModel(shape, imaging), np.array(imaging.factors)
     scene = np.zeros(model.scene_shape, np.float32)
@@ -215,20 +199,16 @@ def seen(sites: np.ndarray, shape: tuple[int, ...], imaging: Imaging) -> np.ndar
     return model.apply(scene)
 
 
-def like_the_objects(
-    values: np.ndarray,
-    missing: np.ndarray | None,
-    points: np.ndarray,
-    sites: np.ndarray,
-    imaging: Imaging,
-    noise: NoiseModel,
+def _like_the_objects(
+    problem: Problem, points: np.ndarray, sites: np.ndarray, imaging: Imaging, noise: NoiseModel
 ) -> tuple[float, np.ndarray] | None:
     """Returns the flux at which a test point has the median object's contrast, and the best sites.
 
-    `points` is `seen` of `sites`. The half of them whose background is most like the objects' is
+    `points` is `_seen` of `sites`. The half of them whose background is most like the objects' is
     kept. Returns None if no object stands out from the noise in a difference of Gaussians.
     """
-    gaps = np.zeros(values.shape, bool) if missing is None else missing
+    values = problem.with_nan()
+    gaps = np.isnan(values)
     if gaps.all():
         return None
     image = fill_gaps(np.where(gaps, 0, values).astype(float), ~gaps)
@@ -258,10 +238,7 @@ def like_the_objects(
     return float(flux), sites[np.argsort(unlike)[: max(len(sites) // 2, min(len(sites), 4))]]
 
 
-# Widths of points, and dips between pairs, read from line profiles over a background of zero.
-
-
-def typical_widths(image: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _typical_widths(image: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Returns the interquartile mean of the FWHM at `sites`, per axis and in pixels."""
     # A median would jump where points are a pixel wide.
     widths = np.sort([_widths(image, site, reach) for site in sites], 0)
@@ -271,7 +248,7 @@ def typical_widths(image: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> n
 def _widths(image: np.ndarray, site: np.ndarray, reach: np.ndarray) -> list[float]:
     """Returns the FWHM in pixels along each axis, through the peak near `site`.
 
-    A width is infinite if the profile does not fall to half within `reach` pixels.
+    The background is zero. A width is infinite if the profile does not halve within `reach` pixels.
     """
     corner = np.maximum(np.round(site - reach / 3), 0).astype(int)
     near = image[tuple(map(slice, corner, np.round(site + reach / 3).astype(int) + 1))]
@@ -292,7 +269,7 @@ def _distance_to(level: float, profile: np.ndarray) -> float:
     return float(below[0] - (level - outer) / (inner - outer)) if inner > outer else math.inf
 
 
-def dip(image: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+def _dip(image: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
     """Returns how far the image falls midway between two places, as a share of the lower peak."""
     along = np.linspace(-0.25, 1.25, 13)  # the middle one is midway
     places = first[:, np.newaxis] + np.outer(second - first, along)

@@ -28,7 +28,6 @@ from scipy import ndimage
 
 from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.guides.fits import explained_by_guides
-from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.detector import IMAGES, Whitening, measure_detector
 from napari_rwpsr.core.noise.poisson_gaussian import (
     PhotonNoise,
@@ -36,7 +35,7 @@ from napari_rwpsr.core.noise.poisson_gaussian import (
     flat_noise,
     patches_of,
 )
-from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import Settings
@@ -49,6 +48,16 @@ DRAWS = 4  # each costs one solve
 # The amplitude a. At 0.6 the figure for dark areas came out 1.6 times too high, and at 0.15 the
 # solvers' convergence error inflated it. The second is for solves that stop before they converge.
 _PROBE, _PROBE_IF_UNSETTLED = 0.3, 0.8
+_WINDOW_PIXELS, _PATCHES = 2**18, 4096  # of a window whose noise is measured, and patches in each
+_ATTEMPTS = 32  # windows that are read in search of some that vary
+# Brightness is compared as asinh(value / (_KNEE * typical noise)), in steps of _STEP. Against
+# repeated exposures, halving or doubling either moved no figure by more than 0.1.
+_KNEE, _STEP, _MOST_LEVELS = 3.0, 0.25, 48
+_HALO = 5  # the overlap of lazy blocks, in FWHMs of the PSF
+# z-scores: Gaussian noise passes the first in one pixel of 20, and the second in one of 2000.
+_FADES_IN = (2.0, 3.5)
+_SURROUNDINGS = 3.0  # the side of the box filters that a pixel is compared with, in FWHMs
+_DIMMED = 0.2  # the share of its brightness that a fully dimmed pixel keeps
 NONE_UNDER_GUIDES = (
     "A result with guides has no uncertainty: its error is in what they fail to show, which cannot "
     "be measured from the data. Judge it by the residual, or run without guides."
@@ -73,7 +82,10 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
         raise ValueError(NONE_UNDER_GUIDES)
     progress, settings = progress.named("Measuring the uncertainty"), run.settings
     progress(0.0, "")
-    noises = np.broadcast_to(noise_of_each(run), run.data.shape[: -len(settings.axes)])
+    noises = np.empty(run.fits.shape, object)
+    for group in run.layout.groups(run.fits):
+        noises[tuple(np.transpose(group))] = NoiseModel.of_images(run, group)
+    noises = np.broadcast_to(noises, run.data.shape[: -len(settings.axes)])
     # Flaws are mended before the noise is added, or a doubtful one would come and go with it.
     plain = replace(settings, nodata=None, mend_flaws=False)
     mended = _by_block(partial(_mended, settings=settings), run.data)
@@ -83,9 +95,8 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
     unit = fine.dtype.type(max(np.nan_to_num(fit.noise_std) for fit in run.fits.flat) or 1)
     # In a volume the fluorescence solver stops before it converges ("unsettled"), at a point that
     # any change of the data moves. That is part of the scatter, so a must not be small.
-    is_unsettled = len(settings.axes) > 2 and any(
-        fit.prior.runs_fluorescence for fit in run.fits.flat
-    )
+    counts_photons = any(fit.prior.runs_fluorescence for fit in run.fits.flat)
+    is_unsettled = counts_photons and len(settings.axes) > 2
     share, changes = _PROBE_IF_UNSETTLED if is_unsettled else _PROBE, []
     # So large a probe would raise the noise, so the data's own is shrunk by sqrt(1 - a^2) first.
     # A lazy run skips that, because each tile would solve for the residual again.
@@ -102,59 +113,36 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
         mean = reduce(np.add, changes) / DRAWS
         changes = [change - mean for change in changes]
     squares = reduce(operator.iadd, (operator.imul(change, change) for change in changes))
-    is_linear = all(prior.is_linear(settings.options()) for prior in settings.methods)
-    widths = output_blur_width(settings)
-    if is_linear:
-        variance = near_each_pixel(partial(_linear_variance, widths), widths, squares)
+    widths = _blur_width(settings)
+    if all(prior.is_linear(settings.options()) for prior in settings.methods):
+        pooled = partial(_local_mean, sides=np.maximum(1.5 * widths, 3), passes=1)
+        variance = _near_each_pixel(pooled, widths, squares)
     else:
-        pooled = partial(among_like_brightness, widths=widths)
-        variance = near_each_pixel(pooled, widths, squares, fine / unit)
+        pooled = partial(_among_like_brightness, widths=widths)
+        variance = _near_each_pixel(pooled, widths, squares, fine / unit)
     std = np.sqrt(abs(variance))
     std *= unit
     return std
-
-
-def _linear_variance(widths: Sequence[float], squares: np.ndarray) -> np.ndarray:
-    return local_mean(squares, np.maximum(np.multiply(widths, 1.5), 3), passes=1)
-
-
-def noise_of_each(run: Rerun) -> np.ndarray:
-    """Returns NoiseModels in an array like `run.fits`. Images that share a Fit share one."""
-    groups: dict[tuple[int, int], list[Index]] = {}
-    for index, fit in np.ndenumerate(run.fits):
-        groups.setdefault((run.layout.channel(index), id(fit)), []).append(index)
-    noises = np.empty(run.fits.shape, object)
-    for indices in groups.values():
-        noise = NoiseModel.of_images(run, indices)
-        for index in indices:
-            noises[index] = noise
-    return noises
 
 
 def _by_block(work: Callable[[np.ndarray, Index], np.ndarray], array: Any) -> Any:
     """Maps `work`, which takes a block and its origin and returns floats, over an array."""
     if isinstance(array, np.ndarray):
         return work(array, (0,) * array.ndim)
-    array = as_lazy(array, Settings(1, axes=tuple(range(array.ndim))))
-    meta = np.empty((0,) * array.ndim, working_dtype(array.dtype))
-    return array.map_blocks(partial(_on_block, work), meta=meta)
 
+    def on_block(block: np.ndarray, block_info: dict) -> np.ndarray:
+        return work(block, tuple(start for start, _ in block_info[0]["array-location"]))
 
-def _on_block(work: Any, block: np.ndarray, *, block_info: dict) -> np.ndarray:
-    return work(block, tuple(start for start, _ in block_info[0]["array-location"]))
+    return array.map_blocks(on_block, meta=np.empty((0,) * array.ndim, working_dtype(array.dtype)))
 
 
 def _mended(block: np.ndarray, _: Index, settings: Settings) -> np.ndarray:
     """Returns the block with its flaws mended, and NaN for missing data and filled-in areas."""
     values, ndim = with_nan(block, settings.nodata), len(settings.axes)
-    images = np.ndindex(block.shape[:-ndim]) if settings.mend_flaws else ()
-    for index in images:
-        problem = make_problem(
-            block[index], Settings(1, axes=tuple(range(ndim)), nodata=settings.nodata)
-        )
-        if problem.flaws is not None:
-            gaps = False if problem.missing is None else problem.missing
-            values[index] = np.where(gaps, np.nan, problem.values)
+    plain = Settings(1, axes=tuple(range(ndim)), nodata=settings.nodata)
+    for index in np.ndindex(block.shape[:-ndim]) if settings.mend_flaws else ():
+        if (problem := make_problem(block[index], plain)).flaws is not None:
+            values[index] = problem.with_nan()
     return values
 
 
@@ -172,18 +160,13 @@ def _disturbed(
     return values
 
 
-# Measures an image's noise, whatever the prior assumed, and draws fresh noise of the same kind.
-#
-# The model is the Poisson-Gaussian one of Foi, Trimeche, Katkovnik and Egiazarian (IEEE Trans.
-# Image Process. 17, 2008), followed by the detector's correlation. Draws are Gaussian.
-
-_WINDOW_PIXELS, _PATCHES = 2**18, 4096  # the size of a window, and the patches measured in each
-_ATTEMPTS = 32  # windows that are read in search of some that vary
-
-
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """Holds variance = gain * value + intercept, and the correlation that the detector adds."""
+    """An image's noise, whatever the prior assumed, from which fresh Gaussian noise is drawn.
+
+    It has variance = gain * value + intercept, as in Foi, Trimeche, Katkovnik and Egiazarian (IEEE
+    Trans. Image Process. 17, 2008), and then the correlation that the detector adds.
+    """
 
     gain: float = 0.0
     intercept: float = 0.0
@@ -193,34 +176,19 @@ class NoiseModel:
     @classmethod
     def of_images(cls, run: Rerun, indices: Sequence[Index]) -> Self:
         """Measures the noise in a few windows of the images at `indices`, all of one channel."""
-        layout, fit = run.layout, run.fits[indices[0]]
+        layout, settings, fit = run.layout, run.settings, run.fits[indices[0]]
         if math.isnan(fit.mu):
             return cls()
-        windows = cover(layout.image_shape, window_shape(layout.image_shape, _WINDOW_PIXELS))
-        plain = Settings(1, axes=tuple(range(len(layout.axes))), mend_flaws=run.settings.mend_flaws)
-        posed = (
-            make_problem(
-                layout.read_with_nan(run.image, indices[frame], from_even_row(window)), plain
-            )
-            for frame, window in itertools.islice(scattered(windows, len(indices), 0), _ATTEMPTS)
-        )
+        shape = layout.image_shape
+        windows = cover(shape, window_shape(shape, _WINDOW_PIXELS))
+        plain = Settings(1, axes=tuple(range(len(shape))), mend_flaws=settings.mend_flaws)
+        places = itertools.islice(scattered(windows, len(indices), 0), _ATTEMPTS)
+        parts = (layout.read_with_nan(run.image, indices[at], from_even_row(w)) for at, w in places)
+        posed = (make_problem(part, plain) for part in parts)
         varying = (problem for problem in posed if not problem.scaling.constant)
         # Several large windows would take far longer than a closed-form run itself.
-        count = 1 if run.settings.is_closed_form else IMAGES
-        count = max(count, min(IMAGES, _WINDOW_PIXELS // math.prod(layout.image_shape)))
-        problems = list(itertools.islice(varying, count))
-        found = cls.of_problems(problems, run.settings, fit.noise_std)
-        if run.frames is None or fit.prior.runs_fluorescence or not problems:
-            return found
-        # In one frame, aliases pass for noise. The frames' differences show its true level.
-        values = problems[0].with_nan()
-        usual = float(np.mean(found.std(values[np.isfinite(values)]) ** 2))
-        share = fit.noise_std**2 / (usual or math.inf)
-        return replace(found, gain=share * found.gain, intercept=share * found.intercept)
-
-    @classmethod
-    def of_problems(cls, problems: list[Problem], settings: Settings, otherwise: float) -> Self:
-        """Measures the noise, or assumes the deviation `otherwise` if the images are small."""
+        few = min(max(_WINDOW_PIXELS // math.prod(shape), 1), IMAGES)
+        problems = list(itertools.islice(varying, few if settings.is_closed_form else IMAGES))
         if not problems:
             return cls()
         detector = measure_detector([(one.values, one.missing) for one in problems], False)
@@ -228,9 +196,16 @@ class NoiseModel:
         line = settings.noise if isinstance(settings.noise, PhotonNoise) else None
         if line is None and settings.noise_std is None:
             line = estimate_photons(samples)
-        level = settings.noise_std or flat_noise(samples) or otherwise
+        level = settings.noise_std or flat_noise(samples) or fit.noise_std  # if they are too small
         gain, intercept = (line.gain, line.intercept) if line else (0.0, level * level)
-        return cls(gain, intercept, detector.whitening, bool(detector.clipped_std))
+        found = cls(gain, intercept, detector.whitening, bool(detector.clipped_std))
+        if run.frames is None or fit.prior.runs_fluorescence:
+            return found
+        # In one frame, aliases pass for noise. The frames' differences show its true level.
+        values = problems[0].with_nan()
+        usual = float(np.mean(found.std(values[np.isfinite(values)]) ** 2))
+        share = fit.noise_std**2 / (usual or math.inf)
+        return replace(found, gain=share * gain, intercept=share * intercept)
 
     def std(self, values: np.ndarray) -> np.ndarray:
         """Returns each pixel's standard deviation before any correlation.
@@ -247,51 +222,31 @@ class NoiseModel:
         return white if self.whitening is None else self.whitening.colour(white)
 
 
-# A view of a result in which only what stands out from the noise stays bright.
-#
-# Each pixel is dimmed by its z-score, |x - local mean of x| / uncertainty. The inside of a large
-# even object is dimmed too, so the view is not for measuring.
-
-# z-scores: Gaussian noise passes the first in one pixel of 20, and the second in one of 2000.
-_FADES_IN = (2.0, 3.5)
-_SURROUNDINGS = 3.0  # the side of the box filters, in FWHMs of the PSF
-_DIMMED = 0.2  # the share of its brightness that a fully dimmed pixel keeps
-
-
 def standing_out(image: Any, uncertainty: Any, settings: Settings, black: float) -> Any:
-    """Returns `image`, dimmed towards `black` where its local contrast is not significant."""
-    layout, widths = Layout(tuple(image.shape), settings), output_blur_width(settings)
+    """Returns `image`, dimmed towards `black` where its local contrast is not significant.
+
+    Each pixel is dimmed by its z-score, |x - local mean of x| / uncertainty. The inside of a large
+    even object is dimmed too, so the view is not for measuring.
+    """
+    layout, widths = Layout(tuple(image.shape), settings), _blur_width(settings)
+
+    def dimmed(values: np.ndarray, std: np.ndarray) -> np.ndarray:
+        contrast = np.abs(values - _local_mean(values, _SURROUNDINGS * widths))
+        scores = np.divide(contrast, std, np.full_like(values, np.inf), where=std > 0)
+        kept = np.interp(scores, _FADES_IN, (_DIMMED, 1)).astype(values.dtype)
+        return black + (values - black) * kept
+
     arranged = (item.transpose(layout.order) for item in (image, uncertainty))
-    work = partial(_dimmed, widths=widths, black=black)
-    return layout.restore_order(near_each_pixel(work, widths, *arranged))
+    return layout.restore_order(_near_each_pixel(dimmed, widths, *arranged))
 
 
-def _dimmed(
-    image: np.ndarray, uncertainty: np.ndarray, widths: Sequence[float], black: float
-) -> np.ndarray:
-    contrast = np.abs(image - local_mean(image, np.multiply(widths, _SURROUNDINGS)))
-    deviations = np.divide(
-        contrast, uncertainty, np.full_like(image, np.inf), where=uncertainty > 0
-    )
-    kept = np.interp(deviations, _FADES_IN, (_DIMMED, 1)).astype(image.dtype)
-    return black + (image - black) * kept
-
-
-# Local averages on the output grid, for arrays in memory and lazy ones alike.
-
-# Brightness is compared as asinh(value / (_KNEE * typical noise)), in steps of _STEP. Against
-# repeated exposures, halving or doubling either moved no figure by more than 0.1.
-_KNEE, _STEP, _MOST_LEVELS = 3.0, 0.25, 48
-_HALO = 5  # the overlap of lazy blocks, in FWHMs of the PSF
-
-
-def output_blur_width(settings: Settings) -> tuple[float, ...]:
+def _blur_width(settings: Settings) -> np.ndarray:
     """Returns the widest channel's FWHM along each spatial axis, in output pixels."""
     widths = np.max([settings.imaging(at).blur_width for at in range(len(settings.blurs))], 0)
-    return tuple((widths * settings.factors).tolist())
+    return widths * settings.factors
 
 
-def near_each_pixel(work: Callable[..., np.ndarray], widths: Sequence[float], *arrays: Any) -> Any:
+def _near_each_pixel(work: Callable[..., np.ndarray], widths: np.ndarray, *arrays: Any) -> Any:
     """Applies the local filter `work` to each image of same-shaped arrays, with a halo if lazy.
 
     The spatial axes come last, and `widths` gives the PSF's FWHM along each, in pixels.
@@ -320,7 +275,7 @@ def _each_image(work: Callable[..., np.ndarray], ndim: int, *arrays: np.ndarray)
     return found
 
 
-def local_mean(image: np.ndarray, sides: np.ndarray, passes: int = 2) -> np.ndarray:
+def _local_mean(image: np.ndarray, sides: np.ndarray, passes: int = 2) -> np.ndarray:
     """Returns the mean under box filters with about these sides. NaN is left out, and stays NaN."""
     odd, gaps = [int(side / 2) * 2 + 1 for side in sides], np.isnan(image)
 
@@ -335,30 +290,24 @@ def local_mean(image: np.ndarray, sides: np.ndarray, passes: int = 2) -> np.ndar
     return smoothed(np.where(gaps, 0, image)) / seen
 
 
-def among_like_brightness(
-    variance: np.ndarray, fine: np.ndarray, widths: Sequence[float]
-) -> np.ndarray:
+def _among_like_brightness(variance: np.ndarray, fine: np.ndarray, widths: Any) -> np.ndarray:
     """Returns `variance` under a joint bilateral filter that the result `fine` guides.
 
     Under a non-linear prior an object may be a hundred times as uncertain as the ground beside it.
     """
     if not np.fmax.reduce(variance, None) > 0:
         return variance
-    return _bilateral(variance, _levels(fine, variance), widths).astype(variance.dtype)
-
-
-def _levels(fine: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Returns each pixel's brightness in steps from 0, logarithmic above the noise."""
-    sample = thinned(variance, 256)
+    sample, known = thinned(variance, 256), thinned(fine, 256)
     noise = math.sqrt(np.median(sample[sample > 0]) if (sample > 0).any() else np.nanmax(variance))
-    known = thinned(fine, 256)
     ground = np.nanquantile(known, 0.01) if np.isfinite(known).any() else np.nanmin(fine)
+    # Each pixel's brightness in steps from 0, logarithmic above the noise.
     levels = np.arcsinh(np.nan_to_num((fine - ground) / (_KNEE * noise)), dtype=np.float32)
     levels -= levels.min()
-    return levels / np.float32(max(_STEP, levels.max() / _MOST_LEVELS))
+    levels /= np.float32(max(_STEP, levels.max() / _MOST_LEVELS))
+    return _bilateral(variance, levels, widths).astype(variance.dtype)
 
 
-def _bilateral(values: np.ndarray, levels: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+def _bilateral(values: np.ndarray, levels: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Filters on a bilateral grid (Paris and Durand, Int. J. Comput. Vis. 81, 2009)."""
     cells = np.maximum(widths, 2.0)
     places = [np.arange(n, dtype=np.float32) / c for n, c in zip(values.shape, cells, strict=True)]
@@ -375,7 +324,7 @@ def _bilateral(values: np.ndarray, levels: np.ndarray, widths: Sequence[float]) 
         where = np.ravel_multi_index(nearest, shape)
         np.add.at(sums, where, values[rows][seen])
         np.add.at(counts, where, np.float32(1))
-    spread = [*(0.65 * np.divide(widths, cells)), 0.4]
+    spread = [*(0.65 * (widths / cells)), 0.4]
     sums, counts = (ndimage.gaussian_filter(item.reshape(shape), spread) for item in (sums, counts))
 
     def read(rows: slice) -> np.ndarray:

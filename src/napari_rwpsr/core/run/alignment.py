@@ -21,8 +21,9 @@ from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.tiles import Tile, Tiling
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.core.support.windows import Window, clipped, shape_of, within
+from napari_rwpsr.core.support.windows import shape_of
 
 _REACH = 3  # pixels on each side of a cut that are interpolated; fewer would blur spots
 _CUTS = 1024  # places within a pixel
@@ -51,8 +52,6 @@ def aligned(
     """
     if settings.alignment is None:
         return fine
-    import dask.array as da
-
     factors, plain = np.array(settings.factors), Settings(1, axes=settings.axes)
     layout = Layout.of_stack(Layout(fine.shape, plain).stack_shape, settings)
     array = as_lazy(fine, plain).transpose(layout.order)
@@ -71,55 +70,42 @@ def aligned(
     if (at := layout.channel_position) is None:
         array = moved(array, settings.shift_of(0))
     else:
-        parts = (array[(*[slice(None)] * at, slice(c, c + 1))] for c in range(array.shape[at]))
-        array = da.concatenate(
-            [moved(one, settings.shift_of(c)) for c, one in enumerate(parts)], at
-        )
+        parts = enumerate(np.moveaxis(array, at, 0))
+        array = np.stack([moved(part, settings.shift_of(c)) for c, part in parts], at)
     array = layout.restore_order(array)
     return array if is_lazy(fine) else in_memory(array)
 
 
 def _in_blocks(array: Any, matrix: np.ndarray, keeps_chunks: bool) -> Any:
     """Returns a dask array moved along its last axes, block by block."""
-    import dask.array as da
-
     ndim = len(matrix) - 1
-    shape, lead = array.shape[-ndim:], array.chunks[:-ndim]
-    corners = np.array([(*at, 1) for at in itertools.product(*((0, n) for n in shape))])
+    layout = Layout(array.shape, Settings(1, axes=tuple(range(-ndim, 0))))
+    corners = np.array(list(itertools.product(*((0, n) for n in layout.image_shape), [1])))
     halo = np.ceil(abs(corners @ matrix.T - corners).max(0)[:-1]).astype(int) + _REACH + 2
     sides = array.chunksize[-ndim:] if keeps_chunks else (_BLOCK[ndim],) * ndim
-    blocks = np.empty([-(-n // side) for n, side in zip(shape, sides, strict=True)], object)
-    for place in np.ndindex(blocks.shape):
-        low, high = np.multiply(place, sides), np.multiply(np.add(place, 1), sides)
-        window, wide = (
-            clipped(tuple(map(slice, (low - more).tolist(), (high + more).tolist())), shape)
-            for more in (0, halo)
-        )
-        local, first = matrix.copy(), np.array([part.start for part in wide])
-        local[:-1, -1] += matrix[:-1, :-1] @ first - first
-        part = array[(..., *wide)].rechunk((*lead, *[-1] * ndim))
-        work = partial(_resampled, matrix=local, kept=within(window, wide))
-        blocks[place] = part.map_blocks(work, chunks=(*lead, *shape_of(window)), meta=part._meta)
-    return da.block(blocks.tolist())
+    tiling = Tiling(layout, sides, halo.tolist())
+    blocks = tiling.with_halo(array, (1,) * ndim)
+    moved = tiling.lazy(partial(_resampled, matrix), "image", array.dtype, blocks)
+    return moved.rechunk(dict(zip(layout.axes, sides, strict=True)))
 
 
-def _resampled(block: np.ndarray, matrix: np.ndarray, kept: Window) -> np.ndarray:
-    """Returns the part `kept` of the moved block, with NaN where it comes from a gap or beyond."""
-    passes, rest, shape = [], matrix, block.shape[-len(kept) :]
-    for axis in reversed(range(len(kept))):  # factors that each change one coordinate
+def _resampled(matrix: np.ndarray, tile: Tile, block: np.ndarray) -> np.ndarray:
+    """Returns a tile of the moved image, with NaN where it comes from a gap or beyond."""
+    values, matrix = block.reshape(shape_of(tile.window)), matrix.copy()
+    first = np.array([part.start for part in tile.window])
+    matrix[:-1, -1] += matrix[:-1, :-1] @ first - first
+    passes, rest = [], matrix
+    for axis in reversed(range(values.ndim)):  # factors that each change one coordinate
         step = np.eye(len(matrix))
         step[axis] = rest[axis]
         rest = rest @ np.linalg.inv(step)
         passes.append((axis, step[axis]))
-    result = np.empty((*block.shape[: -len(kept)], *shape_of(kept)), block.dtype)
-    for index in np.ndindex(block.shape[: -len(kept)]):
-        seen = np.isfinite(block[index])
-        values = fill_gaps(np.nan_to_num(block[index]), seen) if seen.any() else block[index]
-        for axis, row in reversed(passes):
-            values = values if (row == np.eye(len(row))[axis]).all() else _cut(values, axis, row)
-        seen = ndimage.affine_transform(seen, matrix, 0, shape, order=0, mode="grid-constant")
-        result[index] = np.where(seen[kept], values[kept], np.nan)
-    return result
+    seen = np.isfinite(values)
+    values = fill_gaps(np.nan_to_num(values), seen) if seen.any() else values
+    for axis, row in reversed(passes):
+        values = values if (row == np.eye(len(row))[axis]).all() else _cut(values, axis, row)
+    seen = ndimage.affine_transform(seen, matrix, order=0, mode="grid-constant")
+    return np.where(seen[tile.inside], values[tile.inside], np.nan)
 
 
 def _cut(values: np.ndarray, axis: int, row: np.ndarray) -> np.ndarray:

@@ -126,13 +126,8 @@ class _Sliceable:
 
 def goes_by_columns(settings: Settings) -> bool:
     """Whether a volume's tiles should hold all its planes, and be solved one at a time."""
-    is_slow = any(prior.runs_fluorescence for prior in settings.methods)
-    return (
-        len(settings.axes) == 3
-        and is_slow
-        and settings.boundary != "periodic"
-        and not settings.alpha
-    )
+    is_slow = len(settings.axes) == 3 and any(one.runs_fluorescence for one in settings.methods)
+    return is_slow and settings.boundary != "periodic" and not settings.alpha
 
 
 def tile_shape(layout: Layout, tile_size: int | tuple[int, ...] | None) -> tuple[int, ...]:
@@ -142,10 +137,8 @@ def tile_shape(layout: Layout, tile_size: int | tuple[int, ...] | None) -> tuple
         return shape
     if tile_size is None:
         return _column(layout) if goes_by_columns(settings) else _affordable_tile(layout)
-    sizes = checks.per_axis(
-        "tile_size", checks.numbers("tile_size", tile_size, above=7), len(shape)
-    )
-    tile = [checks.integer("tile_size", size) for size in sizes]
+    sizes = checks.numbers("tile_size", tile_size, above=7)
+    tile = [checks.integer("tile_size", n) for n in checks.per_axis("tile_size", sizes, len(shape))]
     if goes_by_columns(settings):
         tile = [shape[0], *map(_stepped, tile[1:])]
     if settings.blur_varies:  # a tile does not know how deep it lies
@@ -186,11 +179,9 @@ def _affordable_tile(layout: Layout) -> tuple[int, ...]:
 def _column(layout: Layout) -> tuple[int, ...]:
     """Returns the shape of the fewest equal columns of which one fits in the free memory."""
     settings, (planes, *sides) = layout.settings, layout.image_shape
-    channels = range(len(settings.blurs))
-    imaging = max(
-        (settings.imaging(at, layout.image_shape) for at in channels), key=lambda i: len(i.layers)
-    )
-    # The blur is copied while it is prepared.
+    imagings = (settings.imaging(at, layout.image_shape) for at in range(len(settings.blurs)))
+    imaging = max(imagings, key=lambda one: len(one.layers))
+    # The PSF is copied while it is prepared.
     usable = min(_USABLE * available_memory(), _MOST_PER_COLUMN) - imaging.kernel.nbytes
     parts = [1, 1]
     while True:

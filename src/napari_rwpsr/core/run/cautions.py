@@ -14,7 +14,7 @@ from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import find_missing, in_blocks, thinned
-from napari_rwpsr.core.support.windows import busiest, window_shape
+from napari_rwpsr.core.support.windows import busiest, finer, window_shape
 from napari_rwpsr.core.whiteness.power_law import PLAINLY
 
 # The ringing at which mu is chosen again, and at which a warning is given. Sound results of sparse
@@ -66,7 +66,7 @@ def about_blur(kernel: np.ndarray, shape: tuple[int, ...], factors: tuple[int, .
     for profile, n, factor in zip(convolution.marginals(kernel), shape, factors, strict=True):
         if (profile > profile.max() / 2).sum() <= max(n / 2, 4) * factor:
             return []
-    return ["The blur is over half as wide as the image. Check its width and its unit."]
+    return ["The PSF is over half as wide as the image. Check its width and its unit."]
 
 
 def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
@@ -74,7 +74,8 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
 
     Overshoot is ignored, because deconvolution may rightly raise a peak by any amount.
     """
-    scaling, sample = problem.scaling, image[:: _row_step(image.size)]
+    # The stride over the rows is odd, so that it meets every sub-pixel phase.
+    scaling, sample = problem.scaling, image[:: min(image.size // 2**20, 8) * 2 + 1]
     if scaling.constant:
         return 0.0
     lowest = float(np.fmin.reduce(sample, None))
@@ -90,9 +91,8 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
         depth = min(depth, max(ground - widespread, 0))  # counted double
     if fit.excess_detail < PLAINLY:
         return depth / span
-    as_if = np.interp(
-        _steepening(image, problem), _STEEPER, (_RINGING_IF_TOO_WIDE, SEVERE_RINGING), left=0
-    )
+    limits = _RINGING_IF_TOO_WIDE, SEVERE_RINGING
+    as_if = np.interp(_steepening(image, problem), _STEEPER, limits, left=0)
     return max(depth / span, float(as_if))
 
 
@@ -100,8 +100,7 @@ def _steepening(image: np.ndarray, problem: Problem) -> float:
     """Returns the result's rms gradient over the data's, which shows ringing within their range."""
     factors, shape = problem.model.imaging.factors, problem.values.shape
     window = busiest(problem.values, problem.missing, window_shape(shape, 2**16))
-    fine = (slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
-    blocks, within = in_blocks(image[tuple(fine)] / problem.scaling.scale, factors)
+    blocks, within = in_blocks(image[finer(window, factors)] / problem.scaling.scale, factors)
     result = blocks.mean(within, dtype=float)
     data = np.where(np.isnan(result), np.nan, problem.values[window] / problem.scaling.scale)
 
@@ -112,18 +111,13 @@ def _steepening(image: np.ndarray, problem: Problem) -> float:
     return math.sqrt(energy(result) / (energy(data) or math.inf))
 
 
-def _row_step(pixels: int) -> int:
-    """Returns a stride for sampling rows. It is odd, so that it meets every sub-pixel phase."""
-    return min(pixels // 2**20, 8) * 2 + 1
-
-
 def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     """Returns at most one warning of ringing or over-sharpening, with its likeliest cause."""
     if not fit.prior.undershoots and fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"]:
         return ["μ is so high that noise becomes spots. Lower it, or return to the automatic one."]
     if fit.excess_detail and not fit.prior.undershoots:
         return [
-            "The blur is too wide for this image, or it was sharpened before, so objects may "
+            "The PSF is too wide for this image, or it was sharpened before, so objects may "
             f"come out too thin. {settings.blur_remedy}"
         ]
     if ringing < (_RINGING_IF_TOO_WIDE if fit.excess_detail else _RINGING):
@@ -136,9 +130,7 @@ def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     if fit.imaging is not None:
         return [f"{sign} For a widefield stack, use the fluorescence method."]
     if fit.excess_detail:
-        return [
-            f"The result rings, because the blur is too wide for this image. {settings.blur_remedy}"
-        ]
+        sign = "The result rings, because the PSF is too wide for this image."
     return [f"{sign} {settings.blur_remedy}"]
 
 
@@ -150,6 +142,6 @@ def about_mean(residual: np.ndarray, problem: Problem) -> list[str]:
     if abs(float(np.mean(residual[seen] / scaling.scale))) > _MEAN_SHIFT * size:
         return [
             "The floor raised the mean by more than 1 %, so do not compare intensities with the "
-            "input's. Lower the floor, or check the blur: a wrong one rings against the floor."
+            "input's. Lower the floor, or check the PSF: a wrong one rings against the floor."
         ]
     return []

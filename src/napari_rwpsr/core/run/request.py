@@ -1,4 +1,4 @@
-"""A run's arguments, parsed once and then handed from step to step of `pipeline`."""
+"""A run's arguments, parsed once for the steps of `pipeline`, and what a DataArray's labels say."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,11 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import describe_shape
 
 TileSize = int | tuple[int, ...] | None
+
+_FILL_VALUES = ("_FillValue", "missing_value", "nodata")
+_PLANE = [re.compile(rf"(?i)({axis})([_\d]\w*)?") for axis in ("y|lat|latitude", "x|lon|longitude")]
+_UNEVEN = 0.1  # pixels that a coordinate may stray; float32 rounds a northing by half a metre
+_OUTDATED = (*_FILL_VALUES, "nodatavals", "actual_range", "transform", "res")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +116,6 @@ def _separate_guides(guides: Any, layout: Layout) -> list[Any]:
     if not separate:
         raise ValueError("guides is empty. Give at least one finer image, or leave it out.")
     return separate
-
-
-# xarray's DataArray: what its labels say, and a result with them on the finer grid.
-
-_FILL_VALUES = ("_FillValue", "missing_value", "nodata")
-_PLANE = [re.compile(rf"(?i)({axis})([_\d]\w*)?") for axis in ("y|lat|latitude", "x|lon|longitude")]
-_UNEVEN = 0.1  # pixels that a coordinate may stray; float32 rounds a northing by half a metre
-_OUTDATED = (*_FILL_VALUES, "nodatavals", "actual_range", "transform", "res")
 
 
 def is_labelled(image: object) -> bool:

@@ -1,27 +1,16 @@
 """What a run returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Protocol
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.request import relabelled
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.whiteness.selection import Curve
-
-
-class Evidence(Protocol):
-    """Computes the attributes of a Result that need the run's input. `api` supplies one."""
-
-    def rerun(self, result: "Result") -> Any: ...
-    def verdict(self, result: "Result") -> str: ...
-    def uncertainty(self, result: "Result") -> Any: ...
-    def resolution(self, result: "Result") -> Any: ...
-    def psf(self, result: "Result") -> Any: ...
-    def methods(self, result: "Result") -> str: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +58,7 @@ class Result:
     _residual: Callable[[], Any] = field(repr=False)
     notes: tuple[str, ...]
     _flaws: Callable[[], Any] = field(repr=False)
-    _evidence: Evidence = field(default=None, repr=False)  # type: ignore[assignment]
+    _evidence: Any = field(default=None, repr=False)  # the `api.Evidence`, which has the input
     _labels: Any = field(default=None, repr=False)  # of an xarray input
 
     @cached_property
@@ -116,11 +105,8 @@ class Result:
 
     @property
     def curve(self) -> Curve:
-        return Curve(
-            self._gather(lambda fit: fit.curve.mu),
-            self._gather(lambda fit: fit.curve.whiteness),
-            self._gather(lambda fit: fit.curve.residual_std),
-        )
+        names = (f"curve.{one.name}" for one in fields(Curve))
+        return Curve(*(self._gather(attrgetter(name)) for name in names))
 
     @property
     def method(self) -> str:
@@ -128,13 +114,12 @@ class Result:
 
     @property
     def shifts(self) -> np.ndarray | None:
-        known = [fit.fusion.shifts for fit in self._fits.flat if getattr(fit, "fusion", None)]
-        if not known:
+        if not (known := [fit.fusion for fit in self._fits.flat if getattr(fit, "fusion", None)]):
             return None
-        blank = np.nan * known[0]
-        return self._gather(lambda fit: getattr(fit.fusion, "shifts", blank))  # type: ignore
+        blank = np.nan * known[0].shifts
+        return self._gather(lambda fit: getattr(fit.fusion, "shifts", blank))
 
-    def _gather(self, read: Callable[[Fit], Any]) -> Any:
+    def _gather(self, read: Callable[[Any], Any]) -> Any:
         if self._fits.ndim == 0:
             return read(self._fits.item())
         values = np.array([read(fit) for fit in self._fits.flat])
@@ -144,8 +129,3 @@ class Result:
 def fits_of(result: Result) -> np.ndarray:
     """Returns an object array with one Fit per separate image, for use within the package."""
     return result._fits
-
-
-def rerun_of(result: Result) -> Any:
-    """Returns the `Rerun` of a result that `api` made."""
-    return result._evidence.rerun(result)
