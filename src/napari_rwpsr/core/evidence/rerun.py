@@ -117,7 +117,8 @@ class Rerun(Request):
                 images[at] = slice(0, None)
             else:
                 own = {name: each[index[at]] for name, each in settings.per_channel.items()}
-                settings = replace(settings, **own | {"alignment": None})
+                own["alignment"] = None
+                settings = replace(settings, **own)
         if shape_of(window) != layout.image_shape:
             offset = (window[0].start + window[0].stop - layout.image_shape[0]) / 2
             settings = replace(settings.moved(offset), boundary="reflect")  # a part does not wrap

@@ -177,5 +177,5 @@ def _solve_block(
     *guides: np.ndarray,
 ) -> np.ndarray:
     guides += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
-    solved = solve(block, fits[*tile.images, ...], guides, residual)
-    return solved[..., *(tile.inside if residual else finer(tile.inside, factors))]
+    solved = solve(block, fits[(*tile.images, ...)], guides, residual)
+    return solved[(..., *(tile.inside if residual else finer(tile.inside, factors)))]

@@ -84,7 +84,8 @@ def choose_and_solve(request: Request, fits: np.ndarray | None, progress: Progre
     if sides != layout.image_shape and goes_by_columns(layout.settings):
         sides = (sides[0], *(min(n, _CHOICE_SIDE) for n in sides[1:]))
     collector, groups, sampled = Collector(request), layout.groups(fits), Counter[int]()
-    used, solvers, notes = np.full(layout.stack_shape, blank_fit(ALPHA)), {}, list[str]()
+    used, notes = np.full(layout.stack_shape, blank_fit(ALPHA)), list[str]()
+    solvers: dict[Index, WindowSolver] = {}
     for number, group in enumerate(groups):
         if layout.is_alpha(group[0]):
             for index in () if request.is_lazy else group:

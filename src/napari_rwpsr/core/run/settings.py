@@ -337,7 +337,7 @@ class Settings:
 
     def of_channels(self, kept: int | slice) -> "Settings":
         """Returns the settings for some of the channels, less what none of their priors can do."""
-        own = {name: each[kept] for name, each in self.per_channel.items()}
+        own: dict[str, Any] = {name: each[kept] for name, each in self.per_channel.items()}
         own |= {name: _at(each, 0) for name, each in own.items() if len(_listed(each)) == 1}
         plain = replace(self, remove_haze=False, time_axis=None, **own)
         return replace(self, **own) if any(m.runs_fluorescence for m in plain.methods) else plain
