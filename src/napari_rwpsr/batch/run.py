@@ -121,15 +121,11 @@ class Batch:
         return counts
 
     def _run_input(self, source: Path, progress: Progress) -> Counter[str]:
-        plate = None
+        study, plate = self.study, None
         try:
-            is_whole = self.study.series is not None and files.is_whole_product(
-                source, self.choices
-            )
-            items = (
-                [Item(source, dates=self.study.dates)] if is_whole else self.study.items_of(source)
-            )
-            if (plate := self.study.plate_of(source)) is not None:
+            is_whole = study.series is not None and files.is_whole_product(source, self.choices)
+            items = [Item(source, dates=study.dates)] if is_whole else study.items_of(source)
+            if (plate := study.plate_of(source)) is not None:
                 self._check_plate(plate)
         except Exception as error:
             return Counter([self._failed(Item(source), error)])
