@@ -10,7 +10,7 @@ from skimage import data
 
 from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core.api import restore
-from napari_rwpsr.core.noise.detector import measure_detector
+from napari_rwpsr.core.noise.detector import measure_detector, scanned_row_offset
 from napari_rwpsr.core.run.result import fits_of
 
 KERNEL = oracles.gaussian(1.3)
@@ -159,3 +159,8 @@ def test_rows_that_were_scanned_both_ways_are_aligned_under_the_instant_methods_
     clean, found = (super_resolve(item, 2, GaussianPSF(1)) for item in (image, combed))
     assert "odd rows" in found.notes[0]
     assert np.std((found.image - clean.image)[:, 8:-8]) < 0.1 * np.std(clean.image)
+
+
+def test_no_rows_are_moved_where_the_middle_of_an_image_is_blank():
+    blanks = np.random.default_rng(0).normal(size=(150, 48, 48))
+    assert not any(scanned_row_offset(blank, None) for blank in blanks)

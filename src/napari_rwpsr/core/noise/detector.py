@@ -10,7 +10,7 @@ where p is the share of zeros nearby, and phi and Phi are the normal density and
 
 Bidirectional scanning moves the odd rows by d, which we find by maximising Re sum over w of
 C(w) exp(i w d). C is the cross-spectrum of the odd rows with their even neighbours, weighted by its
-coherence. d is accepted only if separate groups of rows agree on it.
+coherence. d is accepted only if separate groups of rows agree on it, and show more than noise.
 
 Noise with the power spectrum N (see `correlation`) is whitened by F = N^(-1/2), of unit gain at DC.
 Filtering both sides of b = S K x + noise gives F b = S (F K) x + white noise, so least squares on
@@ -55,6 +55,7 @@ _GAUSSIAN = 0.08  # the largest relative error of the second moment, against a c
 # Laxer limits find smaller offsets, and shift more sound rows by chance.
 _MOST_OFFSET, _LEAST_OFFSET = 8.0, 0.15  # pixels
 _GROUPS, _SIGNIFICANT = 8, 6  # groups of rows; the least offset, in their standard errors
+_ABOVE_CHANCE = 10  # the least peak, over the groups' scatter. Noise alone reaches 5.
 _SHORTEST = 32  # pixels a side
 _QUICK_SIDE = 192  # pixels: a larger window finds smaller offsets, and slows the closed form
 
@@ -329,7 +330,10 @@ def _row_offset(images: Sequence[Image]) -> float:
     # 1.86 = 1.48 × 1.25 turns a median absolute deviation into the standard error of a median.
     error = 1.86 * np.median(np.abs(np.subtract(each, offset))) / np.sqrt(_GROUPS)
     significant = max(_LEAST_OFFSET, _SIGNIFICANT * error) < abs(offset) < _MOST_OFFSET
-    return offset if significant and crossed.any(1).all() else 0.0
+    # In blank rows, the weights pick a few frequencies on which the groups agree by chance.
+    peak = _cross_correlation(crossed.sum(0), np.array([offset]), columns).item()
+    is_scene = peak > _ABOVE_CHANCE * np.linalg.norm(crossed - crossed.mean(0))
+    return offset if significant and is_scene and crossed.any(1).all() else 0.0
 
 
 def scanned_row_offset(values: np.ndarray, missing: np.ndarray | None) -> float:
