@@ -6,7 +6,7 @@ contributions:
   commands:
     - id: napari-rwpsr.super_resolve
       title: RWP super-resolution
-      python_name: napari_rwpsr.plugin.main.widget:SuperResolutionWidget
+      python_name: napari_rwpsr.plugin.widget:SuperResolutionWidget
     - id: napari-rwpsr.experiment
       title: RWP experiment
       python_name: napari_rwpsr.plugin.experiment:ExperimentWidget
@@ -15,34 +15,34 @@ contributions:
       python_name: napari_rwpsr.plugin.study:BatchWidget
     - id: napari-rwpsr.read
       title: Read an image with its calibration
-      python_name: napari_rwpsr.plugin.files.reader:get_reader
+      python_name: napari_rwpsr.plugin.files:get_reader
     - id: napari-rwpsr.write
       title: Write an image with its calibration
-      python_name: napari_rwpsr.plugin.files.writer:write_layer
+      python_name: napari_rwpsr.plugin.files:write_layer
     - id: napari-rwpsr.write_channels
       title: Write images as the channels of one
-      python_name: napari_rwpsr.plugin.files.writer:write_layers
+      python_name: napari_rwpsr.plugin.files:write_layers
     - id: napari-rwpsr.stack
       title: Generate a widefield z-stack
-      python_name: napari_rwpsr.plugin.files.reader:stack_sample
+      python_name: napari_rwpsr.plugin.files:stack_sample
     - id: napari-rwpsr.cells
       title: Generate a microscopy sample
-      python_name: napari_rwpsr.plugin.files.reader:cells_sample
+      python_name: napari_rwpsr.plugin.files:cells_sample
     - id: napari-rwpsr.movie
       title: Generate a dim time-lapse
-      python_name: napari_rwpsr.plugin.files.reader:movie_sample
+      python_name: napari_rwpsr.plugin.files:movie_sample
     - id: napari-rwpsr.fields
       title: Generate a remote-sensing sample
-      python_name: napari_rwpsr.plugin.files.reader:fields_sample
+      python_name: napari_rwpsr.plugin.files:fields_sample
     - id: napari-rwpsr.bands
       title: Generate bands at two resolutions
-      python_name: napari_rwpsr.plugin.files.reader:bands_sample
+      python_name: napari_rwpsr.plugin.files:bands_sample
     - id: napari-rwpsr.dates
       title: Generate many dates of one place
-      python_name: napari_rwpsr.plugin.files.reader:dates_sample
+      python_name: napari_rwpsr.plugin.files:dates_sample
     - id: napari-rwpsr.colours
       title: Generate two colours with their beads
-      python_name: napari_rwpsr.plugin.files.reader:colours_sample
+      python_name: napari_rwpsr.plugin.files:colours_sample
   widgets:
     - command: napari-rwpsr.super_resolve
       display_name: RWP super-resolution

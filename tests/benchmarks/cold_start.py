@@ -21,7 +21,7 @@ def in_napari(began, waits):
     import napari
     from plugin.driver import PLUGIN, Driver, click, wait
 
-    from napari_rwpsr.plugin.work.precompile import start_compiling
+    from napari_rwpsr.plugin.precompile import start_compiling
 
     user = Driver(napari.Viewer())
     user.viewer.open_sample(PLUGIN, "stack")

@@ -23,7 +23,7 @@ from scipy import fft
 
 from napari_rwpsr import super_resolve
 from napari_rwpsr.core.support.threads import core_count
-from napari_rwpsr.plugin.results import layers
+from napari_rwpsr.plugin import layers
 
 
 def milliseconds(action):

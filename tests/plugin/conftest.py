@@ -10,7 +10,7 @@ from plugin.driver import Driver, flush, job_threads, wait
 from qtpy.QtWidgets import QApplication, QMainWindow
 
 from napari_rwpsr.plugin.experiment import ExperimentWidget
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin.parts import DockedWidget
 
 
 @pytest.fixture(scope="session")

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.record import RECORD_KEY
+from napari_rwpsr.plugin.jobs import THREAD_NAME
 from napari_rwpsr.plugin.launch import PLUGIN, WIDGET
-from napari_rwpsr.plugin.toolkit.jobs import THREAD_NAME
 
 LEFT = Qt.MouseButton.LeftButton
 

@@ -17,9 +17,9 @@ from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
+from napari_rwpsr.plugin import widget
 from napari_rwpsr.plugin.form.options import in_form_words
 from napari_rwpsr.plugin.launch import PLUGIN
-from napari_rwpsr.plugin.main import preview
 
 pytestmark = pytest.mark.usefixtures("hasty")
 
@@ -267,8 +267,8 @@ def test_a_slow_preview_shows_its_work_and_cancel_never_waits_for_it(user, monke
     user.viewer.add_image(scene(16, 16))
     user.widget.live.setChecked(True)
     shown = wait(lambda: user.widget.preview.targets)[0].layer
-    gate, compute = threading.Event(), preview._compute
-    monkeypatch.setattr(preview, "_compute", lambda *args: gate.wait(30) and compute(*args))
+    gate, compute = threading.Event(), widget._compute
+    monkeypatch.setattr(widget, "_compute", lambda *args: gate.wait(30) and compute(*args))
     user.options.factor.value = 3
     wait(lambda: user.widget.status.bar.isVisibleTo(user.widget))
     assert not shown.visible

@@ -12,7 +12,7 @@ from napari_rwpsr import super_resolve
 from napari_rwpsr.cli import main
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.calibration import Georeference
-from napari_rwpsr.plugin.files.reader import get_reader
+from napari_rwpsr.plugin.files import get_reader
 from napari_rwpsr.plugin.launch import PLUGIN
 
 FINE = scene(48, 48)

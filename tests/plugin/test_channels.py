@@ -9,7 +9,7 @@ from plugin.test_automatic import DYES, write
 
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.stored.record import settings_of
-from napari_rwpsr.plugin.files import reader
+from napari_rwpsr.plugin import files
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.work import display
 
@@ -76,7 +76,7 @@ def test_napari_saves_the_selected_results_as_one_file(newcomer, channels, tmp_p
 @pytest.mark.parametrize("form_is_open", [True, False])
 def test_units_and_optics_survive_split_stack(newcomer, tmp_path, monkeypatch, form_is_open):
     user, path = newcomer, str(tmp_path / "part.ome.tif")
-    monkeypatch.setattr(reader, "_MOST_CHANNEL_LAYERS", 1)
+    monkeypatch.setattr(files, "_MOST_CHANNEL_LAYERS", 1)
     (stack,) = user.viewer.open(write(tmp_path / "in.ome.tif"), plugin=PLUGIN)
     if not form_is_open:
         user.dock.destroyOnClose()

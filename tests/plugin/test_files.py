@@ -15,11 +15,9 @@ from napari_rwpsr import MeasuredPSF, super_resolve
 from napari_rwpsr.core.run import image as windows
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.io.metadata.calibration import Georeference
-from napari_rwpsr.plugin.files.reader import get_reader
-from napari_rwpsr.plugin.files.writer import SIXTEEN_BITS, save_layers
+from napari_rwpsr.plugin import parts, tuning
+from napari_rwpsr.plugin.files import SIXTEEN_BITS, get_reader, save_layers
 from napari_rwpsr.plugin.launch import PLUGIN, open_file
-from napari_rwpsr.plugin.results import tuning
-from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.work import request
 
 pytestmark = pytest.mark.usefixtures("hasty")
@@ -181,7 +179,7 @@ def test_before_and_after_of_a_lazy_result_fill_in_as_it_is_solved(user, monkeyp
 def test_a_lazy_result_shows_no_raw_pixels_in_3d(user, monkeypatch, painted):
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
     told = []
-    monkeypatch.setattr("napari_rwpsr.plugin.results.lazy.show_info", told.append)
+    monkeypatch.setattr("napari_rwpsr.plugin.lazy.show_info", told.append)
     _, result = user.sharpen(scene(4, 48, 48))
     user.viewer.dims.ndisplay = 3
     assert drawn(result).ndim == 3 and np.isnan(drawn(result)).all()

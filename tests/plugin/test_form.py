@@ -13,7 +13,7 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.stored.recipe import portable, to_dict
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.plugin.form.options import OptionFields
-from napari_rwpsr.plugin.toolkit.fields import fields_in
+from napari_rwpsr.plugin.parts import fields_in
 
 
 def spot(shape, sigma, centre=None):

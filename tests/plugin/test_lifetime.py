@@ -8,8 +8,8 @@ import pytest
 from plugin.driver import click, flush, job_threads, record, scene, switch_theme, wait
 
 from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit.jobs import Listener, Runner
+from napari_rwpsr.plugin import layers
+from napari_rwpsr.plugin.jobs import Listener, Runner
 
 pytestmark = pytest.mark.usefixtures("painted")
 

@@ -27,7 +27,7 @@ from napari_rwpsr import GaussianPSF, super_resolve
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.api import restore
 from napari_rwpsr.io.stored.record import settings_of
-from napari_rwpsr.plugin.results import tuning
+from napari_rwpsr.plugin import tuning
 
 
 def assert_record_tells_the_pixels(layer, image):

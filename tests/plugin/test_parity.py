@@ -16,9 +16,8 @@ from scipy import ndimage
 from napari_rwpsr.cli import main
 from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
-from napari_rwpsr.plugin import samples
+from napari_rwpsr.plugin import parts, samples
 from napari_rwpsr.plugin.launch import PLUGIN
-from napari_rwpsr.plugin.toolkit import parts
 from napari_rwpsr.plugin.work.outcome import whole_record
 
 DYES = (Channel(450, modality="confocal"), Channel(600, modality="confocal"))

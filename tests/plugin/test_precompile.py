@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from napari_rwpsr.plugin.work import precompile
+from napari_rwpsr.plugin import precompile
 
 COUNT_SIGNATURES = """
 import gc

@@ -15,10 +15,10 @@ from scipy import ndimage
 
 from napari_rwpsr.io import read_image
 from napari_rwpsr.io.bands import product
-from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin import widget
 from napari_rwpsr.plugin.launch import PLUGIN
-from napari_rwpsr.plugin.main import preview
 from napari_rwpsr.plugin.panel import composite
+from napari_rwpsr.plugin.work.source import Source
 
 SCENE = "LC08_L1TP_090084_20160121_20200907_02_T1"
 CORNER = np.array([-NORTH, EAST])  # of the scene, in the viewer
@@ -81,9 +81,9 @@ def test_the_preview_follows_the_choice_of_the_cloud_mask(newcomer, landsat):
     user = newcomer
     user.viewer.open(landsat, plugin=PLUGIN)
     masked = user.form.requests()[0]
-    assert preview._key(masked) == preview._key(user.form.requests()[0])
+    assert widget._key(masked) == widget._key(user.form.requests()[0])
     user.form.guides.native.setCurrentText("Finest selected, without the cloud mask")
-    assert preview._key(masked) != preview._key(user.form.requests()[0])
+    assert widget._key(masked) != widget._key(user.form.requests()[0])
 
 
 def test_a_polygon_is_an_area_of_interest_that_outlasts_a_drag(newcomer, landsat):

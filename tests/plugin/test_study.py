@@ -16,9 +16,8 @@ from napari_rwpsr.batch.study import REPORT
 from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import Calibration, read_image, write_image
-from napari_rwpsr.plugin import samples
+from napari_rwpsr.plugin import samples, tuning
 from napari_rwpsr.plugin.launch import PLUGIN
-from napari_rwpsr.plugin.results import tuning
 from napari_rwpsr.plugin.work import task
 
 pytestmark = pytest.mark.usefixtures("hasty")

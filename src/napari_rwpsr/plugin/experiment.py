@@ -38,31 +38,29 @@ from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
 from napari_rwpsr.job.job import whole
+from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.form.options import FACTORS, RULE_NAMES, field_for, method_field
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
-from napari_rwpsr.plugin.inputs.placement import (
-    at_slice,
-    central,
-    current_index,
-    displayed_axes,
-    in_view,
-)
-from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.main.widget import become_tab
-from napari_rwpsr.plugin.panel.dock import prepare_plotting
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import (
+from napari_rwpsr.plugin.parts import (
     AUTOMATIC,
+    DockedWidget,
     LayerChoice,
     Numbers,
     Tick,
     column,
     wrapped,
 )
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin.widget import become_tab, prepare_plotting
 from napari_rwpsr.plugin.work.outcome import cubic
+from napari_rwpsr.plugin.work.placement import (
+    at_slice,
+    central,
+    current_index,
+    displayed_axes,
+    in_view,
+)
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import Source
 
 if TYPE_CHECKING:
     from napari_rwpsr.plugin.panel.plots import SweepPlot

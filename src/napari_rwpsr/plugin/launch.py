@@ -3,8 +3,8 @@
 import napari
 from napari.utils.notifications import show_error
 
-from napari_rwpsr.plugin.files.reader import read_layers
-from napari_rwpsr.plugin.toolkit.jobs import EXPLAINED
+from napari_rwpsr.plugin.files import read_layers
+from napari_rwpsr.plugin.jobs import EXPLAINED
 
 PLUGIN = "napari-rwpsr"
 WIDGET = "RWP super-resolution"

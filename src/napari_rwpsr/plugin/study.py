@@ -25,16 +25,14 @@ from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs
-from napari_rwpsr.plugin.files.reader import LayerData, read_layers
+from napari_rwpsr.plugin import layers, parts
+from napari_rwpsr.plugin.files import LayerData, read_layers
 from napari_rwpsr.plugin.form.options import field_for, in_form_words
-from napari_rwpsr.plugin.inputs.source import PATH_KEY
-from napari_rwpsr.plugin.main.widget import become_tab
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import LayerChoice, Tick, column, wrapped
-from napari_rwpsr.plugin.toolkit.jobs import Listener
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin.jobs import Listener
+from napari_rwpsr.plugin.parts import DockedWidget, LayerChoice, Tick, column, wrapped
+from napari_rwpsr.plugin.widget import become_tab
 from napari_rwpsr.plugin.work.outcome import whole_record
+from napari_rwpsr.plugin.work.source import PATH_KEY
 
 _AUTOMATIC = {"automatic": "Each automatic"}
 _MARKS = {"done": "✓", "skipped": "✓", "failed": "✗"}

@@ -21,7 +21,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.job import Job
-from napari_rwpsr.plugin.form.input_fields import GuideChoice, InputFields, depth_of
+from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.form.options import (
     OptionFields,
     field_for,
@@ -29,11 +29,8 @@ from napari_rwpsr.plugin.form.options import (
     is_asked_by_the_form,
 )
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
-from napari_rwpsr.plugin.inputs.guides import as_guide
-from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import (
+from napari_rwpsr.plugin.form.subject import GuideChoice, InputFields, as_guide, depth_of
+from napari_rwpsr.plugin.parts import (
     AUTOMATIC,
     Choice,
     Tick,
@@ -44,6 +41,7 @@ from napari_rwpsr.plugin.toolkit.fields import (
     wrapped,
 )
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import Source
 from napari_rwpsr.plugin.work.task import Task, are_one_product, band_name, images_among
 
 _FOLD = "More options"

@@ -17,8 +17,8 @@ from napari_rwpsr.core.support.limits import MAX_FACTOR
 from napari_rwpsr.io.metadata.calibration import AXES_REMEDY
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.toolkit.fields import AUTOMATIC, Choice, Numbers, Tick, row
+from napari_rwpsr.plugin.parts import AUTOMATIC, Choice, Numbers, Tick, row
+from napari_rwpsr.plugin.work.source import Source
 
 RULE_NAMES = {"whiteness": "whiteness", "discrepancy": "discrepancy", "gcv": "GCV"}
 FACTORS = {factor: str(factor) for factor in range(1, MAX_FACTOR + 1)}

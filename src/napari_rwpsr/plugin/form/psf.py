@@ -23,8 +23,7 @@ from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.values import arguments
 from napari_rwpsr.plugin.form.options import field_for
-from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.toolkit.fields import (
+from napari_rwpsr.plugin.parts import (
     AUTOMATIC,
     Choice,
     LayerChoice,
@@ -36,6 +35,7 @@ from napari_rwpsr.plugin.toolkit.fields import (
     show_only,
     wrapped,
 )
+from napari_rwpsr.plugin.work.source import Source
 
 LENGTHS = {"um": "µm", "nm": "nm", "m": "m"}
 KINDS = {

@@ -28,22 +28,16 @@ from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.job.files import UNCERTAINTY
 from napari_rwpsr.job.job import whole
-from napari_rwpsr.plugin.files.writer import (
-    SAVE_FILTERS,
-    proposed_stem,
-    save_layers,
-    with_copied_bands,
-)
-from napari_rwpsr.plugin.inputs.placement import central
-from napari_rwpsr.plugin.inputs.source import CALIBRATION_KEY
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.results.tuning import MuTuner, visible_part
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.jobs import Runner, Work
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin import layers, parts
+from napari_rwpsr.plugin.files import SAVE_FILTERS, proposed_stem, save_layers, with_copied_bands
+from napari_rwpsr.plugin.jobs import Runner, Work
+from napari_rwpsr.plugin.parts import DockedWidget
+from napari_rwpsr.plugin.tuning import MuTuner, visible_part
 from napari_rwpsr.plugin.work.display import sample_values, span, stretch_of
 from napari_rwpsr.plugin.work.outcome import Outcome, compute, cubic
+from napari_rwpsr.plugin.work.placement import central
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import CALIBRATION_KEY
 
 _DIAGNOSED_PIXELS = 2**18  # the most input pixels that are solved again for a diagnosis
 _UNCERTAINTY_OPACITY = 0.5  # more would show it better, and hide the result under it

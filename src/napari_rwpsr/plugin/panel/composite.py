@@ -17,10 +17,10 @@ from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.bands.band import Band, composites
 from napari_rwpsr.job.execute import ProductRun
-from napari_rwpsr.plugin.inputs.source import Source
+from napari_rwpsr.plugin import layers
+from napari_rwpsr.plugin.jobs import Runner
 from napari_rwpsr.plugin.panel.side_by_side import Scene, Side
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit.jobs import Runner
+from napari_rwpsr.plugin.work.source import Source
 
 ONE_BAND, CHOSEN = "One band", "Three bands…"
 _STRETCH = 0.01, 0.99  # the quantiles of each source band that become black and full colour

@@ -12,7 +12,8 @@ from napari_rwpsr.core.analysis.diagnosis import Diagnosis
 from napari_rwpsr.core.evidence.uncertainty import NONE_UNDER_GUIDES
 from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.run.layout import Index
-from napari_rwpsr.plugin.inputs.placement import current_index
+from napari_rwpsr.plugin import layers, parts
+from napari_rwpsr.plugin.jobs import Listener
 from napari_rwpsr.plugin.panel import remarks
 from napari_rwpsr.plugin.panel.actions import Evidence, Exports
 from napari_rwpsr.plugin.panel.composite import Composite
@@ -25,13 +26,10 @@ from napari_rwpsr.plugin.panel.side_by_side import (
     can_share_limits,
     with_uncertainty,
 )
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.results.tuning import MuTuner
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import wrapped
-from napari_rwpsr.plugin.toolkit.jobs import Listener
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin.parts import DockedWidget, wrapped
+from napari_rwpsr.plugin.tuning import MuTuner
 from napari_rwpsr.plugin.work.outcome import Outcome
+from napari_rwpsr.plugin.work.placement import current_index
 from napari_rwpsr.plugin.work.request import COLOURS
 
 _TALLEST_PLOT = 260

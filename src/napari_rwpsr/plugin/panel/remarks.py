@@ -16,13 +16,13 @@ from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.output.tables import write_csv
+from napari_rwpsr.plugin import parts
 from napari_rwpsr.plugin.form.options import RULE_NAMES, in_form_words, is_asked_by_the_form
+from napari_rwpsr.plugin.jobs import Listener
 from napari_rwpsr.plugin.panel.actions import diagnosis_of
 from napari_rwpsr.plugin.panel.plots import is_on_curve, tau_of
-from napari_rwpsr.plugin.results.tuning import MuTuner
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.jobs import Listener
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
+from napari_rwpsr.plugin.parts import DockedWidget
+from napari_rwpsr.plugin.tuning import MuTuner
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.request import COLOURS, LayerRequest
 from napari_rwpsr.plugin.work.task import band_name

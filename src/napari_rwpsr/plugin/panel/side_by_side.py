@@ -17,12 +17,11 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
 from napari_rwpsr.core.support.progress import ProgressCallback
 from napari_rwpsr.io.report.views import figure
-from napari_rwpsr.plugin.inputs.source import Source
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.results.lazy import while_drawing
-from napari_rwpsr.plugin.results.tuning import MuTuner
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.jobs import Runner
+from napari_rwpsr.plugin import layers, parts
+from napari_rwpsr.plugin.jobs import Runner
+from napari_rwpsr.plugin.lazy import while_drawing
+from napari_rwpsr.plugin.tuning import MuTuner
+from napari_rwpsr.plugin.work.source import Source
 
 _HEADER, _CAPTION, _GAP, _BAR = 32, 20, 4, 64  # screen pixels; the last is a colour bar's length
 _SECTION_SHARE = 0.4  # the most of the height that the sections along z may take from the planes

@@ -28,10 +28,10 @@ from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.job.execute import ProductRun, Run
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
 from napari_rwpsr.job.solved import Solved, result_of, warnings_of
-from napari_rwpsr.plugin.inputs.source import WHOLE_KEY
 from napari_rwpsr.plugin.work import display
 from napari_rwpsr.plugin.work.display import coarser_levels, sample_values, span
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import WHOLE_KEY
 
 _FIGURES = ("mu", "noise_std", "whiteness", "explained")
 

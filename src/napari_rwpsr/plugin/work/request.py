@@ -12,8 +12,8 @@ from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
-from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.source import Source, stamp
+from napari_rwpsr.plugin.work.placement import Placement
+from napari_rwpsr.plugin.work.source import Source, stamp
 
 Answer = TypeVar("Answer")
 COLOURS = ("red", "green", "blue")

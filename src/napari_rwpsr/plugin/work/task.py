@@ -25,9 +25,9 @@ from napari_rwpsr.job.files import source_name
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan, plan_dates
 from napari_rwpsr.job.products import ProductJob
-from napari_rwpsr.plugin.inputs.source import CHANNEL_AXIS_KEY, NOTES_KEY, SCENE_KEY, Source
 from napari_rwpsr.plugin.work.outcome import Outcome, Share, SharedRun, outcome_of
 from napari_rwpsr.plugin.work.request import LayerRequest, stays_lazy
+from napari_rwpsr.plugin.work.source import CHANNEL_AXIS_KEY, NOTES_KEY, SCENE_KEY, Source
 
 
 def images_among(sources: Sequence[Source]) -> list[list[Source]]:

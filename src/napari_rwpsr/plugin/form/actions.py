@@ -19,15 +19,15 @@ from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.stored import recipe, snippets
 from napari_rwpsr.io.stored.record import RECORD_KEY, recipe_of
-from napari_rwpsr.plugin.files.reader import LayerData, read_scene
+from napari_rwpsr.plugin import layers
+from napari_rwpsr.plugin.files import LayerData, read_scene
 from napari_rwpsr.plugin.form.form import Form
-from napari_rwpsr.plugin.form.input_fields import InputFields
-from napari_rwpsr.plugin.inputs.placement import Placement, current_index
-from napari_rwpsr.plugin.inputs.source import PATH_KEY, SCENE_KEY, Source
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit.jobs import Runner
-from napari_rwpsr.plugin.toolkit.parts import Status, ask_save_path, menu_button
+from napari_rwpsr.plugin.form.subject import InputFields
+from napari_rwpsr.plugin.jobs import Runner
+from napari_rwpsr.plugin.parts import Status, ask_save_path, menu_button
+from napari_rwpsr.plugin.work.placement import Placement, current_index
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import PATH_KEY, SCENE_KEY, Source
 from napari_rwpsr.plugin.work.task import joined
 
 _FILTER = "Recipes (*.json)"

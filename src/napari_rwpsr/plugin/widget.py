@@ -1,39 +1,45 @@
 """The main widget: the form, the forecast, Run, and the live preview."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import napari
 import numpy as np
 from napari.layers import Image
 from napari.utils.events import Event
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QDockWidget
 
 from napari_rwpsr.core.priors.fluorescence.engine import load_compiler
 from napari_rwpsr.core.support.checks import field_of
 from napari_rwpsr.core.support.limits import describe_bytes, describe_shape
 from napari_rwpsr.core.support.progress import ProgressCallback
+from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.support.atomic import check_spares
-from napari_rwpsr.plugin.files.writer import STACK_FILTERS, proposed_stem
+from napari_rwpsr.plugin import layers, parts
+from napari_rwpsr.plugin.files import STACK_FILTERS, proposed_stem
+from napari_rwpsr.plugin.form.actions import PsfTools, RecipeMenu, SceneOpener
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.form.options import in_form_words
-from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.source import RANGE_KEY, SplitMender, opened_with
-from napari_rwpsr.plugin.main.actions import PsfTools, RecipeMenu, SceneOpener
-from napari_rwpsr.plugin.main.preview import LivePreview
-from napari_rwpsr.plugin.panel.dock import PanelDock, prepare_plotting
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit import parts
-from napari_rwpsr.plugin.toolkit.fields import wrapped
-from napari_rwpsr.plugin.toolkit.jobs import Listener, load_without_a_stall
-from napari_rwpsr.plugin.toolkit.parts import DockedWidget
-from napari_rwpsr.plugin.work.outcome import Outcome
-from napari_rwpsr.plugin.work.precompile import start_compiling
+from napari_rwpsr.plugin.jobs import Listener, Runner, load_without_a_stall
+from napari_rwpsr.plugin.parts import DockedWidget, wrapped
+from napari_rwpsr.plugin.precompile import start_compiling
+from napari_rwpsr.plugin.tuning import visible_part
+from napari_rwpsr.plugin.work.outcome import Outcome, compute
+from napari_rwpsr.plugin.work.placement import Placement
 from napari_rwpsr.plugin.work.request import LayerRequest, for_each, stays_lazy
+from napari_rwpsr.plugin.work.source import RANGE_KEY, SplitMender, opened_with
 from napari_rwpsr.plugin.work.task import Task, may_need_a_file
+
+if TYPE_CHECKING:
+    from napari_rwpsr.plugin.panel.panel import CurvePanel
+    from napari_rwpsr.plugin.parts import DockedWidget
+
 
 _LAYER_CHANGES = ("data", "scale", "units", "axis_labels", "affine", "translate", "rotate", "shear")
 _LAZY = (
@@ -365,3 +371,148 @@ def become_tab(other: DockedWidget) -> None:
             widget.parent().visibilityChanged.connect(widget.panel.follow_tab)
             own.raise_()
             widget.panel.follow_tab(form_on_top=False)
+
+
+# The live preview, which follows the form and the slice.
+
+
+class LivePreview:
+    def __init__(
+        self, viewer: napari.Viewer, runner: Runner, shown: Callable[[Image], None]
+    ) -> None:
+        self.targets: list[layers.PreviewLayer] = []
+        self._viewer, self._runner, self._shown = viewer, runner, shown
+        self._asked: list[tuple[object, ...]] = []
+
+    def update(self, wholes: Sequence[LayerRequest]) -> None:
+        parts = [
+            whole.around(visible_part(self._viewer, whole, whole.placement(fine=False)))
+            for whole in wholes
+        ]
+        requests, inners = [request for request, _ in parts], [inner for _, inner in parts]
+        if (asked := [*map(_key, requests)]) != self._asked:
+            self._asked = asked
+            self._runner.submit(partial(for_each, _compute, requests), partial(self._show, inners))
+
+    def _show(self, inners: list[Window], wide: list[Outcome]) -> None:
+        outcomes = list(map(Outcome.cut_to, wide, inners))
+        if len(outcomes) != len(self.targets):
+            self._remove()
+            self.targets = [
+                layers.PreviewLayer(self._viewer, "preview", covers=number == 0)
+                for number in range(len(outcomes))
+            ]
+        shown = [target.show(one) for target, one in zip(self.targets, outcomes, strict=True)]
+        self._shown(shown[-1])
+
+    def put_away(self) -> None:
+        """Makes the preview layers invisible, so that a stale one does not pass for the next."""
+        for target in self.targets:
+            if target.layer is not None:
+                target.layer.visible = False
+
+    def hide(self) -> None:
+        """Cancels and removes the preview, which returns only when the request changes."""
+        self._runner.cancel()
+        self._remove()
+
+    def _remove(self) -> None:
+        for target in self.targets:
+            target.remove()
+        self.targets = []
+
+    def stop(self) -> None:
+        self._asked = []
+        self.hide()
+
+
+def _compute(request: LayerRequest, progress: ProgressCallback) -> Outcome:
+    load_without_a_stall(prepare_plotting)
+    return compute(request, progress)
+
+
+def _key(request: LayerRequest) -> tuple[object, ...]:
+    """Returns all that decides the preview, as values that can be compared."""
+    source, settings = request.source, request.settings
+    pixels = id(getattr(source.layer(), "data", None)), source.placement.matrix.tolist()
+    part = request.window, settings.axes, settings.channel_axis
+    guides = [guide.layer for guide in request.guided_by], request.cloud_mask, request.entries
+    return *pixels, *guides, *part, recipe.to_dict(settings)
+
+
+# Opens the panel when there is a result to show. matplotlib is not imported before that.
+
+TITLE = "Whiteness curve"
+_SLACK = 10  # pixels; with less the form gets a scroll bar
+
+
+@cache
+def prepare_plotting() -> None:
+    """Loads matplotlib and its fonts. Call it off the GUI thread, because it takes a second."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    import napari_rwpsr.plugin.panel.panel  # noqa: F401
+
+    figure = Figure(figsize=(1, 1))
+    figure.add_subplot()
+    FigureCanvasAgg(figure).draw()
+
+
+class PanelDock:
+    """Opens and sizes the panel, which lives until its own dock or the form's is closed."""
+
+    def __init__(self, form: "DockedWidget") -> None:
+        self.widget: CurvePanel | None = None
+        self.was_closed = False
+        self._form = form
+        self._form_height = 0  # the height in pixels that the form last asked for
+        form.on_close.callback(self._close)
+
+    def open(self) -> "CurvePanel":
+        if self.widget is None:
+            from napari_rwpsr.plugin.panel.panel import CurvePanel
+
+            viewer = self._form.viewer
+            self.widget = CurvePanel(viewer)
+            self.widget.on_close.callback(self._closed)
+            viewer.window.add_dock_widget(self.widget, name=TITLE, area="right")
+            self._share_height()
+        return self.widget
+
+    def leave_room(self, missing: int) -> None:
+        """Makes the form's dock `missing` pixels taller, and gives the panel the rest."""
+        above = self._form.parent()
+        if above is not None and abs(above.height() + missing - self._form_height) > 2:
+            self._form_height = above.height() + missing
+            self._share_height()
+
+    def _share_height(self) -> None:
+        above = self._form.parent()
+        if self.widget is None or not isinstance(above, QDockWidget) or above.isFloating():
+            return
+        window = above.parent()
+        total = window.centralWidget().height()
+        upper = min(
+            self._form_height + _SLACK, total - self.widget.parent().minimumSizeHint().height()
+        )
+        docks = [above, self.widget.parent()]
+        window.resizeDocks(docks, [upper, total - upper], Qt.Orientation.Vertical)
+
+    def show(self, layer: Image) -> None:
+        panel = self.open()
+        panel.parent().show()
+        panel.follow(layer)
+
+    def follow_tab(self, form_on_top: bool) -> None:
+        """Hides the panel while another widget's tab covers the form."""
+        if self.widget is not None:
+            self.widget.parent().setVisible(form_on_top or self._form.parent().isHidden())
+
+    def _closed(self) -> None:
+        self.widget, self.was_closed = None, True
+
+    def _close(self) -> None:
+        # When the whole window is being destroyed, the panel goes with it.
+        if self.widget is not None and self._form.undocked:
+            self._form.viewer.window.remove_dock_widget(self.widget)

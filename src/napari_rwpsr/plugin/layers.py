@@ -15,17 +15,17 @@ from napari.layers import Image, Layer
 
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.io.stored.record import RECORD_KEY
-from napari_rwpsr.plugin.inputs.placement import Placement
-from napari_rwpsr.plugin.inputs.source import (
+from napari_rwpsr.plugin.lazy import LazyLevels
+from napari_rwpsr.plugin.work.outcome import Outcome
+from napari_rwpsr.plugin.work.placement import Placement
+from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import (
     CALIBRATION_KEY,
     TYPED_KEY,
     TYPED_SIZE_KEY,
     Source,
     stamp,
 )
-from napari_rwpsr.plugin.results.lazy import LazyLevels
-from napari_rwpsr.plugin.work.outcome import Outcome
-from napari_rwpsr.plugin.work.request import LayerRequest
 
 # Kept out of the layers' metadata, which napari copies and writers save.
 outcomes: "weakref.WeakKeyDictionary[Image, Outcome]" = weakref.WeakKeyDictionary()

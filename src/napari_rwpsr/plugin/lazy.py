@@ -19,7 +19,7 @@ from napari.layers import Image
 from napari.utils.notifications import show_error, show_info
 
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.plugin.toolkit.jobs import Listener, Runner
+from napari_rwpsr.plugin.jobs import Listener, Runner
 
 _KEPT_BYTES = 2**28  # of a layer's solved tiles; more would spare solving one again
 _NOT_IN_3D = (

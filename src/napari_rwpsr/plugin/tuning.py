@@ -13,7 +13,10 @@ from napari_rwpsr.core.guides.fits import stands_alone
 from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.job.job import whole
-from napari_rwpsr.plugin.inputs.placement import (
+from napari_rwpsr.plugin import layers
+from napari_rwpsr.plugin.jobs import Runner
+from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome
+from napari_rwpsr.plugin.work.placement import (
     Placement,
     at_slice,
     central,
@@ -21,9 +24,6 @@ from napari_rwpsr.plugin.inputs.placement import (
     displayed_axes,
     in_view,
 )
-from napari_rwpsr.plugin.results import layers
-from napari_rwpsr.plugin.toolkit.jobs import Runner
-from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome
 from napari_rwpsr.plugin.work.request import LayerRequest
 
 # The most output pixels that are solved at each step of a drag. Set by judgement, not by a search.

@@ -28,7 +28,7 @@ from napari_rwpsr.io.metadata.calibration import (
     name_unknown_axes,
 )
 from napari_rwpsr.io.other_readers import with_layer_metadata
-from napari_rwpsr.plugin.inputs.placement import Placement
+from napari_rwpsr.plugin.work.placement import Placement
 
 CALIBRATION_KEY = "rwpsr_calibration"
 CHANNEL_AXIS_KEY = "rwpsr_channel_axis"  # where its file has the axis that it was split from

@@ -1,1 +1,0 @@
-"""What napari calls to open and save files, on top of `io`."""

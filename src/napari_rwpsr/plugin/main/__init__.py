@@ -1,1 +1,0 @@
-"""The main widget, and what its buttons do."""

@@ -1,1 +1,0 @@
-"""The layers that we add to the viewer, and changing their μ."""

@@ -1,1 +1,0 @@
-"""The Qt pieces that every dock is built from."""
