@@ -4,7 +4,7 @@ import threading
 import time
 
 import numpy as np
-from qtpy.QtCore import QEvent, QPoint, Qt
+from qtpy.QtCore import QEvent, QPoint, Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
@@ -15,6 +15,7 @@ from napari_rwpsr.plugin.jobs import THREAD_NAME
 from napari_rwpsr.plugin.launch import PLUGIN, WIDGET
 
 LEFT = Qt.MouseButton.LeftButton
+PATIENCE = 600  # seconds; it only ends a hang, so no slow machine may ever reach it
 
 
 def scene(*shape, seed=0, axes=(-2, -1)):
@@ -37,16 +38,27 @@ def flush():
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
-def wait(condition, seconds=60):
-    deadline = time.monotonic() + seconds
+def wait(condition, seconds=30):
+    """The `seconds` count only while no job is at work, since a busy core may take any time."""
+    began = idle_since = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
+        now = time.monotonic()
+        idle_since = now if job_threads() else idle_since
+        assert now < min(idle_since + seconds, began + PATIENCE), "waited in vain"
         flush()
         time.sleep(0.002)
     return value
 
 
+def catch_up(dock):
+    """Waits for all that the dock has put off."""
+    wait(
+        lambda: flush() or not any(one.isActive() for one in dock.children() if type(one) is QTimer)
+    )
+
+
 def pause(seconds):
+    """For pictures and benchmarks. A test waits for a condition."""
     end = time.monotonic() + seconds
     wait(lambda: time.monotonic() > end)
 
@@ -54,7 +66,9 @@ def pause(seconds):
 def click(parent, text):
     (button,) = (item for item in parent.findChildren(QPushButton) if item.text() == text)
     assert button.isEnabled()
-    QTest.mouseClick(button, LEFT)
+    clicks = []
+    button.clicked.connect(lambda *_: clicks.append(text))
+    wait(lambda: QTest.mouseClick(button, LEFT) or clicks)  # a new dock has no room at first
 
 
 def choose(parent, entry):
@@ -84,7 +98,7 @@ class Driver:
 
     @property
     def panel(self):
-        return self.widget.panel.widget
+        return self.widget.panel
 
     @property
     def message(self):
@@ -147,7 +161,7 @@ class Driver:
 
     def pair(self):
         """The pictures side by side, once they are drawn: before, after, and any sections."""
-        pause(0.03)
+        catch_up(self.panel)
         wait(lambda: self.panel.pair.shown and not self.panel.drawing.busy)
         return [pane.pixels for pane in self.panel.pair.shown]
 

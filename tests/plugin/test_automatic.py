@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import tifffile
-from plugin.driver import choose, click, job_threads, record, scene, type_into, wait
+from plugin.driver import PATIENCE, choose, click, job_threads, record, scene, type_into, wait
 from qtpy.QtWidgets import QApplication
 
 from napari_rwpsr import MicroscopePSF
@@ -122,6 +122,13 @@ def test_each_kind_of_image_gets_only_the_fields_that_apply(newcomer, tmp_path):
     assert user.request().settings.prior == "tv" and "1 changed" in user.form.fold.text()
     user.options.method.value = "gradient"
     assert (user.options.other.get(), user.options.method.choices) == (None, ("", "gradient"))
+
+
+def test_the_blend_is_listed_only_where_automatic_is_another_method(newcomer, tmp_path):
+    for channel, planned in ((DYES[0], "auto"), (Channel(transmitted=True), "adaptive")):
+        newcomer.viewer.open(write(tmp_path / f"{planned}.ome.tif", (channel,)), plugin=PLUGIN)
+        assert newcomer.request().settings.prior == planned
+        assert ("auto" in newcomer.options.other.choices) == (planned != "auto")
 
 
 def test_an_edited_blur_gives_way_to_another_files_optics_and_comes_back(newcomer, tmp_path):
@@ -266,9 +273,9 @@ def test_the_users_own_names_are_not_reworded(text):
 def test_a_slow_preview_shows_its_work_and_cancel_never_waits_for_it(user, monkeypatch):
     user.viewer.add_image(scene(16, 16))
     user.widget.live.setChecked(True)
-    shown = wait(lambda: user.widget.preview.targets)[0].layer
-    gate, compute = threading.Event(), widget._compute
-    monkeypatch.setattr(widget, "_compute", lambda *args: gate.wait(30) and compute(*args))
+    shown = wait(lambda: user.widget.preview_layers)[0].layer
+    gate, compute = threading.Event(), widget._previewed
+    monkeypatch.setattr(widget, "_previewed", lambda *args: gate.wait(PATIENCE) and compute(*args))
     user.options.factor.value = 3
     wait(lambda: user.widget.status.bar.isVisibleTo(user.widget))
     assert not shown.visible

@@ -76,7 +76,7 @@ def test_a_product_opens_in_true_colour_and_runs_whole(user, viewer, tmp_path):
     assert [layer.name for layer in user.run_all()] == [f"B{n} RWP ×3" for n in (5, 2, 3, 4)]
 
 
-def test_a_stack_of_named_bands_also_opens_in_true_colour(viewer, tmp_path):
+def test_a_stack_of_named_bands_also_opens_in_true_colour(user, viewer, tmp_path):
     pytest.importorskip("rasterio")
     bands = np.stack([FINE + 10 * n for n in range(4)])
     bands[0, 0, 0] = 400
@@ -84,6 +84,7 @@ def test_a_stack_of_named_bands_also_opens_in_true_colour(viewer, tmp_path):
     stack, colour = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
     assert stack.data.shape == bands.shape and colour.rgb and colour.contrast_limits[1] < 300
     np.testing.assert_array_equal(colour.data, np.moveaxis(bands[2::-1], 0, -1))
+    assert user.request().calibration().channel_names == ("red", "green", "blue")
 
 
 @pytest.fixture

@@ -53,7 +53,7 @@ def test_channels_open_coloured_and_their_results_take_their_place(newcomer, cha
 def test_a_region_and_a_preview_cover_the_channels_under_them(newcomer, channels):
     user = newcomer
     user.widget.live.setChecked(True)
-    previews = [target.layer for target in wait(lambda: user.widget.preview.targets)]
+    previews = [target.layer for target in wait(lambda: user.widget.preview_layers)]
     assert [layer.blending for layer in previews] == ["translucent_no_depth", "additive"]
     box = user.viewer.add_shapes([np.array([[0.2, 0.2], [1.8, 1.8]])], units="um")
     user.subject.region.value = str(box.unique_id)

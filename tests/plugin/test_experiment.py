@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from plugin.driver import click, pause, scene, type_into, wait
+from plugin.driver import catch_up, click, scene, type_into, wait
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, psnr
@@ -37,6 +37,7 @@ def test_the_experiment_plots_tabulates_and_adds_aligned_layers(viewer, widget, 
     type_into(page.noise, "3")
     press(page, "Degrade and restore")
     expected = run_experiment(image, Settings(3, GaussianPSF(0.5)), 0.03, 5)
+    assert not page.status.message.text()
     degraded, restored = viewer.layers[1:]
     np.testing.assert_allclose(restored.data[0], expected.restored, atol=1e-3)
     assert degraded.data_to_world((0, 0, 0)) == pytest.approx(sharp.data_to_world((1, 1, 1)))
@@ -88,7 +89,7 @@ def test_the_experiment_takes_the_forms_place_as_a_tab(user, painted):
     user.dock.raise_()
     wait(user.panel.isVisible)
     dock.destroyOnClose()
-    pause(0.05)
+    catch_up(user.widget)
     assert user.panel.isVisible()
 
 

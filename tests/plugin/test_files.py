@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from napari.settings import get_settings
-from plugin.driver import choose, click, record, scene, type_into, wait
+from plugin.driver import PATIENCE, choose, click, record, scene, type_into, wait
 from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
@@ -122,7 +122,7 @@ def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted)
         return solve(self, image, *rest)
 
     monkeypatch.setattr(windows.WindowSolver, "solve", counted)
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.remarks.diagnosis_of", lambda *_: None)
+    monkeypatch.setattr("napari_rwpsr.plugin.work.outcome.Outcome.diagnosis", lambda *_: None)
     image = np.tile(scene(256, 256), (12, 12))
     _, result = user.sharpen(image)
     user.viewer.screenshot(flash=False)
@@ -139,7 +139,7 @@ def test_a_lazy_result_solves_only_what_is_looked_at(user, monkeypatch, painted)
 @pytest.mark.parametrize("form_closed", [False, True])
 def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, painted, form_closed):
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.remarks.diagnosis_of", lambda *_: None)
+    monkeypatch.setattr("napari_rwpsr.plugin.work.outcome.Outcome.diagnosis", lambda *_: None)
     _, result = user.sharpen(scene(600, 600))
     if form_closed:
         user.dock.destroyOnClose()
@@ -147,7 +147,7 @@ def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, pa
 
     def held(*arguments):
         reached.set()
-        assert gate.wait(10)
+        assert gate.wait(PATIENCE)
         return solve(*arguments)
 
     monkeypatch.setattr(windows.WindowSolver, "solve", held)
@@ -163,7 +163,7 @@ def test_the_window_does_not_wait_for_a_lazy_results_tiles(user, monkeypatch, pa
 
 def test_before_and_after_of_a_lazy_result_fill_in_as_it_is_solved(user, monkeypatch, painted):
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.remarks.diagnosis_of", lambda *_: None)
+    monkeypatch.setattr("napari_rwpsr.plugin.work.outcome.Outcome.diagnosis", lambda *_: None)
     user.sharpen(scene(600, 600))
     click(user.panel, "Before/after")
     assert user.viewer.scene.camera.zoom / 2 * 0.5 >= 1.5  # screen pixels to one of the result's
@@ -275,11 +275,11 @@ def test_a_second_save_does_not_stop_the_first(user, tmp_path, monkeypatch):
     names, gate = iter(["first.tif", "second.tif"]), threading.Event()
 
     def held(*arguments, **keywords):
-        assert gate.wait(30)
+        assert gate.wait(PATIENCE)
         return save_layers(*arguments, **keywords)
 
     monkeypatch.setattr(parts, "ask_save_path", lambda *_: (tmp_path / next(names), ""))
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.actions.save_layers", held)
+    monkeypatch.setattr("napari_rwpsr.plugin.files.save_layers", held)
     click(user.panel, "Save…")
     click(user.panel, "Save…")
     assert "still being saved" in user.panel.status.message.text()
@@ -300,7 +300,7 @@ def test_the_reader_declines_addresses_and_folders_that_it_cannot_read(tmp_path)
 def test_a_save_applies_the_dragged_mu_and_outlives_its_dock(user, tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "LIVE_PIXELS", 32 * 32)
     told, path = [], tmp_path / "saved.ome.tif"
-    monkeypatch.setattr("napari_rwpsr.plugin.panel.actions.show_info", told.append)
+    monkeypatch.setattr("napari_rwpsr.plugin.panel.panel.show_info", told.append)
     monkeypatch.setattr(parts, "ask_save_path", lambda *_: (path, ""))
     source, result = user.sharpen(scene(3, 32, 32))
     user.panel.set_mu(wanted := 100 * record(result)["mu"][0])

@@ -5,11 +5,11 @@ import threading
 import weakref
 
 import pytest
-from plugin.driver import click, flush, job_threads, record, scene, switch_theme, wait
+from plugin.driver import PATIENCE, click, flush, job_threads, record, scene, switch_theme, wait
 
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.plugin import layers
-from napari_rwpsr.plugin.jobs import Listener, Runner
+from napari_rwpsr.plugin.jobs import Runner
 
 pytestmark = pytest.mark.usefixtures("painted")
 
@@ -32,7 +32,7 @@ class HeldStack:
         if threading.current_thread() is not threading.main_thread():
             self.reads += 1
             self.reached.set()
-            assert self.released.wait(30)
+            assert self.released.wait(PATIENCE)
         return self.array[key]
 
 
@@ -43,7 +43,7 @@ def spectra():
 
 def wait_until_freed(references):
     """Qt lets go of a deleted widget's connections over several turns of the event loop."""
-    wait(lambda: gc.collect() >= 0 and all(item() is None for item in references), seconds=10)
+    wait(lambda: gc.collect() >= 0 and all(item() is None for item in references))
 
 
 STOPPING = {
@@ -133,12 +133,12 @@ def test_a_removed_result_leaves_no_array_behind(user):
 @pytest.mark.parametrize(("interrupt", "delivered"), [(True, [3]), (False, [0, 3])])
 def test_a_runner_skips_to_the_newest_job(qapp, interrupt, delivered):
     started, answers, gate = [], [], threading.Event()
-    runner = Runner(Listener(pytest.fail))
+    runner = Runner(pytest.fail)
     for number in range(4):
 
         def work(progress, number=number):
             started.append(number)
-            gate.wait(30)
+            gate.wait(PATIENCE)
             return number
 
         runner.submit(work, answers.append, interrupt)
@@ -149,7 +149,7 @@ def test_a_runner_skips_to_the_newest_job(qapp, interrupt, delivered):
 
 def test_an_unexpected_error_is_reported_and_the_runner_goes_on(qtbot):
     messages, answers = [], []
-    runner = Runner(Listener(messages.append))
+    runner = Runner(messages.append)
     with qtbot.captureExceptions() as raised:
         runner.submit(lambda progress: {}["key"], answers.append)
         wait(lambda: not runner.busy)

@@ -8,10 +8,10 @@ from matplotlib.colors import to_hex
 from napari.utils.theme import get_theme
 from plugin.driver import (
     LEFT,
+    catch_up,
     choose,
     click,
     flush,
-    pause,
     record,
     scene,
     switch_theme,
@@ -137,12 +137,12 @@ def test_a_large_result_is_previewed_until_it_is_applied(user, monkeypatch):
 def test_the_live_preview_follows_the_form_and_the_slice_in_one_layer(user, painted):
     source = user.viewer.add_image(scene(3, 32, 32))
     QTest.keyClick(user.widget.live, Qt.Key.Key_Space)
-    preview = wait(lambda: user.widget.preview.targets)[0].layer
+    preview = wait(lambda: user.widget.preview_layers)[0].layer
     for width in ("0.9", "0.7", "0.5"):
         type_into(user.psf.width, width)
         user.options.factor.value = 3
         user.viewer.dims.set_point(0, 2)
-        pause(0.05)
+        catch_up(user.widget)
     wait(lambda: record(preview)["recipe"]["psf"]["sigma"] == 0.5)
     expected = super_resolve(source.data[2], 3, GaussianPSF(0.5))
     np.testing.assert_allclose(preview.data[0], expected.image, atol=1e-3)
@@ -326,7 +326,8 @@ def test_the_curve_the_verdict_and_run_fit_a_small_screen_beside_the_tallest_for
     user.panel.set_mu(1e4 * user.panel.plot.fit.mu)  # for a long warning
     user.settle()
     assert user.notes(details=False).startswith("⚠")
-    pause(0.3)
+    catch_up(user.widget)
+    catch_up(user.panel)
     assert (window.width(), window.height()) == (1366, 768)
     for part in (user.panel.plot, user.panel.notes, user.widget.run_button, *user.panel.outputs):
         assert part.visibleRegion().boundingRect().size() == part.size()

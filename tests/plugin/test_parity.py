@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from exposures import exposures
 from map_files import save, seen
-from plugin.driver import choose, click, flush, type_into, wait
+from plugin.driver import choose, click, type_into, wait
 from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
@@ -98,8 +98,6 @@ def test_an_automatic_run(user, make, monkeypatch):
     batch = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
     batch.report.value = False
     batch.set_inputs([source])
-    flush()
-    wait(batch.run_button.height)  # until it has become a tab, there is no room to click
     click(batch, "Run")
     wait(lambda: not batch.runs.busy)
     others += [row.output for row in batch.table.finished.values()]
@@ -180,7 +178,7 @@ def batch_of(user, source):
     batch.set_inputs([source])
     batch.output.value, batch.report.value = "batch", False
     yield batch
-    batch.run()
+    click(batch, "Run")
     wait(lambda: not batch.runs.busy)
     user.viewer.window.remove_dock_widget(batch)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from map_files import EAST, NORTH, run, save, seen
-from plugin.driver import choose, click, record, wait
+from plugin.driver import PATIENCE, choose, click, record, wait
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QComboBox, QProgressDialog
 from scipy import ndimage
@@ -81,9 +81,9 @@ def test_the_preview_follows_the_choice_of_the_cloud_mask(newcomer, landsat):
     user = newcomer
     user.viewer.open(landsat, plugin=PLUGIN)
     masked = user.form.requests()[0]
-    assert widget._key(masked) == widget._key(user.form.requests()[0])
+    assert widget._preview_key(masked) == widget._preview_key(user.form.requests()[0])
     user.form.guides.native.setCurrentText("Finest selected, without the cloud mask")
-    assert widget._key(masked) != widget._key(user.form.requests()[0])
+    assert widget._preview_key(masked) != widget._preview_key(user.form.requests()[0])
 
 
 def test_a_polygon_is_an_area_of_interest_that_outlasts_a_drag(newcomer, landsat):
@@ -131,7 +131,7 @@ def test_the_window_lives_while_an_archive_unpacks(viewer, landsat, cancels, tmp
 
     def slow(*arguments):
         begun.set()
-        assert heard.wait(20)
+        assert heard.wait(PATIENCE)
         unpack(*arguments)
 
     def in_the_window():

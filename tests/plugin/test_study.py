@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 from exposures import exposures
-from plugin.driver import LEFT, choose, click, flush, job_threads, record, wait
+from plugin.driver import LEFT, PATIENCE, choose, click, flush, job_threads, record, wait
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QFileDialog
 from scipy import ndimage
@@ -18,6 +18,7 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import Calibration, read_image, write_image
 from napari_rwpsr.plugin import samples, tuning
 from napari_rwpsr.plugin.launch import PLUGIN
+from napari_rwpsr.plugin.panel import remarks
 from napari_rwpsr.plugin.work import task
 
 pytestmark = pytest.mark.usefixtures("hasty")
@@ -39,8 +40,6 @@ def study(tmp_path):
 def widget(user):
     widget = user.viewer.window.add_plugin_dock_widget(PLUGIN, "RWP batch")[1]
     widget.report.value = False
-    flush()
-    wait(widget.run_button.height)  # until it has become a tab, there is no room to click
     yield widget
     user.viewer.window.remove_dock_widget(widget)
 
@@ -57,7 +56,7 @@ def test_a_batch_is_aligned_by_a_file_of_beads(widget, tmp_path):
         )
     widget.set_inputs([tmp_path / "in"])
     widget.beads.value = str(tmp_path / "beads.ome.tif")
-    widget.run()
+    click(widget, "Run")
     wait(lambda: not widget.runs.busy)
     result = read_image(tmp_path / "in/rwpsr_results/a_rwpsr.ome.tif")
     assert "chromatic shift" in result.record["methods"] and np.isnan(result.data[1, -1]).all()
@@ -72,6 +71,26 @@ def test_the_panel_gives_a_verdict_and_the_resolution_and_folds_the_rest(user):
     expected = super_resolve(image, pixel_size=20, unit="m")
     assert user.text(details=False).splitlines() == [expected.verdict, str(expected.resolution)]
     assert "1 hot" in user.text() and "Method: gradient" in user.text()
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_panel_says_that_the_resolution_is_being_measured(user, monkeypatch, fails):
+    gate, measure = threading.Event(), remarks.resolution_of_one
+
+    def held(*arguments):
+        assert gate.wait(PATIENCE)
+        if fails:
+            raise ValueError("No room.")
+        return measure(*arguments)
+
+    monkeypatch.setattr(remarks, "resolution_of_one", held)
+    user.sharpen(exposures(100, 48, 1)[0])
+    verdict, line = user.notes(details=False).splitlines()
+    gate.set()
+    assert line == "Measuring the resolution…"
+    wait(lambda: line not in user.text(details=False))
+    last = "No room." if fails else str(user.panel.notes.resolution)
+    assert user.text(details=False).splitlines() == [verdict, last] and "None" not in last
 
 
 def test_one_click_adds_the_uncertainty_and_another_dims_the_noise(user):
@@ -194,7 +213,7 @@ def test_a_batch_is_cancelled_and_resumed(user, widget, study, monkeypatch):
     def second_waits(job, *arguments):
         if job.name.startswith("b"):
             held.set()
-            assert gate.wait(30)
+            assert gate.wait(PATIENCE)
         return deliver(job, *arguments)
 
     monkeypatch.setattr(batch, "deliver", second_waits)
@@ -242,7 +261,7 @@ def test_a_cancelled_second_run_leaves_the_whole_report(widget, study, monkeypat
     def second_waits(job, target, outputs, progress, say):
         if job.name.startswith("d"):
             held.set()
-            assert gate.wait(30)
+            assert gate.wait(PATIENCE)
             progress(0, "")
         return deliver(job, target, outputs, progress, say)
 

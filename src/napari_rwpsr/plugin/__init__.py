@@ -1,10 +1,10 @@
 """Everything users see in napari. Importing this package alone loads neither napari nor Qt.
 
-The form (`form`) turns the chosen layers into `Source`s (`inputs`), and those of one image, with
-the user's `Choices`, into a `Task`. A worker thread plans and executes its job (`work`), and each
-layer's `Outcome` becomes a result layer (`results`). The panel (`panel`) plots that result's
-whiteness curve, on which the user can drag μ, the weight of the data term against the regulariser.
-`main` ties these steps together.
+The `form` turns the chosen layers into `Source`s, and those of one image, with the user's
+`Choices`, into a `Task`. A thread (`jobs`) plans and executes its job (`work`), and each layer's
+`Outcome` becomes a result (`layers`). The `panel` plots that result's whiteness curve, on
+which the user can drag μ, the weight of the data term against the regulariser (`tuning`).
+`widget` ties these together.
 
 Terms used throughout:
 

@@ -15,18 +15,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import napari
 import numpy as np
-from magicgui.widgets import SpinBox
-from qtpy.QtWidgets import (
-    QHeaderView,
-    QTableWidget,
-    QTableWidgetItem,
-    QTabWidget,
-    QWidget,
-)
+from magicgui.widgets import SpinBox, Widget
+from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QTabWidget, QWidget
 
 from napari_rwpsr.core.analysis.experiment import Experiment, Score, run_experiment, score
 from napari_rwpsr.core.priors.table import PRIORS
@@ -35,21 +29,14 @@ from napari_rwpsr.core.run.settings import AUTO_PSF, Settings
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.support.windows import Window, shape_of
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.form.options import FACTORS, RULE_NAMES, field_for, method_field
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
-from napari_rwpsr.plugin.parts import (
-    AUTOMATIC,
-    DockedWidget,
-    LayerChoice,
-    Numbers,
-    Tick,
-    column,
-    wrapped,
-)
+from napari_rwpsr.plugin.jobs import Steps
+from napari_rwpsr.plugin.parts import AUTOMATIC, DockedWidget, LayerChoice, Numbers, Tick
 from napari_rwpsr.plugin.widget import become_tab, prepare_plotting
 from napari_rwpsr.plugin.work.outcome import cubic
 from napari_rwpsr.plugin.work.placement import (
@@ -65,243 +52,207 @@ from napari_rwpsr.plugin.work.source import Source
 if TYPE_CHECKING:
     from napari_rwpsr.plugin.panel.plots import SweepPlot
 
-_MOST_PIXELS = 2**20
-_BLUR = GaussianPSF(0.5)
-_NOISE_PERCENT = 2.0
-_MOST_SCORED = 2**24
-_ALIGNED_WITHIN = 0.01  # pixels
-_ROW_HEIGHT = 19
+_MOST_PIXELS, _MOST_SCORED = 2**20, 2**24  # to degrade, and to score; more would take minutes
+_ALIGNED_WITHIN = 0.01  # pixels; a larger offset would lower the scores
+_ROW_HEIGHT = 19  # pixels
 
 
 class ExperimentWidget(DockedWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
-        self.trial, self.scoring = TrialPage(self), ScorePage(self)
-        self.tabs = QTabWidget()
+        self.trial, self.scoring, tabs = TrialPage(self), ScorePage(self), QTabWidget()
+        events, active = self.viewer.layers.events, self.viewer.layers.selection.events.active
+        changes = events.inserted, events.removed, events.moved, events.renamed, active
         for title, page in (("Experiment", self.trial), ("Score a result", self.scoring)):
-            self.tabs.addTab(parts.Scrolled(page), title)
-        parts.stack_in(self, self.tabs, stretch=self.tabs)
-        events = self.viewer.layers.events
-        for emitter in (events.inserted, events.removed, events.moved, events.renamed):
-            self.listen(emitter, self._list_layers)
-        self.listen(self.viewer.layers.selection.events.active, self._list_layers)
-        self.listen(self.viewer.events.theme, self._follow_theme)
-        self._list_layers()
+            tabs.addTab(parts.Scrolled(page), title)
+            self.listen(page.list_layers, *changes)
+            page.list_layers()
+        parts.stack_in(self, tabs, stretch=tabs)
         self.debounced(partial(become_tab, self), 0)()
 
-    def _list_layers(self) -> None:
-        self.trial.list_layers()
-        self.scoring.list_layers()
 
-    def _follow_theme(self) -> None:
-        if self.trial.plot is not None:
-            self.trial.plot.set_theme(self.viewer.theme)
+class _Page(QWidget):
+    """Fields, a button that takes the steps of `run`, and a table of scores."""
+
+    def __init__(self, owner: DockedWidget, *columns: str) -> None:
+        super().__init__()
+        self._owner, self._viewer, self.spare = owner, owner.viewer, QWidget()
+        self.status = status = parts.Status(lambda: self.runner.abandon())
+        self.runner = owner.runner(status.complain, status.show_progress, status.set_busy)
+        self.table = table = QTableWidget(0, len(columns), visible=False)
+        table.setHorizontalHeaderLabels(columns)
+        table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        table.setToolTip("PSNR and ISNR are in dB. ISNR is the gain over cubic enlargement.")
+        table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        table.verticalHeader().setMinimumSectionSize(_ROW_HEIGHT)
+        table.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
+
+    def run(self) -> Steps:
+        raise NotImplementedError
+
+    def _lay_out(self, fields: Sequence[Widget], text: str, tooltip: str, *rest: QWidget) -> None:
+        self.fields = parts.column(fields)
+        start = parts.button(text, tooltip, lambda: self.runner.run(self.run()))
+        parts.stack_in(self, self.fields.native, start, *rest, stretch=self.spare)
+
+    def _fill(self, rows: dict[str, Sequence[str]]) -> None:
+        table = self.table
+        table.setRowCount(len(rows))
+        table.setVerticalHeaderLabels(list(rows))
+        for row, cells in enumerate(rows.values()):
+            for at, text in enumerate(cells):
+                table.setItem(row, at, QTableWidgetItem(text))
+        header = table.horizontalHeader().sizeHint().height()
+        table.setFixedHeight(header + table.verticalHeader().length() + 6)
+        table.setVisible(bool(rows))
 
 
-def figure(value: float, style: str) -> str:
+def _figure(value: float, style: str) -> str:
     return "" if math.isnan(value) else format(value, style)
 
 
-def score_cells(score: Score) -> list[str]:
-    return [figure(score.psnr, ".2f"), figure(score.isnr, "+.2f"), figure(score.ssim, ".3f")]
+def _cells(score: Score) -> list[str]:
+    return [_figure(score.psnr, ".2f"), _figure(score.isnr, "+.2f"), _figure(score.ssim, ".3f")]
 
 
-class ScoreTable(QTableWidget):
-    def __init__(self, *columns: str) -> None:
-        super().__init__(0, len(columns))
-        self.setHorizontalHeaderLabels(columns)
-        self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
-        self.setToolTip("PSNR and ISNR are in dB. ISNR is the gain over cubic enlargement.")
-        self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
-        self.verticalHeader().setMinimumSectionSize(_ROW_HEIGHT)
-        self.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
-        self.hide()
-
-    def fill(self, rows: dict[str, Sequence[str]]) -> None:
-        self.setRowCount(len(rows))
-        self.setVerticalHeaderLabels(list(rows))
-        for row, cells in enumerate(rows.values()):
-            for at, text in enumerate(cells):
-                self.setItem(row, at, QTableWidgetItem(text))
-        header = self.horizontalHeader().sizeHint().height()
-        self.setFixedHeight(header + self.verticalHeader().length() + 6)
-        self.setVisible(bool(rows))
-
-
-class TrialPage(QWidget):
+class TrialPage(_Page):
     def __init__(self, owner: DockedWidget) -> None:
-        super().__init__()
-        self._viewer = viewer = owner.viewer
+        super().__init__(owner, "τ", "PSNR", "ISNR", "SSIM")
         self.plot: SweepPlot | None = None
         self._source: Source | None = None
         self.sharp = LayerChoice(
             "Sharp image",
             "The truth to degrade and restore. Its current slice is used, in grey, and of a "
             "large image the middle of the view.",
-            viewer,
+            owner.viewer,
         )
         self.factor = field_for("factor", FACTORS, "How many times coarser the pixels become.")
-        self.psf = PsfFields(viewer)
-        self.psf.kind.offer(
-            {kind: KINDS[kind] for kind in KINDS if kind not in (AUTOMATIC, AUTO_PSF)}
-        )
-        self.psf.unit.tooltip = "Pixels are those of the degraded image."
-        self.psf.beads.visible = False
+        self.psf = psf = PsfFields(owner.viewer)
+        psf.kind.offer({kind: KINDS[kind] for kind in KINDS if kind not in (AUTOMATIC, AUTO_PSF)})
+        psf.unit.tooltip, psf.beads.visible = "Pixels are those of the degraded image.", False
         self.noise = Numbers("Noise (%)", "Its standard deviation, of the image's range.")
-        self.seed = SpinBox(
-            label="Seed", max=2**31 - 1, tooltip=wrapped("Another seed draws other noise.")
-        )
+        tooltip = parts.wrapped("Another seed draws other noise.")
+        self.seed = SpinBox(label="Seed", max=2**31 - 1, tooltip=tooltip)
         self.method = method_field(list(PRIORS))
         self.factor.put(Settings.factor)
-        self.psf.show(_BLUR)
-        self.noise.put(_NOISE_PERCENT)
-        psf = [self.psf.kind, *self.psf.rows, *self.psf.optics.folded]
-        self.fields = column([self.sharp, self.factor, *psf, self.noise, self.seed, self.method])
-        self.fields.changed.connect(self._arrange)
-        self._arrange()
-        self.status = parts.Status(lambda: self.runner.abandon())
-        self.runner = owner.runner(self.status.listener())
-        self.start = parts.button(
-            "Degrade and restore",
-            "Adds the degraded and the restored image as layers, and scores every μ.",
-            self.status.guarded(self.run),
-        )
-        self.table = ScoreTable("τ", "PSNR", "ISNR", "SSIM")
-        self._plot_area = QWidget()
-        parts.stack_in(self._plot_area)
-        items = self.fields.native, self.start, self.status, self._plot_area, self.table
-        parts.stack_in(self, *items, stretch=self._plot_area)
-
-    def _arrange(self) -> None:
-        self.psf.arrange(volume=False)
+        self.psf.show(GaussianPSF(0.5))
+        self.noise.put(2.0)
+        of_psf = psf.kind, *psf.rows, *psf.optics.folded
+        fields = [self.sharp, self.factor, *of_psf, self.noise, self.seed, self.method]
+        tooltip = "Adds the degraded and the restored image as layers, and scores every μ."
+        self._lay_out(fields, "Degrade and restore", tooltip, self.status, self.spare, self.table)
+        self.fields.changed.connect(lambda: psf.arrange(volume=False))
+        psf.arrange(volume=False)
 
     def list_layers(self) -> None:
-        images = layers.image_layers(self._viewer)
-        active = self._viewer.layers.selection.active
-        own = active in images and active not in layers.made_from
-        self.sharp.offer_layers(images, active if own else None)
+        images, active = layers.image_layers(self._viewer), self._viewer.layers.selection.active
+        is_own = active in images and active not in layers.made_from
+        self.sharp.offer_layers(images, active if is_own else None)
         self.psf.image.offer_layers(images)
         if self._source is not None and self._source.layer() not in images:
             self._source = None
             self.runner.cancel()
 
-    def run(self) -> None:
+    def run(self) -> Steps:
         self.status.say("")
         if self.sharp.layer is None:
             raise ValueError("Open a sharp image first.")
-        self._source = Source.of(self.sharp.layer)
-        request = slice_request(self._viewer, self._source, _MOST_PIXELS)
-        factor, noise = self.factor.value, self.noise.get() or 0.0
+        source = self._source = Source.of(self.sharp.layer)
+        request = _slice_on_show(self._viewer, source)
+        factor, noise, axes = self.factor.value, self.noise.get() or 0.0, request.settings.axes
         if isinstance(noise, tuple) or noise < 0:
             raise ValueError("Noise (%) takes one number above 0.")
-        size, unit = self._source.placement.pixel_size(request.settings.axes) or (None, "um")
+        size, unit = source.placement.pixel_size(axes) or (None, "um")
         size = size and tuple(length * factor for length in size)
         settings = Settings(factor, self.psf.get(), self.method.value, pixel_size=size, unit=unit)
-        work = partial(_experiment, request, settings, noise / 100, self.seed.value)
-        self.runner.submit(work, partial(self._show, request, settings))
+        found = yield partial(_experiment, request, settings, noise / 100, self.seed.value)
 
-    def _show(self, request: LayerRequest, settings: Settings, found: Experiment) -> None:
         if self.plot is None:
             from napari_rwpsr.plugin.panel.plots import SweepPlot
 
-            self.plot = SweepPlot(self._viewer.theme)
-            self._plot_area.layout().addWidget(self.plot)
-        self.plot.experiment, self.plot.title = found, request.source.name
+            self.plot = SweepPlot(self._owner)
+            parts.stack_in(self.spare, self.plot)
+        self.plot.experiment, self.plot.title = found, source.name
         self.plot.redraw()
-        cells = {row.name: [figure(row.tau, ".2f"), *score_cells(row.score)] for row in found.rows}
-        self.table.fill({RULE_NAMES.get(name, name): own for name, own in cells.items()})
-        self._add_layers(request, settings, found)
+        cells = {row.name: [_figure(row.tau, ".2f"), *_cells(row.score)] for row in found.rows}
+        self._fill({RULE_NAMES.get(name, name): own for name, own in cells.items()})
 
-    def _add_layers(self, request: LayerRequest, settings: Settings, found: Experiment) -> None:
-        source, axes = request.source, request.settings.axes
         fine = request.placement(fine=False)
-        coarse = replace(request, settings=replace(settings, axes=axes)).window_placement(fine)
-        others = tuple(axis for axis in range(source.ndim) if axis not in axes)
+        asked = replace(request, settings=replace(settings, axes=axes))
         record = {RECORD_KEY: make_record(settings, np.array(found.fit), found.fit.warnings)}
         for title, image, placement, metadata in (
-            ("degraded", found.observed, coarse, {}),
+            ("degraded", found.observed, asked.under(asked, fine).placement(False), {}),
             ("restored", found.restored, fine, record),
         ):
-            keywords: dict[str, Any] = (
-                source.style | placement.keywords() | {"rgb": False, "metadata": metadata}
-            )
-            data = np.expand_dims(image, others)
-            layers.add_layer(self._viewer, source, data, name=f"{source.name} {title}", **keywords)
+            look = source.style | placement.keywords() | {"rgb": False, "metadata": metadata}
+            data = np.expand_dims(image, [axis for axis in range(source.ndim) if axis not in axes])
+            layers.add_layer(self._viewer, source, data, name=f"{source.name} {title}", **look)
 
 
-def slice_request(viewer: napari.Viewer, source: Source, most_pixels: int) -> LayerRequest:
-    """Returns a request at factor 1 for the displayed plane, cut to `most_pixels` if larger."""
+def _slice_on_show(viewer: napari.Viewer, source: Source) -> LayerRequest:
+    """Returns a request at factor 1 for the displayed plane, cut to the view if it is large."""
     axes = displayed_axes(viewer, source.ndim)[-2:]
     index = current_index(viewer, source.placement, source.shape)
     window = at_slice(whole(source.shape), index, axes)
-    if central(window, axes, most_pixels) != window:
-        window = in_view(viewer, source.placement, window)
-    return LayerRequest.plain(source, central(window, axes, most_pixels), axes)
+    if central(window, axes, _MOST_PIXELS) != window:
+        window = in_view(viewer, source.placement, window, axes)
+    return LayerRequest.plain(source, central(window, axes, _MOST_PIXELS), axes)
+
+
+def _read(request: LayerRequest, progress: Progress) -> np.ndarray:
+    """Returns the pixels without any alpha, and with NaN for the missing ones."""
+    pixels = with_nan(request.pixels(progress), request.settings.nodata)
+    return pixels[..., :3] if request.source.rgb else pixels
 
 
 def _experiment(
     request: LayerRequest, settings: Settings, noise: float, seed: int, progress: ProgressCallback
 ) -> Experiment:
-    pixels = with_nan(request.pixels(Progress(progress).part(0, 0)), request.settings.nodata)
-    grey = pixels[..., :3].mean(-1) if request.source.rgb else pixels
-    found = run_experiment(
-        grey.reshape(request.layout.image_shape), settings, noise, seed, progress
-    )
+    pixels = _read(request, Progress(progress).part(0, 0))
+    grey = (pixels.mean(-1) if request.source.rgb else pixels).reshape(request.layout.image_shape)
+    found = run_experiment(grey, settings, noise, seed, progress)
     prepare_plotting()
     return found
 
 
-class ScorePage(QWidget):
+class ScorePage(_Page):
     def __init__(self, owner: DockedWidget) -> None:
-        super().__init__()
-        self._viewer = viewer = owner.viewer
-        self.result = LayerChoice("Result", "The layer to score, from any tool.", viewer)
-        self.reference = LayerChoice(
-            "Reference",
-            "The truth, or a better image of the same scene on the same pixels.",
-            viewer,
-        )
+        super().__init__(owner, "PSNR", "ISNR", "SSIM", "Correl.")
+        self.result = LayerChoice("Result", "The layer to score, from any tool.", owner.viewer)
+        tooltip = "The truth, or a better image of the same scene on the same pixels."
+        self.reference = LayerChoice("Reference", tooltip, owner.viewer)
         self.fit_gain = Tick("Match brightness first", "For another band, exposure or instrument.")
-        self.fields = column([self.result, self.reference, self.fit_gain])
-        self.status = parts.Status(lambda: self.runner.abandon())
-        self.runner = owner.runner(self.status.listener())
-        self.start = parts.button(
-            "Score", "Scores the pixels that both layers have.", self.status.guarded(self.run)
-        )
-        self.table = ScoreTable("PSNR", "ISNR", "SSIM", "Correl.")
-        rest = QWidget()
-        items = self.fields.native, self.start, self.table, self.status, rest
-        parts.stack_in(self, *items, stretch=rest)
+        fields = [self.result, self.reference, self.fit_gain]
+        tooltip = "Scores the pixels that both layers have."
+        self._lay_out(fields, "Score", tooltip, self.table, self.status, self.spare)
 
     def list_layers(self) -> None:
         images, active = layers.image_layers(self._viewer), self._viewer.layers.selection.active
         self.result.offer_layers(images, active if active in layers.made_from else None)
         self.reference.offer_layers(images)
 
-    def run(self) -> None:
-        self.table.fill({})
+    def run(self) -> Steps:
+        """Scores the result, and also the cubic enlargement if it is one of ours."""
+        self._fill({})
         if self.result.layer is self.reference.layer:
             raise ValueError("Choose two different layers.")
-        result, reference = Source.of(self.result.layer), Source.of(self.reference.layer)
-        own, theirs, note = common_windows(result, reference)
-        if np.prod([part.stop - part.start for part in own], dtype=float) > _MOST_SCORED:
+        pair = Source.of(self.result.layer), Source.of(self.reference.layer)
+        windows, note = _common_windows(*pair)
+        if math.prod(shape_of(windows[0])) > _MOST_SCORED:
             raise ValueError(
                 f"Scoring takes at most {_MOST_SCORED:,} pixels. Run on a region, and score that."
             )
         outcome = layers.outcomes.get(self.result.layer)
-        known = outcome is not None and outcome.image.size <= 4 * _MOST_SCORED
-        made_by = outcome.job if outcome is not None and known else None
-        pair = LayerRequest.plain(result, own), LayerRequest.plain(reference, theirs)
+        made_by = outcome.job if outcome and outcome.image.size <= 4 * _MOST_SCORED else None
         self.status.say(note)
-        self.runner.submit(partial(_scores, *pair, made_by, self.fit_gain.value), self._show)
-
-    def _show(self, scores: dict[str, Score]) -> None:
-        self.table.fill(
-            {name: [*score_cells(s), figure(s.correlation, ".4f")] for name, s in scores.items()}
+        requests = list(map(LayerRequest.plain, pair, windows))
+        scores = yield partial(_scores, requests, made_by, self.fit_gain.value)
+        self._fill(
+            {name: [*_cells(s), _figure(s.correlation, ".4f")] for name, s in scores.items()}
         )
 
 
-def common_windows(one: Source, other: Source) -> tuple[Window, Window, str]:
+def _common_windows(one: Source, other: Source) -> tuple[list[Window], str]:
     """Returns each layer's window of their overlap, and a note for the user, or "".
 
     Layers that do not overlap on one grid are compared whole, with a note, if their shapes agree.
@@ -316,39 +267,28 @@ def common_windows(one: Source, other: Source) -> tuple[Window, Window, str]:
             shift = np.append(shift, 0)
         start, stop = np.maximum(0, -shift), np.minimum(shapes[0], shapes[1] - shift)
         if np.abs(offsets - shift[: one.ndim]).max() < _ALIGNED_WITHIN and (stop > start).all():
-            own, theirs = (
-                tuple(map(slice, (start + s).tolist(), (stop + s).tolist())) for s in (0, shift)
-            )
-            return own, theirs, ""
+            ends = (((start + s).tolist(), (stop + s).tolist()) for s in (0, shift))
+            return [tuple(map(slice, *own)) for own in ends], ""
     if one.shape != other.shape:
         raise ValueError(
             f"The layers are {describe_shape(one.shape)} and {describe_shape(other.shape)}, and "
             "their pixels do not coincide. Choose a reference on the result's grid."
         )
     note = "The layers do not lie on each other in the viewer, so they are compared pixel by pixel."
-    return whole(one.shape), whole(other.shape), note
+    return [whole(one.shape)] * 2, note
 
 
 def _scores(
-    result: LayerRequest,
-    reference: LayerRequest,
-    made_by: LayerRequest | None,
-    fit_gain: bool,
-    progress: ProgressCallback,
+    pair: list[LayerRequest], made_by: LayerRequest | None, fit: bool, progress: ProgressCallback
 ) -> dict[str, Score]:
-    """Scores the result, and also the cubic enlargement if the request `made_by` is known."""
     report = Progress(progress)
-    images = [
-        with_nan(one.pixels(report.part(0, 0.1)), one.settings.nodata)
-        for one in (result, reference)
-    ]
+    images = [_read(one, report.part(0, 0.1)) for one in pair]
     if made_by is not None:
-        images.append(cubic(made_by, report.part(0.1, 0.5))[result.window])
-    if result.source.rgb:
-        images = [image[..., :3] for image in images]
+        enlarged = cubic(made_by, report.part(0.1, 0.5))[pair[0].window]
+        images.append(enlarged[..., :3] if made_by.source.rgb else enlarged)
     report(0.5, "Scoring")
     estimate, truth, *baseline = map(np.squeeze, images)
-    scores = {"result": score(estimate, truth, *baseline, fit_gain=fit_gain)}
+    scores = {"result": score(estimate, truth, *baseline, fit_gain=fit)}
     if baseline:
-        scores["cubic"] = score(baseline[0], truth, fit_gain=fit_gain)
+        scores["cubic"] = score(baseline[0], truth, fit_gain=fit)
     return scores

@@ -1,83 +1,82 @@
-"""Runs jobs off the GUI thread, with progress and cancelling, and drops superseded results."""
+"""Runs work off the GUI thread, with progress and cancelling, and drops superseded results.
+
+An action of several steps is a generator. It runs on the GUI thread, and `answer = yield work`
+waits there, without blocking the window, while another thread calls `work(progress)`.
+"""
 
 import atexit
 import gc
 import threading
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
 
 from napari_rwpsr.core.support.progress import Cancelled, ProgressCallback
 
-Answer = TypeVar("Answer")
-Work = Callable[[ProgressCallback], Answer]
+Work = Callable[[ProgressCallback], Any]
+Steps = Generator[Work, Any, Any]
+_Job = tuple[Work, Callable[[Any], object]]  # and what gets its answer
 
 THREAD_NAME = "rwpsr-job"
-_REPORT_EVERY = 0.1  # seconds
 EXPLAINED = (ValueError, OSError, ImportError)  # errors whose messages are written for users
+_REPORT_EVERY = 0.1  # seconds; more reports would only keep the GUI thread busy
 _exiting = threading.Event()
 
 
-@dataclass(frozen=True)
-class _Job:
-    number: int
-    work: Work[Any]
-    done: Callable[[Any], object]
-
-
-@dataclass
-class Listener:
-    """The callbacks through which a `Runner` reports, all called on the GUI thread."""
-
-    failed: Callable[[str], object]
-    progress: Callable[[float, str], object] = field(default=lambda fraction, step: None)
-    busy: Callable[[bool], object] = field(default=lambda busy: None)
+def _ignore(*_: object) -> None:
+    pass
 
 
 class Runner:
     """Runs one job at a time. Only the newest job waits, so requests never pile up.
 
     Each job has its own thread: Qt's shared pool has one per core, so long runs would hold up
-    previews. Call every method but `post` on the GUI thread.
+    previews. Every method but `post` is for the GUI thread, which also gets the callbacks.
     """
 
-    def __init__(self, listener: Listener) -> None:
-        self._listener: Listener | None = listener
-        self._post = _relay().posted.emit
-        self._count = 0
-        self._wanted_from = 0  # jobs with a lower number are stale
+    def __init__(
+        self,
+        failed: Callable[[str], object],
+        progress: ProgressCallback = _ignore,
+        busy: Callable[[bool], object] = _ignore,
+    ) -> None:
+        self._failed, self._progress, self._busy = failed, progress, busy
+        self._relay, self._is_open = _relay(), True
         self._running: _Job | None = None
+        self._wanted: _Job | None = None  # the running one, unless it is stale
         self._waiting: _Job | None = None
 
     @property
     def busy(self) -> bool:
-        return self._waiting is not None or self._is_wanted(self._running)
+        return bool(self._waiting or self._wanted)
 
-    def submit(
-        self, work: Work[Answer], done: Callable[[Answer], object], interrupt: bool = True
-    ) -> None:
+    def submit(self, work: Work, done: Callable[[Any], object], interrupt: bool = True) -> None:
         """Runs `work` on a thread, and passes its return value to `done` on the GUI thread.
 
         Without `interrupt`, the job already running still delivers, so that a drag shows its steps.
         """
-        if self._listener is None:
-            return
-        self._count += 1
-        if interrupt:
-            self._wanted_from = self._count
-        self._waiting = _Job(self._count, work, done)
-        self._advance()
+        if self._is_open:
+            self._wanted, self._waiting = None if interrupt else self._wanted, (work, done)
+            self._advance()
+
+    def run(self, steps: Steps, answer: Any = None) -> None:
+        """Takes the steps of an action. It ends early if it is cancelled or superseded."""
+        try:
+            self.submit(steps.send(answer), partial(self.run, steps))
+        except StopIteration:
+            pass
+        except EXPLAINED as error:
+            self._failed(str(error))
 
     def post(self, function: Callable[[], object]) -> None:
         """Calls `function` on the GUI thread, unless the runner has closed. Any thread may post."""
-        self._post(lambda: self._listener and function())
+        self._relay.posted.emit(lambda: self._is_open and function())
 
     def cancel(self) -> None:
-        self._wanted_from, self._waiting = self._count + 1, None
+        self._wanted = self._waiting = None
         self._advance()
 
     def abandon(self) -> None:
@@ -85,64 +84,57 @@ class Runner:
         self._running = None
         self.cancel()
 
-    def report_to(self, listener: Listener) -> None:
-        self._listener = listener
+    def detach(self, failed: Callable[[str], object] = _ignore) -> None:
+        """Lets go of the callbacks. Its work goes on, and only a failure is reported."""
+        self._failed, self._progress, self._busy = failed, _ignore, _ignore
 
     def close(self) -> None:
-        self._listener = None
+        self._is_open = False
+        self.detach()
         self.cancel()
 
-    def _is_wanted(self, job: _Job | None) -> bool:
-        return job is not None and job.number >= self._wanted_from and not _exiting.is_set()
-
     def _advance(self) -> None:
-        if self._running is None and self._waiting is not None:
-            job = self._running = self._waiting
-            self._waiting = None
+        if self._running is None and (job := self._waiting):
+            self._running, self._wanted, self._waiting = job, job, None
             threading.Thread(target=self._work, args=(job,), name=THREAD_NAME, daemon=True).start()
-        if self._listener is not None:
-            self._listener.busy(self.busy)
+        self._busy(self.busy)
 
     def _work(self, job: _Job) -> None:
-        reported = time.monotonic()  # so a quick job reports nothing
+        (work, done), reported = job, time.monotonic()  # so a quick job reports nothing
 
         def progress(fraction: float, step: str) -> None:
             nonlocal reported
-            if not self._is_wanted(job):
+            if self._wanted is not job or _exiting.is_set():
                 raise Cancelled
             if time.monotonic() - reported >= _REPORT_EVERY:
                 reported = time.monotonic()
-                self._post(partial(self._report, job, fraction, step))
+                self.post(lambda: self._wanted is job and self._progress(fraction, step))
 
         finish: Callable[[], object]
         try:
-            finish = partial(job.done, job.work(progress))
+            finish = partial(done, work(progress))
         except Exception as error:
             finish = partial(self._fail, error)
         if not _exiting.is_set():
-            self._post(partial(self._finish, job, finish))
-
-    def _report(self, job: _Job, fraction: float, step: str) -> None:
-        if self._listener is not None and self._is_wanted(job):
-            self._listener.progress(fraction, step)
+            self._relay.posted.emit(partial(self._finish, job, finish))
 
     def _finish(self, job: _Job, finish: Callable[[], object]) -> None:
         if self._running is job:
             self._running = None
         try:
-            if self._is_wanted(job):
+            if self._wanted is job:
+                self._wanted = None
                 finish()
         finally:
             self._advance()
 
     def _fail(self, error: Exception) -> None:
-        assert self._listener is not None
         if isinstance(error, EXPLAINED):
-            self._listener.failed(str(error))
+            self._failed(str(error))
         elif isinstance(error, MemoryError):
-            self._listener.failed("The memory ran out. Lower the factor, or process a region.")
+            self._failed("The memory ran out. Lower the factor, or process a region.")
         else:
-            self._listener.failed(f"Stopped by {type(error).__name__}: {error}")
+            self._failed(f"Stopped by {type(error).__name__}: {error}")
             raise error  # napari shows it with its traceback
 
 
@@ -178,9 +170,7 @@ class _Relay(QObject):
         function()
 
 
-@cache
-def _relay() -> _Relay:
-    return _Relay()
+_relay = cache(_Relay)
 
 
 @atexit.register

@@ -1,20 +1,18 @@
 """The layers that we add to the viewer, and what we remember about them.
 
-`outcomes` maps a result layer to its `Outcome`, and `made_from` maps any image layer of ours to its
-source. Results of one run that hide each other, as a product's opaque bands do, are "rivals".
+Results of one run that hide each other, as a product's opaque bands do, are "rivals".
 """
 
-import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import napari
 import numpy as np
 from napari.layers import Image, Layer
 
 from napari_rwpsr.core.support.checks import micrometres_per
-from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.plugin.lazy import LazyLevels
 from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.placement import Placement
@@ -28,16 +26,13 @@ from napari_rwpsr.plugin.work.source import (
 )
 
 # Kept out of the layers' metadata, which napari copies and writers save.
-outcomes: "weakref.WeakKeyDictionary[Image, Outcome]" = weakref.WeakKeyDictionary()
-made_from: "weakref.WeakKeyDictionary[Image, weakref.ref[Image]]" = weakref.WeakKeyDictionary()
-_made_together: "weakref.WeakKeyDictionary[Image, list[weakref.ref[Image]]]"
-_made_together = weakref.WeakKeyDictionary()
-_evidence: "weakref.WeakKeyDictionary[Image, weakref.WeakSet[Image]]" = weakref.WeakKeyDictionary()
-_stands_in_for: "weakref.WeakKeyDictionary[Image, weakref.ref[Image]]" = weakref.WeakKeyDictionary()
-_chosen_by: "weakref.WeakKeyDictionary[Image, Mapping[str, str]]" = weakref.WeakKeyDictionary()
-_ADOPTED = "The layers now have the pixel size that you typed."
+outcomes = WeakKeyDictionary[Image, Outcome]()  # of each result
+made_from = WeakKeyDictionary[Image, ref[Image]]()  # the source of any image layer of ours
+tied_to_mu = WeakKeyDictionary[Image, ref[Image]]()  # the result at whose present μ a layer holds
+_stands_in_for = WeakKeyDictionary[Image, ref[Image]]()
+_run_words = WeakKeyDictionary[Image, Mapping[str, str]]()  # one object for each press of Run
 _NOT_ADOPTED = (
-    "The pixel size that you typed goes into the saved result, but not into the scale bar: {}."
+    "The pixel size that you typed goes into the saved result, but not into the scale bar"
 )
 
 
@@ -45,160 +40,60 @@ def image_layers(viewer: napari.Viewer) -> list[Image]:
     return [layer for layer in viewer.layers if isinstance(layer, Image)]
 
 
-def add_layer(
-    viewer: napari.Viewer,
-    source: Source,
-    data: Any,
-    lazy: LazyLevels | None = None,
-    **keywords: Any,
-) -> Image:
-    """Adds a layer that the form will not mistake for the next image to sharpen."""
-    layer = Image(data, multiscale=isinstance(data, list), **keywords)
+def users_layers(viewer: napari.Viewer) -> list[Image]:
+    """Returns the image layers that we did not make."""
+    return [layer for layer in image_layers(viewer) if layer not in made_from]
+
+
+def add_layer(viewer: napari.Viewer, source: Source, data: Any, **keywords: Any) -> Image:
+    """Adds an array, a pyramid or `LazyLevels`, which the form will not take for the next image."""
+    pixels = data.levels if isinstance(data, LazyLevels) else data
+    layer = Image(pixels, multiscale=isinstance(pixels, list), **keywords)
     made_from[layer] = source.layer
-    if lazy is not None:
-        lazy.draw_in(layer)
+    if isinstance(data, LazyLevels):
+        data.draw_in(layer)
     return viewer.add_layer(layer)
 
 
 @contextmanager
 def selection_kept(viewer: napari.Viewer) -> Iterator[None]:
     """Restores the layer selection on exit, because napari selects each layer that is added."""
-    selection = viewer.layers.selection
-    selected = list(selection)
-    with selection.events.active.blocker():
+    selected = list(viewer.layers.selection)
+    with viewer.layers.selection.events.active.blocker():
         yield
         viewer.layers.selection = selected
 
 
-def bring_into_view(viewer: napari.Viewer, layer: Image) -> None:
-    """Centres the view on a layer, whose stage position may put it far off the canvas."""
-    middle = layer.extent.world.mean(0)
+def show_only(viewer: napari.Viewer, shown: Sequence[Image], among: Sequence[Image]) -> None:
+    """Hides the others, and centres the view, since a stage position may lie far off the canvas."""
+    for layer in among:
+        layer.visible = layer in shown
+    middle = shown[0].extent.world.mean(0)
     viewer.dims.set_point(range(-len(middle), 0), middle)
     viewer.scene.camera.center = tuple(middle[-viewer.dims.ndisplay :])
 
 
 def keywords_over(request: LayerRequest, fine: bool = True) -> dict[str, Any]:
     """Returns keywords for a layer styled like the source, on the output or else the input grid."""
-    placement, calibration = request.placement(fine), request.calibration(fine)
-    is_typed = "pixel_size" in request.overrides and calibration.geo is None
-    return {
-        **request.source.style,
-        **placement.keywords(),
-        "rgb": request.source.rgb,
-        "metadata": {
-            CALIBRATION_KEY: calibration.to_dict(),
-            TYPED_KEY: stamp(placement) if is_typed else None,
-        },
-    }
+    source, placement, own = request.source, request.placement(fine), request.calibration(fine)
+    is_typed = "pixel_size" in request.overrides and own.geo is None
+    metadata = {CALIBRATION_KEY: own.to_dict(), TYPED_KEY: stamp(placement) if is_typed else None}
+    return source.style | placement.keywords() | {"rgb": source.rgb, "metadata": metadata}
 
 
 def under(result: Image, request: LayerRequest) -> LayerRequest:
     """Returns `request`, for a part of `result`, moved to where that layer lies now."""
-    if result not in outcomes:
-        return request
-    return request.under(outcomes[result].job, Placement.of(result))
+    whole = outcomes.get(result)
+    return request.under(whole.job, Placement.of(result)) if whole else request
 
 
 def is_see_through(layer: Image) -> bool:
     return layer.blending in ("additive", "minimum", "multiplicative")
 
 
-def add_results(
-    viewer: napari.Viewer, run: Sequence[Outcome], words: Mapping[str, str]
-) -> list[Image]:
-    """Adds a layer per outcome. A whole additive result hides its source, or the two would sum.
-
-    `words` say by title what the form's fields were set to, with "" for a default.
-    """
-    added: list[Image] = []
-    for outcome in run:
-        request, source = outcome.job, outcome.job.source.layer()
-        is_whole = request.covers_source
-        earlier = [
-            one for one in image_layers(viewer) if made_from.get(one) == request.source.layer
-        ]
-        name = _name(request, words, earlier)
-        layer = add_result(viewer, outcome, name, not (is_whole or added))
-        if is_whole and is_see_through(layer) and source is not None:
-            for other in filter(is_see_through, earlier):
-                other.visible = False
-            stand_in(layer, source)
-        _chosen_by[layer] = words
-        added.append(layer)
-    for layer in added:
-        _made_together[layer] = list(map(weakref.ref, added))
-    if len(added) > 1:
-        viewer.layers.selection = set(added)
-    return added
-
-
-def _name(request: LayerRequest, words: Mapping[str, str], earlier: Sequence[Image]) -> str:
-    """Returns the result's name, with what differs from the first one that has the same factor."""
-    name, results = request.result_name, (one for one in earlier if one in _chosen_by)
-    alike = (
-        one for one in results if outcomes[one].job.settings.factors == request.settings.factors
-    )
-    if (first := next(alike, None)) is None:
-        return name
-    changed = (title for title in words if words[title] != _chosen_by[first].get(title, ""))
-    return ", ".join([name, *(words[title] or f"default {title}" for title in changed)])
-
-
-def made_with(layer: Image) -> list[Image]:
-    """Returns the remaining result layers of the layer's run, itself included."""
-    alive = (other() for other in _made_together.get(layer, ()))
-    return [other for other in alive if other is not None and other in outcomes] or [layer]
-
-
-def channels_with(layer: Image) -> list[Image]:
-    """Returns the results of the layer's run that share its grid, and so can be its channels."""
-    own = Source.of(layer)
-    if own.calibration.channel_axis is not None:
-        return [layer]
-    others = ((other, Source.of(other)) for other in made_with(layer))
-    return [
-        other
-        for other, source in others
-        if source.shape == own.shape and source.calibration.has_grid_of(own.calibration)
-    ]
-
-
-def seen_with(layer: Image) -> list[Image]:
-    """Returns the layer's composite: an opaque result of its run and the additive ones above."""
-    picture: list[Image] = []
-    for other in channels_with(layer):
-        if not is_see_through(other):
-            if layer in picture:
-                break
-            picture = []
-        picture.append(other)
-    return picture
-
-
-def rivals_of(layer: Image) -> list[Image]:
-    """Returns the other results of the layer's run that hide it or are hidden by it."""
-    picture = seen_with(layer)
-    return [other for other in channels_with(layer) if other not in picture]
-
-
-def rival_on_show(viewer: napari.Viewer, layer: Image) -> Image | None:
-    """Returns the rival that is displayed instead of the layer, or None."""
-    rivals = rivals_of(layer)
-    run = [*rivals, *seen_with(layer)] if rivals else []
-    top = next((one for one in reversed(viewer.layers) if one.visible and one in run), None)
-    return top if top in rivals else None
-
-
-def bring_to_front(layer: Image) -> None:
-    """Hides the result's rivals, so that a drag does not change a layer that cannot be seen."""
-    rivals = rivals_of(layer)
-    for other in (*rivals, *seen_with(layer)) if rivals else ():
-        other.visible = other not in rivals
-
-
 def stand_in(layer: Image, hidden: Image) -> None:
     """Hides a layer until `layer` is removed."""
-    hidden.visible, _stands_in_for[layer] = False, weakref.ref(hidden)
+    hidden.visible, _stands_in_for[layer] = False, ref(hidden)
 
 
 def forget(viewer: napari.Viewer, removed: Layer) -> None:
@@ -206,39 +101,85 @@ def forget(viewer: napari.Viewer, removed: Layer) -> None:
 
     That is not left to the weak keys, since reference cycles keep removed layers alive.
     """
-    outcomes.pop(removed, None)
-    _chosen_by.pop(removed, None)
+    for known in (outcomes, tied_to_mu, _run_words):
+        known.pop(removed, None)
     hidden = _stands_in_for.pop(removed, lambda: None)()
-    others = (one for one in image_layers(viewer) if one.visible and one in _stands_in_for)
+    others = (one for one in viewer.layers if one.visible and one in _stands_in_for)
     if hidden is not None and all(_stands_in_for[one]() is not hidden for one in others):
         hidden.visible = True
 
 
+def remove(viewer: napari.Viewer, layer: Image) -> None:
+    forget(viewer, layer)  # the form, which also would, may be closed
+    viewer.layers.remove(layer)
+
+
+def withdraw_evidence(viewer: napari.Viewer, result: Image) -> bool:
+    """Removes the layers that are `tied_to_mu`, and returns whether there were any."""
+    stale = [layer for layer in viewer.layers if tied_to_mu.get(layer) == ref(result)]
+    for layer in stale:
+        remove(viewer, layer)
+    return bool(stale)
+
+
+# Results
+
+
+def add_results(
+    viewer: napari.Viewer, run: Sequence[Outcome], words: Mapping[str, str]
+) -> list[Image]:
+    """Adds a layer per outcome. A whole additive result hides its source, or the two would sum.
+
+    `words` say by title what the form's fields were set to, with "" for a default. Each run has
+    its own, by which its layers know each other.
+    """
+    added: list[Image] = []
+    for outcome in run:
+        request, source = outcome.job, outcome.job.source
+        earlier = [one for one in image_layers(viewer) if made_from.get(one) == source.layer]
+        name = _name(request, words, earlier)
+        added.append(
+            layer := add_result(viewer, outcome, name, not (request.covers_source or added))
+        )
+        if request.covers_source and is_see_through(layer) and (hidden := source.layer()):
+            for other in filter(is_see_through, earlier):
+                other.visible = False
+            stand_in(layer, hidden)
+    _run_words.update(dict.fromkeys(added, words))
+    if len(added) > 1:
+        viewer.layers.selection = set(added)
+    return added
+
+
+def _name(request: LayerRequest, words: Mapping[str, str], earlier: Sequence[Image]) -> str:
+    """Returns the result's name, with what differs from the first one that has the same factor."""
+    factors, results = request.settings.factors, filter(_run_words.__contains__, earlier)
+    alike = (_run_words[one] for one in results if outcomes[one].job.settings.factors == factors)
+    first = next(alike, words)
+    changed = (words[one] or f"default {one}" for one in words if words[one] != first.get(one, ""))
+    shown = factors[:1] if len(set(factors)) == 1 else factors
+    return ", ".join([f"{request.source.name} RWP ×{'×'.join(map(str, shown))}", *changed])
+
+
 def add_result(
-    viewer: napari.Viewer,
-    outcome: Outcome,
-    name: str,
-    covers: bool,
-    placed: LayerRequest | None = None,
+    viewer: napari.Viewer, outcome: Outcome, name: str, covers: bool, over: Image | None = None
 ) -> Image:
-    """Adds one result layer, at the position of `placed` if given.
+    """Adds one result layer. One for a part of another lies `over` that, wherever it is now.
 
     With `covers`, a result whose source is additive is made opaque, to hide what lies under it.
     """
-    request = outcome.job
-    keywords = keywords_over(placed or request)
-    keywords["metadata"] |= _records(outcome)
+    keywords = keywords_over(outcome.job if over is None else under(over, outcome.job))
+    keywords["metadata"] |= outcome.metadata()
     if covers and keywords["blending"] == "additive" and keywords["opacity"]:
         keywords |= {"blending": "translucent_no_depth", "opacity": 1.0}
-    lazy = _lazy_levels(viewer, outcome)
-    data = outcome.shown if lazy is None else lazy.levels
-    layer = add_layer(viewer, request.source, data, lazy, name=name, **keywords)
-    _set_contrast(layer, outcome)
+    data = LazyLevels(viewer, outcome) if outcome.overview else outcome.shown
+    layer = add_layer(viewer, outcome.job.source, data, name=name, **keywords)
+    set_contrast(layer, outcome)
     outcomes[layer] = outcome
     return layer
 
 
-def _set_contrast(layer: Image, outcome: Outcome) -> None:
+def set_contrast(layer: Image, outcome: Outcome) -> None:
     (low, high), (lowest, highest) = outcome.contrast_limits, outcome.value_range
     opacity = outcome.job.source.style["opacity"]
     if 0 < opacity < layer.opacity:  # a layer that covers is opaque, so it is dimmed this way
@@ -253,110 +194,84 @@ def update_result(viewer: napari.Viewer, layer: Image, outcome: Outcome) -> None
     if outcome.share is not None:
         outcome.share.retune(outcome)
     for other in made_with(layer):
-        other.metadata.update(_records(outcomes[other]))
-    if (lazy := _lazy_levels(viewer, outcome)) is None:
-        layer.data = outcome.shown
-    else:
-        layer.data = lazy.levels
+        other.metadata.update(outcomes[other].metadata())
+    if outcome.overview:
+        layer.data = (lazy := LazyLevels(viewer, outcome)).levels
         lazy.draw_in(layer)
+    else:
+        layer.data = outcome.shown
 
 
-def _records(outcome: Outcome) -> dict[str, Any]:
-    return outcome.share.metadata(outcome) if outcome.share else {RECORD_KEY: outcome.record()}
+# The results of one run
 
 
-def _lazy_levels(viewer: napari.Viewer, outcome: Outcome) -> LazyLevels | None:
-    arrays = [outcome.shown, *outcome.overview]
-    return LazyLevels(viewer, arrays, not outcome.is_stored) if outcome.overview else None
+def made_with(layer: Image) -> list[Image]:
+    """Returns the remaining result layers of the layer's run, itself included."""
+    own = _run_words.get(layer)
+    return [other for other, words in _run_words.items() if words is own] or [layer]
 
 
-def tie_to_mu(layer: Image, result: Image) -> None:
-    """Marks a layer as one that holds only for the result's present μ."""
-    _evidence.setdefault(result, weakref.WeakSet()).add(layer)
+def channels_with(layer: Image) -> list[Image]:
+    """Returns the results of the layer's run that share its grid, and so can be its channels."""
+    own = Source.of(layer)
+
+    def is_alike(other: Image) -> bool:
+        source = Source.of(other)
+        return source.shape == own.shape and source.calibration.has_grid_of(own.calibration)
+
+    is_single = own.calibration.channel_axis is None
+    return list(filter(is_alike, made_with(layer))) if is_single else [layer]
 
 
-def withdraw_evidence(viewer: napari.Viewer, result: Image) -> bool:
-    """Removes the layers from `tie_to_mu`, and returns whether there were any."""
-    stale = [layer for layer in _evidence.pop(result, ()) if layer in viewer.layers]
-    for layer in stale:
-        _remove(viewer, layer)
-    return bool(stale)
+def seen_and_rivals(layer: Image) -> tuple[list[Image], list[Image]]:
+    """Splits the layer's channels into its picture and its rivals.
+
+    A picture is an opaque result and the additive ones above it.
+    """
+    channels, picture = channels_with(layer), list[Image]()
+    for other in channels:
+        if not is_see_through(other):
+            if layer in picture:
+                break
+            picture = []
+        picture.append(other)
+    return picture, [other for other in channels if other not in picture]
 
 
-def _remove(viewer: napari.Viewer, layer: Image) -> None:
-    forget(viewer, layer)  # the form, which also would, may be closed
-    viewer.layers.remove(layer)
+def rival_on_show(viewer: napari.Viewer, layer: Image) -> Image | None:
+    """Returns the rival that is displayed instead of the layer, or None."""
+    seen, rivals = seen_and_rivals(layer)
+    top = next(
+        (one for one in reversed(viewer.layers) if one.visible and one in seen + rivals), None
+    )
+    return top if top in rivals else None
 
 
-class PreviewLayer:
-    """One layer that each new preview replaces."""
+def bring_to_front(layer: Image) -> None:
+    """Hides the result's rivals, so that a drag does not change a layer that cannot be seen."""
+    seen, rivals = seen_and_rivals(layer)
+    for other in rivals and rivals + seen:
+        other.visible = other in seen
 
-    def __init__(self, viewer: napari.Viewer, title: str, covers: bool = True) -> None:
-        self._covers = covers
-        self._viewer = viewer
-        self._title = title
-        self._layer: weakref.ref[Image] | None = None
 
-    @property
-    def layer(self) -> Image | None:
-        layer = None if self._layer is None else self._layer()
-        return layer if layer in outcomes and layer in self._viewer.layers else None
-
-    def show(self, outcome: Outcome, over: Image | None = None) -> Image:
-        """Shows the outcome. One that is `over` a result takes only that layer's place."""
-        layer, request = self.layer, outcome.job
-        placed = request if over is None else under(over, request)
-        before = None if layer is None else outcomes[layer].job
-        if layer is None or before is None or before.source.data is not request.source.data:
-            self.remove()
-            with selection_kept(self._viewer):
-                name = f"{request.source.name} {self._title}"
-                layer = add_result(self._viewer, outcome, name, self._covers, placed)
-                if over is not None:
-                    self._take_place_of(over, layer)
-            self._layer = weakref.ref(layer)
-            return layer
-        if request is not before:
-            keywords = keywords_over(placed)
-            layer.metadata.update(keywords["metadata"])
-            for name in ("affine", "rotate", "shear", "scale", "translate", "units"):
-                setattr(layer, name, keywords[name])
-            _set_contrast(layer, outcome)
-        withdraw_evidence(self._viewer, layer)
-        update_result(self._viewer, layer, outcome)
-        layer.visible = True
-        return layer
-
-    def _take_place_of(self, result: Image, layer: Image) -> None:
-        order = self._viewer.layers
-        order.move(order.index(layer), order.index(result) + 1)
-        for name in outcomes[layer].job.source.style:
-            setattr(layer, name, getattr(result, name))
-        if is_see_through(layer):
-            stand_in(layer, result)
-
-    def remove(self) -> None:
-        layer, self._layer = self.layer, None
-        if layer is not None:
-            _remove(self._viewer, layer)
+# A pixel size that was typed
 
 
 def adopt_typed_size(viewer: napari.Viewer, requests: Sequence[LayerRequest]) -> str:
     """Gives a typed pixel size to the layers where that is safe, and returns a message."""
-    typed = [request for request in requests if _changes_size(request)]
-    if not typed:
+    if not (typed := list(filter(_changes_size, requests))):
         return ""
     if not all(_may_be_rescaled(request.source) for request in typed):
-        return _NOT_ADOPTED.format("the image keeps its own scale")
+        return f"{_NOT_ADOPTED}: the image keeps its own scale."
     families = [_family(viewer, request.source) for request in typed]
     if sum(map(len, families)) < len(viewer.layers):
-        return _NOT_ADOPTED.format("the other layers would no longer line up")
+        return f"{_NOT_ADOPTED}: the other layers would no longer line up."
     step = viewer.dims.current_step
     for request, family in zip(typed, families, strict=True):
         _rescale(request, family)
     viewer.dims.current_step = step
     viewer.reset_view()
-    return _ADOPTED
+    return "The layers now have the pixel size that you typed."
 
 
 def _changes_size(request: LayerRequest) -> bool:
@@ -364,16 +279,15 @@ def _changes_size(request: LayerRequest) -> bool:
     if "pixel_size" not in request.overrides or source.calibration.geo is not None:
         return False
     own, unit = source.placement.pixel_size(settings.axes) or (np.nan, "um")
-    return not np.allclose(
-        np.multiply(own, micrometres_per(unit)), settings.grid.pixel_size_um or 0
-    )
+    own_um = np.multiply(own, micrometres_per(unit))
+    return not np.allclose(own_um, settings.grid.pixel_size_um or 0)
 
 
 def _may_be_rescaled(source: Source) -> bool:
     """Whether the layer has no pixel size from its file, and no rotation, shear or affine."""
     own = source.placement
     is_plain = np.array_equal(own.matrix[:-1], np.c_[np.diag(own.scale), own.translate])
-    return is_plain and (source.pixel_um is None or source.typed_size is not None)
+    return is_plain and (source.pixel_um is None or TYPED_SIZE_KEY in source.metadata)
 
 
 def _family(viewer: napari.Viewer, source: Source) -> list[Image]:

@@ -6,7 +6,7 @@ own asynchronous slicing is not used: it is a global preference, and can deadloc
 """
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -19,7 +19,8 @@ from napari.layers import Image
 from napari.utils.notifications import show_error, show_info
 
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.plugin.jobs import Listener, Runner
+from napari_rwpsr.plugin.jobs import Runner
+from napari_rwpsr.plugin.work.outcome import Outcome
 
 _KEPT_BYTES = 2**28  # of a layer's solved tiles; more would spare solving one again
 _NOT_IN_3D = (
@@ -59,12 +60,13 @@ class _AtOnce:
 
 
 class LazyLevels:
-    """The `levels` of one layer. With `is_source`, the coarser ones hold the source's pixels."""
+    """The `levels` of a lazy result's layer."""
 
-    def __init__(self, viewer: napari.Viewer, arrays: Sequence[Any], is_source: bool) -> None:
-        self._dims, self._is_source = viewer.dims, is_source
+    def __init__(self, viewer: napari.Viewer, outcome: Outcome) -> None:
+        self._dims, self._is_source = viewer.dims, outcome.is_unsolved
+        arrays = outcome.shown, *outcome.overview
         self._layer: Callable[[], Image | None] = lambda: None
-        self._runner = Runner(Listener(show_error))
+        self._runner = Runner(show_error)
         self._finest, *coarser = (da.asarray(array, name=False) for array in arrays)
         self._solved: dict[_Tile, np.ndarray] = {}  # from the oldest
         self._in_view: tuple[object, list[_Tile]] = None, []  # a drawing, and its tiles

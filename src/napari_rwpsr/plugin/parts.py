@@ -1,42 +1,31 @@
-"""The Qt parts that the docks share: their base class, buttons, the status line and dialogs."""
+"""The Qt pieces that every dock is built from: its base class, status line, dialogs and fields."""
 
 import re
 import threading
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import napari
-import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, Widget
 from napari.layers import Layer
 from napari.utils.events import EventEmitter
-from napari.utils.notifications import show_error
+from qtpy import QtWidgets
 from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
-from qtpy.QtGui import QImage, QShowEvent
-from qtpy.QtWidgets import (
-    QApplication,
-    QBoxLayout,
-    QComboBox,
-    QFileDialog,
-    QHBoxLayout,
-    QLabel,
-    QMainWindow,
-    QMenu,
-    QProgressBar,
-    QProgressDialog,
-    QPushButton,
-    QScrollArea,
-    QSizePolicy,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtGui import QShowEvent
+from qtpy.QtWidgets import QApplication, QFileDialog, QLabel, QPushButton, QSizePolicy, QWidget
 
 from napari_rwpsr.core.support.progress import Cancelled, ProgressCallback
-from napari_rwpsr.plugin.jobs import EXPLAINED, Answer, Listener, Runner, Work
+from napari_rwpsr.plugin.jobs import EXPLAINED, Runner, Steps, Work
 
 DOCK_WIDTH = 385  # pixels; less would cut the panel's buttons, and more would crowd the canvas
+AUTOMATIC = ""  # the key of a list's entry that sets nothing
+_HELD = "held"  # the key of the entry for a recipe's value that is not on offer
+_DECIMAL_COMMA = re.compile(r"(?<![\d.])\d+,\d+(?![\d.])")
+_PATIENCE = 400  # milliseconds before a progress dialog appears; with less it would flicker
 
 
 class DockedWidget(QWidget):
@@ -54,11 +43,11 @@ class DockedWidget(QWidget):
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setMinimumWidth(DOCK_WIDTH)
         self.canvas: QWidget | None = None
-        self.listen(self.viewer.layers.events.removing, self._make_canvas_current)
+        self.listen(self._make_canvas_current, self.viewer.layers.events.removing)
 
     def showEvent(self, event: QShowEvent) -> None:
         dock = self.parent()
-        if dock is not None and isinstance(dock.parent(), QMainWindow):
+        if dock is not None and isinstance(dock.parent(), QtWidgets.QMainWindow):
             # By name, because each Qt binding keeps this class in another module.
             widgets = dock.parent().centralWidget().findChildren(QWidget)
             self.canvas = next((one for one in widgets if one.inherits("QOpenGLWidget")), None)
@@ -73,25 +62,21 @@ class DockedWidget(QWidget):
         if self.canvas is not None:
             self.canvas.makeCurrent()
 
-    def listen(self, emitter: EventEmitter, callback: Callable[..., object]) -> None:
-        """Connects `callback` to `emitter` until the dock closes."""
-        emitter.connect(callback)
-        self.on_close.callback(emitter.disconnect, callback)
+    def listen(self, callback: Callable[..., object], *emitters: EventEmitter) -> None:
+        """Connects `callback` to the emitters until the dock closes."""
+        for emitter in emitters:
+            emitter.connect(callback)
+            self.on_close.callback(emitter.disconnect, callback)
 
-    def runner(self, listener: Listener, lasting: bool = False) -> Runner:
-        """Returns a runner whose jobs end with the dock, or if `lasting` go on without it."""
-        runner = Runner(listener)
-        if lasting:
-            self.on_close.callback(runner.report_to, Listener(show_error))
-        else:
-            self.on_close.callback(runner.close)
+    def runner(self, *callbacks: Callable[..., object]) -> Runner:
+        """Returns a runner with these callbacks, whose jobs end with the dock."""
+        runner = Runner(*callbacks)
+        self.on_close.callback(runner.close)
         return runner
 
     def debounced(self, callback: Callable[[], object], milliseconds: int) -> Callable[..., None]:
         """Returns a function that calls `callback` once, `milliseconds` after a burst begins."""
-        timer = QTimer(self)
-        timer.setSingleShot(True)
-        timer.setInterval(milliseconds)
+        timer = QTimer(self, singleShot=True, interval=milliseconds)
         timer.timeout.connect(lambda: self.closed or callback())
 
         def start(*_: object) -> None:
@@ -109,12 +94,17 @@ class DockedWidget(QWidget):
         return super().event(event)
 
 
-class Scrolled(QScrollArea):
+class Scrolled(QtWidgets.QScrollArea):
     def __init__(self, page: QWidget) -> None:
         super().__init__()
         self.setWidget(page)
         self.setWidgetResizable(True)
-        self.setFrameShape(QScrollArea.Shape.NoFrame)
+        self.setFrameShape(QtWidgets.QScrollArea.Shape.NoFrame)
+
+
+def wrapped(tooltip: str) -> str:
+    """Returns the tooltip as rich text, because Qt does not wrap plain tooltips."""
+    return f"<p>{tooltip}</p>"
 
 
 def plain_label(wrap: bool = True, label: QLabel | None = None) -> QLabel:
@@ -129,46 +119,32 @@ def plain_label(wrap: bool = True, label: QLabel | None = None) -> QLabel:
     return label
 
 
-def picture(pixels: np.ndarray) -> QImage:
-    """Returns a copy of 8-bit pixels (row, column), in grey or with three colours last."""
-    kind = QImage.Format.Format_RGB888 if pixels.ndim == 3 else QImage.Format.Format_Grayscale8
-    data = pixels.tobytes()  # named, because QImage only points at them
-    return QImage(data, pixels.shape[1], len(pixels), pixels[0].size, kind).copy()
-
-
 def button(text: str, tooltip: str, clicked: Callable[[], object]) -> QPushButton:
-    widget = QPushButton(text)
-    widget.setToolTip(wrapped(tooltip))
+    widget = QPushButton(text, toolTip=wrapped(tooltip))
     widget.clicked.connect(lambda *_: clicked())
     return widget
 
 
-def menu_button(
-    text: str, tooltip: str, entries: Mapping[str, Callable[[], object]]
-) -> QPushButton:
-    widget = QPushButton(text)
-    widget.setToolTip(wrapped(tooltip))
-    menu = QMenu(widget)
+def menu_button(text: str, tip: str, entries: Mapping[str, Callable[[], object]]) -> QPushButton:
+    widget = QPushButton(text, toolTip=wrapped(tip))
+    menu = QtWidgets.QMenu(widget)
     for title, action in entries.items():
         menu.addAction(title).triggered.connect(lambda *_, action=action: action())
     widget.setMenu(menu)
     return widget
 
 
-def side_by_side(*widgets: QWidget, stretch: QWidget | None = None) -> QHBoxLayout:
-    layout = QHBoxLayout()
-    layout.setSpacing(4)
+def side_by_side(*widgets: QWidget, stretch: QWidget | None = None) -> QtWidgets.QHBoxLayout:
+    layout = QtWidgets.QHBoxLayout(spacing=4)
     for widget in widgets:
         layout.addWidget(widget, 1 if widget is stretch else 0)
     return layout
 
 
-def stack_in(parent: QWidget, *items: QWidget | QBoxLayout, stretch: QWidget | None = None) -> None:
-    """Lays the items out in `parent` from top to bottom. `stretch` takes the spare height."""
-    layout = QVBoxLayout(parent)
-    margin = 4 if stretch else 0
-    layout.setContentsMargins(margin, margin, margin, margin)
-    layout.setSpacing(4)
+def stack_in(parent: QWidget, *items: Any, stretch: QWidget | None = None) -> None:
+    """Lays widgets and layouts out in `parent` from the top. `stretch` takes the spare height."""
+    layout = QtWidgets.QVBoxLayout(parent, spacing=4)
+    layout.setContentsMargins(*[4 if stretch else 0] * 4)
     for item in items:
         if isinstance(item, QWidget):
             layout.addWidget(item, 1 if item is stretch else 0)
@@ -179,12 +155,11 @@ def stack_in(parent: QWidget, *items: QWidget | QBoxLayout, stretch: QWidget | N
 class Status(QWidget):
     """A line of text, and a progress bar with Cancel while there is work."""
 
-    def __init__(self, cancel: Callable[[], object]) -> None:
+    def __init__(self, cancel: Callable[[], object], reword: Callable[[str], str] = str) -> None:
         super().__init__()
-        self.reword: Callable[[str], str] = str  # applied to error messages before they are shown
-        self._is_problem = False
+        self._reword = reword  # for error messages
         self.message = plain_label()
-        self.bar = QProgressBar()
+        self.bar = QtWidgets.QProgressBar()
         self.bar.setFixedHeight(20)
         self.cancel = button("Cancel", "Stops the work. Nothing is added or changed.", cancel)
         stack_in(self, self.message, side_by_side(self.bar, self.cancel, stretch=self.bar))
@@ -197,22 +172,28 @@ class Status(QWidget):
         self.message.setVisible(bool(text))
 
     def complain(self, text: str) -> None:
-        self.say(self.reword(text), problem=True)
+        self.say(self._reword(text), problem=True)
 
     def withdraw_problem(self) -> None:
         if self._is_problem:
             self.say("")
 
     def guarded(self, action: Callable[[], object]) -> Callable[..., None]:
-        """Wraps `action` so that errors meant for users are shown here instead of raised."""
+        """Wraps `action` so that any message that it returns, or error for users, is shown here."""
 
         def attempt(*_: object) -> None:
             try:
-                action()
+                if isinstance(message := action(), str) and message:
+                    self.say(message)
             except EXPLAINED as error:
                 self.complain(str(error))
 
         return attempt
+
+    def told(self, steps: Steps) -> Steps:
+        """Returns the steps, followed by showing any message that they return."""
+        if message := (yield from steps):
+            self.say(message)
 
     def set_busy(self, busy: bool) -> None:
         self.bar.setVisible(busy)
@@ -223,9 +204,6 @@ class Status(QWidget):
     def show_progress(self, fraction: float, step: str) -> None:
         self.bar.setValue(round(100 * fraction))
         self.bar.setFormat(f"{step}: %p%")
-
-    def listener(self) -> Listener:
-        return Listener(self.complain, self.show_progress, self.set_busy)
 
 
 def ask_save_path(
@@ -244,66 +222,43 @@ def ask_save_path(
     return path, kind
 
 
-_STEPS = 1000
-_PATIENCE = 400  # milliseconds before the dialog appears
-
-
-def awaited(work: Work[Answer], title: str) -> Answer:
+def awaited(work: Work, title: str) -> Any:
     """Returns the result of `work`, which runs on a thread behind a progress dialog.
 
     Qt's events are processed meanwhile. Raises Cancelled if the user stops the work.
     """
     if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
         return work(lambda fraction, step: None)
-    loop, ended = QEventLoop(), list[Any]()
-    dialog = QProgressDialog(QApplication.activeWindow())
+    loop, answer, label = QEventLoop(), Future[Any](), plain_label(wrap=False)
+    dialog = QtWidgets.QProgressDialog(QApplication.activeWindow(), minimumDuration=_PATIENCE)
     dialog.setWindowTitle("RWP super-resolution")
-    label = plain_label(wrap=False)
     label.setText(title)
     dialog.setLabel(label)
-    dialog.setRange(0, _STEPS)
-    dialog.setMinimumDuration(_PATIENCE)
     dialog.setWindowModality(Qt.WindowModality.NonModal)
     dialog.setValue(0)
     dialog.canceled.connect(loop.quit)
 
-    def caught(progress: ProgressCallback) -> tuple[Any, Exception | None]:
+    def attempt(progress: ProgressCallback) -> None:
         try:
-            return work(progress), None
+            answer.set_result(work(progress))
         except Exception as error:  # raised again below, for whoever asked
-            return None, error
+            answer.set_exception(error)
 
-    def finish(answer: tuple[Any, Exception | None]) -> None:
-        ended.extend(answer)
-        loop.quit()
-
-    runner = Runner(
-        Listener(label.setText, lambda done, _: dialog.setValue(int(done * (_STEPS - 1))))
-    )
-    runner.submit(caught, finish)
+    runner = Runner(label.setText, lambda done, _: dialog.setValue(int(99 * done)))
+    runner.submit(attempt, lambda _: loop.quit())
     try:
         loop.exec()
+        if runner.busy:
+            raise Cancelled
+        return answer.result()
     finally:
         runner.close()
         dialog.reset()
         dialog.deleteLater()
-    if not ended:
-        raise Cancelled
-    if ended[1] is not None:
-        raise ended[1]
-    return ended[0]
 
 
-# The kinds of field that forms are made of. Each can `get` and `put` a setting's value.
-
-AUTOMATIC = ""  # the key of a list's entry that sets nothing
-_HELD = "held"  # the key of the entry for a recipe's value that is not on offer
-_DECIMAL_COMMA = re.compile(r"(?<![\d.])\d+,\d+(?![\d.])")
-
-
-def wrapped(tooltip: str) -> str:
-    """Returns the tooltip as rich text, because Qt does not wrap plain tooltips."""
-    return f"<p>{tooltip}</p>"
+# The kinds of field that forms are made of. Each can `get` and `put` a setting's value, and has
+# the `words` for what it is set to, which are "" at its default.
 
 
 class Tick(CheckBox):
@@ -319,10 +274,8 @@ class Tick(CheckBox):
 
     @property
     def words(self) -> str:
-        """What it is set to, or "" at its default. The other fields have this too."""
-        return (
-            "" if self.value == self.default else f"{self.title}: {'on' if self.value else 'off'}"
-        )
+        state = "on" if self.value else "off"
+        return "" if self.value == self.default else f"{self.title}: {state}"
 
 
 class Numbers(LineEdit):
@@ -402,23 +355,16 @@ class Choice(ComboBox):
     def __init__(
         self, label: str, tooltip: str, options: Mapping[Any, str], width: int = 6
     ) -> None:
-        self.entries, self._texts = dict(options), dict(options)  # on offer, and ever offered
-        super().__init__(label=label, tooltip=wrapped(tooltip), choices=self._pairs)
+        super().__init__(label=label, tooltip=wrapped(tooltip))
         self.title, self._held = label, None
-        policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        self.entries, self._texts = dict[Any, str](), dict[Any, str]()  # on offer, and ever offered
+        policy = QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         self.native.setSizeAdjustPolicy(policy)
         self.native.setMinimumContentsLength(width)
+        self.offer(options)
 
-    def _pairs(self, _: object) -> list[tuple[str, Any]]:
-        """Returns (text, key) pairs, numbering repeated texts, which magicgui would merge."""
-        keys: dict[str, Any] = {}
-        for key, text in self.entries.items():
-            shown, number = text, 1
-            while shown in keys:
-                number += 1
-                shown = f"{text} ({number})"
-            keys[shown] = key
-        return list(keys.items())
+    def reset_choices(self, *_: object) -> None:
+        """Leaves the entries to `offer`, since magicgui would merge and reorder them."""
 
     @property
     def value(self) -> Any:
@@ -437,9 +383,11 @@ class Choice(ComboBox):
         wanted = before if prefer is ... else prefer
         with self.changed.blocked():
             if list(options.items()) != list(self.entries.items()):
-                for step in ({}, dict(options)):  # emptied first, or magicgui keeps the old order
-                    self.entries = step
-                    self.reset_choices()
+                self.entries, seen = dict(options), Counter[str]()
+                self.native.clear()
+                for key, text in options.items():
+                    seen[text] += 1
+                    self.native.addItem(f"{text} ({seen[text]})" if seen[text] > 1 else text, key)
             self.native.setCurrentIndex(list(options).index(wanted) if wanted in options else 0)
         if self.value != before:
             self.changed.emit(self.value)
@@ -453,51 +401,47 @@ class Choice(ComboBox):
 
     def put(self, value: Any) -> None:
         """Selects a value, or for None the first entry. One that is no key is held in an entry."""
-        if value is not None and not isinstance(value, str | int):
-            self._held, self._texts[_HELD], value = value, "As in the recipe", _HELD
         if value is None:
             self.offer(self.entries, None)
-        else:
+        elif isinstance(value, str | int):
             self.value = value
+        else:
+            self._held, self._texts[_HELD] = value, "As in the recipe"
+            self.value = _HELD
 
     @property
     def words(self) -> str:
         return self.native.currentText() if self.native.currentIndex() > 0 else ""
 
 
+def id_of(layer: Layer) -> str:
+    return str(layer.unique_id)
+
+
 class LayerChoice(Choice):
     """A drop-down list of layers. It holds their ids, as Qt would keep a removed layer alive."""
 
     def __init__(
-        self,
-        label: str,
-        tooltip: str,
-        viewer: napari.Viewer,
-        others: Mapping[str, str] | None = None,
+        self, label: str, tooltip: str, viewer: napari.Viewer, others: Mapping[str, str] = {}
     ) -> None:
-        super().__init__(label, tooltip, others or {})
-        self._viewer = viewer
-        self._others = dict(others or {})
+        super().__init__(label, tooltip, others)
+        self._viewer, self._others = viewer, others
 
     def offer_layers(self, layers: Iterable[Layer], prefer: Layer | None = None) -> None:
-        options = {**self._others, **{str(layer.unique_id): layer.name for layer in layers}}
-        self.offer(options, ... if prefer is None else str(prefer.unique_id))
+        options = {**self._others, **{id_of(layer): layer.name for layer in layers}}
+        self.offer(options, ... if prefer is None else id_of(prefer))
 
     @property
     def layer(self) -> Layer | None:
-        chosen = self.value
-        return next((item for item in self._viewer.layers if str(item.unique_id) == chosen), None)
+        return next((one for one in self._viewer.layers if id_of(one) == self.value), None)
 
 
-Field = Tick | Numbers | Choice
-
-
-def fields_in(widgets: Iterable[Widget]) -> Iterator[Field]:
+def fields_in(widgets: Iterable[Widget]) -> Iterator[Tick | Numbers | Choice]:
     """Yields the fields among these widgets, and those in their rows."""
     for widget in widgets:
         if isinstance(widget, Container):
             yield from fields_in(widget)
-        elif isinstance(widget, Field):
+        elif isinstance(widget, Tick | Numbers | Choice):
             yield widget
 
 
@@ -506,11 +450,11 @@ def row(label: str, *widgets: Widget, stretch: Widget | None = None) -> Containe
     container.tooltip = widgets[0].tooltip
     if stretch is not None:
         container.native.layout().setStretchFactor(stretch.native, 1)
-    return compact(container)
+    return _compact(container)
 
 
 def column(widgets: Sequence[Widget]) -> Container:
-    container = compact(Container(widgets=widgets))
+    container = _compact(Container(widgets=widgets))
     # napari's style sheet undoes the widths with which magicgui lines its labels up.
     metrics = container.native.fontMetrics()
     width = max(metrics.horizontalAdvance(w.label) for w in widgets if not hasattr(w, "text"))
@@ -518,7 +462,7 @@ def column(widgets: Sequence[Widget]) -> Container:
     return container
 
 
-def compact(container: Container) -> Container:
+def _compact(container: Container) -> Container:
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(2)
     return container

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from html import escape
@@ -26,15 +26,19 @@ from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.files import Outputs
 from napari_rwpsr.plugin import layers, parts
-from napari_rwpsr.plugin.files import LayerData, read_layers
+from napari_rwpsr.plugin.files import read_layers
 from napari_rwpsr.plugin.form.options import field_for, in_form_words
-from napari_rwpsr.plugin.jobs import Listener
-from napari_rwpsr.plugin.parts import DockedWidget, LayerChoice, Tick, column, wrapped
+from napari_rwpsr.plugin.jobs import Steps
+from napari_rwpsr.plugin.parts import LayerChoice, Tick, wrapped
 from napari_rwpsr.plugin.widget import become_tab
 from napari_rwpsr.plugin.work.outcome import whole_record
 from napari_rwpsr.plugin.work.source import PATH_KEY
 
 _AUTOMATIC = {"automatic": "Each automatic"}
+_TREATMENT = (
+    "To compare conditions, give all files the method, PSF, camera and strength of one result. Run "
+    "the dimmest image first, or open its saved result, and choose it here."
+)
 _MARKS = {"done": "✓", "skipped": "✓", "failed": "✗"}
 _BRIEF = 160  # characters of a verdict; the tooltip has the rest
 _FOR_THE_FORM = {
@@ -43,67 +47,25 @@ _FOR_THE_FORM = {
 }
 
 
-class TreatmentChoice(LayerChoice):
-    def __init__(self, viewer: napari.Viewer) -> None:
-        tooltip = (
-            "To compare conditions, give all files the method, PSF, camera and strength of one "
-            "result. Run the dimmest image first, or open its saved result, and choose it here."
-        )
-        super().__init__("Treatment", tooltip, viewer, _AUTOMATIC)
-        self.list_results()
-
-    def list_results(self) -> None:
-        """Offers each result as a reference, with one entry for all the channels of an image."""
-        firsts: dict[int, Image] = {}
-        for layer in filter(_is_result, layers.image_layers(self._viewer)):
-            firsts.setdefault(id(whole_record(layer.metadata)), layer)
-        offered = {str(one.unique_id): f"The same as {one.name}" for one in firsts.values()}
-        self.offer(_AUTOMATIC | offered)
-
-    def choices_for_all(self) -> Choices:
-        """Returns the batch's choices. Raises ValueError if the chosen result is no reference."""
-        if (layer := self.layer) is None:
-            return Choices(auto=True)
-        return Choices(same_as=Reference.of(whole_record(layer.metadata) or {}, layer.name))
-
-
-def _is_result(layer: Image) -> bool:
-    """Whether the layer is a result, rather than a residual or uncertainty with the same record."""
-    record = layer.metadata.get(RECORD_KEY)
-    is_extra = layer in layers.made_from and layer not in layers.outcomes
-    return record is not None and not is_extra and "holds" not in record
-
-
 class FileTable(QListWidget):
     """A list with a row for each file. A list item's text is never read as markup."""
 
-    def __init__(self, open_result: Callable[[Path], object]) -> None:
-        super().__init__()
-        self._waiting: dict[Path, QListWidgetItem] = {}
-        self.finished: dict[int, FileStatus] = {}  # by row
-        self.setWordWrap(True)
-        self.setSpacing(3)
+    def __init__(self) -> None:
+        super().__init__(wordWrap=True, spacing=3)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setTextElideMode(Qt.TextElideMode.ElideNone)
-        self._open_result = open_result
-        self.itemClicked.connect(self._clicked)
-
-    def clear(self) -> None:
-        self._waiting, self.finished = {}, {}
-        super().clear()
+        self.wait_for([])
 
     def wait_for(self, inputs: list[Path]) -> None:
         self.clear()
-        for path in inputs:
-            self._waiting[path] = self._insert(self.count(), f"… {path.name}")
-
-    def _insert(self, position: int, text: str) -> QListWidgetItem:
-        self.insertItem(position, text)
-        return self.item(position)
+        self.addItems([f"… {path.name}" for path in inputs])
+        self._waiting = {path: self.item(row) for row, path in enumerate(inputs)}
+        self.finished: dict[int, FileStatus] = {}  # by row
 
     def show_finished(self, image: FileStatus) -> None:
         """Shows an image's verdict in its file's row, or in a new row for a file's later images."""
-        item = self._waiting.pop(image.source, None) or self._insert(len(self.finished), "")
+        if (item := self._waiting.pop(image.source, None)) is None:
+            self.insertItem(len(self.finished), item := QListWidgetItem())
         verdict = image.verdict
         for flag, words in _FOR_THE_FORM.items():
             verdict = verdict.replace(flag, words)
@@ -116,68 +78,62 @@ class FileTable(QListWidget):
         self.finished[self.row(item)] = image
         self.scrollToItem(item)
 
-    def tally(self) -> str:
-        counts = Counter(image.status for image in self.finished.values())
-        return f"{counts['done']} done, {counts['skipped']} kept, {counts['failed']} failed"
 
-    def _clicked(self, item: QListWidgetItem) -> None:
-        image = self.finished.get(self.row(item))
-        if image is not None and image.output is not None:
-            self._open_result(image.output)
-
-
-class BatchWidget(DockedWidget):
+class BatchWidget(parts.DockedWidget):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
         self.inputs: list[str] = []
         self._suggested = ""  # the folder for the results, until the user chooses one
-        self.status = parts.Status(self.cancel)
-        self.status.cancel.setToolTip(
-            wrapped("Finished files are kept, and Run goes on from them.")
-        )
-        self.table = FileTable(self.open_result)
-        self.chosen = parts.plain_label()
+        self.status = status = parts.Status(self.cancel)
+        status.cancel.setToolTip(wrapped("Finished files are kept, and Run goes on from them."))
+        self.runs = self.runner(status.complain, status.show_progress, self._busy)
+        self.opening = self.runner(status.complain)
+        self.table, self.chosen = FileTable(), parts.plain_label()
+        self.table.itemClicked.connect(lambda item: self.opening.run(self._open_result(item)))
         folder = _path_row("Results in", "The folder for the results.", "d")
-        beads = _path_row(
-            "Align by beads", Choices.model_fields["alignment"].description or "", "r"
-        )
+        beads = _path_row("Align by beads", Choices.model_fields["alignment"].description, "r")
         self.output, self.beads = folder.line_edit, beads.line_edit
-        self.treatment = TreatmentChoice(self.viewer)
+        self.treatment = LayerChoice("Treatment", _TREATMENT, self.viewer)
+        self.fuse = field_for("fuse")
         self.subfolders = Tick("Also the subfolders", "Their images join the batch.")
         self.report = Tick(
-            "Write a report", "One web page for all, with the outliers marked.", True
+            "Write a report", "One web page for all, which marks the outliers.", True
         )
-        self.uncertainty = Tick(
-            "Write the uncertainty too", "A second file. It takes up to five runs."
-        )
-        self.fuse = field_for("fuse")
+        tooltip = "A second file. It takes up to five runs."
+        self.uncertainty = Tick("Write the uncertainty too", tooltip)
         ticks = self.fuse, self.subfolders, self.report, self.uncertainty
-        self.fields = column([folder, self.treatment, beads, *ticks])
+        self.fields = parts.column([folder, self.treatment, beads, *ticks])
         self.pickers = (
             parts.button("Choose files…", "The images to process.", self._choose_files),
             parts.button("Choose a folder…", "All the images in it.", self._choose_folder),
         )
-        self.run_button = parts.button(
-            "Run", "Results that are already there are kept.", self.status.guarded(self.run)
-        )
+        tooltip = "Results that are already there are kept."
+        self.run_button = parts.button("Run", tooltip, lambda: self.runs.run(self._run()))
         top = parts.side_by_side(*self.pickers), self.chosen, self.fields.native
-        parts.stack_in(self, *top, self.table, self.status, self.run_button, stretch=self.table)
+        parts.stack_in(self, *top, self.table, status, self.run_button, stretch=self.table)
         self.setMinimumHeight(1)  # or the window would grow before this has become a tab
-        self.runs = self.runner(
-            Listener(self.status.complain, self.status.show_progress, self._busy)
-        )
-        self.opening = self.runner(Listener(self.status.complain))
-        events, soon = self.viewer.layers.events, self.debounced(self.treatment.list_results, 50)
-        for emitter in (events.inserted, events.removed, events.renamed):
-            self.listen(emitter, soon)
+        events, soon = self.viewer.layers.events, self.debounced(self._list_results, 50)
+        self.listen(soon, events.inserted, events.removed, events.renamed)
         self.debounced(partial(become_tab, self), 0)()
+        self._list_results()
         self.set_inputs([])
+
+    def _list_results(self) -> None:
+        """Offers each result as a reference, with one entry for all the channels of an image."""
+        firsts: dict[int, Image] = {}
+        for layer in layers.image_layers(self.viewer):
+            record = layer.metadata.get(RECORD_KEY)  # a residual or an uncertainty has it too
+            is_extra = layer in layers.made_from and layer not in layers.outcomes
+            if record is not None and not is_extra and "holds" not in record:
+                firsts.setdefault(id(whole_record(layer.metadata)), layer)
+        offered = {parts.id_of(one): f"The same as {one.name}" for one in firsts.values()}
+        self.treatment.offer(_AUTOMATIC | offered)
 
     def set_inputs(self, paths: list[str]) -> None:
         self.inputs = [str(Path(path).absolute()) for path in paths]
         several = f"{len(paths)} files" if paths else "No files are chosen."
         self.chosen.setText(self.inputs[0] if len(paths) == 1 else several)
-        self.table.clear()
+        self.table.wait_for([])
         self.run_button.setText("Run")
         if paths and self.output.value.strip() in ("", self._suggested):
             first = Path(self.inputs[0])
@@ -192,17 +148,17 @@ class BatchWidget(DockedWidget):
         if path := QFileDialog.getExistingDirectory(self, "Choose a folder"):
             self.set_inputs([path])
 
-    def run(self) -> None:
+    def _run(self) -> Steps:
         if not (self.inputs and self.output.value.strip()):
             raise ValueError("Choose the files or their folder, and a folder for the results.")
         folder = Path(self.output.value.strip()).expanduser().absolute()
-        choices = self.treatment.choices_for_all()
         beads = [Path(text).expanduser() for text in [self.beads.value.strip()] if text]
-        if choices.same_as and (beads or self.fuse.value):
-            raise ValueError(
-                "That result decides the fusing and the alignment too. Clear them here."
-            )
-        choices = choices.changed(fuse=True) if self.fuse.value else choices
+        if (like := self.treatment.layer) is None:
+            choices = Choices(auto=True, **{"fuse": True} if self.fuse.value else {})
+        elif beads or self.fuse.value:
+            raise ValueError("That result decides the fusing and alignment too. Clear them here.")
+        else:
+            choices = Choices(same_as=Reference.of(whole_record(like.metadata) or {}, like.name))
         study = Study(
             self.inputs,
             f"{folder}/",
@@ -212,8 +168,13 @@ class BatchWidget(DockedWidget):
             report="" if self.report.value else None,
         )
         self.status.say("")
-        work = partial(_run, study, choices, beads, self)
-        self.runs.submit(work, partial(self._done, self.report.value))
+        warnings = yield partial(_run_batch, self, study, choices, beads)
+        self.run_button.setText("Run")
+        counts = Counter(image.status for image in self.table.finished.values())
+        tally = f"{counts['done']} done, {counts['skipped']} kept, {counts['failed']} failed"
+        written = f"{SUMMARY} and {REPORT}" if self.report.value else SUMMARY
+        text = f"{tally}. See {written} there, or click a file to open it."
+        self.status.say(" ⚠ ".join([text, *warnings]))
 
     def cancel(self) -> None:
         self.runs.cancel()
@@ -225,30 +186,18 @@ class BatchWidget(DockedWidget):
         for widget in (self.run_button, self.fields.native, *self.pickers):
             widget.setEnabled(not busy)
 
-    def _done(self, has_report: bool, warnings: list[str]) -> None:
-        self.run_button.setText("Run")
-        written = f"{SUMMARY} and {REPORT}" if has_report else SUMMARY
-        text = f"{self.table.tally()}. See {written} there, or click a file to open it."
-        self.status.say(" ⚠ ".join([text, *warnings]))
-
-    def open_result(self, path: Path) -> None:
-        images = layers.image_layers(self.viewer)
-        if own := [layer for layer in images if layer.metadata.get(PATH_KEY) == str(path)]:
-            self._show_only(own)
-        else:
-            self.opening.submit(lambda _: read_layers(path), self._add)
-
-    def _add(self, found: list[LayerData]) -> None:
-        self._show_only([self.viewer.add_image(data, **keywords) for data, keywords, _ in found])
-
-    def _show_only(self, shown: list[napari.layers.Image]) -> None:
-        """Hides all other images, as additive ones would sum, and centres the view on `shown`."""
-        for layer in layers.image_layers(self.viewer):
-            layer.visible = layer in shown
-        layers.bring_into_view(self.viewer, shown[0])
+    def _open_result(self, item: QListWidgetItem) -> Steps:
+        """Shows a file's result, and hides all other images, since additive ones would sum."""
+        image = self.table.finished.get(self.table.row(item))
+        if image is None or (path := image.output) is None:
+            return
+        if not (own := [o for o in self.viewer.layers if o.metadata.get(PATH_KEY) == str(path)]):
+            found = yield lambda _: read_layers(path)
+            own = [self.viewer.add_image(data, **keywords) for data, keywords, _ in found]
+        layers.show_only(self.viewer, own, layers.image_layers(self.viewer))
 
 
-def _path_row(label: str, tooltip: str, mode: Any) -> FileEdit:
+def _path_row(label: str, tooltip: Any, mode: Any) -> FileEdit:
     field = FileEdit(label=label, tooltip=wrapped(tooltip), mode=mode, nullable=True)
     field.choose_btn.text, field.line_edit.value = "…", ""
     return field
@@ -280,12 +229,8 @@ class _Posting(Console):
         yield self._show
 
 
-def _run(
-    study: Study,
-    choices: Choices,
-    beads: list[Path],
-    widget: BatchWidget,
-    progress: ProgressCallback,
+def _run_batch(
+    widget: BatchWidget, study: Study, choices: Choices, beads: list[Path], show: ProgressCallback
 ) -> list[str]:
     """Runs the batch, and returns the warnings on the whole of it.
 
@@ -296,7 +241,7 @@ def _run(
         path = study.folder / f"rwpsr_reference_{reference.entry['decisions']}.json"
         path.write_text(json.dumps(reference.record), "utf-8")
     for path in beads:
-        choices = choices.changed(alignment=alignment_in(read_image(path, lazy=True), progress))
-    console = _Posting(widget, progress)
+        choices = choices.changed(alignment=alignment_in(read_image(path, lazy=True), show))
+    console = _Posting(widget, show)
     Batch(study, choices, console).run()
     return console.warnings

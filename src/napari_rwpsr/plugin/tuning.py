@@ -1,9 +1,11 @@
-"""Trying another μ on a result layer."""
+"""Trying another μ on a result, and the previews that show a part of one as it would be."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import napari
 import numpy as np
@@ -14,7 +16,7 @@ from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin import layers
-from napari_rwpsr.plugin.jobs import Runner
+from napari_rwpsr.plugin.jobs import Runner, Steps
 from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome
 from napari_rwpsr.plugin.work.placement import (
     Placement,
@@ -25,15 +27,17 @@ from napari_rwpsr.plugin.work.placement import (
     in_view,
 )
 from napari_rwpsr.plugin.work.request import LayerRequest
+from napari_rwpsr.plugin.work.source import STYLE
 
-# The most output pixels that are solved at each step of a drag. Set by judgement, not by a search.
+# The most output pixels that are solved at each step of a drag. More would make it lag.
 LIVE_PIXELS = 2**22  # for a closed-form method
 LIVE_PIXELS_ITERATIVE = 2**20
 _LEAST_PLANE = 16**2  # input pixels; fewer would make a deep stack's preview quick, and useless
 _COPIED_PER_LIVE_PIXEL = 4  # a result may be this many times larger if the rest is only copied
+_IS_A_FILE = "This result is a file. Type the μ under More options, and run again."
 
 
-def live_pixels(request: LayerRequest) -> int:
+def _live_pixels(request: LayerRequest) -> int:
     return LIVE_PIXELS if request.settings.is_closed_form else LIVE_PIXELS_ITERATIVE
 
 
@@ -48,12 +52,62 @@ def visible_part(viewer: napari.Viewer, request: LayerRequest, placement: Placem
     shown = displayed_axes(viewer, len(placement.scale))
     part = at_slice(whole(shape), index, (*axes, *shown))
     plane, depth = axes[-2:], math.prod(shape[axis] for axis in {*axes, *shown} - {*axes[-2:]})
-    budget = max(live_pixels(request) // math.prod(request.settings.factors) // depth, _LEAST_PLANE)
+    budget = max(
+        _live_pixels(request) // math.prod(request.settings.factors) // depth, _LEAST_PLANE
+    )
     if math.prod(shape[axis] for axis in plane) <= budget:
         return part
-    seen = in_view(viewer, placement, part)
-    part = tuple(seen[axis] if axis in plane else one for axis, one in enumerate(part))
+    part = in_view(viewer, placement, part, plane)
     return central(part, plane, budget, {at: index[at] for at in plane if at not in shown})
+
+
+class PreviewLayer:
+    """One layer that each new preview replaces. With `covers` it hides what lies under it."""
+
+    def __init__(self, viewer: napari.Viewer, title: str, covers: bool) -> None:
+        self._viewer, self._title, self._covers = viewer, title, covers
+        self._layer: Callable[[], Image | None] = lambda: None
+
+    @property
+    def layer(self) -> Image | None:
+        layer = self._layer()
+        return layer if layer in layers.outcomes and layer in self._viewer.layers else None
+
+    def show(self, outcome: Outcome, over: Image | None = None) -> Image:
+        """Shows the outcome. One that is `over` a result takes only that layer's place."""
+        layer, request = self.layer, outcome.job
+        if layer is None or layers.outcomes[layer].job.source.data is not request.source.data:
+            return self._add(outcome, over)
+        if request is not layers.outcomes[layer].job:
+            keywords = layers.keywords_over(
+                request if over is None else layers.under(over, request)
+            )
+            layer.metadata.update(keywords["metadata"])
+            for name in ("affine", "rotate", "shear", "scale", "translate", "units"):
+                setattr(layer, name, keywords[name])
+            layers.set_contrast(layer, outcome)
+        layers.withdraw_evidence(self._viewer, layer)
+        layers.update_result(self._viewer, layer, outcome)
+        layer.visible = True
+        return layer
+
+    def _add(self, outcome: Outcome, over: Image | None) -> Image:
+        self.remove()
+        order, title = self._viewer.layers, f"{outcome.job.source.name} {self._title}"
+        with layers.selection_kept(self._viewer):
+            layer = layers.add_result(self._viewer, outcome, title, self._covers, over)
+            if over is not None:
+                order.move(order.index(layer), order.index(over) + 1)
+                for name in STYLE:
+                    setattr(layer, name, getattr(over, name))
+                if layers.is_see_through(layer):
+                    layers.stand_in(layer, over)
+        self._layer = weakref.ref(layer)
+        return layer
+
+    def remove(self) -> None:
+        if (layer := self.layer) is not None:
+            layers.remove(self._viewer, layer)
 
 
 class MuTuner:
@@ -62,26 +116,24 @@ class MuTuner:
     def __init__(
         self, viewer: napari.Viewer, layer: Image, runner: Runner, changed: Callable[[], None]
     ) -> None:
-        self.layer = layer
-        self.preview = layers.PreviewLayer(viewer, "μ preview", covers=False)
+        self.viewer, self.layer, self._runner, self._changed = viewer, layer, runner, changed
+        self.preview = PreviewLayer(viewer, "μ preview", covers=False)
         self.outcome = layers.outcomes[layer]
         self.fits = self.outcome.fits  # those wanted, which the pixels may not hold yet
-        self._viewer = viewer
-        self._runner = runner
-        self._changed = changed
         self._solver: LiveSolver | None = None
         self._applying = False
 
     @property
     def placement(self) -> Placement:
         """The placement of the input window, following any move of the result layer."""
-        return self.outcome.job.window_placement(Placement.of(self.layer))
+        job = self.outcome.job
+        return job.under(job, Placement.of(self.layer)).placement(fine=False)
 
     @property
     def is_live(self) -> bool:
         """Whether the result is small enough to be solved in place at each step of a drag."""
         request = self.outcome.job
-        layout, limit = request.layout, live_pixels(request)
+        layout, limit = request.layout, _live_pixels(request)
         total = math.prod(layout.output_shape)
         together = layout.channel_count if request.settings.share_mu else layout.image_count
         small = total <= limit * min(together, _COPIED_PER_LIVE_PIXEL)
@@ -102,6 +154,9 @@ class MuTuner:
         preview = self.preview.layer
         return self.outcome if preview is None else layers.outcomes[preview]
 
+    def visible_part(self) -> Window:
+        return visible_part(self.viewer, self.outcome.job, self.placement)
+
     def set_mu(self, index: Index, mu: float | None) -> None:
         """Gives `mu` to all images that share one with the image at `index`, and starts solving.
 
@@ -115,7 +170,7 @@ class MuTuner:
         self.fits = self.fits.copy()
         self.fits[sharing] = fit
         if self.is_live:
-            self._solve(self.outcome.job, self.fits, first, self.outcome, self._show)
+            self._solve(self.outcome.job, ..., self._show)
         else:
             self._preview(again=True)
 
@@ -131,55 +186,42 @@ class MuTuner:
             return
         job = self.outcome.job
         try:
-            part = visible_part(self._viewer, job, self.placement)
+            part = self.visible_part()
         except ValueError:
             return  # out of view, so there is nothing to preview
         (request, inner), images = job.around(part), job.stack_part(part)
         if again or self._solver is None or self._solver.request.window != request.window:
-            first = self.outcome.first_fits[images]
-            self._solve(request, self.fits[images], first, None, partial(self._show_preview, inner))
+            self._solve(request, images, partial(self._show_preview, inner))
 
-    def _solve(
-        self,
-        request: LayerRequest,
-        fits: np.ndarray,
-        first_fits: np.ndarray,
-        last: Outcome | None,
-        done: Callable[[Outcome], object],
-    ) -> None:
-        moved = self._solver is None or self._solver.request.window != request.window
+    def _solve(self, part: LayerRequest, images: Any, done: Callable[[Outcome], object]) -> None:
+        """Solves the whole or a part, whose fits are at the index `images`."""
+        moved = self._solver is None or self._solver.request.window != part.window
         if self._solver is None or moved:
-            self._solver = LiveSolver(request, first_fits, last)
-        slow = not request.settings.is_closed_form
-        self._runner.submit(partial(self._solver.solve, fits), done, interrupt=moved or slow)
+            last = self.outcome if self.is_live else None
+            self._solver = LiveSolver(part, self.outcome.first_fits[images], last)
+        interrupt = moved or not part.settings.is_closed_form
+        self._runner.submit(partial(self._solver.solve, self.fits[images]), done, interrupt)
 
-    def apply(
-        self, runner: Runner | None = None, then: Callable[[], object] = lambda: None
-    ) -> None:
-        """Solves the whole result at the wanted μ, with `runner` if given, and calls `then`."""
-        if self.outcome.file:
-            raise ValueError("This result is a file. Type the μ under More options, and run again.")
-
-        def done(outcome: Outcome) -> None:
-            self._show(outcome)
-            then()
-
-        self._stop()
-        self._applying = True
-        (runner or self._runner).submit(partial(self.outcome.again, self.fits), done)
+    def apply(self) -> Steps:
+        """Solves the whole result at the wanted μ, unless it has that already."""
+        if self.is_pending:
+            if self.outcome.file:
+                raise ValueError(_IS_A_FILE)
+            self._stop()
+            self._applying = True
+            self._show((yield partial(self.outcome.again, self.fits)))
 
     def _show(self, outcome: Outcome) -> None:
         if self.is_slow and not all(map(stands_alone, self.fits.flat)):
             self.fits = outcome.fits  # colours that were solved together are chosen anew
         self.outcome, self._applying = outcome, False
-        layers.update_result(self._viewer, self.layer, outcome)
+        layers.update_result(self.viewer, self.layer, outcome)
         self.preview.remove()
         self._changed()
 
     def _show_preview(self, inner: Window, outcome: Outcome) -> None:
-        self.preview.show(
-            outcome.cut_to(inner), self.layer
-        ).contrast_limits = self.layer.contrast_limits
+        preview = self.preview.show(outcome.cut_to(inner), self.layer)
+        preview.contrast_limits = self.layer.contrast_limits
         self._changed()
 
     def _stop(self) -> None:
@@ -190,6 +232,6 @@ class MuTuner:
         """Drops any μ that has not reached the layer yet, the preview, and the cached spectra."""
         self._stop()
         if self.is_pending:
-            layers.withdraw_evidence(self._viewer, self.layer)  # it was of the preview
+            layers.withdraw_evidence(self.viewer, self.layer)  # it was of the preview
         self.fits = self.outcome.fits
         self.preview.remove()

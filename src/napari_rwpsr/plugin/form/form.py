@@ -8,6 +8,7 @@ from typing import Any
 
 import napari
 from magicgui.widgets import Container, Label, PushButton
+from napari.layers import Shapes
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 from superqt import QCollapsible
@@ -29,20 +30,11 @@ from napari_rwpsr.plugin.form.options import (
     is_asked_by_the_form,
 )
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields
-from napari_rwpsr.plugin.form.subject import GuideChoice, InputFields, as_guide, depth_of
-from napari_rwpsr.plugin.parts import (
-    AUTOMATIC,
-    Choice,
-    Tick,
-    column,
-    fields_in,
-    one_or_each,
-    row,
-    wrapped,
-)
+from napari_rwpsr.plugin.form.subject import GuideChoice, InputFields
+from napari_rwpsr.plugin.parts import AUTOMATIC, Choice, Tick, column, fields_in, row, wrapped
 from napari_rwpsr.plugin.work.request import LayerRequest
 from napari_rwpsr.plugin.work.source import Source
-from napari_rwpsr.plugin.work.task import Task, are_one_product, band_name, images_among
+from napari_rwpsr.plugin.work.task import Task, are_one_product, images_among
 
 _FOLD = "More options"
 _NO_OPTICS = "The file lacks its optics. Fill them in, or Run will estimate the PSF from the image."
@@ -52,7 +44,7 @@ _Values = dict[Any, Any]  # of some fields, by field
 class Form(parts.Scrolled):
     def __init__(self, viewer: napari.Viewer, changed: Callable[[], None]) -> None:
         super().__init__(QWidget())
-        self._viewer, self._changed, self._arranging = viewer, changed, False
+        self.viewer, self._changed, self._arranging = viewer, changed, False
         self.subject = subject = InputFields(viewer)
         self.guides, self.psf, self.options = GuideChoice(viewer), PsfFields(viewer), OptionFields()
         self.refine = field_for("refine_psf")
@@ -118,8 +110,9 @@ class Form(parts.Scrolled):
             field.native.setFocus()
 
     def list_layers(self, follow: bool = False) -> None:
-        self.subject.list_layers(follow)
-        self.psf.image.offer_layers(layers.image_layers(self._viewer))
+        self.subject.layer.list_layers(follow)
+        self.subject.region.offer_layers(o for o in self.viewer.layers if isinstance(o, Shapes))
+        self.psf.image.offer_layers(layers.image_layers(self.viewer))
         self.refresh()
 
     # Showing what applies
@@ -160,7 +153,7 @@ class Form(parts.Scrolled):
         def show(settings: Settings) -> None:
             subject.arrange(source, len(settings.axes) > 2)
             psf.arrange(subject.is_volume, sources, is_automatic and is_open and not is_map)
-            self.options.arrange(source, subject.is_volume, settings.factors[-1])
+            self.options.arrange(source, subject.is_volume, settings)
 
         show(planned)
         if is_automatic:
@@ -182,11 +175,11 @@ class Form(parts.Scrolled):
     def _offer_beads(self, sources: Sequence[Source]) -> None:
         """Lists the other images in several colours. The specimen's own layers are never beads."""
         chosen = [one.layer() for one in sources]
-        found = (one for one in layers.image_layers(self._viewer) if one not in layers.made_from)
-        images = images_among([Source.of(one) for one in found]) if sources else []
+        found = layers.users_layers(self.viewer) if sources else []
+        images = images_among(list(map(Source.of, found)))
         coloured = [own for own in images if _has_dyes(own)]
         others = [own for own in coloured if not any(one.layer() in chosen for one in own)]
-        self.beads = {str(getattr(own[0].layer(), "unique_id", "")): own for own in others}
+        self.beads = {parts.id_of(own[0].layer()): own for own in others}
         named = {key: Path(own[0].path or own[0].name).name for key, own in self.beads.items()}
         self.align.narrow_to({AUTOMATIC: "None"} | named)
         is_near = bool(others) or self.psf.kind.value == "measured"
@@ -195,9 +188,8 @@ class Form(parts.Scrolled):
     def _describe(self, jobs: list[Job], asks: bool) -> None:
         """Shows where the automatic PSF comes from, with the plan's warnings and notes."""
         summaries = "; ".join(dict.fromkeys(job.summary for job in jobs))
-        self.line.value = (
-            in_form_words(summaries).removeprefix("PSF ") or "From the file, or else from the image"
-        )
+        line = in_form_words(summaries).removeprefix("PSF ")
+        self.line.value = line or "From the file, or else from the image"
         doubts = (text for job in jobs for text in job.cautions if not is_asked_by_the_form(text))
         lines = [f"⚠ {text}" for text in doubts]
         if asks and jobs and jobs[0].settings.psf == AUTO_PSF and "estimated" not in "".join(lines):
@@ -291,14 +283,8 @@ class Form(parts.Scrolled):
                 if "optics" in given:
                     given["optics"] = _of_layers(given["optics"], own, sources)
             if is_product and lists:
-                given["bands"] = list(map(band_name, own))
-            if guides and not is_product:
-                given["guides"] = [as_guide(own[0], guide) for guide in guides]
-                given["cloud_mask"] = next(
-                    (one.cloud_mask for one in guides if one.cloud_mask), True
-                )
-            if self.guides.ignores_clouds:
-                given["cloud_mask"] = False
+                given["bands"] = [one.band_name for one in own]
+            given |= self.guides.given(own[0], () if is_product else guides)
             if isinstance(beads := self.align.get(), str) and beads not in self.alignments:
                 raise ValueError("The beads are not measured yet. If that failed, choose others.")
             if beads is not None:
@@ -309,7 +295,7 @@ class Form(parts.Scrolled):
 
     def _given(self, source: Source, is_guided: bool, psf: Any) -> dict[str, Any]:
         """Returns what the user has set for one image, as fields of `Choices`."""
-        volume = self.subject.is_volume and bool(depth_of(source))
+        volume = self.subject.is_volume and bool(source.depth)
         given = self.options.given(volume) | self.subject.given(source, planned=psf is None)
         if psf is None:
             if not source.is_map and (optics := self.psf.optics.given()):
@@ -402,4 +388,4 @@ def _of_layers(given: dict[str, Any], own: list[Source], chosen: list[Source]) -
             "one for each layer from the bottom of the list up."
         )
     picked = {name: [each[chosen.index(one)] for one in own] for name, each in lists.items()}
-    return given | {name: one_or_each(each) for name, each in picked.items()}
+    return given | {name: parts.one_or_each(each) for name, each in picked.items()}

@@ -8,8 +8,6 @@ from collections.abc import Collection, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from magicgui.widgets import Widget
-
 from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.core.run.settings import BOUNDARIES, NOISES, Settings
@@ -26,11 +24,15 @@ _FIRST_METHODS = ("gradient", "richardson-lucy")  # beside Automatic; the rest a
 # Any other setting with a title gets the field that its declaration calls for, under More options.
 _OF_THE_IMAGE = "volume", "time", "fuse", "pixel_size", "unit", "nodata"
 _PLACED = "factor", "prior", "mu", "psf", "refine_psf", "alignment", *_OF_THE_IMAGE
+_FOR_DYES = "fluorescence", "richardson-lucy"
+_AUTOMATIC = (
+    "<b>Automatic</b> takes Fluorescence for dyes, an instant method for transmitted light and "
+    "large scenes, and otherwise a blend of three methods."
+)
 _NOISE = (
     "In dim images bright parts are noisier than dark ones. Allowing for that photon noise is "
     "slower. Measured also allows for noise that neighbouring pixels share."
 )
-_NO_WORDS = ("mu", "nodata", "psf", "tau")
 _PHRASES = {
     re.escape(AXES_REMEDY): "If that is wrong, change Slices, or Channels under More options.",
     re.escape(SERIES_REMEDY): "Choose another under Scene.",
@@ -54,9 +56,10 @@ _TITLES = {
     for name, field in Choices.model_fields.items()
     if field.title
 } | {name: optic.label.split(" (")[0] for name, optic in OPTICS.items()}
+_SYMBOLS = "mu", "nodata", "psf", "tau"
 _NAMES = {
     # Names such as "factor" and "noise" are plain words too, and stay as they are.
-    **{name: _TITLES[name] for name in _TITLES if "_" in name or name in _NO_WORDS},
+    **{name: _TITLES[name] for name in _TITLES if "_" in name or name in _SYMBOLS},
     "time_axis": _TITLES["time"],
     "channel_axis": "Channels",
     "diameter_nm": "Beads",
@@ -73,16 +76,16 @@ def field_for(name: str, options: Mapping[Any, str] | None = None, tooltip: str 
     if field.annotation is bool:
         return Tick(title, tooltip, field.default)
     offered = options or declared
-    return (
-        Choice(title, tooltip, offered) if isinstance(offered, Mapping) else Numbers(title, tooltip)
-    )
+    if isinstance(offered, Mapping):
+        return Choice(title, tooltip, offered)
+    return Numbers(title, tooltip)
 
 
-def method_field(names: Sequence[str], first: str = "") -> Choice:
+def method_field(names: Sequence[str], first: str = "", about: str = "") -> Choice:
     """Returns a list of these methods, after an entry `first` that chooses none of them."""
     labels = {name: PRIORS[name].label or f"{name.capitalize()} prior" for name in names}
     advice = (f"<b>{escape(labels[name])}</b>: {escape(PRIORS[name].advice)}" for name in names)
-    tooltip = "<br>".join(["Each method tunes itself.", *advice])
+    tooltip = "<br>".join([f"Each method tunes itself. {about}", *advice])
     return field_for("prior", ({AUTOMATIC: first} if first else {}) | labels, tooltip)
 
 
@@ -90,13 +93,11 @@ class OptionFields:
     def __init__(self) -> None:
         self.factor = field_for("factor", {AUTOMATIC: "Automatic"} | FACTORS)
         self.z_factor = Choice("Factor in z", "How many result slices each slice becomes.", FACTORS)
-        self.method = method_field(_FIRST_METHODS, "Automatic")
+        self.method = method_field(_FIRST_METHODS, "Automatic", _AUTOMATIC)
         self.other = method_field([name for name in PRIORS if name not in _FIRST_METHODS], "None")
         self.other.label = "Other method"
         self._methods, self._others = self.method.entries, self.other.entries
-        self.method.offer(
-            self._methods | self._others | self._methods, AUTOMATIC
-        )  # so that it knows them
+        self.method.offer(self._others | self._methods, AUTOMATIC)  # so that it knows them all
         self.other.changed.connect(self._other_chosen)
         self.rule = field_for(
             "mu",
@@ -113,12 +114,7 @@ class OptionFields:
         self.plain["noise_std"].hint("estimated")
         self.plain["tau"].hint(f"{Settings.tau:g}")
         ticks_last = sorted(self.plain.values(), key=lambda field: isinstance(field, Tick))
-        self.folded: list[Widget] = [
-            self.other,
-            row("μ", self.rule, self.mu),
-            self.z_factor,
-            *ticks_last,
-        ]
+        self.folded = [self.other, row("μ", self.rule, self.mu), self.z_factor, *ticks_last]
         self._unused: list[str] = []  # the names in `plain` that do not apply
         self._suggested = Settings().factors[-1]
 
@@ -126,23 +122,22 @@ class OptionFields:
         if name or self.method.value not in self._methods:
             self.method.value = name
 
-    def arrange(self, source: Source | None, volume: bool, factor: int) -> None:
-        """Offers what applies to this image. `factor` is the one that Automatic stands for."""
+    def arrange(self, source: Source | None, volume: bool, planned: Settings) -> None:
+        """Offers what applies to this image. `planned` is what Automatic stands for."""
         may_glow, method = source is None or source.may_be_fluorescence, self.method.value
-        suited = (one for one in self._methods.items() if may_glow or not _is_for_dyes(one[0]))
-        self.method.narrow_to(dict(suited))
+        unsuited = () if may_glow else _FOR_DYES
+        self.method.narrow_to({k: text for k, text in self._methods.items() if k not in unsuited})
+        # Where Automatic is the method "auto", a second entry for it would only puzzle.
+        twin = "auto" if planned.prior == "auto" != method else None
         with self.other.changed.blocked():
-            self.other.value = method if method in self._others else AUTOMATIC
-        self._suggested = factor
-        first = "Automatic" if self.factor.words else f"{factor} (automatic)"
+            self.other.offer({k: text for k, text in self._others.items() if k != twin}, method)
+        self._suggested = planned.factors[-1]
+        first = "Automatic" if self.factor.words else f"{self._suggested} (automatic)"
         self.factor.narrow_to({AUTOMATIC: first} | FACTORS)
         self.z_factor.visible = volume
-        is_map, has_haze = (
-            source is not None and source.is_map,
-            method not in PRIORS or PRIORS[method].runs_fluorescence,
-        )
+        has_haze = method not in PRIORS or PRIORS[method].runs_fluorescence
         applies = {
-            "remove_haze": has_haze and not (volume or is_map),
+            "remove_haze": has_haze and not (volume or (source and source.is_map)),
             "tau": "discrepancy" in f"{self.rule.value} {self.mu.value}",
             "share_mu": source is not None and source.ndim > 2,
         }
@@ -155,7 +150,7 @@ class OptionFields:
         chosen = [(one, at) for one in settings for at in range(len(one.methods))]
         measures = any(one.method(at).measures_detector for one, at in chosen)
         counts_photons = bool(chosen) and all(
-            _is_for_dyes(name := one.method(at).name)
+            (name := one.method(at).name) in _FOR_DYES
             or (name == "auto" and one.options(at).is_fluorescence)
             for one, at in chosen
         )
@@ -196,10 +191,6 @@ class OptionFields:
         for name, field in self.plain.items():
             value = getattr(recipe, name, None)
             field.put(None if value == Choices.model_fields[name].default else value)
-
-
-def _is_for_dyes(method: str) -> bool:
-    return method in ("fluorescence", "richardson-lucy")
 
 
 def in_form_words(text: str, kept: Collection[str] = ()) -> str:

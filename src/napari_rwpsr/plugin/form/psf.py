@@ -22,19 +22,9 @@ from napari_rwpsr.io.automatic.microscopes import TRANSMITTED
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.values import arguments
+from napari_rwpsr.plugin import parts
 from napari_rwpsr.plugin.form.options import field_for
-from napari_rwpsr.plugin.parts import (
-    AUTOMATIC,
-    Choice,
-    LayerChoice,
-    Numbers,
-    Tick,
-    as_text,
-    one_or_each,
-    row,
-    show_only,
-    wrapped,
-)
+from napari_rwpsr.plugin.parts import AUTOMATIC, Choice, LayerChoice, Numbers, Tick, row, wrapped
 from napari_rwpsr.plugin.work.source import Source
 
 LENGTHS = {"um": "µm", "nm": "nm", "m": "m"}
@@ -84,7 +74,7 @@ class OpticsFields:
             stated = {"na": own.na, "wavelength_nm": emission, "mode": channel.modality}
             known.append(stated | (vars(label) if label else {}))
         for name, field in self.numbers.items():
-            field.hint(as_text((one.get(name) for one in known), 4))
+            field.hint(parts.as_text((one.get(name) for one in known), 4))
         self._stated = next((one["mode"] for one in known if one["mode"] in MODES), "")
         first = f"{_MODES[self._stated]} (the file's)" if self._stated else _UNSTATED
         self.mode.offer({AUTOMATIC: first} | _MODES)
@@ -106,12 +96,6 @@ class OpticsFields:
         given |= {name: field.get_each() for name, field in self._used.items()}
         return {name: value for name, value in given.items() if value is not None}
 
-    def psfs(self) -> list[MicroscopePSF]:
-        given = self.given()
-        if not given.keys() >= {"na", "wavelength_nm"}:
-            raise ValueError("A microscope's PSF needs the NA and the Emission. Type both.")
-        return MicroscopePSF.per_channel(given)
-
     def show(self, psfs: Sequence[MicroscopePSF]) -> bool:
         """Fills in the fields, and returns whether they can describe these PSFs."""
         given = (item for psf in psfs for item in arguments(psf).items())
@@ -128,11 +112,8 @@ class OpticsFields:
 
 class PsfFields:
     def __init__(self, viewer: napari.Viewer) -> None:
-        self.kind = field_for(
-            "psf",
-            KINDS,
-            "How your instrument blurs one point. Err narrow: too wide a PSF makes edges ring.",
-        )
+        advice = "How your instrument blurs one point. Err narrow: too wide a PSF makes edges ring."
+        self.kind = field_for("psf", KINDS, advice)
         self.optics = OpticsFields()
         self.width = Numbers(
             "Width", f"How far one point's light spreads. For one per axis, write “z, y, x”.{_EACH}"
@@ -196,7 +177,9 @@ class PsfFields:
         kind, optics = self.kind.value, self.optics.needed(volume)
         shown = optics if kind == "microscope" or has_optics else self._rows.get(kind, [])
         unused = self.bands if self.sensor.value == _OWN_MTF else self.mtf
-        show_only((one for one in shown if one is not unused), [*self.rows, *self.optics.folded])
+        parts.show_only(
+            (one for one in shown if one is not unused), [*self.rows, *self.optics.folded]
+        )
         self.bands.native.setPlaceholderText("; ".join(self._named_bands()) or "the band's name")
 
     def _named_bands(self) -> list[str]:
@@ -204,9 +187,8 @@ class PsfFields:
         found = []
         for name in map(str.upper, self._names):
             words = name, *re.split(r"[\W_]+", name.replace("B0", "B"))
-            found += [band for band in SENSORS.get(self.sensor.value, ()) if band.upper() in words][
-                :1
-            ]
+            bands = SENSORS.get(self.sensor.value, ())
+            found += [band for band in bands if band.upper() in words][:1]
         return found if len(found) == len(self._names) else []
 
     def get(self) -> Any:
@@ -217,7 +199,9 @@ class PsfFields:
                 make = GaussianPSF if self.measure.value == "sigma" else GaussianPSF.from_fwhm
                 psfs = [make(width, self.unit.get()) for width in self.width.per_channel()]
             case "microscope":
-                psfs = self.optics.psfs()
+                if not (given := self.optics.given()).keys() >= {"na", "wavelength_nm"}:
+                    raise ValueError("A microscope's PSF needs the NA and the Emission. Type both.")
+                psfs = MicroscopePSF.per_channel(given)
             case "satellite" if self.sensor.value == _OWN_MTF:
                 psfs = list(map(SatellitePSF, self.mtf.per_channel()))
             case "satellite":
@@ -229,7 +213,7 @@ class PsfFields:
                 psfs = self._measured_psfs()
             case _:
                 return self.kind.get()
-        return one_or_each(psfs)
+        return parts.one_or_each(psfs)
 
     def measured_source(self) -> Source:
         if self.image.layer is None:

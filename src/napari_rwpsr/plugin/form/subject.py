@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Collection, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
 import numpy as np
 from magicgui.widgets import Widget
-from napari.layers import Image, Layer, Shapes
+from napari.layers import Image, Layer
 
 from napari_rwpsr import io
 from napari_rwpsr.core.guides.resampling import factor_for_guides
@@ -29,17 +28,12 @@ from napari_rwpsr.plugin.parts import (
     LayerChoice,
     Numbers,
     as_text,
+    id_of,
     row,
     show_only,
 )
-from napari_rwpsr.plugin.work.placement import (
-    at_slice,
-    current_index,
-    in_shape,
-    in_view,
-    outline_of,
-)
-from napari_rwpsr.plugin.work.source import SCENE_KEY, SCENES_KEY, Source, letter_of
+from napari_rwpsr.plugin.work.placement import at_slice, current_index, in_box, in_view, outline_of
+from napari_rwpsr.plugin.work.source import SCENE_KEY, SCENES_KEY, TYPED_SIZE_KEY, Source, letter_of
 from napari_rwpsr.plugin.work.task import dates_among
 
 _SEVERAL, _NO_AXIS = "several", -1
@@ -52,26 +46,25 @@ _SLICES = {
     "volume": "The current volume only",
 }
 _PLANES, _VOLUMES = ("planes", "plane"), ("volumes", "volume")
+_FINER = 1.4  # along each side, that a guide must be. Factors are whole, so 2 x 1 is the least.
 
 
-class ImageChoice(Choice):
-    """A choice of one image layer or several, held by id since Qt would keep removed ones alive."""
+class ImageChoice(LayerChoice):
+    """A choice of one image layer or several."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
-        super().__init__(
-            "Image",
+        tooltip = (
             "The layer to sharpen, which keeps its pixels. Select several in the layer list to "
-            "sharpen them all, each with its own PSF.",
-            {},
+            "sharpen them all, each with its own PSF."
         )
-        self._viewer = viewer
+        super().__init__("Image", tooltip, viewer)
         self._several: list[str] = []
 
     @property
     def layers(self) -> list[Image]:
         """The chosen layers, from the bottom of napari's list up."""
         chosen = self._several if self.value == _SEVERAL else [self.value]
-        return [layer for layer in layers.image_layers(self._viewer) if _id(layer) in chosen]
+        return [layer for layer in layers.image_layers(self._viewer) if id_of(layer) in chosen]
 
     @property
     def layer(self) -> Image | None:
@@ -81,22 +74,14 @@ class ImageChoice(Choice):
         """Updates the entries. With `follow`, chooses the selected layers or their sources."""
         images = layers.image_layers(self._viewer)
         wanted = _origins(self._viewer.layers.selection if follow else (), images) or self.layers
-        wanted = wanted or [layer for layer in images if layer not in layers.made_from][-1:]
+        wanted = wanted or layers.users_layers(self._viewer)[-1:]
         if len(wanted) > 1:
-            self._several = list(map(_id, wanted))
-        options = {_id(layer): layer.name for layer in images}
+            self._several = list(map(id_of, wanted))
+        options = {id_of(layer): layer.name for layer in images}
         names = [name for key, name in options.items() if key in self._several]
         if len(names) > 1:
             options = {_SEVERAL: f"{len(names)} layers: {', '.join(names)}"} | options
-        self.offer(options, _SEVERAL if len(wanted) > 1 else next(map(_id, wanted), ...))
-
-
-def _untick(other: Any, is_on: bool) -> None:
-    other.value = other.value and not is_on
-
-
-def _id(layer: Layer) -> str:
-    return str(layer.unique_id)
+        self.offer(options, _SEVERAL if len(wanted) > 1 else next(map(id_of, wanted), ...))
 
 
 def _origins(selected: Collection[Layer], images: list[Image]) -> list[Image]:
@@ -119,10 +104,9 @@ class InputFields:
             "Plane by plane suits time series and widely spaced slices. A volume also removes "
             "the blur between the slices of a z-stack.",
         )
-        self.time = field_for("time")
-        self.fuse = field_for("fuse")
-        for one, other in ((self.time, self.fuse), (self.fuse, self.time)):
-            one.changed.connect(partial(_untick, other))
+        self.time, self.fuse = field_for("time"), field_for("fuse")
+        self.time.changed.connect(lambda is_on: is_on and self.fuse.put(False))
+        self.fuse.changed.connect(lambda is_on: is_on and self.time.put(False))
         self.channel_axis = Choice(
             "Channels",
             "The axis of the channels or bands. Each gets its own μ, and can have its own PSF.",
@@ -149,24 +133,18 @@ class InputFields:
         self.recipes_slices = AUTOMATIC  # what Slices returns to for another kind of stack
         self._stack: object = None  # the shape and axes of the last stack
 
-    def image(self) -> Image:
+    def source(self) -> Source:
+        """Returns the first chosen layer, with the axes that it states."""
         if self.layer.layer is None:
             raise ValueError("Open an image, or try File > Open Sample > RWP super-resolution.")
-        return self.layer.layer
-
-    def source(self) -> Source:
-        return Source.of(self.image())
+        return Source.of(self.layer.layer)
 
     def sources(self) -> list[Source]:
         """Returns the chosen layers, with their channels along the axis that is chosen."""
-        found = [Source.of(image) for image in self.layer.layers or [self.image()]]
+        found = [self.source(), *map(Source.of, self.layer.layers[1:])]
         axis = None if self.channel_axis.value == _NO_AXIS else self.channel_axis.value
         letters = self._axis_letters
         return [o.with_channels_along(axis) if o.calibration.axes == letters else o for o in found]
-
-    def list_layers(self, follow: bool = False) -> None:
-        self.layer.list_layers(follow)
-        self.region.offer_layers(item for item in self._viewer.layers if isinstance(item, Shapes))
 
     def follow(self, is_new: bool) -> None:
         """Lists the first layer's axes. For a new layer, resets what only held for the last one."""
@@ -180,9 +158,8 @@ class InputFields:
             if axis not in source.plane and not source.rgb
         }
         first = {own.channel_axis: axes[own.channel_axis]} if own.channel_axis in axes else {}
-        self.channel_axis.offer(
-            first | {_NO_AXIS: "None: one μ for all"} | axes, None if is_new else ...
-        )
+        options = first | {_NO_AXIS: "None: one μ for all"} | axes
+        self.channel_axis.offer(options, None if is_new else ...)
         self._axis_letters = own.axes
         if is_new:
             self.nodata.put(None)
@@ -193,8 +170,8 @@ class InputFields:
 
     def sizes_for(self, source: Source) -> dict[Any, str]:
         """Returns the texts of the pixel size's fields for a layer that has a size, or none."""
-        if source.typed_size is not None:  # so that recipes keep it, since the file lacks it
-            return self._sizes(*source.typed_size)
+        if TYPED_SIZE_KEY in source.metadata:  # so that recipes keep it, since the file lacks it
+            return self._sizes(*source.metadata[TYPED_SIZE_KEY])
         return self._sizes(None, Settings.unit) if source.pixel_um else {}
 
     def _sizes(self, size: Any, unit: str) -> dict[Any, str]:
@@ -208,44 +185,39 @@ class InputFields:
             self.is_volume = self.z_step.visible = False
             show_only([self.layer], [*self.rows, self.channel_axis])
             return
-        depth, stated = depth_of(source), source.metadata
-        shown: list[Widget] = [self.layer]
+        depth, stated = source.depth, source.metadata
         if source.ndim > 2:
-            planned = _SLICES["volumes" if planned_volume else "planes"]
-            keys = list(_SLICES)[: 3 + bool(depth) * (1 + (source.ndim > 3))]
-            self.slices.offer(
-                {key: _SLICES[key] for key in keys} | {AUTOMATIC: f"{planned} (automatic)"}
-            )
-            shown.append(self.slices)
+            planned = {
+                AUTOMATIC: f"{_SLICES['volumes' if planned_volume else 'planes']} (automatic)"
+            }
+            count = 3 + bool(depth) * (1 + (source.ndim > 3))
+            self.slices.offer(dict(list(_SLICES.items())[:count]) | planned)
         chosen = self.slices.value
         self.is_volume = bool(depth) and (chosen in _VOLUMES if chosen else planned_volume)
         self.z_step.visible = bool(depth) and chosen not in _PLANES
         labels = enumerate(source.placement.axis_labels)
-        others = (letter_of(label) for axis, label in labels if axis not in source.plane)
-        shown += [self.channel_axis] * (not source.rgb and any(one in "QC" for one in others))
-        shown += [self.time] * self._has_frames(source) + [self.scene] * (SCENES_KEY in stated)
+        others = {letter_of(label) for axis, label in labels if axis not in source.plane}
+        self.channel_axis.visible = not (source.rgb or others.isdisjoint("QC"))
+        self.slices.visible, self.scene.visible = source.ndim > 2, SCENES_KEY in stated
+        self.time.visible = has_frames = self._has_frames(source)
         is_dates = len(self.layer.layers) > 1 and len(dates_among(self.sources())) > 1
-        shown += [self.fuse] * (self._has_frames(source) or is_dates)
-        show_only(shown, [*self.rows, self.channel_axis])
+        self.fuse.visible = has_frames or is_dates
         self.scene.offer(stated.get(SCENES_KEY, {}), stated.get(SCENE_KEY))
-        self.pixel_size.hint(
-            as_text(self._own_size(source, "YX"), 4).replace(";", ",") or "in y and x"
-        )
+        sides = as_text(self._own_size(source, "YX"), 4).replace(";", ",")
+        self.pixel_size.hint(sides or "in y and x")
         self.z_step.hint(f"z step {as_text(self._own_size(source, depth), 4)}")
         nodata = source.calibration.nodata
         self.nodata.hint("none" if nodata is None else f"{nodata:g} (the file's)")
 
     def _own_size(self, source: Source, letters: str) -> list[float]:
         """Returns the layer's steps along these axes in the chosen unit, if it has them all."""
-        known = letters and source.placement.pixel_size(
-            [*map(source.calibration.axes.index, letters)]
-        )
-        ratio = micrometres_per(known[1]) / micrometres_per(self.unit.value) if known else 0
-        return [ratio * size for size in known[0]] if known else []
+        axes = [source.calibration.axes.index(letter) for letter in letters]
+        sizes, unit = (axes and source.placement.pixel_size(axes)) or ((), "um")
+        return [micrometres_per(unit) / micrometres_per(self.unit.value) * size for size in sizes]
 
     def axes(self, source: Source) -> list[int]:
         """Returns the axes to solve along."""
-        depth = depth_of(source) if self.is_volume else ""
+        depth = source.depth if self.is_volume else ""
         return [source.calibration.axes.index(letter) for letter in f"{depth}YX"]
 
     @property
@@ -259,9 +231,8 @@ class InputFields:
 
     def _has_frames(self, source: Source) -> bool:
         """Whether it has a time axis, or else an unnamed one that is not its depth."""
-        lengths = dict(zip(source.calibration.axes, source.shape, strict=True))
-        letters = "TQ".replace(depth_of(source), "") if self.is_volume else "TQ"
-        return any(lengths.get(letter, 1) > 1 for letter in letters)
+        letters = "TQ".replace(source.depth, "") if self.is_volume else "TQ"
+        return any(source.lengths.get(letter, 1) > 1 for letter in letters)
 
     def given(self, source: Source, planned: bool) -> dict[str, Any]:
         """Returns the facts of the image that the user has set, as fields of `Choices`.
@@ -273,7 +244,7 @@ class InputFields:
             "time": (self.time.value and self._has_frames(source)) or None,
             "fuse": self.fuses or None,
         }
-        if depth_of(source) and (self.slices.value or not planned):
+        if source.depth and (self.slices.value or not planned):
             given["volume"] = self.is_volume
         if (size := self._typed_size(source, bool(given.get("volume")))) is not None:
             given |= {"pixel_size": size, "unit": self.unit.value}
@@ -285,7 +256,7 @@ class InputFields:
         if np.size(plane) == 3 or (step is None and (plane is None or not needs_step)):
             return plane
         sides = self._own_size(source, "YX") if plane is None else np.resize(plane, 2).tolist()
-        steps = self._own_size(source, depth_of(source)) if step is None else [step]
+        steps = self._own_size(source, source.depth) if step is None else [step]
         if not (sides and steps):
             lacking = "z step" if sides else "pixel size"
             raise about("pixel_size", ValueError(f"A volume needs the {lacking} too. Type it."))
@@ -293,7 +264,7 @@ class InputFields:
 
     def has_z_step(self, source: Source) -> bool:
         """Whether a z step is typed, and Slices lets this layer be a volume."""
-        return bool(self.z_step.words and depth_of(source)) and self.slices.value not in _PLANES
+        return bool(self.z_step.words and source.depth) and self.slices.value not in _PLANES
 
     def show(self, recipe: Settings) -> None:
         size, is_volume = recipe.pixel_size, len(recipe.axes) > 2
@@ -309,10 +280,11 @@ class InputFields:
         """Returns the `window` that Region and Slices select, and on a map the `area`."""
         window, placement, shapes = whole(source.shape), source.placement, self.region.layer
         if self.region.value == "view":
-            seen = in_view(self._viewer, placement, window)
-            window = tuple(seen[at] if at in source.plane else one for at, one in enumerate(window))
+            window = in_view(self._viewer, placement, window, source.plane)
         elif shapes is not None:
-            window = in_shape(shapes, placement, window, source.plane)
+            outline, is_box = outline_of(shapes, placement)
+            if_empty = "The rectangle holds no pixel. Draw it over the image."
+            window = in_box(outline, source.plane, window, if_empty)
         if self.slices.value in ("plane", "volume"):
             index = current_index(self._viewer, placement, source.shape)
             window = at_slice(window, index, self.axes(source))
@@ -321,18 +293,10 @@ class InputFields:
             return {"window": parts}
         plane, area = (parts.pop("Y"), parts.pop("X")), None
         if shapes is not None:
-            outline, is_box = outline_of(shapes, placement)
             area = Area([[grid.on_map(outline[:, source.plane])]], grid.geo.crs, masks=not is_box)
         elif plane != grid.whole:
             area = Area.covering(grid.cropped(plane))
         return {"window": parts, "area": area}
-
-
-def depth_of(source: Source) -> str:
-    """Returns the letter of the axis that a volume would take as its depth, or ""."""
-    lengths = dict(zip(source.calibration.axes, source.shape, strict=True))
-    letter = "Z" if "Z" in lengths else "Q"
-    return letter if lengths.get(letter, 1) > 1 else ""
 
 
 def _is_qa_band(source: Source) -> bool:
@@ -340,34 +304,29 @@ def _is_qa_band(source: Source) -> bool:
     return source.is_band and holds_classes(source.name)
 
 
-class GuideChoice(Choice):
+class GuideChoice(LayerChoice):
     def __init__(self, viewer: napari.Viewer) -> None:
-        super().__init__(
-            "Guides",
+        tooltip = (
             "Finer bands of the same scene. Each band borrows the detail that its own data "
             "support, so that detail is inferred and not measured. Select all the bands in the "
-            "layer list, and the finest guide the others, except under a product's clouds.",
-            {_SELECTED: "None"},
+            "layer list, and the finest guide the others, except under a product's clouds."
         )
-        self._viewer = viewer
+        super().__init__("Guides", tooltip, viewer, {_SELECTED: "None"})
 
     def _candidates(self, sources: Sequence[Source]) -> dict[str, Source]:
-        own = (one for one in layers.image_layers(self._viewer) if one not in layers.made_from)
-        found = {str(layer.unique_id): Source.of(layer) for layer in own if layer.ndim > 1}
+        own = layers.users_layers(self._viewer)
+        found = {id_of(layer): Source.of(layer) for layer in own if layer.ndim > 1}
         return {
             key: guide
             for key, guide in found.items()
-            if not _is_qa_band(guide) and any(is_finer(source, guide) for source in sources)
+            if not _is_qa_band(guide) and any(_is_finer(source, guide) for source in sources)
         }
 
     def arrange(self, sources: Sequence[Source]) -> None:
         candidates = self._candidates([source for source in sources if not source.is_micrograph])
-        names = ", ".join(guide.name for guide in _finest_bands(sources))
-        options = (
-            {_SELECTED: f"Finest selected: {names}", _NONE: "None"}
-            if names
-            else {_SELECTED: "None"}
-        )
+        options = {_SELECTED: "None"}
+        if names := ", ".join(guide.name for guide in _finest_bands(sources)):
+            options = {_SELECTED: f"Finest selected: {names}", _NONE: "None"}
         if names and any(source.cloud_mask for source in sources):
             options[_UNMASKED] = "Finest selected, without the cloud mask"
         if len(candidates) > 1:
@@ -379,9 +338,13 @@ class GuideChoice(Choice):
     def is_automatic(self) -> bool:
         return self.value in (_SELECTED, _UNMASKED)
 
-    @property
-    def ignores_clouds(self) -> bool:
-        return self.value == _UNMASKED
+    def given(self, source: Source, guides: Sequence[Source]) -> dict[str, Any]:
+        """Returns the guides of a source and their cloud mask, as fields of `Choices`."""
+        given: dict[str, Any] = {}
+        if guides:
+            given["guides"] = [_as_guide(source, guide) for guide in guides]
+            given["cloud_mask"] = next((one.cloud_mask for one in guides if one.cloud_mask), True)
+        return given | ({"cloud_mask": False} if self.value == _UNMASKED else {})
 
     def split(self, sources: Sequence[Source]) -> tuple[list[Source], list[Source]]:
         """Returns the chosen layers that are to be sharpened, and their guides."""
@@ -398,22 +361,16 @@ class GuideChoice(Choice):
 
 
 def _finest(sources: Sequence[Source]) -> list[Source]:
-    return [one for one in sources if not any(is_finer(one, other) for other in sources)]
+    return [one for one in sources if not any(_is_finer(one, other) for other in sources)]
 
 
 def _finest_bands(sources: Sequence[Source]) -> list[Source]:
     """Returns the finest bands that can guide another. Microscope channels never guide unasked."""
     bands = [one for one in sources if one.is_band and not _is_qa_band(one)]
-    return [guide for guide in _finest(bands) if any(is_finer(one, guide) for one in bands)]
+    return [guide for guide in _finest(bands) if any(_is_finer(one, guide) for one in bands)]
 
 
-# Places a guide layer over the layer to be sharpened, by their napari transforms.
-
-# A guide needs over _FINER**2 pixels per source pixel. Factors are whole, so 2 x 1 is the least.
-_FINER = 1.4
-
-
-def as_guide(source: Source, guide: Source) -> Guide:
+def _as_guide(source: Source, guide: Source) -> Guide:
     name = Path(guide.path).name if guide.path else guide.name  # as the command records it
     return Guide(name, guide.image(lazy=True), _grid_over(source, guide))
 
@@ -444,14 +401,12 @@ def _grid_over(source: Source, guide: Source) -> MapGrid:
     return MapGrid(under.geo.with_matrix(under.geo.matrix @ to_source), own.shape)
 
 
-def is_finer(source: Source, guide: Source) -> bool:
+def _is_finer(source: Source, guide: Source) -> bool:
     """Whether `guide` is one plane or a stack of bands, with smaller pixels, over `source`."""
     if any(one.plane != (one.ndim - 2, one.ndim - 1) for one in (source, guide)):
         return False
-    if (
-        len({one.calibration.geo.crs for one in (source, guide) if one.calibration.geo} - {None})
-        > 1
-    ):
+    maps = filter(None, (source.calibration.geo, guide.calibration.geo))
+    if len({geo.crs for geo in maps} - {None}) > 1:
         return False  # napari does not align coordinate systems, though the command does
     try:
         own, under = _grid_over(source, guide), _own_grid(source)

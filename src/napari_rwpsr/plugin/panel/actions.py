@@ -1,269 +1,161 @@
-"""What the panel's buttons do: add layers of evidence, save the result, and write its report."""
+"""What the panel's buttons do: add layers of evidence, save the result, and write its report.
+
+Each action is `Steps` for a runner, and may return a message. For a large result the evidence
+covers the visible part of the slice. An export covers all the channels of the result's run, and
+first applies a μ that only the preview has.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
-import napari
 import numpy as np
 from napari.layers import Image
-from napari.utils.notifications import show_info
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_rwpsr._version import __version__
-from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose, verdict_of
+from napari_rwpsr.core.analysis.diagnosis import verdict_of
 from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.evidence.uncertainty import standing_out
 from napari_rwpsr.core.flaws import FLAW_NAMES
-from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.job.files import UNCERTAINTY
 from napari_rwpsr.job.job import whole
-from napari_rwpsr.plugin import layers, parts
-from napari_rwpsr.plugin.files import SAVE_FILTERS, proposed_stem, save_layers, with_copied_bands
-from napari_rwpsr.plugin.jobs import Runner, Work
-from napari_rwpsr.plugin.parts import DockedWidget
-from napari_rwpsr.plugin.tuning import MuTuner, visible_part
+from napari_rwpsr.plugin import files, layers, parts
+from napari_rwpsr.plugin.jobs import Steps
+from napari_rwpsr.plugin.tuning import MuTuner
 from napari_rwpsr.plugin.work.display import sample_values, span, stretch_of
-from napari_rwpsr.plugin.work.outcome import Outcome, compute, cubic
-from napari_rwpsr.plugin.work.placement import central
+from napari_rwpsr.plugin.work.outcome import Outcome, cubic
 from napari_rwpsr.plugin.work.request import LayerRequest
-from napari_rwpsr.plugin.work.source import CALIBRATION_KEY
+from napari_rwpsr.plugin.work.source import CALIBRATION_KEY, STYLE, Source
 
-_DIAGNOSED_PIXELS = 2**18  # the most input pixels that are solved again for a diagnosis
 _UNCERTAINTY_OPACITY = 0.5  # more would show it better, and hide the result under it
-_OutcomeAndImage = tuple[Outcome, np.ndarray]
+_uncertainties = WeakKeyDictionary[Outcome, np.ndarray]()  # kept, as each takes several solves
 
 
-def solved_again(outcome: Outcome, part: Window, progress: ProgressCallback) -> Outcome:
-    """Solves a part of a result again with the same fits, so that it has a residual in memory."""
-    fits = outcome.fits[outcome.job.stack_part(part)]
-    return compute(outcome.job.narrowed(part), progress, fits)
+def _in_memory(tuner: MuTuner, again: bool) -> Steps:
+    """Returns the outcome on show with its pixels in memory. It is solved `again` if asked."""
+    outcome = tuner.shown_outcome
+    if outcome.overview or again:
+        part = tuner.visible_part() if outcome.overview else whole(outcome.job.layout.shape)
+        outcome = yield partial(outcome.of_part, part)
+    return outcome
 
 
-def diagnosis_of(outcome: Outcome, index: Index, progress: ProgressCallback) -> Diagnosis:
-    """Diagnoses the residual of one image. If none is in memory, the middle is solved again."""
-    layout = outcome.job.layout
-    if outcome.overview or outcome.residual is None:
-        part = list(central(whole(layout.shape), layout.axes, _DIAGNOSED_PIXELS))
-        colours = len(layout.shape) - 1 if outcome.job.source.rgb else None
-        places = list(zip(layout.stack_axes, index, strict=True))
-        for axis, at in places:
-            if axis != colours:
-                part[axis] = slice(at, at + 1)
-        index = tuple(at if axis == colours else 0 for axis, at in places)
-        outcome = solved_again(outcome, tuple(part), progress)
-        layout = outcome.job.layout
-    request = outcome.job
-    image = layout.read(request.unread_pixels().transpose(layout.order), index)
-    residual = outcome.residual.transpose(layout.order)[index]
-    return diagnose(image, residual, outcome.fits[index], request.settings, layout.channel(index))
+def _add(
+    tuner: MuTuner, request: LayerRequest, data: Any, what: str, fine: bool = True, **look: Any
+) -> Image:
+    """Adds a layer that is styled like the result, unless it has a `look` of its own."""
+    result, request = tuner.layer, layers.under(tuner.layer, request)
+    keywords = layers.keywords_over(request, fine) | {name: getattr(result, name) for name in STYLE}
+    if look:
+        data = data[..., :3] if request.source.rgb else data  # an alpha of zero would hide it
+        look["metadata"] = keywords["metadata"] | look["metadata"]
+        keywords |= {"gamma": 1.0, "opacity": 1.0, "blending": "translucent", **look}
+    with layers.selection_kept(tuner.viewer):
+        name = f"{result.name} {what}"
+        layer = layers.add_layer(tuner.viewer, request.source, data, name=name, **keywords)
+    if layers.is_see_through(layer):  # or their light would be added
+        layers.stand_in(layer, result)
+    return layer
 
 
-class Evidence:
-    """Adds layers over a result. For a large one they cover the visible part of the slice."""
+def add_cubic(tuner: MuTuner) -> Steps:
+    job = tuner.outcome.job
+    request = job if tuner.is_live else job.narrowed(tuner.visible_part())
+    _add(tuner, request, (yield partial(cubic, request)), "cubic")
 
-    def __init__(self, viewer: napari.Viewer, runner: Runner, say: Callable[[str], None]) -> None:
-        self._viewer, self._runner, self._say = viewer, runner, say
-        self._known: WeakKeyDictionary[Outcome, np.ndarray] = WeakKeyDictionary()
 
-    def _in_hand(self, tuner: MuTuner, again: bool) -> Work[Outcome]:
-        """Returns work that gives the outcome on show in memory. It is solved `again` if asked."""
-        outcome = tuner.shown_outcome
-        if outcome.overview:
-            return partial(
-                solved_again, outcome, visible_part(self._viewer, outcome.job, tuner.placement)
-            )
-        if again:
-            return partial(solved_again, outcome, whole(outcome.job.layout.shape))
-        return lambda _: outcome
+def add_residual(tuner: MuTuner) -> Steps:
+    outcome = yield from _in_memory(tuner, tuner.shown_outcome.residual is None)
+    job, residual, records = outcome.job, outcome.residual, {RECORD_KEY: outcome.record()}
+    typical = max(fit.residual_std for fit in outcome.fits.flat if math.isfinite(fit.mu))
+    reach = 3 * typical or span(sample_values(residual, job.settings.axes))[1]
+    look: Any = {"colormap": "gray", "contrast_limits": (-reach, reach), "metadata": records}
+    _add(tuner, job, residual, "residual", fine=False, **look)
 
-    def _add(
-        self,
-        result: Image,
-        request: LayerRequest,
-        data: np.ndarray,
-        what: str,
-        look: dict[str, Any],
-        fine: bool = True,
-    ) -> Image:
-        """Adds a layer that is styled like the result, but for `look`."""
-        request = layers.under(result, request)
-        keywords = layers.keywords_over(request, fine)
-        keywords["name"] = f"{result.name} {what}"
-        keywords |= {name: getattr(result, name) for name in request.source.style}
-        keywords |= look | {"metadata": keywords["metadata"] | look.get("metadata", {})}
-        if look and request.source.rgb:
-            data = data[..., :3]  # an alpha of zero would hide the colours
-        with layers.selection_kept(self._viewer):
-            layer = layers.add_layer(self._viewer, request.source, data, **keywords)
-        if layers.is_see_through(layer):  # or their light would be added
-            layers.stand_in(layer, result)
-        return layer
 
-    def add_cubic(self, tuner: MuTuner) -> None:
-        request = tuner.outcome.job
-        if not tuner.is_live:
-            request = request.narrowed(visible_part(self._viewer, request, tuner.placement))
-        done = partial(self._add, tuner.layer, request, what="cubic", look={})
-        self._runner.submit(partial(cubic, request), done)
-
-    def add_residual(self, tuner: MuTuner) -> None:
-        work = self._in_hand(tuner, tuner.shown_outcome.residual is None)
-        self._runner.submit(work, partial(self._add_residual, tuner.layer))
-
-    def _add_residual(self, result: Image, outcome: Outcome) -> None:
-        typical = [fit.residual_std for fit in outcome.fits.flat if math.isfinite(fit.mu)]
-        reach = (
-            3 * max(typical) or span(sample_values(outcome.residual, outcome.job.settings.axes))[1]
+def add_flaws(tuner: MuTuner) -> Steps:
+    if not tuner.outcome.job.settings.mend_flaws:
+        return "This run did not look for flaws. The switch is under More options."
+    outcome = yield from _in_memory(tuner, tuner.shown_outcome.flaws is None)
+    request, codes = layers.under(tuner.layer, outcome.job), outcome.flaws
+    if codes is None or not codes.any():
+        return "No flawed pixel was found here."
+    with layers.selection_kept(tuner.viewer):
+        tuner.viewer.add_labels(
+            codes.max(-1) if request.source.rgb else codes.copy(),  # labels can be painted
+            name=f"{request.source.name} flaws",
+            features={"index": list(map(int, FLAW_NAMES)), "flaw": [*FLAW_NAMES.values()]},
+            **request.placement(fine=False).keywords(),
         )
-        look = _look("gray", (-reach, reach), 1.0, {RECORD_KEY: outcome.record()})
-        self._add(result, outcome.job, outcome.residual, "residual", look, fine=False)
-
-    def add_flaws(self, tuner: MuTuner) -> None:
-        work = self._in_hand(tuner, tuner.shown_outcome.flaws is None)
-        self._runner.submit(work, partial(self._add_flaws, tuner.layer))
-
-    def _add_flaws(self, result: Image, outcome: Outcome) -> None:
-        request, codes = layers.under(result, outcome.job), outcome.flaws
-        if not request.settings.mend_flaws:
-            self._say("This run did not look for flaws. The switch is under More options.")
-        elif codes is None or not codes.any():
-            self._say("No flawed pixel was found here.")
-        else:
-            with layers.selection_kept(self._viewer):
-                self._viewer.add_labels(
-                    codes.max(-1) if request.source.rgb else codes.copy(),  # labels can be painted
-                    name=f"{request.source.name} flaws",
-                    features={"index": list(map(int, FLAW_NAMES)), "flaw": [*FLAW_NAMES.values()]},
-                    **request.placement(fine=False).keywords(),
-                )
-
-    def _uncertainty(self, in_hand: Work[Outcome], progress: ProgressCallback) -> _OutcomeAndImage:
-        outcome, report = in_hand(progress), Progress(progress)
-        if outcome not in self._known:
-            self._known[outcome] = in_memory(
-                outcome.uncertainty(report), report, "Measuring the uncertainty"
-            )
-        return outcome, self._known[outcome]
-
-    def add_uncertainty(self, tuner: MuTuner, then: Callable[[Image], object]) -> None:
-        # A preview's pixels depend on a margin that it does not hold.
-        in_hand, result = self._in_hand(tuner, tuner.shown_outcome.had_margin), tuner.layer
-
-        def work(progress: ProgressCallback) -> _OutcomeAndImage:
-            outcome, std = self._uncertainty(in_hand, progress)
-            return outcome, outcome.job.landed(std)
-
-        self._runner.submit(work, lambda found: then(self._add_uncertainty(result, *found)))
-
-    def _add_uncertainty(self, result: Image, outcome: Outcome, std: np.ndarray) -> Image:
-        calibration = layers.under(result, outcome.job).calibration().of_uncertainty()
-        about = {RECORD_KEY: outcome.record() | UNCERTAINTY, CALIBRATION_KEY: calibration.to_dict()}
-        top = stretch_of(sample_values(std, outcome.job.settings.axes))[1]
-        look = _look("magma", (0, top or 1), _UNCERTAINTY_OPACITY, about)
-        layer = self._add(result, outcome.job, std, "uncertainty", look)
-        layer.colorbar.visible = not layer.rgb
-        layers.tie_to_mu(layer, result)
-        return layer
-
-    def add_what_stands_out(self, tuner: MuTuner) -> None:
-        in_hand, result = self._in_hand(tuner, tuner.shown_outcome.had_margin), tuner.layer
-        black = result.contrast_limits[0]
-
-        def work(progress: ProgressCallback) -> _OutcomeAndImage:
-            outcome, std = self._uncertainty(in_hand, progress)
-            dimmed = standing_out(outcome.image, std, outcome.job.settings, black)
-            return outcome, outcome.job.landed(dimmed)
-
-        def done(found: _OutcomeAndImage) -> None:
-            layer = self._add(result, found[0].job, found[1], "above the noise (a view only)", {})
-            layers.tie_to_mu(layer, result)
-
-        self._runner.submit(work, done)
+    return None
 
 
-def _look(
-    colormap: str, limits: tuple[float, float], opacity: float, metadata: dict[str, Any]
-) -> dict[str, Any]:
-    look = {"colormap": colormap, "contrast_limits": limits, "gamma": 1.0, "opacity": opacity}
-    return look | {"blending": "translucent", "metadata": metadata}
+def _uncertainty(outcome: Outcome, progress: ProgressCallback) -> np.ndarray:
+    if outcome not in _uncertainties:
+        std = outcome.uncertainty(report := Progress(progress))
+        _uncertainties[outcome] = in_memory(std, report, "Measuring the uncertainty")
+    return _uncertainties[outcome]
 
 
-class Exports:
-    """The panel's export actions, each of which covers all the channels of the result's run.
+def add_uncertainty(tuner: MuTuner) -> Steps:
+    """Returns the new layer."""
+    # A preview's pixels depend on a margin that it does not hold.
+    outcome = yield from _in_memory(tuner, tuner.shown_outcome.had_margin)
+    std = yield lambda progress: outcome.job.landed(_uncertainty(outcome, progress))
+    calibration = layers.under(tuner.layer, outcome.job).calibration().of_uncertainty()
+    about = {RECORD_KEY: outcome.record() | UNCERTAINTY, CALIBRATION_KEY: calibration.to_dict()}
+    limits = 0, stretch_of(sample_values(std, outcome.job.settings.axes))[1] or 1
+    look: Any = {"colormap": "magma", "contrast_limits": limits, "opacity": _UNCERTAINTY_OPACITY}
+    layer = _add(tuner, outcome.job, std, "uncertainty", metadata=about, **look)
+    layer.colorbar.visible, layers.tied_to_mu[layer] = not layer.rgb, ref(tuner.layer)
+    return layer
 
-    A μ that only the preview has is first applied to the whole. A file that is being written is
-    finished even if the dock closes.
-    """
 
-    def __init__(self, dock: DockedWidget, runner: Runner, status: parts.Status) -> None:
-        self._dock, self._runner, self._status = dock, runner, status
+def add_what_stands_out(tuner: MuTuner) -> Steps:
+    outcome = yield from _in_memory(tuner, tuner.shown_outcome.had_margin)
+    job, black = outcome.job, tuner.layer.contrast_limits[0]
+    std = yield partial(_uncertainty, outcome)
+    dimmed = yield lambda _: job.landed(standing_out(outcome.image, std, job.settings, black))
+    layers.tied_to_mu[_add(tuner, job, dimmed, "above the noise (a view only)")] = ref(tuner.layer)
 
-    def save(self, tuner: MuTuner) -> None:
-        """Saves the result in the background, with a progress bar, unlike File > Save."""
-        self._check_idle()
-        channels, stem = layers.channels_with(tuner.layer), proposed_stem(tuner.outcome.job.source)
-        if chosen := parts.ask_save_path(
-            self._dock, "Save the result", f"{stem}_rwpsr", SAVE_FILTERS
-        ):
-            self._once_applied(tuner, partial(self._save, channels, *chosen))
 
-    def _save(self, channels: list[Image], path: Path, kind: str) -> None:
-        saved = []
-        for layer in channels:
-            data, attributes, _ = layer.as_layer_data_tuple()
-            metadata = dict(attributes["metadata"])  # a later drag must not change it
-            saved.append((data, attributes | {"metadata": metadata}, "image"))
-        saved = with_copied_bands(saved, layers.outcomes[channels[0]].share)
-        what = f"{len(saved)} channels in " if len(saved) > 1 else ""
-        work = partial(save_layers, str(path), saved, kind=kind)
-        self._runner.submit(work, partial(self._saved, f"{what}{path.name}"))
+def save(parent: QWidget, tuner: MuTuner) -> Steps:
+    """Saves the result in the background, with a progress bar, unlike File > Save."""
+    channels, kinds = layers.channels_with(tuner.layer), files.SAVE_FILTERS
+    stem = files.proposed_stem(tuner.outcome.job.source)
+    if not (chosen := parts.ask_save_path(parent, "Save the result", f"{stem}_rwpsr", kinds)):
+        return None
+    path, kind = chosen
+    yield from tuner.apply()
+    saved = files.with_copied_bands(list(map(Source.of, channels)), tuner.outcome)
+    notices = yield partial(files.save_layers, str(path), saved, kind=kind)
+    what = f"{len(saved)} channels in " if len(saved) > 1 else ""
+    return " ".join([f"Saved {what}{path.name}.", *notices])
 
-    def report(self, tuner: MuTuner) -> None:
-        self._check_idle()
-        stem, kinds = proposed_stem(tuner.outcome.job.source), {"Web page (*.html)": ".html"}
-        if chosen := parts.ask_save_path(self._dock, "Write a report", f"{stem}_report", kinds):
-            self._once_applied(tuner, partial(self._report, tuner.layer, stem.name, chosen[0]))
 
-    def _report(self, result: Image, name: str, path: Path) -> None:
-        outcomes = [layers.outcomes[layer] for layer in layers.made_with(result)]
-        work = partial(_write_report, path, name, outcomes, _described(result))
-        self._runner.submit(work, partial(self._saved, path.name))
+def report(parent: QWidget, tuner: MuTuner) -> Steps:
+    stem, kinds = files.proposed_stem(tuner.outcome.job.source), {"Web page (*.html)": ".html"}
+    if not (chosen := parts.ask_save_path(parent, "Write a report", f"{stem}_report", kinds)):
+        return None
+    yield from tuner.apply()
+    outcomes = [layers.outcomes[layer] for layer in layers.made_with(tuner.layer)]
+    yield partial(_write_report, chosen[0], stem.name, outcomes, _described(tuner.layer))
+    return f"Saved {chosen[0].name}."
 
-    def copy_methods(self, tuner: MuTuner) -> None:
-        def copy() -> None:
-            QApplication.clipboard().setText(_described(tuner.layer)["methods"])
-            self._say("The methods paragraph is copied.")
 
-        if tuner.is_pending:
-            self._check_idle()
-        self._once_applied(tuner, copy)
-
-    def _once_applied(self, tuner: MuTuner, then: Callable[[], object]) -> None:
-        if tuner.is_pending:
-            tuner.apply(self._runner, then)
-        else:
-            then()
-
-    def _check_idle(self) -> None:
-        if self._runner.busy:
-            raise ValueError("The last file is still being saved. Wait for it, or press Cancel.")
-
-    def _saved(self, what: str, notices: tuple[str, ...]) -> None:
-        self._say(" ".join([f"Saved {what}.", *notices]))
-
-    def _say(self, text: str) -> None:
-        (show_info if self._dock.closed else self._status.say)(text)
+def copy_methods(tuner: MuTuner) -> Steps:
+    yield from tuner.apply()
+    QApplication.clipboard().setText(_described(tuner.layer)["methods"])
+    return "The methods paragraph is copied."
 
 
 def _described(result: Image) -> Record:
@@ -279,14 +171,13 @@ def _described(result: Image) -> Record:
 
 def _write_report(
     path: Path, name: str, outcomes: list[Outcome], record: Record, progress: ProgressCallback
-) -> tuple[str, ...]:
+) -> None:
     solved = [one for one in outcomes if any(math.isfinite(fit.mu) for fit in one.fits.flat)]
     index = next(iter(solved[0].rerun().typical_images().values()))
-    failures = [text for one in solved for text in one.warnings if text not in one.job.cautions]
-    verdict, views = verdict_of(failures, diagnosis_of(solved[0], index, progress)), []
+    failures = [text for one in solved for text in one.failures]
+    verdict, views = verdict_of(failures, solved[0].diagnosis(index, progress)), []
     for number, outcome in enumerate(solved):
         own = outcome.views(Progress(progress).item(number, len(solved)))
         is_unnamed = len(solved) > 1 and len(own) == 1 and not own[0].name
         views += [replace(own[0], name=outcome.job.source.name)] if is_unnamed else own
     write_report(path, [Entry(name, record | {"verdict": verdict}, views)])
-    return ()

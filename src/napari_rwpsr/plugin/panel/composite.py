@@ -1,9 +1,9 @@
 """A product's result as a colour composite, over the same composite of its source."""
 
-import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import napari
 import numpy as np
@@ -18,7 +18,7 @@ from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io.bands.band import Band, composites
 from napari_rwpsr.job.execute import ProductRun
 from napari_rwpsr.plugin import layers
-from napari_rwpsr.plugin.jobs import Runner
+from napari_rwpsr.plugin.jobs import Runner, Steps
 from napari_rwpsr.plugin.panel.side_by_side import Scene, Side
 from napari_rwpsr.plugin.work.source import Source
 
@@ -26,37 +26,34 @@ ONE_BAND, CHOSEN = "One band", "Three bands…"
 _STRETCH = 0.01, 0.99  # the quantiles of each source band that become black and full colour
 _HELD_PIXELS = 2**24  # a level this small is computed at once, so that panning reads no file
 _COARSEST_SIDE = 1024  # pixels
-_shown_before: "weakref.WeakSet[Image]" = weakref.WeakSet()  # results that had their composite
+_shown_before = WeakSet[Image]()  # results that had their composite
 
 
 class Composite:
     """The chooser of the composite, and its two layers. They hide the run's single bands."""
 
     def __init__(
-        self, viewer: napari.Viewer, runner: Runner, show_band: Callable[[], object]
+        self, viewer: napari.Viewer, runner: Runner, show_band: Callable[[], None]
     ) -> None:
         self._viewer, self._runner, self._show_band = viewer, runner, show_band
-        self._results: list[weakref.ref[Image]] = []
-        self._layers: list[weakref.ref[Image]] = []
+        self._results, self._layers = WeakSet[Image](), WeakSet[Image]()
         self._presets: dict[str, list[int]] = {}
         self._bands: list[int] = []  # those on show, or the last that were
-        self.chooser = QComboBox()
-        self.chooser.setToolTip("Hide the top layer to see the source in the same colours.")
-        self.chooser.textActivated.connect(self.choose)
-        self.chooser.hide()
+        tooltip = "Hide the top layer to see the source in the same colours."
+        self.chooser = QComboBox(toolTip=tooltip, visible=False)
+        self.chooser.textActivated.connect(lambda title: runner.run(self._show(title)))
 
     def follow(self, result: Image) -> None:
         """Offers the composites of a result's run, and shows the first for a run that is new."""
-        run = _run_of(result)
+        run = layers.outcomes[result].product_run
         made = layers.made_with(result) if run and len(run.job.wanted) > 2 else []
         self.chooser.setVisible(bool(made))
-        if not (made and run) or made == [one() for one in self._results]:
+        if not (made and run) or set(made) == set(self._results):
             return
         self.put_away()
-        self._results, bands = list(map(weakref.ref, made)), run.job.wanted
-        sensor = bands[0].calibration.acquisition.sensor
+        self._results, bands = WeakSet(made), run.job.wanted
         known = [band.calibration.acquisition.of_channel(0).band or band.name for band in bands]
-        self._presets = composites(sensor, known)
+        self._presets = composites(bands[0].calibration.acquisition.sensor, known)
         self.chooser.clear()
         self.chooser.addItems([*self._presets, CHOSEN, ONE_BAND])
         self.chooser.setCurrentText(ONE_BAND)
@@ -65,68 +62,59 @@ class Composite:
         telling = (title for title, own in self._presets.items() if len(set(own) & set(solved)) > 1)
         spread = solved if len(solved) > 2 else range(len(bands))
         self._bands = [spread[-1], spread[len(spread) // 2], spread[0]]
-        title = next(telling, CHOSEN if len(solved) > 2 else None)
+        title = next(telling, CHOSEN if len(solved) > 2 else ONE_BAND)
         if len(made) == len(run.bands) and made[0] not in _shown_before:  # they arrive one by one
             _shown_before.update(made)
-            if title is not None:
-                self._show(title, self._presets.get(title, self._bands))
+            self._runner.run(self._show(title, asks=False))
 
-    def choose(self, title: str) -> None:
-        bands = self._ask() if title == CHOSEN else self._presets.get(title)
-        if bands is None:
-            self.put_away()
-        else:
-            self._show(title, bands)
-
-    def _alive(self) -> list[Image]:
-        return [one for ref in self._results if (one := ref()) and one in layers.outcomes]
-
-    def _ask(self) -> list[int] | None:
-        run = _run_of(self._alive()[0])
-        assert run is not None
-        names = [(band.name, at) for at, band in enumerate(run.job.wanted)]
+    def _ask(self, bands: Sequence[Band]) -> list[int] | None:
+        names = [(band.name, at) for at, band in enumerate(bands)]
         own = zip(("Red", "Green", "Blue"), self._bands, strict=True)
         boxes = [ComboBox(label=colour, choices=names, value=at) for colour, at in own]
         dialog = Dialog(widgets=boxes, parent=self.chooser)
         return [box.value for box in boxes] if dialog.exec() else None
 
-    def _show(self, title: str, chosen: list[int]) -> None:
-        results, self._bands = self._alive(), chosen
-        run, like = _run_of(results[0]), Source.of(results[0])
+    def _show(self, title: str, asks: bool = True) -> Steps:
+        results = self._in_viewer(self._results)
+        first, like = layers.outcomes[results[0]], Source.of(results[0])
+        run, chosen = first.product_run, self._presets.get(title)
         assert run is not None
+        if title == CHOSEN:
+            chosen = self._ask(run.job.wanted) if asks else self._bands
+        if chosen is None:
+            self.put_away()
+            return
+        self.chooser.setCurrentText(title)
+        self._bands, bands = chosen, [run.job.wanted[at] for at in chosen]
         shares = ((layers.outcomes[one].share, Source.of(one).data) for one in results)
         solved = {share.channel: data for share, data in shares if share}
-        bands = [run.job.wanted[at] for at in chosen]
-        self.chooser.setCurrentText(title)
-        work = partial(_pictures, run, bands, [solved.get(at) for at in chosen])
-        self._runner.submit(work, partial(self._add, like, " ".join(band.name for band in bands)))
-
-    def _add(self, like: Source, name: str, pictures: list[Any]) -> None:
+        pictures = yield partial(_pictures, run, bands, [solved.get(at) for at in chosen])
         self._remove()
-        if not (results := self._alive()):
+        if not (results := self._in_viewer(self._results)):
             return
-        source = layers.outcomes[results[0]].job.source
+        name = " ".join(band.name for band in bands)
         with layers.selection_kept(self._viewer):
             for data, ending in zip(pictures, ("source", "RWP"), strict=True):
-                look: Any = like.placement.keywords() | {"name": f"{name} {ending}", "rgb": True}
-                added = layers.add_layer(self._viewer, source, data, **look)
-                self._layers.append(weakref.ref(added))
+                look = like.placement.keywords() | {"name": f"{name} {ending}", "rgb": True}
+                added = layers.add_layer(self._viewer, first.job.source, data, **look)
+                self._layers.add(added)
         for layer in results:
             layer.visible = False
         layers.stand_in(added, results[-1])
 
-    def _on_show(self) -> list[Image]:
-        return [one for ref in self._layers if (one := ref()) and one in self._viewer.layers]
+    def _in_viewer(self, own: WeakSet[Image]) -> list[Image]:
+        return [layer for layer in self._viewer.layers if layer in own]
 
     def scene(self) -> Scene | None:
         """Returns the two composites side by side, or None if single bands are on show."""
-        if len(shown := self._on_show()) < 2:
+        own = self._in_viewer(self._layers)
+        if len(shown := [one for one in layers.made_from if one in own]) < 2:  # in the order made
             return None
         before, after = map(Source.of, shown)
         return Scene((Side("Before", [before]), Side("After", [after])), None)
 
     def _remove(self) -> bool:
-        shown, self._layers = self._on_show(), []
+        shown, self._layers = self._in_viewer(self._layers), WeakSet()
         for layer in shown:
             self._viewer.layers.remove(layer)
         return bool(shown)
@@ -137,11 +125,6 @@ class Composite:
         self.chooser.setCurrentText(ONE_BAND)
         if self._remove():
             self._show_band()
-
-
-def _run_of(result: Image) -> ProductRun | None:
-    share = layers.outcomes[result].share if result in layers.outcomes else None
-    return share.shared.run if share and isinstance(share.shared.run, ProductRun) else None
 
 
 def _pictures(

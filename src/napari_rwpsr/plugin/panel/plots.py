@@ -7,7 +7,7 @@ noise scores 1; `core/model/paper` computes it. τ is the residual's standard de
 noise's. τ falls as μ grows, and the discrepancy principle picks τ = 1 by default.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt, QTimer, Signal
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import QSizePolicy
 
@@ -27,12 +27,14 @@ from napari_rwpsr.core.evidence.account import as_run
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.io.output.tables import write_csv
 from napari_rwpsr.io.report.views import set_ticks
 from napari_rwpsr.io.support.atomic import atomic_output
 from napari_rwpsr.plugin.form.options import RULE_NAMES
+from napari_rwpsr.plugin.parts import DockedWidget
 from napari_rwpsr.plugin.work.request import LayerRequest
 
-FONT_SIZE = 8
+_FONT = 8  # points
 _MARGINS = (0.52, 0.1, 0.37, 0.22)  # inches: left, right, bottom, top
 _LONGEST_TITLE = 44
 _FAINTEST = 0.05  # the picture is tall enough for all values above this fraction of the peak
@@ -43,16 +45,16 @@ VIEWS = {
     "spectrum": "Residual spectrum",
     "blur": "The PSF",
 }
-RULE_MARKERS = {"whiteness": "o", "discrepancy": "s", "gcv": "^"}
+_MARKERS = {"whiteness": "o", "discrepancy": "s", "gcv": "^"}
+_COLUMNS = "layer", "mu", "whiteness", "tau", "residual_std", "chosen_mu", "noise_std"
 _REACH = 300  # the μ axis extends by this factor on each side of the marked choices
 _BEYOND = 10  # μ can be dragged to this multiple of the curve's last μ
 _KEY_STEPS = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1, Qt.Key.Key_Down: -1, Qt.Key.Key_Up: 1}
 _STEP, _LARGE_STEP = 10**0.05, 10**0.5  # factors on μ for an arrow key, without and with Shift
-_MOST_TAU = 2.0  # the axis's usual end, by judgement: a larger τ is plainly oversmoothed
+_MOST_TAU = 2.0  # the axis's usual end: a larger τ is plainly oversmoothed
 
 
-@dataclass(frozen=True)
-class Colours:
+class Colours(NamedTuple):
     background: str
     text: str
     faint: str
@@ -71,10 +73,10 @@ class Colours:
 class Plot(FigureCanvasQTAgg):
     """The base class of our plots. Subclasses draw in `paint`, which every `redraw` calls."""
 
-    def __init__(self, theme: str, rows: int = 1) -> None:
+    def __init__(self, dock: DockedWidget, rows: int = 1) -> None:
         super().__init__(Figure(figsize=(3.4, 1.6), dpi=100))
-        self.colours = Colours.of(theme)
-        self.title = ""
+        self._viewer, self.title = dock.viewer, ""
+        dock.listen(self.redraw, dock.viewer.events.theme)
         self.panes = list(self.figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
         self.axes = self.panes[-1]
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
@@ -82,10 +84,7 @@ class Plot(FigureCanvasQTAgg):
         self.mpl_connect("resize_event", self._keep_margins)
         self._keep_margins()
         # Rendering is the slowest thing we do on the GUI thread, so it is put off briefly.
-        self._render_soon = QTimer(self)
-        self._render_soon.setSingleShot(True)
-        self._render_soon.setInterval(15)
-        self._render_soon.timeout.connect(self.draw_idle)
+        self._render_soon = dock.debounced(self.draw_idle, 15)
 
     def _keep_margins(self, *_: object) -> None:
         """Sets fixed margins, because a layout engine doubles the time of each drawing."""
@@ -95,12 +94,8 @@ class Plot(FigureCanvasQTAgg):
             left / width, bottom / height, 1 - right / width, 1 - top / height, hspace=0.12
         )
 
-    def set_theme(self, theme: str) -> None:
-        self.colours = Colours.of(theme)
-        self.redraw()
-
     def redraw(self) -> None:
-        colours = self.colours
+        colours = self.colours = Colours.of(self._viewer.theme)
         self.figure.set_facecolor(colours.background)
         for pane in self.panes:
             # Quicker than clear(), which builds every tick anew.
@@ -108,26 +103,21 @@ class Plot(FigureCanvasQTAgg):
             for artist in filter(None, (*drawn, pane.get_legend())):
                 artist.remove()
             pane.set_facecolor(colours.background)
-            pane.tick_params(
-                which="both", colors=colours.text, labelsize=FONT_SIZE, length=2, pad=2
-            )
+            pane.tick_params(which="both", colors=colours.text, labelsize=_FONT, length=2, pad=2)
             pane.spines[:].set_color(colours.faint)
             pane.spines[["top", "right"]].set_visible(False)
         self.panes[0].set_title(_printable(self.title), y=1, pad=5, **self.text_style)
         self.paint()
-        self._render_soon.start()
+        self._render_soon()
 
     def paint(self) -> None:
         raise NotImplementedError
 
     @property
     def text_style(self) -> dict[str, Any]:
-        style = {"color": self.colours.text, "fontsize": FONT_SIZE}
-        return {**style, "parse_math": False, "usetex": False}
+        return {"color": self.colours.text, "fontsize": _FONT, "parse_math": False, "usetex": False}
 
-    def set_axis(
-        self, axis: Any, label: str, limits: tuple[float, float], log: bool = False
-    ) -> None:
+    def set_axis(self, axis: Any, label: str, limits: Sequence[float], log: bool = False) -> None:
         name, scale = axis.axis_name, "log" if log else "linear"
         if axis.get_scale() != scale:
             axis.axes.set(**{f"{name}lim": (1, 2), f"{name}scale": scale})
@@ -140,15 +130,10 @@ class Plot(FigureCanvasQTAgg):
         set_ticks(axis)
 
     def add_legend(self, pane: Any, place: str, columns: int = 1) -> None:
-        style = {"fontsize": FONT_SIZE - 1, "labelcolor": self.colours.text, "labelspacing": 0.2}
+        style = {"fontsize": _FONT - 1, "labelcolor": self.colours.text, "labelspacing": 0.2}
         box = {"facecolor": self.colours.background, "edgecolor": "none", "framealpha": 0.7}
         gaps = {"handlelength": 1.2, "handletextpad": 0.3, "columnspacing": 0.6, "borderaxespad": 0}
         pane.legend(loc=place, ncols=columns, **gaps, **style, **box)
-
-    def save(self, path: Path) -> None:
-        with atomic_output(path, overwrite=True) as partial:
-            self.figure.savefig(partial, format=path.suffix[1:].lower(), dpi=300)
-        self.draw_idle()
 
 
 def _printable(text: str) -> str:
@@ -166,20 +151,16 @@ class PsfPictures(NamedTuple):
 
 
 def spots_of(request: LayerRequest, fits: np.ndarray, channel: int) -> PsfPictures:
+    channel = min(channel, request.sharpened_channels - 1)  # alpha has no PSF
     label = request.asked if request.asked and request.asked.estimates_blur else None
     settings, grid = as_run(request.settings, fits), request.settings.grid
-    named = {"as used": settings}
+    named, is_fitted = {"as used": settings}, settings is request.settings
     if label is not None and isinstance(label.blur(channel), MicroscopePSF):
-        named = {
-            "on the label": label,
-            "as used" if settings is not request.settings else "as fitted": settings,
-        }
+        named = {"on the label": label, "as fitted" if is_fitted else "as used": settings}
     pixel = np.divide(grid.pixel_size_um or 1, grid.factor)
-    return PsfPictures(
-        {name: _section(one, channel) for name, one in named.items()},
-        (float(pixel[0]), float(pixel[-1])),
-        f"{'z' if grid.ndim > 2 else 'y'} ({'µm' if grid.pixel_size_um else 'pixels'})",
-    )
+    sections = {name: _section(one, channel) for name, one in named.items()}
+    upright = f"{'z' if grid.ndim > 2 else 'y'} ({'µm' if grid.pixel_size_um else 'pixels'})"
+    return PsfPictures(sections, (float(pixel[0]), float(pixel[-1])), upright)
 
 
 def _section(settings: Settings, channel: int) -> np.ndarray:
@@ -188,7 +169,7 @@ def _section(settings: Settings, channel: int) -> np.ndarray:
     return np.clip(plane / (plane.max() or 1), 0, 1)
 
 
-def paint_spots(plot: Plot, spots: PsfPictures) -> None:
+def _paint_spots(plot: Plot, spots: PsfPictures) -> None:
     """Draws the sections side by side and to scale, as square roots so that faint light shows."""
     axes, (down, across) = plot.axes, spots.pixel
     reaches = [
@@ -210,7 +191,7 @@ def paint_spots(plot: Plot, spots: PsfPictures) -> None:
     plot.set_axis(axes.yaxis, spots.upright, (half_height, -half_height))
 
 
-def tau_of(fit: Fit) -> np.ndarray:
+def _tau_of(fit: Fit) -> np.ndarray:
     """Returns τ at each μ of the fit's curve, or NaNs if the noise level is zero."""
     return fit.curve.residual_std / (fit.noise_std or np.nan)
 
@@ -220,11 +201,11 @@ def is_on_curve(fit: Fit, mu: float) -> bool:
     return bool(mu <= fit.curve.mu[-1] * (1 + 1e-6))
 
 
-def marks_of(fit: Fit) -> list[tuple[str, str, float]]:
+def _marks_of(fit: Fit) -> list[tuple[str, str, float]]:
     """Returns the label, the marker and the μ of each rule's choice."""
-    marks = {rule: (RULE_NAMES[rule], RULE_MARKERS[rule], mu) for rule, mu in fit.choices.items()}
+    marks = {rule: (RULE_NAMES[rule], _MARKERS[rule], mu) for rule, mu in fit.choices.items()}
     if fit.lowest is not None:  # "whiteness" then holds a choice that is not W's minimum
-        marks["whiteness"] = "whitest", RULE_MARKERS["whiteness"], fit.lowest
+        marks["whiteness"] = "whitest", _MARKERS["whiteness"], fit.lowest
         marks["automatic"] = "automatic", "D", fit.choices["whiteness"]
     return list(marks.values())
 
@@ -232,10 +213,10 @@ def marks_of(fit: Fit) -> list[tuple[str, str, float]]:
 class CurvePlot(Plot):
     dragged = Signal(object)  # a μ, or None for the automatic one
 
-    def __init__(self, theme: str) -> None:
-        super().__init__(theme)
+    def __init__(self, dock: DockedWidget) -> None:
+        super().__init__(dock)
         self.view = "mu"
-        self.fit: Fit | None = None
+        self.fit: Any = None  # a Fit, if there is one with a curve
         self.diagnosis: Diagnosis | None = None
         self.spots: PsfPictures | None = None
         self.marker: Any = None
@@ -250,13 +231,20 @@ class CurvePlot(Plot):
         self.mpl_connect("figure_leave_event", lambda event: self._read_out(None))
 
     @property
-    def _fit(self) -> Fit:
-        assert self.fit is not None
-        return self.fit
-
-    @property
     def shows_curve(self) -> bool:
         return self.view in ("mu", "tau")
+
+    def export(self, path: Path) -> None:
+        """Writes the plot as a picture, or its curve as a table."""
+        fit, curve, kind = self.fit, self.fit.curve, path.suffix[1:].lower()
+        if kind == "csv":
+            columns = zip(curve.mu, curve.whiteness, _tau_of(fit), curve.residual_std, strict=True)
+            rows = [(self.title, *map(float, values), fit.mu, fit.noise_std) for values in columns]
+            write_csv(path, _COLUMNS, rows)
+        else:
+            with atomic_output(path, overwrite=True) as partial:
+                self.figure.savefig(partial, format=kind, dpi=300)
+            self.draw_idle()
 
     def display(self, fit: Fit | None, title: str) -> None:
         """Shows the fit's curve. If only μ has changed, only the marker is redrawn."""
@@ -276,8 +264,10 @@ class CurvePlot(Plot):
         self.setCursor(cursor)
         self.axes.set_visible(True)
         if self.view == "blur" and self.spots is not None:
-            paint_spots(self, self.spots)
-        elif fit and (self.view == "mu" or (self.view == "tau" and np.isfinite(tau_of(fit)).all())):
+            _paint_spots(self, self.spots)
+        elif fit and (
+            self.view == "mu" or (self.view == "tau" and np.isfinite(_tau_of(fit)).all())
+        ):
             self._paint_curve()
         elif self.view in ("autocorrelation", "spectrum") and found and found.frequency.size:
             self._paint_diagnosis(found)
@@ -285,9 +275,9 @@ class CurvePlot(Plot):
             self.axes.set_visible(False)
 
     def _paint_curve(self) -> None:
-        fit, axes, colours = self._fit, self.axes, self.colours
+        fit, axes, colours = self.fit, self.axes, self.colours
         mu, whiteness = fit.curve.mu, fit.curve.whiteness
-        marks = marks_of(fit)
+        marks = _marks_of(fit)
         marked = [fit.mu, *(value for _, _, value in marks)]
         ends = max(mu[0], min(marked) / _REACH), min(mu[-1] * _BEYOND, max(marked) * _REACH)
         if self.view == "mu":
@@ -312,10 +302,8 @@ class CurvePlot(Plot):
         self.add_legend(axes, "upper center", columns=4)
         self.marker = axes.axvline(1, ymax=0.84, color=colours.chosen, linewidth=2, animated=True)
         box = {"facecolor": colours.background, "edgecolor": "none", "pad": 3}
-        self.readout = axes.text(
-            0.5, 1.04, "", transform=axes.transAxes, ha="center", animated=True, **self.text_style
-        )
-        self.readout.set(bbox=box, verticalalignment="bottom")
+        place = {"transform": axes.transAxes, "ha": "center", "va": "bottom", "bbox": box}
+        self.readout = axes.text(0.5, 1.04, "", animated=True, **place, **self.text_style)
         self._place_marker()
 
     def _paint_diagnosis(self, found: Diagnosis) -> None:
@@ -330,9 +318,7 @@ class CurvePlot(Plot):
         else:
             x, seen, white = found.lag, found.autocorrelation, found.expected_autocorrelation
             band = found.autocorrelation_band
-            axes.fill_between(
-                x, white - band, white + band, color=colours.faint, alpha=0.5, linewidth=0
-            )
+            axes.fill_between(x, white - band, white + band, color=colours.faint, alpha=0.5, lw=0)
             reach = 1.2 * np.nanmax(np.abs(np.r_[seen[x > 0], white[x > 0], 2 * band, 0.05]))
             self.set_axis(axes.xaxis, "distance (pixels)", (0.5, x.max(initial=1)))
             self.set_axis(axes.yaxis, "correlation", (-reach, reach))
@@ -341,23 +327,23 @@ class CurvePlot(Plot):
         self.add_legend(axes, "lower right")
 
     def _whiteness_at(self, mu: Any) -> Any:
-        return np.interp(np.log(mu), np.log(self._fit.curve.mu), self._fit.curve.whiteness)
+        return np.interp(np.log(mu), np.log(self.fit.curve.mu), self.fit.curve.whiteness)
 
     def _tau_at(self, mu: Any) -> Any:
-        return np.interp(np.log(mu), np.log(self._fit.curve.mu), tau_of(self._fit))
+        return np.interp(np.log(mu), np.log(self.fit.curve.mu), _tau_of(self.fit))
 
     def _x_at(self, mu: Any) -> Any:
         return mu if self.view == "mu" else self._tau_at(mu)
 
     def _mu_at(self, x: float) -> float:
-        mu = self._fit.curve.mu
+        mu = self.fit.curve.mu
         if self.view == "mu":
             return float(np.clip(x, mu[0], mu[-1] * _BEYOND))
-        rising = np.maximum.accumulate(tau_of(self._fit)[::-1])
+        rising = np.maximum.accumulate(_tau_of(self.fit)[::-1])
         return float(np.exp(np.interp(x, rising, np.log(mu[::-1]))))
 
     def _place_marker(self) -> None:
-        self.marker.set_xdata([self._x_at(self._fit.mu)] * 2)
+        self.marker.set_xdata([self._x_at(self.fit.mu)] * 2)
 
     def _drawn(self, event: Any) -> None:
         if self.marker is not None and not self.figure.canvas.is_saving():  # an SVG has its own
@@ -378,17 +364,12 @@ class CurvePlot(Plot):
         if self.readout is None:
             return
         text = ""
-        if mu is not None and self.fit is not None and not is_on_curve(self.fit, mu):
+        if mu is not None and not is_on_curve(self.fit, mu):
             text = f"μ = {mu:.3g}, beyond the measured curve"
         elif mu is not None:
             text = f"μ = {mu:.3g}    W = {self._whiteness_at(mu):.3g}    τ = {self._tau_at(mu):.2f}"
         self.readout.set_text(text and text.center(60))  # wide enough to cover the title
         self._blit()
-
-    def _mu_under(self, event: Any) -> float:
-        """Returns the μ under the pointer, or at the nearest edge if a drag has left the axes."""
-        pixel = np.clip(event.x, *self.axes.bbox.intervalx)
-        return self._mu_at(self.axes.transData.inverted().transform((pixel, 0))[0])
 
     def _pressed(self, event: Any) -> None:
         self._dragging = self.marker is not None and event.inaxes is not None and event.button == 1
@@ -397,7 +378,9 @@ class CurvePlot(Plot):
     def _moved(self, event: Any) -> None:
         if self.marker is None:
             return
-        mu = self._mu_under(event) if self._dragging or event.inaxes else None
+        pixel = np.clip(event.x, *self.axes.bbox.intervalx)  # a drag may have left the axes
+        x = self.axes.transData.inverted().transform((pixel, 0))[0]
+        mu = self._mu_at(x) if self._dragging or event.inaxes else None
         if self._dragging:
             self.dragged.emit(mu)
         self._read_out(mu)
@@ -413,21 +396,18 @@ class CurvePlot(Plot):
             mu = self.fit.mu * (_LARGE_STEP if large else _STEP) ** direction
             first, last = self.fit.curve.mu[[0, -1]]
             self.dragged.emit(float(np.clip(mu, first, last * _BEYOND)))
-            if self.marker is not None and not self._marker_in_view():
+            left, right = self.axes.get_xlim()
+            if self.marker is not None and not left <= self.marker.get_xdata()[0] <= right:
                 self.redraw()
         elif self.fit is not None and event.key() == Qt.Key.Key_Home:
             self.dragged.emit(None)
         else:
             event.ignore()  # napari's own keys keep working
 
-    def _marker_in_view(self) -> bool:
-        left, right = self.axes.get_xlim()
-        return bool(left <= self.marker.get_xdata()[0] <= right)
-
 
 class SweepPlot(Plot):
-    def __init__(self, theme: str) -> None:
-        super().__init__(theme, rows=3)
+    def __init__(self, dock: DockedWidget) -> None:
+        super().__init__(dock, rows=3)
         self.experiment: Experiment | None = None
 
     def paint(self) -> None:
@@ -443,7 +423,7 @@ class SweepPlot(Plot):
             log = name == "W"
             self.set_axis(pane.yaxis, name, _limits(values[shown], 0.1, log), log)
             pane.plot(x, values, color=self.colours.line)
-            for rule, marker in RULE_MARKERS.items():
+            for rule, marker in _MARKERS.items():
                 if rule in rules:
                     y = np.interp(rules[rule], x[order], values[order], np.nan, np.nan)
                     style = {"color": self.colours.chosen, "fillstyle": "none", "markersize": 6}

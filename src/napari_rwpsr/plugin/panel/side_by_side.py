@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Image
 from qtpy.QtCore import QEvent, QObject, QPoint, QRect, Qt, Signal
-from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
+from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
@@ -21,11 +21,13 @@ from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.jobs import Runner
 from napari_rwpsr.plugin.lazy import while_drawing
 from napari_rwpsr.plugin.tuning import MuTuner
+from napari_rwpsr.plugin.work.outcome import Outcome
 from napari_rwpsr.plugin.work.source import Source
 
 _HEADER, _CAPTION, _GAP, _BAR = 32, 20, 4, 64  # screen pixels; the last is a colour bar's length
 _SECTION_SHARE = 0.4  # the most of the height that the sections along z may take from the planes
 _MOST_DIMMED = 2.5  # beyond it each side keeps its own limits, which one rule has set
+_LIMITS = "contrast_limits"
 _LEVELS = np.linspace(0, 1, 256)
 
 
@@ -42,54 +44,36 @@ class Scene(NamedTuple):
 
 def before_and_after(tuner: MuTuner, same_limits: bool) -> Scene:
     """Returns the source beside the result, with the other channels that are on show."""
-    others = (
-        one for one in layers.seen_with(tuner.layer) if one.visible and one is not tuner.layer
-    )
+    seen, _ = layers.seen_and_rivals(tuner.layer)
     before, after = [], []
-    for result in (*others, tuner.layer):
+    for result in (*(one for one in seen if one.visible and one is not tuner.layer), tuner.layer):
         source = layers.under(result, layers.outcomes[result].job).source
-        shown = Source.of((result is tuner.layer and tuner.preview.layer) or result)
-        limits = (
-            {}
-            if same_limits
-            else {
-                "contrast_limits": (
-                    Source.of(layer) if (layer := source.layer()) else source
-                ).style["contrast_limits"]
-            }
-        )
-        before.append(replace(source, style=shown.style | limits))
-        after.append(shown)
-    return _scene(
-        tuner.layer, Side("Before", before), Side("After", after, _is_unsolved(tuner.layer))
-    )
+        after.append(Source.of((result is tuner.layer and tuner.preview.layer) or result))
+        style = after[-1].style
+        if not same_limits:
+            own = layer.contrast_limits if (layer := source.layer()) else source.style[_LIMITS]
+            style = style | {_LIMITS: own}
+        before.append(replace(source, style=style))
+    outcome = layers.outcomes[tuner.layer]
+    return _scene(outcome, Side("Before", before), Side("After", after, outcome.is_unsolved))
 
 
 def can_share_limits(scene: Scene) -> bool:
     """Whether the left side stays visible under the right's limits, as a hazy stack does not."""
-    left, right = (
-        np.ptp([one.style["contrast_limits"] for one in side.layers], 1) for side in scene.sides
-    )
+    left, right = (np.ptp([one.style[_LIMITS] for one in side.layers], 1) for side in scene.sides)
     return bool((right <= _MOST_DIMMED * left).all())
 
 
 def with_uncertainty(result: Image, std: Image) -> Scene:
-    opaque = replace(own := Source.of(std), style=own.style | {"opacity": 1.0})
-    return _scene(
-        result,
-        Side("Result", [Source.of(result)], _is_unsolved(result)),
-        Side("Uncertainty", [opaque]),
-    )
+    outcome, own = layers.outcomes[result], Source.of(std)
+    right = Side("Uncertainty", [replace(own, style=own.style | {"opacity": 1.0})])
+    return _scene(outcome, Side("Result", [Source.of(result)], outcome.is_unsolved), right)
 
 
-def _is_unsolved(result: Image) -> bool:
-    return bool(layers.outcomes[result].overview) and not layers.outcomes[result].is_stored
-
-
-def _scene(result: Image, left: Side, right: Side) -> Scene:
+def _scene(outcome: Outcome, left: Side, right: Side) -> Scene:
     """Adds the axis of the sections. Planes that are solved as they are viewed get none."""
-    job = layers.outcomes[result].job
-    depth = job.source.calibration.axes.find("Z") if not _is_unsolved(result) else -1
+    job = outcome.job
+    depth = -1 if outcome.is_unsolved else job.source.calibration.axes.find("Z")
     depth = job.settings.axes[0] if len(job.settings.axes) > 2 else depth
     is_stack = depth >= 0 and job.layout.shape[depth] > 1
     return Scene((left, right), depth - job.source.ndim if is_stack else None)
@@ -175,7 +159,7 @@ class SideBySide(QWidget):
             painter.fillRect(self.rect(), self.palette().window())
             for number, pane in enumerate(self.shown):
                 area, is_plane = pane.area, number < 2
-                painter.drawImage(area, parts.picture(pane.pixels))
+                painter.drawImage(area, _picture(pane.pixels))
                 painter.setPen(self.palette().windowText().color())
                 if is_plane:
                     _caption(painter, pane)
@@ -212,16 +196,20 @@ class SideBySide(QWidget):
 def _caption(painter: QPainter, pane: _Pane) -> None:
     """Paints the title above a pane, and a colour bar between the contrast limits."""
     layer, area = pane.side.layers[-1], QRect(pane.area.x(), _HEADER, pane.area.width(), _CAPTION)
-    low, high = (f" {figure(end)} " for end in layer.style["contrast_limits"])
+    low, high = (f" {figure(end)} " for end in layer.style[_LIMITS])
     left = Qt.AlignmentFlag.AlignVCenter
-    painter.drawText(
-        area, left, " Zoom in to solve it" if pane.is_source else f" {pane.side.title}"
-    )
+    painter.drawText(area, left, f" {'Zoom in to solve it' if pane.is_source else pane.side.title}")
     painter.drawText(area, right := left | Qt.AlignmentFlag.AlignRight, high)
     area.setRight(area.right() - painter.fontMetrics().horizontalAdvance(high) - _BAR)
     painter.drawText(area, right, low)
     ramp = (255 * _colours(layer)[np.newaxis]).astype(np.uint8)
-    painter.drawImage(QRect(area.right(), area.y() + 5, _BAR, _CAPTION - 10), parts.picture(ramp))
+    painter.drawImage(QRect(area.right(), area.y() + 5, _BAR, _CAPTION - 10), _picture(ramp))
+
+
+def _picture(pixels: np.ndarray) -> QImage:
+    """Returns a copy of 8-bit pixels (row, column, 3)."""
+    data, (height, width, _) = pixels.tobytes(), pixels.shape  # QImage only points at the data
+    return QImage(data, width, height, 3 * width, QImage.Format.Format_RGB888).copy()
 
 
 def _colours(layer: Source) -> np.ndarray:
@@ -237,7 +225,7 @@ def _draw(panes: list[_Pane], units: Any, progress: ProgressCallback) -> list[_P
             for layer in pane.side.layers:
                 corners, style = layer.placement.to_pixels(pane.corners, units), layer.style
                 values, level = _sampled(layer, corners, shape)
-                low, high = style["contrast_limits"]
+                low, high = style[_LIMITS]
                 share = np.nan_to_num((values - low) / (high - low)).clip(0, 1)
                 if layer.rgb:
                     light += style["opacity"] * share[..., :3] ** style["gamma"]

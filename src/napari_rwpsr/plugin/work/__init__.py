@@ -1,1 +1,1 @@
-"""From layers to a job, and from its run to layers. Nothing here touches Qt or the viewer."""
+"""From a layer and its place to a job, and from its run to an outcome. Nothing here touches Qt."""

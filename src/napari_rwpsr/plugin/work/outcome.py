@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.guides.fits import stands_alone
@@ -27,12 +28,14 @@ from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
 from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.job.execute import ProductRun, Run
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
+from napari_rwpsr.job.job import whole
 from napari_rwpsr.job.solved import Solved, result_of, warnings_of
 from napari_rwpsr.plugin.work import display
-from napari_rwpsr.plugin.work.display import coarser_levels, sample_values, span
+from napari_rwpsr.plugin.work.placement import central, with_parts
 from napari_rwpsr.plugin.work.request import LayerRequest
 from napari_rwpsr.plugin.work.source import WHOLE_KEY
 
+_DIAGNOSED_PIXELS = 2**18  # of input, solved again for a diagnosis; more would be surer, and slower
 _FIGURES = ("mu", "noise_std", "whiteness", "explained")
 
 
@@ -56,16 +59,6 @@ class Share:
         self.shared.run = self.shared.run.retuned(self.part, self.index, solved)
         self.shared.record = self.shared.run.record()
 
-    def metadata(self, solved: Solved) -> dict[str, Any]:
-        """Returns the layer's records, given its own result."""
-        record = self.shared.record
-        if self.index is None:
-            return {RECORD_KEY: record}
-        found = channel_metadata(record, self.channel)
-        if isinstance(self.shared.run, ProductRun):  # a band has a factor and guides of its own
-            found[RECORD_KEY] = solved.record()
-        return found
-
 
 def channel_metadata(record: Record, channel: int) -> dict[str, Any]:
     """Returns the metadata for the layer that shows one channel of a result."""
@@ -83,9 +76,8 @@ def record_of_layers(metadata: Sequence[Mapping[str, Any]]) -> Record | None:
     if len(metadata) == 1:
         return metadata[0].get(RECORD_KEY)
     record = whole_record(metadata[0])
-    if record is None or any(
-        WHOLE_KEY not in one or whole_record(one) != record for one in metadata
-    ):
+    wholes = (one.get(WHOLE_KEY, {}).get("record") for one in metadata)
+    if record is None or any(whole != record for whole in wholes):
         return None
     return of_channels(record, [one[WHOLE_KEY]["channel"] for one in metadata])
 
@@ -153,6 +145,46 @@ class Outcome(Solved):
         """The layer's pixels: `image`, on the job's final grid."""
         return self.landed()
 
+    @property
+    def is_unsolved(self) -> bool:
+        """Whether it is solved as it is viewed, so that its `overview` holds the source."""
+        return bool(self.overview) and not self.is_stored
+
+    @property
+    def failures(self) -> list[str]:
+        """The warnings on the fit, as opposed to those on the input."""
+        return [text for text in self.warnings if text not in self.job.cautions]
+
+    @property
+    def product_run(self) -> ProductRun | None:
+        run = self.share and self.share.shared.run
+        return run if isinstance(run, ProductRun) else None
+
+    def metadata(self) -> dict[str, Any]:
+        """Returns the layer's records."""
+        if (share := self.share) is None or share.index is None:
+            return {RECORD_KEY: share.shared.record if share else self.record()}
+        own = {RECORD_KEY: self.record()} if self.product_run else {}  # a band has its own factor
+        return channel_metadata(share.shared.record, share.channel) | own
+
+    def of_part(self, part: Window, progress: ProgressCallback) -> "Outcome":
+        """Solves a part again with the same fits, so that it has a residual in memory."""
+        return compute(self.job.narrowed(part), progress, self.fits[self.job.stack_part(part)])
+
+    def diagnosis(self, index: Index, progress: ProgressCallback) -> Diagnosis:
+        """Diagnoses the residual of one image. If none is in memory, the middle is solved again."""
+        job, layout = self.job, self.job.layout
+        if self.residual is None:
+            places = dict(zip(layout.stack_axes, index, strict=True))
+            colour = places.pop(job.source.ndim, 0)  # they may be solved together, so all are kept
+            middle = central(whole(layout.shape), layout.axes, _DIAGNOSED_PIXELS)
+            part = with_parts(middle, {axis: slice(at, at + 1) for axis, at in places.items()})
+            index = tuple(0 if axis in places else colour for axis in layout.stack_axes)
+            return self.of_part(part, progress).diagnosis(index, progress)
+        image = layout.read(job.unread_pixels().transpose(layout.order), index)
+        residual = self.residual.transpose(layout.order)[index]
+        return diagnose(image, residual, self.fits[index], job.settings, layout.channel(index))
+
     def cut_to(self, part: Window) -> "Outcome":
         """Crops an in-memory outcome to `part`, in input pixels, along the spatial axes only."""
         request = self.job.narrowed(part)
@@ -196,37 +228,26 @@ def outcome_of(solved: Solved, progress: Progress) -> Outcome:
     request, lazy = solved.job, is_lazy(solved.image)
     assert isinstance(request, LayerRequest)
     axes, stored = request.settings.axes, solved.landed() if solved.is_stored else None
-    overview = coarser_levels(request, progress, stored) if lazy else ()
-    after = sample_values(overview[-1] if lazy else solved.image, axes)
+    overview = display.coarser_levels(request, progress, stored) if lazy else ()
+    after = display.sample_values(overview[-1] if lazy else solved.image, axes)
     is_source = lazy and stored is None
     pixels, nodata = request.unread_pixels(), request.settings.nodata
-    before = after if is_source else sample_values(pixels, axes, nodata)
+    before = after if is_source else display.sample_values(pixels, axes, nodata)
+    limits = request.source.style["contrast_limits"]
+    if not request.source.rgb:  # colours keep their brightness
+        is_flat = request.covers_source and display.hides(limits, after)  # gaps stretched them
+        limits = display.stretch_of(after) if is_flat else display.matched(limits, before, after)
+    own = {one.name: getattr(solved, one.name) for one in fields(Solved)}
     return Outcome(
-        **{one.name: getattr(solved, one.name) for one in fields(Solved)},
-        overview=overview,
-        value_range=span(after),
-        contrast_limits=_contrast_limits(request, before, after),
+        **own, overview=overview, value_range=display.span(after), contrast_limits=limits
     )
-
-
-def _contrast_limits(
-    request: LayerRequest, before: np.ndarray, after: np.ndarray
-) -> display.Limits:
-    low, high = request.source.style["contrast_limits"]
-    if request.source.rgb:
-        return low, high  # colours keep their brightness
-    if request.covers_source and display.hides((low, high), after):  # gaps had stretched them
-        return display.stretch_of(after)
-    return display.matched((low, high), before, after)
 
 
 class LiveSolver:
     """Solves one small request repeatedly while μ is dragged, reusing its cached spectra."""
 
     def __init__(self, request: LayerRequest, first_fits: np.ndarray, last: Outcome | None) -> None:
-        self.request = request
-        self._first_fits = first_fits
-        self._last = last
+        self.request, self._first_fits, self._last = request, first_fits, last
         self._pixels: np.ndarray | None = None
         self._problems: dict[Index, Problem] = {}
 
@@ -242,12 +263,10 @@ class LiveSolver:
             return self._last
         changed = [index for index, fit in np.ndenumerate(fits) if fit is not last.fits[index]]
         self._problems = {index: self._problem(index, progress) for index in changed}
-        solutions = {
-            index: solve(
-                problem, fits[index], layout.settings, Progress(progress).item(number, len(changed))
-            )
-            for number, (index, problem) in enumerate(self._problems.items())
-        }
+        solutions, report = {}, Progress(progress)
+        for number, (index, problem) in enumerate(self._problems.items()):
+            step = report.item(number, len(changed))
+            solutions[index] = solve(problem, fits[index], layout.settings, step)
         image = _with_images(last.image, layout, {i: s.image for i, s in solutions.items()})
         residual = None
         if last.residual is not None and not layout.settings.is_closed_form:
@@ -264,9 +283,8 @@ class LiveSolver:
         layout = self.request.layout
         if self._pixels is None:
             self._pixels = self.request.pixels(Progress(progress)).transpose(layout.order)
-        return make_problem(
-            layout.read(self._pixels, index), layout.settings, layout.channel(index)
-        )
+        image = layout.read(self._pixels, index)
+        return make_problem(image, layout.settings, layout.channel(index))
 
 
 def _with_images(array: np.ndarray, layout: Layout, images: dict[Index, np.ndarray]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Where a layer's pixels lie in the world, and which of them a slice, the view or a shape means."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,13 +10,14 @@ from typing import Any
 import napari
 import numpy as np
 from napari.layers import Image, Shapes
+from napari.utils.transforms.transform_utils import shear_to_matrix
 from numpy.typing import ArrayLike
 from pint import Unit
 
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.windows import Window
 
-_ELLIPSE_POINTS = 360
+_ELLIPSE_POINTS = 360  # more would follow a large ellipse more closely
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +34,10 @@ class Placement:
 
     @classmethod
     def of(cls, layer: Image) -> "Placement":
-        attributes = {name: getattr(layer, name) for name in cls.__dataclass_fields__}
-        return cls.from_attributes(attributes | {"affine": layer.affine.affine_matrix})
-
-    @classmethod
-    def from_attributes(cls, attributes: Mapping[str, Any]) -> "Placement":
-        """Builds a placement from the dictionary of attributes that napari hands to writers."""
-        names: dict[str, Any] = {name: tuple(attributes[name]) for name in ("units", "axis_labels")}
-        numeric = (name for name in cls.__dataclass_fields__ if name not in names)
-        parts: dict[str, Any] = {name: np.array(attributes[name], float) for name in numeric}
-        return cls(**parts, **names)
+        shear, affine = shear_to_matrix(layer.shear, ndim=layer.ndim), layer.affine.affine_matrix
+        numbers = layer.scale, layer.translate, layer.rotate, shear, affine
+        scale, translate, rotate, shear, affine = (np.array(one, float) for one in numbers)
+        return cls(scale, translate, rotate, shear, affine, layer.units, layer.axis_labels)
 
     def keywords(self) -> dict[str, Any]:
         """Returns the placement as keywords for `add_image`."""
@@ -56,7 +52,7 @@ class Placement:
         kept = np.delete(np.arange(len(self.scale) + 1), axis)
         square, own = np.ix_(kept[:-1], kept[:-1]), kept[:-1].tolist()
         names = (tuple(each[at] for at in own) for each in (self.units, self.axis_labels))
-        linear = self.rotate[square], self._shear_matrix[square], self.affine[np.ix_(kept, kept)]
+        linear = self.rotate[square], self.shear[square], self.affine[np.ix_(kept, kept)]
         return Placement(self.scale[own], self.translate[own], *linear, *names)
 
     def regridded(self, origin: np.ndarray, step: np.ndarray) -> "Placement":
@@ -65,16 +61,8 @@ class Placement:
         return replace(self, scale=self.scale * step, translate=translate)
 
     @property
-    def _shear_matrix(self) -> np.ndarray:
-        shear = self.shear
-        if shear.ndim == 1:
-            shear = np.eye(len(self.scale))
-            shear[np.triu_indices(len(shear), 1)] = self.shear
-        return shear
-
-    @property
     def _linear(self) -> np.ndarray:
-        return self.rotate @ self._shear_matrix @ np.diag(self.scale)
+        return self.rotate @ self.shear @ np.diag(self.scale)
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -89,28 +77,22 @@ class Placement:
         given = np.atleast_2d(np.asarray(points, float))[:, -ndim:]
         world = np.tile(self.matrix[:-1, -1], (len(given), 1))
         world[:, -given.shape[1] :] = given
-        for axis, (theirs, ours) in enumerate(
-            zip((units or ())[::-1], self.units[::-1], strict=False)
-        ):
-            world[:, ndim - 1 - axis] *= _ratio(theirs, ours)
+        for axis in range(-min(len(units or ()), ndim), 0):
+            world[:, axis] *= _ratio((units or ())[axis], self.units[axis])
         return np.linalg.solve(self.matrix[:-1, :-1], (world - self.matrix[:-1, -1]).T).T
 
-    def spacing(self, axes: Sequence[int]) -> tuple[tuple[float, ...], str]:
-        """Returns the pixel size along `axes` in the unit of the last of them, and that unit."""
-        unit = self.units[axes[-1]]
-        ratios = np.array([_ratio(own, unit) for own in self.units])
-        lengths = np.linalg.norm(ratios[:, None] * self.matrix[:-1, :-1], axis=0)
-        # Rounding drops the error of a rotation, which would show in labels and recipes.
-        return tuple(float(f"{lengths[axis]:.12g}") for axis in axes), f"{unit:~}"
-
     def pixel_size(self, axes: Sequence[int]) -> tuple[tuple[float, ...], str] | None:
-        """Returns `spacing(axes)`, or None unless each of the axes has a unit of length."""
+        """Returns the steps along `axes` with the last one's unit, if all are lengths."""
         try:
             for axis in axes:
                 micrometres_per(f"{self.units[axis]:~}")
         except ValueError:
             return None
-        return self.spacing(axes)
+        unit = self.units[axes[-1]]
+        ratios = np.array([_ratio(own, unit) for own in self.units])
+        lengths = np.linalg.norm(ratios[:, None] * self.matrix[:-1, :-1], axis=0)
+        # Rounding drops the error of a rotation, which would show in labels and recipes.
+        return tuple(float(f"{lengths[axis]:.12g}") for axis in axes), f"{unit:~}"
 
 
 def _ratio(unit: Unit, other: Unit) -> float:
@@ -135,17 +117,21 @@ def current_index(
     return tuple(int(np.clip(round(at), 0, n - 1)) for at, n in zip(point, shape, strict=False))
 
 
+def with_parts(window: Window, parts: Mapping[int, slice]) -> Window:
+    """Returns the window with the slices of some axes replaced."""
+    return tuple(parts.get(axis, part) for axis, part in enumerate(window))
+
+
 def at_slice(window: Window, index: Sequence[int], spatial: Sequence[int]) -> Window:
     """Narrows the non-spatial axes to `index`, keeping them so that a result stays on its slice."""
-    parts = list(window)
-    for axis, at in enumerate(index):
-        if axis not in spatial:
-            parts[axis] = slice(at, at + 1)
-    return tuple(parts)
+    parts = {axis: slice(at, at + 1) for axis, at in enumerate(index) if axis not in spatial}
+    return with_parts(window, parts)
 
 
-def in_view(viewer: napari.Viewer, placement: Placement, window: Window) -> Window:
-    """Returns the part of `window` that is on the canvas, or all of it in the 3D view."""
+def in_view(
+    viewer: napari.Viewer, placement: Placement, window: Window, axes: Sequence[int]
+) -> Window:
+    """Cuts `window` along `axes` to what is on the canvas. The 3D view shows all of it."""
     if viewer.dims.ndisplay == 3:
         return window
     camera = viewer.scene.camera
@@ -154,14 +140,8 @@ def in_view(viewer: napari.Viewer, placement: Placement, window: Window) -> Wind
     signs = np.array(list(itertools.product((-1, 1), repeat=2)))
     corners[:, list(viewer.dims.displayed)] = camera.center[-2:] + signs * half
     points = placement.to_pixels(corners, viewer.layers.units)
-    axes = displayed_axes(viewer, len(placement.scale))
-    return _around(points, axes, window, "The image is out of view. Bring it back into view.")
-
-
-def in_shape(shapes: Shapes, placement: Placement, window: Window, axes: Sequence[int]) -> Window:
-    """Returns the part of `window` in the bounding box of the selected or else the last shape."""
-    points, _ = outline_of(shapes, placement)
-    return _around(points, axes, window, "The rectangle holds no pixel. Draw it over the image.")
+    axes = [axis for axis in displayed_axes(viewer, len(placement.scale)) if axis in axes]
+    return in_box(points, axes, window, "The image is out of view. Bring it back into view.")
 
 
 def outline_of(shapes: Shapes, placement: Placement) -> tuple[np.ndarray, bool]:
@@ -182,7 +162,7 @@ def outline_of(shapes: Shapes, placement: Placement) -> tuple[np.ndarray, bool]:
     return points, is_upright or kind in ("line", "path")
 
 
-def _around(points: np.ndarray, axes: Sequence[int], window: Window, if_empty: str) -> Window:
+def in_box(points: np.ndarray, axes: Sequence[int], window: Window, if_empty: str) -> Window:
     """Returns the part of `window` whose pixel centres lie in the points' bounding box."""
     parts = list(window)
     for axis in axes:
@@ -201,12 +181,11 @@ def central(
 
     `around` gives by axis an index to keep in place of the middle.
     """
-    lengths = np.array([window[axis].stop - window[axis].start for axis in axes])
-    side = int(lengths.max())
-    while np.minimum(lengths, side).prod(dtype=float) > pixels:
+    lengths = {axis: window[axis].stop - window[axis].start for axis in axes}
+    side, parts = max(lengths.values()), list(window)
+    while math.prod(min(length, side) for length in lengths.values()) > pixels:
         side = side * 7 // 8
-    parts = list(window)
-    for axis, length in zip(axes, lengths.tolist(), strict=True):
+    for axis, length in lengths.items():
         first, kept = window[axis].start, min(length, side)
         start = (around or {}).get(axis, first + length // 2) - kept // 2
         start = min(max(start, first), first + length - kept)

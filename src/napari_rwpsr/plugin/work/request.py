@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from napari_rwpsr.job.products import ProductJob
 from napari_rwpsr.plugin.work.placement import Placement
 from napari_rwpsr.plugin.work.source import Source, stamp
 
-Answer = TypeVar("Answer")
 COLOURS = ("red", "green", "blue")
 
 # Beyond these, a result is computed as it is looked at. Lower ones would show it sooner, but
@@ -44,12 +43,6 @@ class LayerRequest(Job):
         return cls(image=source.image(), window=window, settings=settings, source=source)
 
     @property
-    def result_name(self) -> str:
-        factors = self.settings.factors
-        shown = factors[:1] if len(set(factors)) == 1 else factors
-        return f"{self.source.name} RWP ×{'×'.join(map(str, shown))}"
-
-    @property
     def covers_source(self) -> bool:
         """Whether the result is of the whole layer, though its pixels may have been binned."""
         return self.is_whole and not self.entries.get(AREA_KEY)
@@ -58,13 +51,10 @@ class LayerRequest(Job):
         """Returns the placement of the result, or without `fine` that of the input window."""
         return self.source.placement.regridded(*self._on_source(fine))
 
-    def window_placement(self, result: Placement) -> Placement:
-        """Returns the input window's placement, given the result's, which may have been moved."""
-        return self._source_under(result).regridded(*self._on_source(fine=False))
-
     def under(self, whole: "LayerRequest", result: Placement) -> "LayerRequest":
         """Returns this request moved along with the result of `whole`, now placed at `result`."""
-        return self.moved(whole._source_under(result))
+        first, step = whole._on_source(fine=True)
+        return self.moved(result.regridded(-first / step, 1 / step))
 
     def moved(self, placement: Placement) -> "LayerRequest":
         """Returns the request for a source that now lies at `placement`."""
@@ -72,10 +62,6 @@ class LayerRequest(Job):
         if stamp(placement) != stamp(self.source.placement):  # its own size counts, not the typed
             overrides = tuple(name for name in overrides if name != "pixel_size")
         return replace(self, source=replace(self.source, placement=placement), overrides=overrides)
-
-    def _source_under(self, result: Placement) -> Placement:
-        first, step = self._on_source(fine=True)
-        return result.regridded(-first / step, 1 / step)
 
     def _on_source(self, fine: bool) -> tuple[np.ndarray, np.ndarray]:
         """Returns the first pixel's centre and the step along each axis, in the layer's pixels."""
@@ -103,11 +89,7 @@ def stays_lazy(job: Job | ProductJob) -> bool:
     return is_vast or not job.fits_in_memory()
 
 
-def for_each(
-    work: Callable[[Any, ProgressCallback], Answer],
-    items: Sequence[Any],
-    progress: ProgressCallback,
-) -> list[Answer]:
+def for_each(work: Callable[..., Any], items: Sequence[Any], progress: ProgressCallback) -> list:
     """Maps `work` over the items, sharing the progress. Errors name the item if several run."""
     answers = []
     for number, item in enumerate(items):

@@ -43,18 +43,8 @@ TYPED_KEY = "rwpsr_typed_at"  # the `stamp` of a result whose pixel size was typ
 TYPED_SIZE_KEY = "rwpsr_typed_size"  # the pixel size and unit that a source got from the form
 WHOLE_KEY = "rwpsr_whole"  # of a channel: the "record" of all the channels, and its "channel"
 
-SPLIT_NAME = re.compile(r"(.*) layer (\d+)(?: \[\d+\])?")  # as napari's Split Stack gives it
-_LABELS = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "R": "position", "Q": "stack"}
-_LETTERS = {label: letter for letter, label in _LABELS.items()} | {
-    "t": "T",
-    "c": "C",
-    "ch": "C",
-    "channels": "C",
-    "band": "C",
-    "bands": "C",
-}
-_MICRO_PIXEL_UM, _MAP_PIXEL_UM = 50, 5000  # between them lies a scanner's or a default dpi
-_STYLE = (
+# A layer's attributes that a result takes from its source.
+STYLE = (
     "colormap",
     "gamma",
     "interpolation2d",
@@ -63,10 +53,14 @@ _STYLE = (
     "blending",
     "opacity",
 )
-# The shape and calibration of layers from other readers, cached as finding them opens the file.
-_calibrations: "weakref.WeakKeyDictionary[Image, tuple[tuple[int, ...], Calibration]]"
-_calibrations = weakref.WeakKeyDictionary()
+_SPLIT_NAME = re.compile(r"(.*) layer (\d+)(?: \[\d+\])?")  # as napari's Split Stack gives it
 _COPY_NUMBER = re.compile(r" \[\d+\]$")  # napari appends this to a name that is taken
+_LABELS = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "R": "position", "Q": "stack"}
+_LETTERS = {label: letter for letter, label in _LABELS.items()}
+_LETTERS |= {"t": "T"} | dict.fromkeys(("c", "ch", "channels", "band", "bands"), "C")
+_MICRO_PIXEL_UM, _MAP_PIXEL_UM = 50, 5000  # between them lies a scanner's or a default dpi
+# The shape and calibration of layers from other readers, cached as finding them opens the file.
+_calibrations = weakref.WeakKeyDictionary[Image, tuple[tuple[int, ...], Calibration]]()
 
 
 def layer_keywords(calibration: Calibration) -> dict[str, Any]:
@@ -90,27 +84,45 @@ def layer_keywords(calibration: Calibration) -> dict[str, Any]:
     return keywords
 
 
-def after_split(
-    placement: Placement, shape: Sequence[int], metadata: Mapping[str, Any], name: str
-) -> Calibration | None:
+def _stored(layer: Image) -> Calibration:
+    return Calibration.from_dict(layer.metadata.get(CALIBRATION_KEY, {"axes": "YX"}))
+
+
+def _after_split(layer: Image, stored: Calibration) -> Calibration | None:
     """Returns the calibration of a layer that napari split from a stack, or else None.
 
-    The metadata still describes the whole stack, so its leading axes or its colours are dropped.
+    `stored` still describes the whole stack, so its leading axes or its colours are dropped.
     """
-    if CALIBRATION_KEY not in metadata:
+    lost = len(stored.axes) - len(layer.data.shape)
+    if stored.rgb and not layer.rgb and lost == 1:  # split into its colours
+        return stored.without_axes([layer.ndim])
+    if lost < 1 or {"Y", "X"} & set(stored.axes[:lost]) or stored.rgb != layer.rgb:
         return None
-    stored = Calibration.from_dict(metadata[CALIBRATION_KEY])
-    ndim = len(placement.scale)
-    lost = len(stored.axes) - len(shape)
-    if stored.rgb and len(shape) == ndim and lost == 1:  # split into its colours
-        return stored.without_axes([ndim])
-    if lost < 1 or {"Y", "X"} & set(stored.axes[:lost]) or stored.rgb != (len(shape) > ndim):
-        return None
-    split = SPLIT_NAME.fullmatch(name)
+    split = _SPLIT_NAME.fullmatch(layer.name)
     if split is not None and lost == 1 and stored.channel_axis == 0:
         return stored.channel(int(split[2]))
     left = stored.without_axes(range(lost))
-    return left if np.allclose(left.scale[:ndim], placement.scale) else None
+    return left if np.allclose(left.scale[: layer.ndim], layer.scale) else None
+
+
+def mend_split(layer: Image, removed: Mapping[str, Placement]) -> None:
+    """Restores the units, axis labels and affine that napari's Split Stack drops.
+
+    napari removes a stack before it adds the parts. `removed` has that one's placement by its name.
+    """
+    if (own := _after_split(layer, _stored(layer))) is not None:
+        layer.metadata = {**layer.metadata, CALIBRATION_KEY: own.to_dict()}
+    if not Placement.of(layer).is_in_pixels:
+        return
+    split = _SPLIT_NAME.fullmatch(layer.name)
+    if split and (stack := removed.get(split[1])) and np.array_equal(stack.scale[1:], layer.scale):
+        layer.units, layer.axis_labels = stack.units[1:], stack.axis_labels[1:]
+        if np.array_equal(stack.rotate, np.eye(len(stack.rotate))):
+            layer.affine = stack.affine[1:, 1:]
+    elif own is not None:
+        for name, value in layer_keywords(own).items():
+            if name in ("units", "axis_labels", "affine"):
+                setattr(layer, name, value)
 
 
 def stamp(placement: Placement) -> list[Any]:
@@ -121,15 +133,11 @@ def stamp(placement: Placement) -> list[Any]:
     return [[f"{size:.9g}" for size in placement.scale], [str(unit) for unit in placement.units]]
 
 
-def calibration_of(
-    placement: Placement, shape: Sequence[int], metadata: Mapping[str, Any], name: str = ""
-) -> Calibration:
-    """Returns the layer's current scale, origin and units, with the rest of its file's metadata."""
-    ndim = len(placement.scale)
-    rgb = len(shape) > ndim
-    part = after_split(placement, shape, metadata, name)
-    stored = part or Calibration.from_dict(metadata.get(CALIBRATION_KEY, {"axes": "YX"}))
-    if metadata.get(TYPED_KEY) == stamp(placement) and len(stored.axes) == len(shape):
+def _calibration_of(layer: Image, placement: Placement, stored: Calibration) -> Calibration:
+    """Returns the layer's current scale, origin and units, with the rest of the `stored` one."""
+    shape, ndim, rgb, part = layer.data.shape, layer.ndim, layer.rgb, _after_split(layer, stored)
+    stored = part or stored
+    if layer.metadata.get(TYPED_KEY) == stamp(placement) and len(stored.axes) == len(shape):
         return stored
     if part and placement.is_in_pixels and np.allclose(part.scale[:ndim], placement.scale):
         given = layer_keywords(part)  # napari dropped these two, and nobody has set them since
@@ -193,22 +201,23 @@ class Source:
     @classmethod
     def of(cls, layer: Image) -> "Source":
         levels = tuple(layer.data) if layer.multiscale else (layer.data,)
-        placement = Placement.of(layer)
-        calibration = calibration_of(placement, levels[0].shape, layer.metadata, layer.name)
-        if CALIBRATION_KEY not in layer.metadata and (layer.metadata or layer.source.path):
-            calibration = _with_other_readers(calibration, tuple(levels[0].shape), layer)
-        style = {name: getattr(layer, name) for name in _STYLE}
-        about = dict(layer.metadata), path_of(layer), _cloud_mask(layer, calibration)
-        return cls(weakref.ref(layer), layer.name, levels, placement, calibration, style, *about)
-
-    @property
-    def typed_size(self) -> tuple[Any, str] | None:
-        """The pixel size and unit, if they were typed in the form."""
-        return self.metadata.get(TYPED_SIZE_KEY)
+        metadata, placement, stored = dict(layer.metadata), Placement.of(layer), _stored(layer)
+        calibration, mask = _calibration_of(layer, placement, stored), None
+        if CALIBRATION_KEY not in metadata and (metadata or layer.source.path):
+            calibration = _with_other_readers(calibration, layer)
+        elif CLOUD_MASK_KEY in metadata and calibration.geo == stored.geo:  # else it was moved off
+            path, kind = metadata[CLOUD_MASK_KEY]
+            mask = CloudMask(Path(path), kind)
+        about = {name: getattr(layer, name) for name in STYLE}, metadata, _path_of(layer), mask
+        return cls(weakref.ref(layer), layer.name, levels, placement, calibration, *about)
 
     @property
     def product(self) -> str | None:
         return self.metadata.get(PRODUCT_KEY)
+
+    @property
+    def band_name(self) -> str:
+        return "".join(self.calibration.channel_names) or self.name
 
     @property
     def data(self) -> Any:
@@ -218,6 +227,21 @@ class Source:
     def shape(self) -> tuple[int, ...]:
         """The shape of the finest level, including any colour axis."""
         return tuple(int(n) for n in self.data.shape)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes as napari counts them, without any colour axis."""
+        return len(self.placement.scale)
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        return dict(zip(self.calibration.axes, self.shape, strict=True))
+
+    @property
+    def depth(self) -> str:
+        """The letter of the axis that a volume would take as its depth, or ""."""
+        letter = "Z" if "Z" in self.lengths else "Q"
+        return letter if self.lengths.get(letter, 1) > 1 else ""
 
     @property
     def rgb(self) -> bool:
@@ -293,31 +317,17 @@ class Source:
         notes = [one for one in self.metadata.get(NOTES_KEY, ()) if not one.endswith(AXES_REMEDY)]
         return replace(self, calibration=kept, metadata=self.metadata | {NOTES_KEY: notes})
 
-    @property
-    def ndim(self) -> int:
-        """The number of axes as napari counts them, without any colour axis."""
-        return len(self.shape) - 1 if self.rgb else len(self.shape)
 
-
-def _cloud_mask(layer: Image, now: Calibration) -> CloudMask | None:
-    """Returns the product's cloud mask, or None if there is none or the layer was moved off it."""
-    if CLOUD_MASK_KEY not in layer.metadata or CALIBRATION_KEY not in layer.metadata:
-        return None
-    path, kind = layer.metadata[CLOUD_MASK_KEY]
-    in_place = now.geo == Calibration.from_dict(layer.metadata[CALIBRATION_KEY]).geo
-    return CloudMask(Path(path), kind) if in_place else None
-
-
-def _with_other_readers(own: Calibration, shape: tuple[int, ...], layer: Image) -> Calibration:
+def _with_other_readers(own: Calibration, layer: Image) -> Calibration:
     """Adds the acquisition and channel names found for a layer that another reader opened."""
-    known_shape, known = _calibrations.get(layer, ((), own))
+    shape, (known_shape, known) = tuple(layer.data.shape), _calibrations.get(layer, ((), own))
     if (known_shape, known.axes) != (shape, own.axes):
         known = with_layer_metadata(own, shape, layer.metadata, layer.name, layer.source.path)
         _calibrations[layer] = shape, known
     return replace(own, acquisition=known.acquisition, channel_names=known.channel_names)
 
 
-def path_of(layer: Image) -> str | None:
+def _path_of(layer: Image) -> str | None:
     return layer.metadata.get(PATH_KEY, layer.source.path)
 
 
@@ -327,7 +337,7 @@ def opened_with(layer: Image, layers: Sequence[Image]) -> list[Image]:
     def origin(one: Image) -> tuple[object, ...]:
         if PRODUCT_KEY in one.metadata:
             return (one.metadata[PRODUCT_KEY],)
-        return path_of(one), one.metadata.get(SCENE_KEY), tuple(one.level_shapes[0])
+        return _path_of(one), one.metadata.get(SCENE_KEY), tuple(one.level_shapes[0])
 
     found = {_COPY_NUMBER.sub("", layer.name): layer}
     for below in reversed(layers[: layers.index(layer)]):
@@ -336,39 +346,3 @@ def opened_with(layer: Image, layers: Sequence[Image]) -> list[Image]:
             break
         found[name] = below
     return list(found.values())[::-1]
-
-
-class SplitMender:
-    """Restores the units, axis labels and affine that napari's Split Stack drops."""
-
-    def __init__(self) -> None:
-        self._removed: tuple[str, Placement] | None = None
-
-    def note_removed(self, layer: Image) -> None:
-        """Remembers the layer's placement, as napari removes a stack before adding its parts."""
-        self._removed = layer.name, Placement.of(layer)
-
-    def mend(self, layer: Image) -> None:
-        placement = Placement.of(layer)
-        shape = tuple(layer.level_shapes[0])
-        own = after_split(placement, shape, layer.metadata, layer.name)
-        if own is not None:
-            layer.metadata = {**layer.metadata, CALIBRATION_KEY: own.to_dict()}
-        if not placement.is_in_pixels:
-            return
-        if self._is_part_of_removed(layer) and self._removed is not None:
-            stack = self._removed[1]
-            layer.units, layer.axis_labels = stack.units[1:], stack.axis_labels[1:]
-            if np.array_equal(stack.rotate, np.eye(len(stack.rotate))):
-                layer.affine = stack.affine[1:, 1:]
-        elif own is not None:
-            for name, value in layer_keywords(own).items():
-                if name in ("units", "axis_labels", "affine"):
-                    setattr(layer, name, value)
-
-    def _is_part_of_removed(self, layer: Image) -> bool:
-        split = SPLIT_NAME.fullmatch(layer.name)
-        if split is None or self._removed is None:
-            return False
-        name, stack = self._removed
-        return split[1] == name and np.array_equal(stack.scale[1:], layer.scale)

@@ -15,8 +15,7 @@ import numpy as np
 from napari_rwpsr.core.run.arrays import goes_by_columns
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.io import read_image, write_image
-from napari_rwpsr.io.bands import band as names
-from napari_rwpsr.io.bands.band import Band
+from napari_rwpsr.io.bands.band import Band, spectral_order
 from napari_rwpsr.io.bands.product import Product, same_ground
 from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.job.choices import Choices
@@ -28,6 +27,8 @@ from napari_rwpsr.job.products import ProductJob
 from napari_rwpsr.plugin.work.outcome import Outcome, Share, SharedRun, outcome_of
 from napari_rwpsr.plugin.work.request import LayerRequest, stays_lazy
 from napari_rwpsr.plugin.work.source import CHANNEL_AXIS_KEY, NOTES_KEY, SCENE_KEY, Source
+
+_LONGEST_LOOK = 30  # seconds per volume; beyond it a file is written, as viewing is too slow
 
 
 def images_among(sources: Sequence[Source]) -> list[list[Source]]:
@@ -74,15 +75,11 @@ def _as_date(layers: Sequence[Source]) -> Image:
     return image.mapped(lambda data: data * mask.clear_sky(layers[0].grid)) if mask else image
 
 
-def band_name(source: Source) -> str:
-    return "".join(source.calibration.channel_names) or source.name
-
-
 def are_one_product(sources: Sequence[Source], guides: Sequence[Source]) -> bool:
     """Whether the layers are distinct bands of a product, or of several resolutions of a scene."""
     bands = [*guides, *sources]
     grids = [one.grid for one in bands if one.grid and len(one.shape) == 2]
-    if not 1 < len(grids) == len(bands) == len(set(map(band_name, bands))):
+    if not 1 < len(grids) == len(bands) == len({one.band_name for one in bands}):
         return False
     if len({one.product for one in bands}) == 1 and bands[0].product:
         return True
@@ -116,9 +113,8 @@ class Task:
             return plan_dates(dates, self.choices, self.name, glance)
         if not self.is_product:
             return plan(joined(self.sources), self.choices, self.name, glance)
-        layers = sorted(
-            (*self.guides, *self.sources), key=lambda one: names.spectral_order(band_name(one))
-        )
+        layers = [*self.guides, *self.sources]
+        layers.sort(key=lambda one: spectral_order(one.band_name))
         mask = next((one.cloud_mask for one in layers if one.cloud_mask), None)
         notes = tuple(layers[0].metadata.get(NOTES_KEY, ()))
         product = Product(list(map(_as_band, layers)), mask, notes)
@@ -129,6 +125,14 @@ class Task:
         """The `glance`, or each of its steps."""
         job = self.glance
         return [job] if isinstance(job, Job) else [step.job for step in job.steps]
+
+    @property
+    def may_need_a_file(self) -> bool:
+        """Whether it is a volume that is too slow to solve as it is viewed. No PSF is built."""
+        job = self.glance
+        if isinstance(job, ProductJob) or job.areas or not goes_by_columns(job.settings):
+            return False
+        return job.seconds > _LONGEST_LOOK * job.layout.image_count
 
     @cached_property
     def requests(self) -> list[LayerRequest]:
@@ -149,7 +153,7 @@ class Task:
             for part, step in enumerate(job.steps)
             for at, band in enumerate(step.bands)
         }
-        return [(one, *places[band_name(one)]) for one in self.sources if band_name(one) in places]
+        return [(one, *places[one.band_name]) for one in self.sources if one.band_name in places]
 
     def run(self, progress: ProgressCallback, file: Path | None = None) -> list[Outcome]:
         """Plans and executes the job, and returns an outcome for each layer that it sharpens.
@@ -164,7 +168,7 @@ class Task:
         solved = 0.03 if file else 0.2 if is_held else 0.7 if lazy else 0.95
         run = execute(job, report.part(0, solved), lazy=lazy)
         if file is not None:
-            run = written(run, file, report.part(solved, 0.95))
+            run = _written(run, file, report.part(solved, 0.95))
         elif is_held:
             run = replace(run, parts=(run.parts[0].held(report.part(solved, 0.95)),))
         shared, outcomes = SharedRun(run), []
@@ -179,22 +183,12 @@ class Task:
 
 def _as_band(source: Source) -> Band:
     assert source.grid is not None
-    calibration = replace(source.calibration, channel_names=(band_name(source),))
+    calibration = replace(source.calibration, channel_names=(source.band_name,))
     path, plane = Path(source.path or source.name), source.image(lazy=True).data
-    return Band(band_name(source), path, plane, calibration, source.grid)
+    return Band(source.band_name, path, plane, calibration, source.grid)
 
 
-_LONGEST_LOOK = 30  # seconds per volume, beyond which lazy viewing is too slow; set by judgement
-
-
-def may_need_a_file(job: Job | ProductJob) -> bool:
-    """Whether a volume is too slow to solve as it is viewed. Quick enough for the GUI thread."""
-    if isinstance(job, ProductJob) or job.areas or not goes_by_columns(job.settings):
-        return False
-    return job.seconds > _LONGEST_LOOK * job.layout.image_count
-
-
-def written(run: Run, path: Path, progress: Progress) -> Run:
+def _written(run: Run, path: Path, progress: Progress) -> Run:
     """Writes the result to `path`, and returns the run with pixels read lazily from that file."""
     calibration = run.calibration
     write_image(path, run.image(), calibration, run.record(), overwrite=True, progress=progress)
