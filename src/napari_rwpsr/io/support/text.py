@@ -1,6 +1,5 @@
 """Reads metadata files of a bounded size, and decodes text whose encoding is not known."""
 
-import json
 from pathlib import Path
 
 from napari_rwpsr.core.support.limits import describe_bytes
@@ -28,8 +27,11 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 def decoded(content: bytes) -> str:
-    """Decodes any form of Unicode, with or without a byte-order mark, or else Windows-1252."""
-    try:
-        return content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    """Decodes text as its byte-order mark says, or else as UTF-8, or else as Windows-1252.
+
+    An ICS header and an MTL name no encoding, and editors save XML in another than it declares.
+    """
+    from bs4 import UnicodeDammit
+
+    # Any bytes are Latin-1, so the library never goes on to guess, which can garble a µ.
+    return str(UnicodeDammit(content, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup)
