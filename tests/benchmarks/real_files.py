@@ -37,10 +37,11 @@ def centre_of(path):
     volume = True if path.name in BLURS else None
     settings = plan_for(image.data.shape, image.calibration, volume=volume).settings
     layout = Layout(image.data.shape, settings)
-    one = layout.view(image.data, tuple(n // 2 - (n == 4) for n in layout.stack_shape))
+    index = tuple(n // 2 - (n == 4) for n in layout.stack_shape)
+    one = image.data.transpose(layout.order)[index]
     sides = window_shape(one.shape, 2**15 if one.ndim == 3 else 2**14)
     window = tuple(central((n,), side)[0] for n, side in zip(one.shape, sides, strict=True))
-    channel = layout.channel(tuple(n // 2 - (n == 4) for n in layout.stack_shape))
+    channel = layout.channel(index)
     psf = SatellitePSF(0.3) if {"geo", "bands"} & set(path.parts) else settings.blur(channel)
     settings = replace(
         settings,

@@ -1,7 +1,8 @@
 """The public function `super_resolve`, and the same run from a Settings. See `pipeline` next."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from napari_rwpsr._version import __version__
 from napari_rwpsr.core import pipeline
 from napari_rwpsr.core.analysis.blur.auto import choose_blurs
-from napari_rwpsr.core.analysis.diagnosis import judge
+from napari_rwpsr.core.analysis.diagnosis import diagnose
 from napari_rwpsr.core.evidence.account import accounts, as_run, methods_paragraph
 from napari_rwpsr.core.evidence.rerun import Rerun
 from napari_rwpsr.core.evidence.resolution import Resolution, resolution
@@ -28,7 +29,6 @@ from napari_rwpsr.core.run.arrays import (
     goes_by_columns,
     is_lazy,
 )
-from napari_rwpsr.core.run.fused import on_reference
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request, as_labelled, labels_of
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -245,8 +245,9 @@ def restore(
     """
     request = Request.parse(image, settings, guides, tile_size, frames)
     result = pipeline.run(request, progress, fits, open_factor)
-    # A fresh copy, because the first may hold all the pixels of an image that lies in a file.
-    return replace(result, _evidence=Evidence(replace(on_reference(request, fits_of(result)))))
+    # Not the request itself, which may hold all the pixels of an image that lies in a file.
+    rerun_with = partial(Rerun.of, request.image, guides=guides, tile_size=tile_size, frames=frames)
+    return replace(result, _evidence=Evidence(rerun_with))
 
 
 def restore_frames(
@@ -287,22 +288,14 @@ def resolve_blur(
 class Evidence:
     """Computes those attributes of a Result that need the run's input, which it holds uncopied."""
 
-    request: Request
+    rerun_with: Callable[..., Rerun]  # the settings and the fits
     unaligned: Any = None  # the result's image before its channels were moved, if they were
 
     def rerun(self, result: Result) -> Rerun:
-        run, lazy = self.request, is_lazy(result.image)
-        given = result.settings, fits_of(result), run.guides, run.tile_size, lazy, run.frames
-        return Rerun.of(run.image, *given)
+        return self.rerun_with(result.settings, fits_of(result), lazy=is_lazy(result.image))
 
     def verdict(self, result: Result) -> str:
-        if result.warnings or not (is_lazy(result.image) and goes_by_columns(result.settings)):
-            return judge(self.request, result)
-        # A window of its residual would cost a whole column.
-        run = self.rerun(result)
-        index = next(iter(run.typical_images().values()))
-        part = run.around(index, run.busiest_window(index, _JUDGED_PIXELS))[0]
-        return judge(part, part.solve(SILENT))
+        return " ".join(result.warnings) or judge(self.rerun(result), result)
 
     def uncertainty(self, result: Result) -> Any:
         image = result.image if self.unaligned is None else self.unaligned
@@ -316,3 +309,16 @@ class Evidence:
 
     def methods(self, result: Result) -> str:
         return methods_paragraph(accounts(result.settings, fits_of(result)), __version__)
+
+
+def judge(run: Rerun, result: Result) -> str:
+    """Returns the verdict on the first channel's typical image."""
+    index = next(iter(run.typical_images().values()))
+    if is_lazy(result.image) and goes_by_columns(run.settings):
+        # A window of its residual would cost a whole column.
+        run, index = run.around(index, run.busiest_window(index, _JUDGED_PIXELS))
+        result = run.solve(SILENT)
+    if result.warnings:
+        return " ".join(result.warnings)
+    residual, channel = result.residual.transpose(run.order)[index], run.layout.channel(index)
+    return diagnose(run.image[index], residual, run.fits[index], run.settings, channel).verdict

@@ -12,7 +12,6 @@ The verdict weighs the stated PSF against a narrower one, a wider one, and noise
 A scene that is itself soft or periodic can be taken for a fault.
 """
 
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -31,15 +30,12 @@ from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
 from napari_rwpsr.core.psf.base import PSF, Grid
 from napari_rwpsr.core.psf.convolution import is_symmetric
-from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
 from napari_rwpsr.core.run.fused import FusedFit
 from napari_rwpsr.core.run.image import make_problem
-from napari_rwpsr.core.run.request import Request
-from napari_rwpsr.core.run.result import Result, fits_of
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import SILENT
-from napari_rwpsr.core.support.windows import Window, cover, scattered, window_shape
+from napari_rwpsr.core.support.windows import Window, sampled, window_shape
 from napari_rwpsr.core.whiteness.power_law import FROM_STACK_ENDS, Aliases, PowerLaw, PSFCheck
 from napari_rwpsr.core.whiteness.selection import FAR_FROM_WHITE, STRIPES
 from napari_rwpsr.core.whiteness.spectrum import Cells
@@ -170,21 +166,6 @@ def verdict_of(warnings: Sequence[str], diagnosis: Diagnosis | None) -> str:
     return " ".join(warnings) or (diagnosis.verdict if diagnosis else "")
 
 
-def judge(request: Request, result: Result) -> str:
-    """Returns the message on a result. Of several images, the first channel's typical one does."""
-    if result.warnings:
-        return " ".join(result.warnings)
-    image, layout, fits = request.image, request.layout, fits_of(result)
-    if is_lazy(result.image):
-        image = as_lazy(image, result.settings)
-    solved = [index for index, fit in np.ndenumerate(fits) if not math.isnan(fit.mu)]
-    solved = [index for index in solved if layout.channel(index) == layout.channel(solved[0])]
-    frames = image if isinstance(image, np.ndarray) else as_lazy(image, result.settings)
-    index = layout.typical(frames.transpose(layout.order), solved)
-    one, residual = (layout.view(array, index) for array in (image, result.residual))
-    return diagnose(one, residual, fits[index], result.settings, layout.channel(index)).verdict
-
-
 def diagnose(
     image: Any, residual: Any, fit: Fit, settings: Settings, channel: int = 0
 ) -> Diagnosis:
@@ -302,9 +283,8 @@ def _cells(image: np.ndarray, kernel: np.ndarray, factors: tuple[int, ...]) -> C
 
 def _window(image: Any, settings: Settings) -> Window:
     """Returns a window that is not largely missing or flat, or else the fullest of a few."""
-    windows = cover(image.shape, window_shape(image.shape, _WINDOW_PIXELS))
     shares: list[tuple[float, Window]] = []
-    for _, window in itertools.islice(scattered(windows, 1, 0), _ATTEMPTS):
+    for window in sampled(image.shape, window_shape(image.shape, _WINDOW_PIXELS), _ATTEMPTS):
         steps = np.diff(with_nan(image[window], settings.nodata).ravel())
         shares.append((np.count_nonzero(np.abs(steps) > 0) / max(steps.size, 1), window))
         if shares[-1][0] > 0.5:

@@ -46,7 +46,7 @@ def usable_fits(request: Request, fits: np.ndarray | None) -> tuple[Request, np.
     if fits is None or not any(isinstance(fit, MixedFit) for fit in fits.flat):
         return request, fits
     layout, settings = request.layout, request.settings
-    rules = [settings.rule(channel) for channel in range(layout.channel_count - settings.alpha)]
+    rules = [settings.rule(channel) for channel in range(layout.solved_channels)]
     solved = {index: fit for index, fit in np.ndenumerate(fits) if not math.isnan(fit.mu)}
     fixed = {layout.channel(index): fit.mu for index, fit in solved.items() if fit.rule == "fixed"}
     counts = {len(fit.mixing) if isinstance(fit, MixedFit) else 0 for fit in solved.values()}
@@ -69,7 +69,7 @@ def colour_mixing(
     may_mix = (
         (settings.colours or kinds == {False})
         and True not in kinds
-        and request.layout.channel_count - settings.alpha > 1
+        and request.layout.solved_channels > 1
         and all(method.learns_from_bands for method in settings.methods)
         and all(isinstance(rule, str) for rule in rules)
         and settings.noise == "gaussian"
@@ -159,7 +159,7 @@ class _Mixer:
 
 
 def _frames(layout: Layout) -> list[Frame]:
-    at, colours = layout.channel_position or 0, slice(layout.channel_count - layout.settings.alpha)
+    at, colours = layout.channel_position or 0, slice(layout.solved_channels)
     firsts = (index for index in np.ndindex(layout.stack_shape) if index[at] == 0)
     return [(*index[:at], colours, *index[at + 1 :]) for index in firsts]
 
@@ -177,7 +177,7 @@ def _product(matrix: np.ndarray, bands: np.ndarray) -> np.ndarray:
 
 def _learn_mixing(arranged: Any, layout: Layout, progress: Progress) -> np.ndarray | None:
     """Returns M from sampled windows, or None if no channels can be mixed."""
-    settings, count = layout.settings, layout.channel_count - layout.settings.alpha
+    settings, count = layout.settings, layout.solved_channels
     windows = sample.choose_windows(arranged, layout, [], progress)[0]
     frames = sample.frames_of(_frames(layout), windows, layout)
     stacks = [_bands(arranged, layout, frame, window) for frame in frames for window in windows]

@@ -35,7 +35,6 @@ from napari_rwpsr.core.guides.fits import (
     guide_shift,
 )
 from napari_rwpsr.core.guides.matching import clearest_pair, measured_blur, measured_shift
-from napari_rwpsr.core.guides.sample import finer
 from napari_rwpsr.core.model.grids import Grids
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Solution
@@ -43,7 +42,7 @@ from napari_rwpsr.core.psf.gaussian import SatellitePSF
 from napari_rwpsr.core.run import cautions
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.channels import Fitter, by_channels, fit_warnings
-from napari_rwpsr.core.run.image import WindowSolver, blank_fit, model_for
+from napari_rwpsr.core.run.image import ALPHA, WindowSolver, blank_fit, model_for
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.lower_bound import below_guides, darkest_nearby
 from napari_rwpsr.core.run.request import Request
@@ -51,7 +50,7 @@ from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks
 from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.support.windows import Window, clipped, within
+from napari_rwpsr.core.support.windows import Window, clipped, finer, within
 
 _REACH = 14  # input pixels, beyond the blur's, over which data visibly move the injected detail
 # How far a result may lie below what the guides show: the first in the band's standard deviations,
@@ -100,7 +99,7 @@ class _Windows:
         self._arranged, self._layout = arranged, (layout := request.layout)
         guides = request.guide_images
         self._windows, over = sample.choose_windows(arranged, layout, guides, progress, count)
-        self.groups = [one for one in layout.groups() if layout.alpha_index(one[0]) != one[0]]
+        self.groups = [one for one in layout.groups() if not layout.is_alpha(one[0])]
         self.units = GuideUnits.of(over)
         self._guides = [self.units.applied(one, self.grids(self.groups[0])) for one in over]
 
@@ -135,7 +134,7 @@ def blurs_from_guides(
 def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
     """Returns one GuidedFit per image, or None if the guides explain nothing in any band."""
     layout, windows = request.layout, _Windows(request, request.arranged, sample.WINDOWS, progress)
-    fits, unlike = np.full(layout.stack_shape, blank_fit("alpha enlarged, not sharpened")), []
+    fits, unlike = np.full(layout.stack_shape, blank_fit(ALPHA)), []
     for number, group in enumerate(windows.groups):
         step = progress.item(number, len(windows.groups))
         own = layout.settings.of_channel(layout.channel(group[0]))
@@ -173,7 +172,7 @@ def fit_guides(request: Request, progress: Progress) -> np.ndarray | None:
 
 def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) -> GuidedResult:
     """Applies the `fits` of `fit_guides`, in memory or tile by tile."""
-    layout, guides, inner = request.layout, request.guide_images, sample.as_arranged(request.layout)
+    layout, guides, inner = request.layout, request.guide_images, request.layout.arranged_settings
     warnings = [*layout.warnings(), *fit_warnings(layout, fits)]
     if request.is_lazy:
         solve = partial(_solve_block, inner)
@@ -267,7 +266,7 @@ def _injected(
 
 def _margin(layout: Layout) -> int:
     """Returns the halo that detail injection needs, in input pixels."""
-    channels = range(layout.channel_count - layout.settings.alpha)
+    channels = range(layout.solved_channels)
     blurs = (layout.settings.imaging(channel, layout.image_shape) for channel in channels)
     return _REACH + max(max(imaging.blur_reach) for imaging in blurs)
 

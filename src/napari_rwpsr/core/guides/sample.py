@@ -143,10 +143,6 @@ def _varying_share(image: np.ndarray) -> float:
     return float(np.mean(np.abs(np.diff(image.ravel())) > 0))
 
 
-def as_arranged(layout: Layout) -> Settings:
-    return layout.arranged_settings
-
-
 def lazy_blocks(
     solve: BlockSolver, request: Request, guides: Any, fits: np.ndarray, margin: int, residual: bool
 ) -> Any:

@@ -186,12 +186,6 @@ class Layout:
         alpha = self.alpha_index(index)
         return part(index) if alpha is None else np.ma.masked_where(part(alpha) == 0, part(index))
 
-    def view(self, array: Any, index: Index) -> Any:
-        """Returns one image of an array in the input's order, still lazy if the array is."""
-        at = dict(zip(self.stack_axes, index, strict=True))
-        image = array[tuple(at.get(axis, slice(None)) for axis in range(len(self.shape)))]
-        return image.transpose(tuple(sorted(self.axes).index(axis) for axis in self.axes))
-
     def warnings(self) -> list[str]:
         colour = len(self.shape) > 2 and self.shape[-1] in (3, 4) and min(self.shape[-3:-1]) > 4
         if colour and len(self.shape) - 1 in self.axes:

@@ -1,4 +1,4 @@
-"""Argument checks whose errors name the argument and the remedy."""
+"""Checks of arguments, and models of checked fields, whose errors name the cause and remedy."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -12,6 +12,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic_core import core_schema
 
 T = TypeVar("T")
+
+# The usual units are listed because building pint's registry takes a third of a second.
+_MICROMETRES = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1e3, "m": 1e6, "km": 1e9}
 
 
 def is_sequence(value: object) -> bool:
@@ -85,12 +88,6 @@ def finite_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-# Converts units of length, since a pixel size and a PSF may each come in their own.
-
-# The usual units are listed because building pint's registry takes a third of a second.
-_MICROMETRES = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1e3, "m": 1e6, "km": 1e9}
-
-
 @cache
 def micrometres_per(unit: str) -> float:
     """Returns the length of one `unit` in micrometres. Raises ValueError if it is not a length."""
@@ -103,12 +100,8 @@ def micrometres_per(unit: str) -> float:
         # A single name only: parsing an expression would evaluate text that came from a file.
         return float(registry.Quantity(1.0, registry.get_name(unit)).to("micrometer").magnitude)
     except (pint.PintError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(
-            f"unit must be a length such as 'nm', 'um' or 'm', not {unit!r}."
-        ) from error
-
-
-# Validated models whose errors are plain sentences, and say which field they concern.
+        problem = f"unit must be a length such as 'nm', 'um' or 'm', not {unit!r}."
+        raise ValueError(problem) from error
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,9 @@
 
 The loops release the GIL and start no threads, so any number of callers may run them at
 once. They index flat float32 arrays with unsigned integers, which lets LLVM vectorise them.
+
+LLVM leaves short loops scalar, so for those here is a SIMD vector of sixteen floats. Neighbouring
+lanes may be taken as the real and imaginary part of a number. Nothing checks an index.
 """
 
 import hashlib
@@ -21,6 +24,9 @@ from numba.extending import intrinsic, models, overload, register_jitable, regis
 from napari_rwpsr.core.support.pixels import LANES
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_VECTOR, _QUAD = (ir.VectorType(ir.FloatType(), n) for n in (LANES, 4))
+_INDEX = ir.IntType(32)
+_intrinsic: Any = intrinsic  # its own type takes the typing context for an argument
 
 
 @cache
@@ -49,16 +55,6 @@ def compiled_part(function: Callable[..., Any], **options: Any) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compiles a `compiled_part` that is inlined into each caller, however long it is."""
     return compiled_part(function, forceinline=True)
-
-
-# A SIMD vector of sixteen floats for numba, which LLVM maps onto the processor's registers.
-#
-# LLVM does not vectorise such short loops by itself. Neighbouring lanes may be taken as the real
-# and imaginary part of a number. Arrays are flat and float32, and nothing checks an index.
-
-_VECTOR, _QUAD = (ir.VectorType(ir.FloatType(), n) for n in (LANES, 4))
-_INDEX = ir.IntType(32)
-_intrinsic: Any = intrinsic  # its own type takes the typing context for an argument
 
 
 class _LanesType(types.Type):

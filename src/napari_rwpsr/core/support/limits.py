@@ -1,11 +1,13 @@
-"""Sizes beyond which a request is refused before anything is allocated."""
+"""Sizes beyond which a request is refused before anything is allocated, and the free memory."""
 
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
+
+from napari_rwpsr.core.support.threads import holding
 
 MAX_FACTOR = 32
 MAX_PSF_SAMPLES = 2**27
@@ -13,6 +15,10 @@ MAX_OUTPUT_PIXELS = 2**42
 _LEAST_LIMIT = 10**9  # bytes; the libraries alone take nearly half of it
 _limit: ContextVar[int | None] = ContextVar("memory_limit", default=None)
 _share = ContextVar("memory_share", default=1.0)
+# The caps of Linux cgroups 2 and 1. Above `memory.high` a process is throttled to a crawl.
+_CAPS = ("memory.max", "memory.high", "memory.limit_in_bytes")
+# Cached files are left out, because the kernel drops them to make room.
+_HELD = re.compile(r"^(?:anon|total_rss) (\d+)$", re.MULTILINE)
 
 
 class TooLargeError(ValueError):
@@ -47,24 +53,14 @@ def check_output_shape(shape: Sequence[int]) -> None:
         )
 
 
-@contextmanager
-def memory_limit(limit: int | None) -> Iterator[None]:
+def memory_limit(limit: int | None) -> AbstractContextManager[None]:
     """Makes the runs begun in this context plan to keep the whole process within `limit` bytes."""
-    token = _limit.set(limit)
-    try:
-        yield
-    finally:
-        _limit.reset(token)
+    return holding(_limit, limit)
 
 
-@contextmanager
-def memory_share(share: float) -> Iterator[None]:
+def memory_share(share: float) -> AbstractContextManager[None]:
     """Makes the runs begun in this context plan with only this share of the free memory."""
-    token = _share.set(share)
-    try:
-        yield
-    finally:
-        _share.reset(token)
+    return holding(_share, share)
 
 
 def bytes_of(size: str | float) -> int:
@@ -75,10 +71,8 @@ def bytes_of(size: str | float) -> int:
     power = " kmgt".index((found[2] or " ").lower())
     count = round(float(found[1]) * (1024 if found[3] else 1000) ** power)
     if count < _LEAST_LIMIT:
-        least = describe_bytes(_LEAST_LIMIT)
-        raise ValueError(
-            f"A memory of {describe_bytes(count)} is too little. Give {least} or more."
-        )
+        given, least = describe_bytes(count), describe_bytes(_LEAST_LIMIT)
+        raise ValueError(f"A memory of {given} is too little. Give {least} or more.")
     return count
 
 
@@ -97,16 +91,8 @@ def available_memory() -> int:
     return max(0, int(_share.get() * min(room)))
 
 
-# Reads the memory limits of Linux cgroups (v1 and v2), which schedulers and containers set.
-
-# Version 2's names, then version 1's. Above `memory.high` a process is throttled to a crawl.
-_CAPS = ("memory.max", "memory.high", "memory.limit_in_bytes")
-# Cached files are left out, because the kernel drops them to make room.
-_HELD = re.compile(r"^(?:anon|total_rss) (\d+)$", re.MULTILINE)
-
-
 def room_in_groups(own_bytes: int, process: Path = Path("/proc/self")) -> Iterator[int]:
-    """Yields the bytes left under each cap on a process that itself holds `own_bytes`."""
+    """Yields the bytes left under each cap that a scheduler or container set on the process."""
     for folder in _groups(process):
         caps = [int(text) for name in _CAPS if (text := _text(folder / name)).isdecimal()]
         if caps:

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress, report_from_this_thread
 from napari_rwpsr.core.support.threads import core_count, map_threaded, row_blocks
 
+LANES = 16  # float32 values in a 64-byte cache line, and so in a vector of the SIMD loops
+
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     dtype = np.dtype(dtype)
@@ -102,15 +104,12 @@ def pad_end(array: np.ndarray, shape: tuple[int, ...], value: float = 0) -> np.n
     return np.pad(array, widths, constant_values=value)
 
 
-# Converts between an image's units and the solvers' working units, centred and of order 1.
-
-
 @dataclass(frozen=True)
 class Scaling:
     """Holds the map value = offset + scale * working value, and the image's range.
 
-    The whiteness measure takes fourth powers, which could otherwise overflow or underflow in
-    float32.
+    Working values are centred and of order 1, because the whiteness measure takes fourth powers,
+    which could otherwise overflow or underflow in float32.
     """
 
     offset: float
@@ -163,11 +162,6 @@ class Scaling:
 
         map_threaded(work, row_blocks(len(image), image[0].size, 2**18))
         return image
-
-
-# Arrays aligned to 64-byte cache lines, for the SIMD loops.
-
-LANES = 16  # float32 values in a cache line
 
 
 def aligned(*shape: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -32,13 +32,17 @@ def workers() -> int:
 
 
 @contextmanager
-def single_threaded() -> Iterator[None]:
-    """Turns threading off in this context, for callers such as dask tasks that fill every core."""
-    token = _alone.set(True)
+def holding(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _alone.reset(token)
+        variable.reset(token)
+
+
+def single_threaded() -> AbstractContextManager[None]:
+    """Turns threading off in this context, for callers such as dask tasks that fill every core."""
+    return holding(_alone, True)
 
 
 @cache
@@ -105,7 +109,6 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             for across in row_blocks(columns, 1, wide):
                 np.matmul(pieces, right[..., across], out=target[..., across])
 
-    map_threaded(
-        work, row_blocks(rows, 1, tall * max(1, BLOCK_ELEMENTS // (tall * out[..., 0, :].size)))
-    )
+    at_once = max(1, BLOCK_ELEMENTS // (tall * out[..., 0, :].size))
+    map_threaded(work, row_blocks(rows, 1, at_once * tall))
     return out
