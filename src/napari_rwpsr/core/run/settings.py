@@ -232,7 +232,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         checks.validate(self)
-        name, given = "psf", vars(self)["psf"]
+        name, given = "psf", vars(self)["psf"]  # `name` is the setting that an error concerns
         try:
             is_listed = _is_per_channel(given, len(self.axes))
             vars(self)["psf"] = tuple(map(_psf, given)) if is_listed else _psf(given)
