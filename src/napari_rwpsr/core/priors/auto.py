@@ -95,8 +95,8 @@ class BlendParameters(IterativeParameters):
 
 class Auto(IterativePrior[BlendParameters]):
     name = "auto"
-    label = "Chosen by trial (slowest)"
-    advice = "Tries several methods, and says what it chose."
+    label = "Blend, or Fluorescence (slowest)"
+    advice = "Takes Fluorescence for dyes. Otherwise it blends three methods, and says how."
     pace = 3.6
     runs_fluorescence = True
     measures_detector = True
