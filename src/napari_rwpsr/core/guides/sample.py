@@ -173,5 +173,6 @@ def _solve_block(
     *guides: np.ndarray,
 ) -> np.ndarray:
     guides += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
-    solved = solve(block, fits[(*tile.images, ...)], guides, residual)
-    return solved[(..., *(tile.inside if residual else finer(tile.inside, factors)))]
+    images: Any = (*tile.images, ...)  # which keeps even a single Fit in an array
+    inside: Any = (..., *(tile.inside if residual else finer(tile.inside, factors)))
+    return solve(block, fits[images], guides, residual)[inside]
