@@ -261,7 +261,3 @@ class Job:
         calibration = calibration.refined(settings, [part.start for part in self.window])
         is_moved = fine and (self.onto or self.areas)
         return calibration.placed(self.final_grid().geo) if is_moved else calibration
-
-
-def whole(shape: tuple[int, ...]) -> Window:
-    return tuple(slice(0, int(n)) for n in shape)

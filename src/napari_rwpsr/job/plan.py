@@ -14,6 +14,7 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import about, micrometres_per
 from napari_rwpsr.core.support.limits import describe_shape
+from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.automatic import plan as guided
 from napari_rwpsr.io.automatic.chromatic import for_channels
 from napari_rwpsr.io.automatic.microscopes import misfit
@@ -31,7 +32,7 @@ from napari_rwpsr.io.stored import recipe as recipes
 from napari_rwpsr.io.stored.reference import SAME_AS_KEY
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.frames import first_frame, stacked
-from napari_rwpsr.job.job import Job, whole
+from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
 
 _FINEST_PIXEL_UM = 0.001  # no light microscope has finer pixels

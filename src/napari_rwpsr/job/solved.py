@@ -17,12 +17,13 @@ from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import available_memory, memory_share
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report.views import ChannelView, views_of
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.stored.record import ASKED_KEY, DATE_KEY, make_record
-from napari_rwpsr.job.job import Job, whole
+from napari_rwpsr.job.job import Job
 
 _OF_CHANNELS = re.compile(r"Channel (\d+(?:, \d+)*): (.*)", re.DOTALL)  # as the core words it
 _HELD_RESULTS = 12  # arrays of a result's size that the uncertainty holds, with a third to spare

@@ -29,9 +29,8 @@ from napari_rwpsr.core.run.settings import AUTO_PSF, Settings
 from napari_rwpsr.core.support.limits import describe_shape
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.support.windows import Window, shape_of
+from napari_rwpsr.core.support.windows import Window, shape_of, whole
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
-from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.form.options import FACTORS, RULE_NAMES, field_for, method_field
 from napari_rwpsr.plugin.form.psf import KINDS, PsfFields

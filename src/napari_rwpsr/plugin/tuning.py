@@ -13,8 +13,7 @@ from napari.layers import Image
 
 from napari_rwpsr.core.guides.fits import stands_alone
 from napari_rwpsr.core.run.layout import Index
-from napari_rwpsr.core.support.windows import Window
-from napari_rwpsr.job.job import whole
+from napari_rwpsr.core.support.windows import Window, whole
 from napari_rwpsr.plugin import layers
 from napari_rwpsr.plugin.jobs import Runner, Steps
 from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome

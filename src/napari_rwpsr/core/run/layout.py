@@ -117,12 +117,12 @@ class Layout:
     def is_alpha(self, index: Index) -> bool:
         return self.channel(index) == self.solved_channels
 
-    def alpha_index(self, index: Index) -> Index | None:
-        """Returns the index of this image's alpha channel, or None if there is none."""
-        if not self.settings.alpha or self.channel_position is None:
-            return None
+    def _alpha_of(self, index: Index) -> Index | None:
+        """Returns the index of the alpha that masks this image, or None."""
         at = self.channel_position
-        return (*index[:at], self.channel_count - 1, *index[at + 1 :])
+        if at is None or not self.settings.alpha or self.is_alpha(index):
+            return None
+        return (*index[:at], self.solved_channels, *index[at + 1 :])
 
     def neighbours(self, index: Index) -> list[list[Index]]:
         """Returns the frames that may be joined to this one: earlier and later, nearest first."""
@@ -146,8 +146,7 @@ class Layout:
     def read(self, arranged: Any, index: Index, window: tuple[slice, ...] = ()) -> np.ndarray:
         """Returns one image of an array in `order`, with transparent pixels masked."""
         image = in_memory(arranged[(*index, *window)])
-        alpha = self.alpha_index(index)
-        if alpha is None or alpha == index:
+        if (alpha := self._alpha_of(index)) is None:
             return image
         return np.ma.masked_where(in_memory(arranged[(*alpha, *window)]) == 0, image, copy=True)
 
@@ -183,7 +182,7 @@ class Layout:
             values = in_memory(array[tuple(places[axis] for axis in sorted(places))])
             return values.transpose(self.order)[(0,) * len(at)]
 
-        alpha = self.alpha_index(index)
+        alpha = self._alpha_of(index)
         return part(index) if alpha is None else np.ma.masked_where(part(alpha) == 0, part(index))
 
     def warnings(self) -> list[str]:

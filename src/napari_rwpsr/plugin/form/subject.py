@@ -14,11 +14,11 @@ from napari_rwpsr import io
 from napari_rwpsr.core.guides.resampling import factor_for_guides
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import about, micrometres_per
+from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.band import holds_classes
 from napari_rwpsr.io.bands.guides import Guide
-from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin import layers
 from napari_rwpsr.plugin.form.options import field_for
 from napari_rwpsr.plugin.form.psf import LENGTHS

@@ -23,11 +23,11 @@ from napari_rwpsr.core.evidence.uncertainty import standing_out
 from napari_rwpsr.core.flaws import FLAW_NAMES
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report.page import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.job.files import UNCERTAINTY
-from napari_rwpsr.job.job import whole
 from napari_rwpsr.plugin import files, layers, parts
 from napari_rwpsr.plugin.jobs import Steps
 from napari_rwpsr.plugin.tuning import MuTuner

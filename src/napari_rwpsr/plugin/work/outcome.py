@@ -22,13 +22,12 @@ from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import PER_CHANNEL
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.support.windows import Window, whole
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
 from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.job.execute import ProductRun, Run
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
-from napari_rwpsr.job.job import whole
 from napari_rwpsr.job.solved import Solved, result_of, warnings_of
 from napari_rwpsr.plugin.work import display
 from napari_rwpsr.plugin.work.placement import central, with_parts
@@ -307,7 +306,7 @@ def cubic(request: LayerRequest, progress: ProgressCallback) -> np.ndarray:
         image = layout.read(pixels, index)
         enlarged.transpose(layout.order)[index] = (
             enlarge_blocks(image, settings.factors)
-            if layout.alpha_index(index) == index
+            if layout.is_alpha(index)
             else enlarge_cubic(image, settings.factors, settings.sampling, settings.nodata)
         )
     return request.landed(enlarged)
