@@ -50,6 +50,7 @@ def viewer(window, qtbot, request):
     yield window
     for canvas in widgets(lambda one: one.inherits("QOpenGLWidget")):
         canvas.makeCurrent()  # see DockedWidget
+    window.layers.selection.clear()  # or the form would follow what is left at each removal
     window.layers.clear()
     window.dims.ndisplay = 2
     for widget in list(window.window.dock_widgets.values()):

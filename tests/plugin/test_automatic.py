@@ -129,6 +129,9 @@ def test_the_blend_is_listed_only_where_automatic_is_another_method(newcomer, tm
         newcomer.viewer.open(write(tmp_path / f"{planned}.ome.tif", (channel,)), plugin=PLUGIN)
         assert newcomer.request().settings.prior == planned
         assert ("auto" in newcomer.options.other.choices) == (planned != "auto")
+        newcomer.options.method.value = "gradient"
+        assert ("auto" in newcomer.options.other.choices) == (planned != "auto")
+        newcomer.options.method.put(None)
 
 
 def test_an_edited_blur_gives_way_to_another_files_optics_and_comes_back(newcomer, tmp_path):
@@ -274,8 +277,10 @@ def test_a_slow_preview_shows_its_work_and_cancel_never_waits_for_it(user, monke
     user.viewer.add_image(scene(16, 16))
     user.widget.live.setChecked(True)
     shown = wait(lambda: user.widget.preview_layers)[0].layer
-    gate, compute = threading.Event(), widget._previewed
-    monkeypatch.setattr(widget, "_previewed", lambda *args: gate.wait(PATIENCE) and compute(*args))
+    gate, compute = threading.Event(), widget._compute_preview
+    monkeypatch.setattr(
+        widget, "_compute_preview", lambda *args: gate.wait(PATIENCE) and compute(*args)
+    )
     user.options.factor.value = 3
     wait(lambda: user.widget.status.bar.isVisibleTo(user.widget))
     assert not shown.visible

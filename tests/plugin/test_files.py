@@ -90,6 +90,13 @@ def test_a_layer_calibrated_by_hand_is_saved_so_in_its_own_type(viewer, tmp_path
     assert saved.calibration.pixel_size((0, 1)) == ((65, 65), "nm")
 
 
+def test_a_colour_layer_is_saved_in_colour(viewer, tmp_path):
+    pixels = scene(8, 9, 3).astype(np.uint8)
+    viewer.add_image(pixels, rgb=True).save(str(tmp_path / "a.ome.tif"), plugin=PLUGIN)
+    (again,) = viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+    assert again.rgb and np.array_equal(again.data, pixels)
+
+
 def test_a_plain_file_opens_and_a_bad_one_is_named(viewer, tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "plain.tif", scene(8, 8))
     path = str(tmp_path / "plain.tif")
@@ -202,7 +209,7 @@ def test_a_lazy_result_is_scrolled_restyled_and_removed_in_mid_solve(user, monke
     assert list(user.viewer.layers) == [source]
 
 
-def test_a_lazy_result_can_be_tuned_and_inspected(user, monkeypatch):
+def test_a_lazy_result_can_be_tuned_saved_and_inspected(user, monkeypatch, tmp_path):
     monkeypatch.setattr(request, "LAZY_ABOVE_BYTES", 0)
     source, result = user.sharpen(scene(2, 48, 48))
     assert user.panel.plot.fit.method in user.notes()
@@ -211,6 +218,8 @@ def test_a_lazy_result_can_be_tuned_and_inspected(user, monkeypatch):
     user.settle()
     expected = super_resolve(source.data, mu=record(result)["mu"][0])
     np.testing.assert_allclose(result.data[0], expected.image, atol=1e-2)
+    result.save(str(tmp_path / "a.ome.tif"), plugin=PLUGIN)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.ome.tif").data, result.data[0])
     choose(user.panel, "Add the residual")
     user.settle()
     np.testing.assert_allclose(user.viewer.layers[-1].data, expected.residual[:1], atol=1e-2)

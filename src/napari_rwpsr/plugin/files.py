@@ -193,7 +193,8 @@ def _layer(image: Image, name: str, about: dict[str, Any], **look: Any) -> Layer
     own, levels = image.calibration, [image.data, *image.levels]
     plane = [own.axes.index(letter) for letter in "YX"]
     levels = levels if image.levels else display.thinned_levels(image.data, plane)
-    keywords = dict(layer_keywords(own), **look, name=name, multiscale=len(levels) > 1)
+    keywords = layer_keywords(own)
+    keywords.update(look, name=name, multiscale=len(levels) > 1)
     if not (own.rgb and image.data.dtype == np.uint8):
         values = display.sample_values(levels[-1], plane, own.nodata)
         keywords["contrast_limits"] = display.stretch_of(values)

@@ -12,18 +12,13 @@ WIDGET = "RWP super-resolution"
 
 def launch(paths: list[str]) -> None:
     """Opens napari on the files, or on the microscopy sample if there are none, and blocks."""
-    open_viewer(paths)
-    napari.run()
-
-
-def open_viewer(paths: list[str]) -> napari.Viewer:
     viewer = napari.Viewer()
     viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
     for path in paths:
         open_file(viewer, path)
     if not paths:
         viewer.open_sample(PLUGIN, "cells")
-    return viewer
+    napari.run()
 
 
 def open_file(viewer: napari.Viewer, path: str) -> None:

@@ -272,7 +272,9 @@ class SuperResolutionWidget(parts.DockedWidget):
         before, self._previewed = self._previewed, list(map(_preview_key, requests))
         if before == self._previewed:
             return
-        outcomes = map(Outcome.cut_to, (yield partial(for_each, _previewed, requests)), inners)
+        outcomes = map(
+            Outcome.cut_to, (yield partial(for_each, _compute_preview, requests)), inners
+        )
         if len(requests) != len(self.preview_layers):
             self._remove_preview()
             order = range(len(requests))
@@ -406,7 +408,7 @@ def _on_its_source(outcome: Outcome) -> Outcome:
     return outcome if is_there else replace(outcome, job=outcome.job.moved(now))
 
 
-def _previewed(request: LayerRequest, progress: ProgressCallback) -> Outcome:
+def _compute_preview(request: LayerRequest, progress: ProgressCallback) -> Outcome:
     load_without_a_stall(prepare_plotting)
     return compute(request, progress)
 

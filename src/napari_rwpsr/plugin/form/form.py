@@ -79,6 +79,7 @@ class Form(parts.Scrolled):
         self._general = self._instrument()  # for any image: blank, or a recipe's
         self._typed: dict[object, _Values] = {}  # by the layer's id
         self._layers: list[object] = []  # the ids of the chosen ones
+        self._arranged_for: object = None
         self._is_edited = False
         self.first.changed.connect(self.refresh)
         self.rest.changed.connect(self.refresh)
@@ -110,10 +111,18 @@ class Form(parts.Scrolled):
             field.native.setFocus()
 
     def list_layers(self, follow: bool = False) -> None:
-        self.subject.layer.list_layers(follow)
-        self.subject.region.offer_layers(o for o in self.viewer.layers if isinstance(o, Shapes))
-        self.psf.image.offer_layers(layers.image_layers(self.viewer))
-        self.refresh()
+        """Lists the layers anew. With `follow`, chooses the selected ones or their sources."""
+        with self._quietly():
+            self.subject.layer.list_layers(follow)
+            self.subject.region.offer_layers(o for o in self.viewer.layers if isinstance(o, Shapes))
+            self.psf.image.offer_layers(layers.image_layers(self.viewer))
+        # napari reports one new layer in several events, and our own results change nothing here.
+        (self._changed if self._listing() == self._arranged_for else self.refresh)()
+
+    def _listing(self) -> object:
+        chosen, lists = self.subject.layer.layers, (self.subject.region, self.psf.image)
+        named = [(one.unique_id, one.name) for one in (*layers.users_layers(self.viewer), *chosen)]
+        return named, len(chosen), [field.value for field in lists]
 
     # Showing what applies
 
@@ -122,6 +131,7 @@ class Form(parts.Scrolled):
         if not self._arranging:
             with self._quietly():
                 self._arrange()
+            self._arranged_for = self._listing()
             self._changed()
 
     @contextmanager
@@ -153,7 +163,7 @@ class Form(parts.Scrolled):
         def show(settings: Settings) -> None:
             subject.arrange(source, len(settings.axes) > 2)
             psf.arrange(subject.is_volume, sources, is_automatic and is_open and not is_map)
-            self.options.arrange(source, subject.is_volume, settings)
+            self.options.arrange(source, subject.is_volume, settings.factors[-1])
 
         show(planned)
         if is_automatic:
@@ -167,6 +177,7 @@ class Form(parts.Scrolled):
         psf.kind.narrow_to(kinds)
         self._summary.visible, psf.kind.visible = not is_open, is_open
         subject.pixel_row.visible = is_open and not (is_map and sources[0].pixel_um)
+        self.options.list_methods(may_glow or not sources, planned.prior if is_automatic else None)
         self.options.factor.visible = not guides
         self.refine.visible = has_optics and not is_map
         self._offer_beads(sources)

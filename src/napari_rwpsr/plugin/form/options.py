@@ -122,17 +122,19 @@ class OptionFields:
         if name or self.method.value not in self._methods:
             self.method.value = name
 
-    def arrange(self, source: Source | None, volume: bool, planned: Settings) -> None:
-        """Offers what applies to this image. `planned` is what Automatic stands for."""
-        may_glow, method = source is None or source.may_be_fluorescence, self.method.value
-        unsuited = () if may_glow else _FOR_DYES
+    def list_methods(self, may_glow: bool, planned: object) -> None:
+        """Offers the methods that suit the image. `planned` is what Automatic stands for."""
+        method, unsuited = self.method.value, () if may_glow else _FOR_DYES
         self.method.narrow_to({k: text for k, text in self._methods.items() if k not in unsuited})
         # Where Automatic is the method "auto", a second entry for it would only puzzle.
-        twin = "auto" if planned.prior == "auto" != method else None
+        twin = "auto" if planned == "auto" and method != "auto" else None
         with self.other.changed.blocked():
             self.other.offer({k: text for k, text in self._others.items() if k != twin}, method)
-        self._suggested = planned.factors[-1]
-        first = "Automatic" if self.factor.words else f"{self._suggested} (automatic)"
+
+    def arrange(self, source: Source | None, volume: bool, factor: int) -> None:
+        """Shows what applies to this image. `factor` is the one that Automatic stands for."""
+        self._suggested, method = factor, self.method.value
+        first = "Automatic" if self.factor.words else f"{factor} (automatic)"
         self.factor.narrow_to({AUTOMATIC: first} | FACTORS)
         self.z_factor.visible = volume
         has_haze = method not in PRIORS or PRIORS[method].runs_fluorescence
