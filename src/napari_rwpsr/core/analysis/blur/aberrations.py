@@ -124,6 +124,9 @@ _GROWTH, _MOST_STRIDES = 2.0, np.array([8, 4, 2, 2, 4])
 # The least share by which an aberration must lower the misfit. Perfect simulated lenses gave a
 # tenth of it, and about this apodisation, by the regulariser's bias towards a wide PSF.
 _CHANCE, _FALSE_APODISATION = 0.002, 0.2
+# An axis is searched if, with no new solve, a parabola through nudges of so many strides lowers the
+# misfit by this share. Perfect simulated lenses gave half of it at most.
+_NUDGE, _HINT = 0.2, 0.0002
 _EXPECTED_TRIALS = 24  # for the progress bar
 
 
@@ -207,14 +210,24 @@ class _Search:
     def lines(self, start: np.ndarray, axes: Sequence[np.ndarray]) -> list[_Move]:
         """Returns the best move along each axis from one start. Fixed unknowns do not move."""
         strides = [[0, 1, 2] if axis @ _APODISATION else [-1, 0, 1] for axis in axes]
-        free = [pair for pair in zip(axes, strides, strict=True) if pair[0] @ self._free]
-        self.misfits([start + k * axis for axis, ks in free for k in ks])  # together, on all cores
+        worth = [axis @ self._free and self._may_gain(start, axis) for axis in axes]
+        tried = [start + k * axes[at] for at in np.flatnonzero(worth) for k in strides[at]]
+        self.misfits(tried)  # together, on all cores
         return [
-            self.line(start, axis, ks, axis @ _MOST_STRIDES, _CHANCE)
-            if axis @ self._free
-            else _Move(0 * axis, 0.0)
-            for axis, ks in zip(axes, strides, strict=True)
+            self.line(start, axis, ks, axis @ _MOST_STRIDES, _CHANCE) if go else _Move(0 * axis, 0)
+            for axis, ks, go in zip(axes, strides, worth, strict=True)
         ]
+
+    def _may_gain(self, start: np.ndarray, axis: np.ndarray) -> bool:
+        """Whether the scene that was solved at `start` asks for a move along this axis."""
+        # No slope shows these two: the regulariser hides the first, and the second is a step, since
+        # a sample whose index is below the NA cuts the aperture at any depth.
+        if axis @ _APODISATION or (axis @ _DEPTH and self._index < self._label.na):
+            return True
+        here = self.misfits([start])[0]
+        near = [self.blur_at(start + k * _NUDGE * axis) for k in (-1, 1)]
+        before, after = self._misfit.of_scene(self.blur_at(start), near) / here - 1
+        return bool((after - before) ** 2 > 8 * (after + before) * _HINT)  # the parabola's depth
 
     def line(
         self, start: np.ndarray, axis: np.ndarray, first: Sequence[float], most: float, least: float

@@ -96,6 +96,11 @@ def _detail(image: np.ndarray) -> np.ndarray:
     return fine - coarse
 
 
+class _Solved(NamedTuple):
+    scene: np.ndarray  # with its margin
+    predicted: np.ndarray  # the scene blurred again, in photons
+
+
 class Misfit:
     """Scores PSFs on one crop. `start` is the PSF that sets the noise model and the scale."""
 
@@ -116,7 +121,7 @@ class Misfit:
         self._detector = detector_of([problem], FLUORESCENCE, options, settings.mend_flaws)
         self._problem = problem = self._detector.applied(problem)
         self.can_judge = not (problem.scaling.constant or self._detector.filtered_std)
-        self._predicted: dict[PSF, np.ndarray] = {}
+        self._solved: dict[PSF, _Solved] = {}
         if self.can_judge:
             self._camera = find_camera([problem], None, None, None)
             self._photons, self._observed = self._camera.photons(problem)
@@ -134,30 +139,51 @@ class Misfit:
 
         `expected` is about how many PSFs the whole of `progress` will try.
         """
-        new = [psf for psf in dict.fromkeys(blurs) if psf not in self._predicted]
+        new = [psf for psf in dict.fromkeys(blurs) if psf not in self._solved]
         for batch in row_blocks(len(new), 1, workers()):
-            progress(len(self._predicted) / expected, "Fitting the PSF")
+            progress(len(self._solved) / expected, "Fitting the PSF")
             some = new[batch]
-            self._predicted |= zip(some, map_threaded(self._fit, some), strict=True)
+            self._solved |= zip(some, map_threaded(self._fit, some), strict=True)
+        return np.array([self._deviance(self._solved[psf].predicted) for psf in blurs])
+
+    def of_scene(self, solved_under: PSF, blurs: Sequence[PSF]) -> np.ndarray:
+        """Returns the deviance under each PSF of one scene, which `of` has solved. That is quick.
+
+        Near that scene's own PSF, it has about the slope of `of`, and more curvature.
+        """
+        scene = self._solved[solved_under].scene
+
+        def deviance(psf: PSF) -> float:
+            solver = self._solver(psf, scene.shape)
+            solver.start(scene)
+            solver.drive()  # finds the gains
+            return self._deviance(solver.predicted() * solver.gains)
+
+        return np.array(map_threaded(deviance, blurs))
+
+    def _deviance(self, predicted: np.ndarray) -> float:
         dark = self._camera.dark_variance
         counts = np.maximum(self._photons[self._judged].astype(float) + dark, 1e-3)
-        means = (np.maximum(self._predicted[psf][self._judged], 0) + dark for psf in blurs)
-        return np.array([2 * special.kl_div(counts, mean).mean() for mean in means])
+        return 2 * special.kl_div(counts, np.maximum(predicted[self._judged], 0) + dark).mean()
 
     def lacks_haze(self, psf: PSF) -> bool:
         """Returns whether `psf`, already scored by `of`, predicts haze that the crop lacks."""
         is_widefield = self._problem.model.imaging.is_widefield_volume
-        return is_widefield and lacks_haze(self._problem, self._camera, self._predicted[psf])
+        return is_widefield and lacks_haze(self._problem, self._camera, self._solved[psf].predicted)
 
-    def _fit(self, psf: PSF) -> np.ndarray:
-        """Deconvolves the crop with `psf`, and returns the solution blurred again, in photons."""
-        imaging = replace(self._settings, psf=psf).imaging(0, self._photons.shape)
+    def _solver(self, psf: PSF, scene_shape: tuple[int, ...] | None = None) -> Deconvolution:
+        imaging = self._detector.imaging(
+            replace(self._settings, psf=psf).imaging(0, self._photons.shape)
+        )
         counts = Counts(self._photons, self._camera.dark_variance, self._observed)
-        flickers = imaging.is_widefield_volume
-        solver = Deconvolution(counts, self._detector.imaging(imaging), flickers, self._width)
+        imaging = replace(imaging, scene_shape=scene_shape)
+        return Deconvolution(counts, imaging, imaging.is_widefield_volume, self._width)
+
+    def _fit(self, psf: PSF) -> _Solved:
+        solver = self._solver(psf)
         solver.start(solver.smoothed())
         mu, steps = _CONVEX[self._trained]
         solver.convex(mu, SILENT, steps)
         if self._trained:
             run_trained(solver, 1.0, SILENT)
-        return solver.predicted() * solver.gains
+        return _Solved(solver.x, solver.predicted() * solver.gains)

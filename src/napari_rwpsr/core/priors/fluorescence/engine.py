@@ -44,6 +44,11 @@ LEAST_LOG = -8.0  # of x in photons: a voxel that fell further could not come ba
 _LARGE = 3.0  # FWHM, over which light is summed: less would bring back noise
 _LOBE = 0.01  # of the PSF's peak: a shallower one, such as a measured PSF's noise, does no harm
 
+# The plain iterations at the end, per axial FWHM of a stack's depth, since its haze slows them.
+# More weigh faint spots better, and add grain and time.
+_PLAIN_PER_WIDTH, _MOST_PLAIN = 3.0, 18.0
+_HALF_MU = 0.3  # at which they are halved, so that a low mu still smooths
+
 _BLOCK = 2**16
 _STEP = "Returning light to its source"
 
@@ -156,7 +161,11 @@ class Deconvolution:
         back = _as_volume(self.model.adjoint(light if exposure is None else light * exposure))
         even = np.float32(max(light.mean(), 0))  # stays where no data reach
         self.start(np.maximum((back + _UNSEEN * even) / self.seen, 0) + self._knee)  # the first
-        self.convex(math.inf, progress, math.ceil(iterations) - 1)
+        self._go_on(iterations - 1, progress)
+
+    def _go_on(self, iterations: float, progress: Progress) -> None:
+        """Does plain iterations from the present x."""
+        self.convex(math.inf, progress, math.ceil(iterations))
         self.t -= np.float32(-iterations % 1) * self.move
         np.exp(self.t, out=self.x)
 
@@ -173,10 +182,13 @@ class Deconvolution:
             given = self.drive(), self.seen, root, self._roughness_weight
             self.step(partial(convex_step, self.move, *given, scales, momentum))
 
-    def keep_light(self, mu: float) -> None:
-        """Scales x so that each neighbourhood holds the light that the data show there.
+    def give_back(self, mu: float, trust: float, progress: Progress) -> None:
+        """Returns to x the light that the regulariser left in the residual.
 
-        Any roughness is lower in a dimmer scene, so it costs sharp objects some of their light.
+        Any roughness is lower in a dimmer scene, so it costs sharp objects some of their light, and
+        faint ones most. Each neighbourhood is scaled to the light that the data show there. Under
+        haze, which makes a faint spot's light slow to gather, some plain iterations follow. Their
+        number falls with the `trust` in the model, from 1 to 0, since they would fit its error too.
         """
         light, (_, dark, exposure, *_) = np.maximum(self.predicted(), 0), self.counts
         curvature = light / (light + np.float32(dark)) * (1 if exposure is None else exposure)
@@ -184,6 +196,10 @@ class Deconvolution:
         width = self.width / math.sqrt(min(max(mu, 1e-3), 1))
         slope, curvature = (large_scales(self.x * a, width) for a in (self.drive(), curvature))
         self.x *= np.clip(1 + slope / np.maximum(curvature, 1e-9), 0.5, 2)  # Newton's step
+        if trust and self.imaging.is_widefield_volume:
+            most = min(_PLAIN_PER_WIDTH * self.model.shape[0] / self._blur_width[0], _MOST_PLAIN)
+            self.start(self.x)
+            self._go_on(most * trust * mu / (mu + _HALF_MU), progress)
 
     def step(self, loop: Callable[[int, int], None]) -> None:
         """Has `loop` write the move of all rows, and makes that move."""

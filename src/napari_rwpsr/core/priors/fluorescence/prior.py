@@ -50,7 +50,7 @@ _TRIAL_PIXELS = {2: 2**16, 3: 2**17}
 # The usual mu, and the best one over the whitest, on simulated and real images alike. The fit
 # absorbs some noise, so the best residual is a little past white. But haze slows the iterations,
 # so that the residual is whitest only at a mu that has begun to add grain.
-_REGULARISED = {"plane": (0.8, 2.0), "stack": (0.6, 1.8), "hazy": (1.4, 0.9)}
+_REGULARISED = {"plane": (0.8, 2.0), "stack": (0.6, 1.8), "hazy": (1.55, 1.0)}
 _PLAIN = {"plane": (15.0, 1.5), "stack": (8.0, 1.0), "hazy": (30.0, 1.0)}
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
@@ -80,10 +80,10 @@ def _regularised(
     data: Observation, solver: Deconvolution, mu: float, progress: Progress, trust: float = 0.0
 ) -> None:
     solver.start(data.start(solver, mu))
-    solver.convex(mu, progress.part(0, 0.35 if trust else 1))
+    solver.convex(mu, progress.part(0, 0.3 if trust else 0.9))
     if trust and was_trained_for(data.imaging):  # a stored reference may ask under any PSF
-        refine(solver, mu, trust, progress.part(0.35, 1))
-    solver.keep_light(mu)
+        refine(solver, mu, trust, progress.part(0.3, 0.9))
+    solver.give_back(mu, trust, progress.part(0.9, 1))
 
 
 def ladder_for(iterations: str, trust: float, imaging: Imaging) -> Ladder:
