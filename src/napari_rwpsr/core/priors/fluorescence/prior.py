@@ -47,11 +47,17 @@ IMAGES = 4  # the most images that mu is chosen on
 # That are solved at each rung, over those images, by number of axes. More cost time, and fewer let
 # chance move mu.
 _TRIAL_PIXELS = {2: 2**16, 3: 2**17}
-# The usual mu, and the best one over the whitest, on simulated and real images alike. The fit
-# absorbs some noise, so the best residual is a little past white. But haze slows the iterations,
-# so that the residual is whitest only at a mu that has begun to add grain.
-_REGULARISED = {"plane": (0.8, 2.0), "stack": (0.6, 1.8), "hazy": (1.55, 1.0)}
-_PLAIN = {"plane": (15.0, 1.5), "stack": (8.0, 1.0), "hazy": (30.0, 1.0)}
+# The Ladder's usual mu, its choice over the whitest, and its two spreads, from simulated and real
+# images alike. The fit absorbs some noise, so the best residual is a little past white. A flat W
+# hints at a faint image, and so at a lower mu. But under haze W does not see the largest scales,
+# and on a bright, real stack it keeps falling after the network has begun to draw specks.
+_REGULARISED = {
+    "plane": (0.8, 2.0, 2.0, 0.45),
+    "stack": (0.6, 1.8, 2.0, 0.45),
+    "hazy": (1.15, 1.0, 0.8, 0.25),
+}
+_PLAIN = {"plane": (15, 1.5, 2.0, 0.45), "stack": (8, 1, 2.0, 0.45), "hazy": (30, 1, 1.3, 0.45)}
+_ALIASED_SPREAD = 0.7  # below the usual mu: spots narrower than a pixel are as white as noise
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
 _NO_HAZE = (
@@ -89,13 +95,13 @@ def _regularised(
 def ladder_for(iterations: str, trust: float, imaging: Imaging) -> Ladder:
     """Returns the ladder of the "plain", "convex" or "trained" iterations."""
     kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
-    # A flat W hints at a faint image, and so at a lower mu. But under haze it does not see the
-    # largest scales, and spots that are narrower than a pixel are as white as noise.
-    spread = 1.3 if kind == "hazy" else 0.7 if imaging.is_undersampled else 2.0
     if iterations == "plain":
-        return Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], spread, _plain)
-    solve = partial(_regularised, trust=trust if iterations == "trained" else 0.0)
-    return Ladder((4.0 ** np.arange(-5, 4)).tolist(), *_REGULARISED[kind], spread, solve)
+        ladder = Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], _plain)
+    else:
+        solve = partial(_regularised, trust=trust if iterations == "trained" else 0.0)
+        ladder = Ladder((4.0 ** np.arange(-5, 4)).tolist(), *_REGULARISED[kind], solve)
+    is_aliased = imaging.is_undersampled and kind != "hazy"
+    return ladder._replace(spread_below=_ALIASED_SPREAD) if is_aliased else ladder
 
 
 @dataclass(frozen=True)

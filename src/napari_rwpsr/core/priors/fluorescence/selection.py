@@ -130,13 +130,9 @@ class WeightedResidual:
         return max(float(ratios.mean()), 1.0) if len(ratios) else 1.0
 
 
-# Chooses mu by residual whiteness for the Richardson-Lucy engine, in a plane or a z-stack.
-
 # W is often so flat that chance would place its minimum. In step 3, the weights fall by e for each
 # share * (least W - 1) + offset that W rises.
 _VALLEY_SHARE, _VALLEY_OFFSET = 0.3, 0.002
-# The standard deviation of log mu above the usual one: narrow, since too high a mu invents detail.
-_SPREAD_ABOVE = 0.45
 _MOST_DOUBT = 4.0  # by which the model's error lowers mu: more smooths what fits well too
 # Coarse over fine power in a camera's noise, at most: neighbours that correlate by 0.14 give this.
 _CROSSTALK = 2.0
@@ -151,6 +147,7 @@ class Ladder(NamedTuple):
     usual: float  # the choice for a typical image. The four rungs around it are always tried.
     over_whitest: float  # the choice, over the whitest mu
     spread_below: float  # the standard deviation of log mu below the usual one
+    spread_above: float  # narrower, since too high a mu invents detail
     solve: Callable[[Observation, Deconvolution, float, Progress], None]
 
 
@@ -301,7 +298,7 @@ def _selection(
     # The power changes smoothly with mu, whereas W has a sharp dip where the bands cross.
     whiteness = residual.whiteness(smooth(power))
     unusual = log_mu - math.log(ladder.usual / ladder.over_whitest)
-    unusual /= np.where(unusual < 0, ladder.spread_below, _SPREAD_ABOVE)
+    unusual /= np.where(unusual < 0, ladder.spread_below, ladder.spread_above)
     least = whiteness.min()
     risen = (whiteness - least) / (_VALLEY_SHARE * (least - 1) + _VALLEY_OFFSET)
     whitest = math.exp(np.average(log_mu, weights=np.exp(-risen - unusual**2 / 2)))
