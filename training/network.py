@@ -6,6 +6,7 @@ of the planes above and below comes from their t, u and memory.
 
 import copy
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -270,6 +271,7 @@ def unrolled(network: Steering, solver: Deconvolution, context: Context) -> Tens
         )
 
     for number, steps in enumerate(passes):
+        earlier = t
         for step in range(steps):
             u = _Drive.apply(t, solver)
             if not step:
@@ -281,6 +283,7 @@ def unrolled(network: Steering, solver: Deconvolution, context: Context) -> Tens
                 t = t + functional.pad(correction[:, 0], ends)
             t, move = _gated_step(t, u, move, gates, ends)
     if network.ndim > 2:
+        t = torch.logaddexp(t, earlier) - math.log(2)
         t = t + _LargeScales.apply(_Drive.apply(t, solver), solver.width).tanh()
     return t
 

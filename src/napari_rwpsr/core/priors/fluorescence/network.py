@@ -131,6 +131,8 @@ def run_trained(solver: Deconvolution, mu: float, progress: Progress) -> None:
     memory = np.zeros((planes, MEMORY, *sides), np.float32)
     corner, momentum = tuple(part.start for part in context.box), np.float32(MARGIN_MOMENTUM)
     for number, steps in enumerate(passes):
+        if number == len(passes) - 1:
+            earlier = solver.x.copy()
         for step in range(steps):
             progress((number + step / steps) / len(passes), "Refining the detail")
             drive = solver.drive()
@@ -139,6 +141,8 @@ def run_trained(solver: Deconvolution, mu: float, progress: Progress) -> None:
                 memory = _pass(solver, drive, context, number / (len(passes) - 1), memory, gates)
             solver.step(partial(gated_step, solver.move, drive, solver.t, gates, corner, momentum))
     if len(solver.model.shape) > 2:
+        # A very bright voxel swings from pass to pass, and the mean of the last two is steadier.
+        solver.x += (earlier - solver.x) / 2
         # Haze hides a bias of a few per cent from the training, but not from whoever sums light.
         solver.x *= np.exp(np.tanh(large_scales(solver.drive() / solver.seen, solver.width)))
 
