@@ -41,3 +41,4 @@ def hasty(monkeypatch):
     """Skips the network and most of the haze's steps, in tests of what lies around a solve."""
     monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.prior.refine", lambda *_: None)
     monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.coarse._STEPS", 10)
+    monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.engine._MOST_PLAIN", 1)

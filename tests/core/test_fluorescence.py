@@ -188,6 +188,30 @@ def test_haze_goes_from_a_widefield_stack_and_auto_knows_it(widefield):
     assert after[[0, -1]].mean() / after.max() < 0.1
 
 
+def through_widefield(scene):
+    given = {"axes": (0, 1, 2), "pixel_size": VOXEL}
+    kernel = Settings(1, OBJECTIVE, "fluorescence", **given).kernel(0, scene.shape)
+    image = camera(signal.fftconvolve(scene, kernel, "same"))
+    return (fluorescence(image, 1, OBJECTIVE, **given).image - 100) / 2
+
+
+def test_an_even_wedge_is_as_bright_where_it_is_thin_as_where_it_is_thick():
+    z, y, x = np.ogrid[-12:12, -28:28, -28:28]
+    wedge = (np.abs(z) < 3.5 + x / 12) & (np.hypot(y, x) < 20)  # from 5 planes to 9
+    middle = through_widefield(3 + 3000.0 * wedge)[12, 22:34]
+    assert 0.8 < middle[:, 11:17].mean() / middle[:, 39:45].mean() < 1.25
+
+
+def test_faint_spots_in_haze_keep_light_in_proportion_to_bright_ones():
+    scene, places = np.zeros((16, 72, 72)), 12 + 12 * np.indices((5, 5)).reshape(2, -1).T
+    scene[3:13, 4:-4, 4:-4], photons = 40, np.resize([6000, 24000], 25)
+    scene[8, *places.T] += photons
+    slab = through_widefield(scene)[6:11].sum(0)
+    core, box = (ndimage.uniform_filter(slab, n)[*places.T] * n * n for n in (5, 9))
+    kept = (core - (box - core) * 25 / 56) / photons
+    assert 0.75 < kept[::2].mean() / kept[1::2].mean() < 1.33  # 0.66 with no plain iterations
+
+
 def test_it_can_be_cancelled_and_refuses_lines(vesicles):
     def stop(fraction, step):
         if fraction > 0.1:

@@ -8,6 +8,7 @@ import pytest
 from scipy import fft, ndimage, signal
 
 from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, super_resolve
+from napari_rwpsr.core.analysis.blur.misfit import Misfit
 from napari_rwpsr.core.api import resolve_blur, restore
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
@@ -129,8 +130,11 @@ def test_a_watery_sample_is_found_described_and_can_be_used_again():
     np.testing.assert_array_equal(super_resolve(image, 1, result.psf, **VOLUME).image, result.image)
 
 
-def test_a_perfect_lens_keeps_its_label():
+def test_a_perfect_lens_keeps_its_label_after_few_solves(monkeypatch):
+    solved, fit = [], Misfit._fit
+    monkeypatch.setattr(Misfit, "_fit", lambda self, psf: solved.append(psf) or fit(self, psf))
     assert refine(stack(LABEL)[1]) == LABEL
+    assert len(solved) <= 5  # the whole search takes 11
 
 
 def test_a_confocal_stack_shows_its_astigmatism_and_what_was_set_is_kept():

@@ -95,7 +95,7 @@ def measured_blur(pair: Pair, label: SatellitePSF, progress: Progress) -> Satell
     imaging, shift = pair.grids.imaging, measured_shift(pair, progress)
     trials, costs = list(itertools.product(_MTF, _BOOST)), []
     for number, trial in enumerate(trials):
-        progress(number / len(trials), "Measuring the blur")
+        progress(number / len(trials), "Measuring the PSF")
         grids = Grids(replace(imaging, kernel=_blur(*trial).kernel(imaging.grid)), shift)
         left = _left_over(_diffs(grids.coarsen(pair.guides.values))[usable], steps[usable])
         costs.append(np.log(np.square(left).sum(1) + 1e-12).mean())

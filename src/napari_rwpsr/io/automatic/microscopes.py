@@ -251,7 +251,7 @@ def remarks_on(calibration: Calibration, given: Fields) -> Remarks:
         elif is_dye and suggests_transmitted(name) and "wavelength_nm" not in given:
             doubt = (
                 f"The file describes {name} as fluorescence, so it is treated as such. If it is "
-                "transmitted light, choose the adaptive method and a blur from the image "
+                "transmitted light, choose the adaptive method and a PSF from the image "
                 f"(--wavelength with “{TRANSMITTED}” in its place)."
             )
             remarks[doubt] = True

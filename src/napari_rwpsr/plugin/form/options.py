@@ -36,7 +36,7 @@ _NOISE = (
 _PHRASES = {
     re.escape(AXES_REMEDY): "If that is wrong, change Slices, or Channels under More options.",
     re.escape(SERIES_REMEDY): "Choose another under Scene.",
-    r"the adaptive method and a blur from the image \(.*\)": "“transmitted” as its Emission",
+    r"the adaptive method and a PSF from the image \(.*\)": "“transmitted” as its Emission",
     r"name its axes \(--axes TYX\)": "change Channels",
     r" \(--[a-z-]+\)": "",
     r"psf has (\d+) entries": r"The PSF has \1 values",

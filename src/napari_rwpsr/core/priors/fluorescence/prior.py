@@ -61,16 +61,16 @@ _ALIASED_SPREAD = 0.7  # below the usual mu: spots narrower than a pixel are as 
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
 _NO_HAZE = (
-    "This stack does not have the haze that a widefield blur gives, {}. If it is confocal, choose "
+    "This stack does not have the haze that a widefield PSF gives, {}. If it is confocal, choose "
     "that mode; if it is already deconvolved, use the raw data; else check the optics."
 )
-_AS_CONFOCAL, _DISTORTED = "so the run restores it as a confocal one", "so that blur distorts it"
+_AS_CONFOCAL, _DISTORTED = "so the run restores it as a confocal one", "so that PSF distorts it"
 _ONE_FOCUS = (
     "All the planes of this stack show the same focus, as when the stage did not move or the axis "
     "is time, so there is no depth to restore. Process them as planes (--no-volume)."
 )
 _BLANK = "μ is the lowest, because the image shows nothing but noise."
-_HELD_DOWN = "μ is held low, because the blur is too wide for this image."
+_HELD_DOWN = "μ is held low, because the PSF is too wide for this image."
 _MOST_CORRELATION = 0.25  # in time, of joined frames' differences: less warns of raw movies
 _NOT_WHITE_IN_TIME = (
     "The joined frames differ by more than white noise, so slow changes may be smoothed in time. "
