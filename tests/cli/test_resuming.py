@@ -14,8 +14,8 @@ from napari_rwpsr.cli import main
 from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io import read_image, super_resolve_file, write_image
-from napari_rwpsr.io.report.page import entries_in
-from napari_rwpsr.job import fingerprint, solved
+from napari_rwpsr.io.report import entries_in
+from napari_rwpsr.job import execute, fingerprint
 
 pytestmark = pytest.mark.usefixtures("hasty")
 
@@ -142,9 +142,9 @@ def test_the_report_is_written_as_a_run_goes_and_keeps_what_is_still_true(monkey
 
 def test_the_uncertainty_goes_tile_by_tile_where_only_the_result_fits(monkeypatch):
     assert run("in/a.ome.tif -o whole.ome.tif --uncertainty") == 0
-    made, uncertainty = [], solved.uncertainty
-    monkeypatch.setattr(solved, "available_memory", lambda: 0)
-    monkeypatch.setattr(solved, "uncertainty", lambda *a: made.append(uncertainty(*a)) or made[0])
+    made, uncertainty = [], execute.uncertainty
+    monkeypatch.setattr(execute, "available_memory", lambda: 0)
+    monkeypatch.setattr(execute, "uncertainty", lambda *a: made.append(uncertainty(*a)) or made[0])
     assert run("in/a.ome.tif -o tiled.ome.tif --uncertainty") == 0
     whole, tiled = (read_image(f"{name}_uncertainty.ome.tif").data for name in ("whole", "tiled"))
     assert is_lazy(made[0]) and np.median(tiled) == pytest.approx(np.median(whole), rel=0.1)

@@ -19,9 +19,7 @@ from napari_rwpsr.cli import main
 from napari_rwpsr.core.run import arrays
 from napari_rwpsr.core.support.limits import available_memory
 from napari_rwpsr.io import Calibration, read_image, super_resolve_file, write_image
-from napari_rwpsr.io.report import views
-from napari_rwpsr.io.report.page import entries_in, outliers
-from napari_rwpsr.io.report.views import set_ticks
+from napari_rwpsr.io.report import _PIXELS, entries_in, outliers, set_ticks
 
 pytestmark = pytest.mark.usefixtures("hasty")
 
@@ -155,7 +153,7 @@ def test_the_uncertainty_is_written_beside_the_result_and_is_no_input(tmp_path):
 def test_a_report_takes_the_uncertainty_that_was_written(tmp_path, monkeypatch):
     save("a.tif", exposures(40, 48, 2).transpose(1, 2, 0), axes="YXC")
     assert run("a.tif", "-o", "alone.tif", "--report", *FLAGS) == 0
-    monkeypatch.setattr("napari_rwpsr.io.report.views.uncertainty_of_one", None)
+    monkeypatch.setattr("napari_rwpsr.io.report.uncertainty_of_one", None)
     assert run("a.tif", "-o", "both.tif", "--uncertainty", "--report", *FLAGS) == 0
     alone, both = (Page(tmp_path / f"{name}_report.html") for name in ("alone", "both"))
     assert [tag for tag, _ in both.tags] == [tag for tag, _ in alone.tags]
@@ -234,7 +232,7 @@ def test_a_dropped_frame_is_neither_pictured_nor_judged(tmp_path):
 
 
 def test_a_report_centres_a_sparse_object_and_shows_its_dim_parts(tmp_path, monkeypatch):
-    monkeypatch.setitem(views._PIXELS, 2, 48**2)
+    monkeypatch.setitem(_PIXELS, 2, 48**2)
     y, x = np.indices((96, 96))
     ring = np.exp(-((np.hypot(y - 50, x - 44) - 10) ** 2) / 4) * np.where(x > 44, 3000, 150)
     save("a.tif", np.random.default_rng(0).poisson(ring + 5).astype(np.float32), axes="YX")

@@ -20,7 +20,7 @@ from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.formats import ome_zarr
 from napari_rwpsr.io.output.curves import separate_images
 from napari_rwpsr.io.reading import SERIES_REMEDY
-from napari_rwpsr.io.report.page import Entry
+from napari_rwpsr.io.report import Entry
 from napari_rwpsr.io.support import atomic
 from napari_rwpsr.io.support.atomic import check_spares, is_zarr_store
 from napari_rwpsr.io.support.extras import require

@@ -18,7 +18,7 @@ import numpy as np
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.output.curves import separate_images
 from napari_rwpsr.io.output.tables import ENCODING, defused, write_csv
-from napari_rwpsr.io.report.page import Entry, entries_in, write_report
+from napari_rwpsr.io.report import Entry, entries_in, write_report
 from napari_rwpsr.io.support.atomic import lock_beside
 from napari_rwpsr.job.files import record_in
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY

@@ -34,8 +34,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.output.curves import mark_of_curves, save_curves, separate_images
 from napari_rwpsr.io.output.streaming import active_client
 from napari_rwpsr.io.reading import load_reference, read_image
-from napari_rwpsr.io.report.page import Entry, write_report
-from napari_rwpsr.io.report.views import ChannelView
+from napari_rwpsr.io.report import ChannelView, Entry, write_report
 from napari_rwpsr.io.stored.snippets import to_text
 from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.io.support import atomic

@@ -25,7 +25,7 @@ from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.metadata.calibration import Record
-from napari_rwpsr.io.report.page import Entry, write_report
+from napari_rwpsr.io.report import Entry, write_report
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.job.files import UNCERTAINTY
 from napari_rwpsr.plugin import files, layers, parts

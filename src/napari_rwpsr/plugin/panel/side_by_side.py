@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
 from napari_rwpsr.core.support.progress import ProgressCallback
-from napari_rwpsr.io.report.views import figure
+from napari_rwpsr.io.report import figure
 from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.jobs import Runner
 from napari_rwpsr.plugin.lazy import while_drawing

@@ -26,9 +26,8 @@ from napari_rwpsr.core.support.windows import Window, whole
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
 from napari_rwpsr.io.stored.values import digest
-from napari_rwpsr.job.execute import ProductRun, Run
+from napari_rwpsr.job.execute import ProductRun, Run, Solved, result_of, warnings_of
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
-from napari_rwpsr.job.solved import Solved, result_of, warnings_of
 from napari_rwpsr.plugin.work import display
 from napari_rwpsr.plugin.work.placement import central, with_parts
 from napari_rwpsr.plugin.work.request import LayerRequest
