@@ -3,12 +3,16 @@
 python tests/benchmarks/before_after.py
 """
 
+import sys
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 import numpy as np
+from benchmarks.fluorescence import EVEN, GAIN, OFFSET, cell, recorded
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from scipy import ndimage, signal
+from scipy import signal
 from skimage.restoration import richardson_lucy
 
 from napari_rwpsr.core.api import restore
@@ -17,20 +21,7 @@ from napari_rwpsr.io.automatic.plan import plan_for
 from napari_rwpsr.plugin import samples
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "before_after.png"
-OFFSET, GAIN, PIXEL = 100, 2, 0.065  # counts, counts per photon, µm
-EVEN = np.s_[78:104, 26:62]  # within the cytoplasm
-
-
-def cell():
-    """In photons: an even cytoplasm and nucleus, pairs of spots, and fibres."""
-    rng, (y, x) = np.random.default_rng(0), np.indices((160, 160))
-    dye = 1.0 * (np.hypot(y - 80, x - 80) < 73) + (np.hypot((y - 100) / 22, (x - 106) / 28) < 1)
-    for row, column in rng.integers(-4, 5, (5, 2)) + [(52, at) for at in range(36, 126, 21)]:
-        dye[row, [column, column + 4]] += 40
-    for row in (18, 25, 32):
-        wave = row + 3 * np.sin(x / rng.uniform(7, 12) + rng.uniform(0, 6))
-        dye += 5 * np.exp(-((y - wave) ** 2)) * (np.abs(x - 80) < 1.5 * row)
-    return 40 * ndimage.gaussian_filter(dye, 0.6)
+PIXEL = 0.065  # µm
 
 
 def show(axes, image, height_um, width_um, **scale):
@@ -44,16 +35,14 @@ def scale_bar(axes):
 
 
 def draw_cell(row, lens):
-    truth, rng = cell(), np.random.default_rng(1)
+    truth, rng = cell()[0], np.random.default_rng(1)
     settings = Settings(1, lens, "auto", pixel_size=PIXEL)
     kernel = settings.kernel()
-    photons = rng.poisson(signal.fftconvolve(truth, kernel, "same").clip(0) + 1)
-    counts = OFFSET + GAIN * (photons + rng.normal(0, 1.5, truth.shape))
-    seen = (counts - OFFSET) / GAIN
+    seen = recorded(signal.fftconvolve(truth, kernel, "same").clip(0) + 1, rng)
     panels = {
         "Widefield image": seen,
         "Richardson-Lucy, 30 iterations": richardson_lucy(seen.clip(0), kernel, 30, clip=False),
-        "After Run": (restore(counts, settings).image - OFFSET) / GAIN,
+        "After Run": (restore(OFFSET + GAIN * seen, settings).image - OFFSET) / GAIN,
         "The truth": truth + 1,
     }
     for axes, (title, image) in zip(row, panels.items(), strict=True):
