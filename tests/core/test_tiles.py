@@ -1,3 +1,5 @@
+from unittest import mock
+
 import dask.array as da
 import numpy as np
 import oracles
@@ -7,6 +9,7 @@ from skimage import data
 
 from napari_rwpsr import GaussianPSF, PhotonNoise, super_resolve
 from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.run.image import WindowSolver
 from napari_rwpsr.core.run.result import fits_of
 
 PSF = GaussianPSF(0.8)
@@ -133,6 +136,21 @@ def test_a_huge_scene_is_sampled_and_one_tile_reads_only_its_neighbours(monkeypa
     reads.clear()
     assert np.isfinite(result.image[20000:20010, 20000:20010].compute()).all()
     assert len(reads) <= 16
+
+
+@pytest.mark.parametrize("sigma", [0.8, 0.3])
+def test_the_verdict_on_a_lazy_result_is_the_wholes_and_solves_one_window(
+    scene, sigma, monkeypatch
+):
+    monkeypatch.setattr("napari_rwpsr.core.analysis.diagnosis._WINDOW_PIXELS", 2**14)
+    image = observe(scene, 0.005)
+    whole = super_resolve(image, 2, GaussianPSF(sigma))
+    tiled = restore(image, whole.settings, fits=fits_of(whole), tile_size=144)
+    counted = mock.create_autospec(WindowSolver.solve, side_effect=WindowSolver.solve)
+    monkeypatch.setattr(WindowSolver, "solve", counted)
+    assert tiled.verdict == whole.verdict
+    assert 0 < sum(call.args[1].size for call in counted.call_args_list) <= 2**14
+    assert tiled.verdict.startswith("Good fit") == (sigma == 0.8)
 
 
 def test_a_prime_size_is_padded_without_changing_the_result():

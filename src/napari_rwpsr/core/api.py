@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from napari_rwpsr._version import __version__
 from napari_rwpsr.core import pipeline
 from napari_rwpsr.core.analysis.blur.auto import choose_blurs
-from napari_rwpsr.core.analysis.diagnosis import diagnose
 from napari_rwpsr.core.evidence.account import accounts, as_run, methods_paragraph
-from napari_rwpsr.core.evidence.rerun import Rerun
+from napari_rwpsr.core.evidence.rerun import Rerun, judge
 from napari_rwpsr.core.evidence.resolution import Resolution, resolution
 from napari_rwpsr.core.evidence.uncertainty import uncertainty
 from napari_rwpsr.core.guides.resampling import placed_by_coordinates
@@ -22,13 +21,7 @@ from napari_rwpsr.core.priors.quadratic import KernelPrior
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.run.alignment import aligned
-from napari_rwpsr.core.run.arrays import (
-    as_lazy,
-    as_sliceable,
-    fits_in_memory,
-    goes_by_columns,
-    is_lazy,
-)
+from napari_rwpsr.core.run.arrays import as_lazy, as_sliceable, fits_in_memory, is_lazy
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.request import Request, as_labelled, labels_of
 from napari_rwpsr.core.run.result import Result, fits_of
@@ -37,8 +30,6 @@ from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import about
 from napari_rwpsr.core.support.pixels import in_memory
 from napari_rwpsr.core.support.progress import SILENT, Progress, ProgressCallback
-
-_JUDGED_PIXELS = 2**19  # of output, solved for the verdict on a stack that is tiled in columns
 
 
 def super_resolve(
@@ -309,16 +300,3 @@ class Evidence:
 
     def methods(self, result: Result) -> str:
         return methods_paragraph(accounts(result.settings, fits_of(result)), __version__)
-
-
-def judge(run: Rerun, result: Result) -> str:
-    """Returns the verdict on the first channel's typical image."""
-    index = next(iter(run.typical_images().values()))
-    if is_lazy(result.image) and goes_by_columns(run.settings):
-        # A window of its residual would cost a whole column.
-        run, index = run.around(index, run.busiest_window(index, _JUDGED_PIXELS))
-        result = run.solve(SILENT)
-    if result.warnings:
-        return " ".join(result.warnings)
-    residual, channel = result.residual.transpose(run.order)[index], run.layout.channel(index)
-    return diagnose(run.image[index], residual, run.fits[index], run.settings, channel).verdict

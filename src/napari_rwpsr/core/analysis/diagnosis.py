@@ -175,7 +175,7 @@ def diagnose(
             f"The image has shape {image.shape} and its residual {residual.shape}. Give one image "
             f"with {len(settings.axes)} spatial axes, and its own residual."
         )
-    window = _window(image, settings)
+    window = judged_window(image, settings)
     mended = make_problem(with_nan(image[window], settings.nodata), settings, channel)
     residual = with_nan(residual[window]).astype(float)
     # The image and the residual are both whitened, so that the tests can assume white noise.
@@ -281,7 +281,7 @@ def _cells(image: np.ndarray, kernel: np.ndarray, factors: tuple[int, ...]) -> C
     return completed_spectrum(make_problem(image.astype(np.float32), plain), SILENT).cells()
 
 
-def _window(image: Any, settings: Settings) -> Window:
+def judged_window(image: Any, settings: Settings) -> Window:
     """Returns a window that is not largely missing or flat, or else the fullest of a few."""
     shares: list[tuple[float, Window]] = []
     for window in sampled(image.shape, window_shape(image.shape, _WINDOW_PIXELS), _ATTEMPTS):

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from napari_rwpsr.core import pipeline
-from napari_rwpsr.core.analysis.diagnosis import NOT_JUDGED, diagnose, verdict_of
+from napari_rwpsr.core.analysis.diagnosis import NOT_JUDGED, diagnose, judged_window, verdict_of
 from napari_rwpsr.core.guides.fits import MixedFit
-from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.arrays import as_lazy, goes_by_columns, is_lazy
 from napari_rwpsr.core.run.fused import followed, on_reference
 from napari_rwpsr.core.run.image import WindowSolver
 from napari_rwpsr.core.run.layout import Index, Layout
@@ -17,11 +17,12 @@ from napari_rwpsr.core.run.request import Request, TileSize
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.core.support.windows import (
     Window,
     busiest,
     finer,
+    from_even_row,
     sampled,
     shape_of,
     structure,
@@ -142,6 +143,28 @@ class Rerun(Request):
             layout.read(self.image, index), progress, None, layout.readers(self.image, index)
         )
         return solution.image, solution.residual()
+
+
+def judge(run: Rerun, result: Result) -> str:
+    """Returns the verdict on the first channel's typical image.
+
+    A window of a lazy residual would cost all the tiles that it touches, so it is solved alone.
+    """
+    index = next(iter(run.typical_images().values()))
+    if is_lazy(result.image) and goes_by_columns(run.settings):
+        run, index = run.around(index, run.busiest_window(index, _CHECKED_PIXELS))
+        result = run.solve(SILENT)
+    if result.warnings:
+        return " ".join(result.warnings)
+    image, settings = run.image[index], run.settings
+    window = judged_window(image, settings)
+    is_quicker = is_lazy(result.image) and image[window].size < math.prod(run.tile)
+    if is_quicker and settings.is_local:
+        part, inner = run.around(index, from_even_row(window))
+        image, residual = part.image[inner], part.solve_one(inner, SILENT)[1]
+    else:
+        residual = result.residual.transpose(run.order)[index]
+    return diagnose(image, residual, run.fits[index], settings, run.layout.channel(index)).verdict
 
 
 class Check(NamedTuple):
