@@ -2,10 +2,15 @@
 
 import importlib
 import sys
+from unittest import mock
 
 import numba
+import numpy as np
 import pytest
 
+from napari_rwpsr.core.run.arrays import memory_needed
+from napari_rwpsr.core.run.layout import Layout
+from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support import compiler, limits
 from napari_rwpsr.core.support.compiler import compiled
 from napari_rwpsr.core.support.limits import room_in_groups
@@ -36,6 +41,15 @@ def test_available_memory_heeds_the_cap(tmp_path, monkeypatch):
     assert not list(room_in_groups(100, tmp_path))
     monkeypatch.setattr(limits, "room_in_groups", lambda own_bytes: [5000, 3000])
     assert limits.available_memory() == 3000
+
+
+def test_the_psf_is_drawn_once_however_often_the_memory_is_foreseen():
+    settings = Settings()
+    with mock.patch.object(Settings, "kernel", autospec=True, side_effect=Settings.kernel) as drawn:
+        first, again = (memory_needed(Layout((64, 64), settings), np.uint8) for _ in range(2))
+        assert (again, drawn.call_count) == (first, 1)
+    assert first < memory_needed(Layout((64, 64), settings), np.uint8, has_gaps=True)
+    assert first < memory_needed(Layout((64, 99), settings), np.uint8)
 
 
 def test_the_cache_of_compiled_code_follows_a_change_in_a_helpers_file(tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory, working_dtype
 from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.support.windows import Window, shape_of, within
+from napari_rwpsr.core.support.windows import Window, finer, shape_of, within
 from napari_rwpsr.core.time.joining import REACH
 from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
@@ -209,8 +209,7 @@ class Job:
             return None
         axes, factors = self.settings.axes, self.settings.factors
         letters = "".join(self.image.calibration.axes[axis] for axis in axes)
-        parts = zip((self.window[axis] for axis in axes), factors, strict=True)
-        window = tuple(slice(part.start * factor, part.stop * factor) for part, factor in parts)
+        window = finer(tuple(self.window[axis] for axis in axes), factors)
         grid, planes = self.grid().refined(self.settings), []
         clear = self.cloud_mask and self.cloud_mask.clear_sky(MapGrid.of(self.image) and grid)
         for guide in self.guides:

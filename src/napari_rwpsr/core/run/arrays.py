@@ -4,6 +4,7 @@ import math
 import sys
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -29,6 +30,8 @@ _WITH_HALO = 1.5  # a tile's memory, over that of its own pixels
 # A column's halo, and what its sides are multiples of, in input pixels. A halo of 48 brought tiles
 # little closer to the whole.
 COLUMN_HALO, COLUMN_STEP = 32, 16
+# By shape and gaps. A run asks five times, and a widefield PSF takes long to draw.
+_working = WeakKeyDictionary[Settings, dict[tuple[tuple[int, ...], bool], int]]()
 
 
 def memory_needed(layout: Layout, dtype: DTypeLike, has_gaps: bool | None = None) -> int:
@@ -36,8 +39,10 @@ def memory_needed(layout: Layout, dtype: DTypeLike, has_gaps: bool | None = None
     settings, itemsize = layout.settings, working_dtype(dtype).itemsize
     if has_gaps is None:
         has_gaps = settings.nodata is not None or settings.alpha or np.dtype(dtype).kind == "f"
-    imaging = settings.imaging(0, layout.image_shape)
-    working = _working_values(layout.image_shape, imaging, settings, has_gaps)
+    known, shape = _working.setdefault(settings, {}), layout.image_shape
+    if (working := known.get((shape, has_gaps))) is None:
+        working = _working_values(shape, settings.imaging(0, shape), settings, has_gaps)
+        known[shape, has_gaps] = working
     stack = math.prod(layout.output_shape) + math.prod(layout.shape) if layout.stack_shape else 0
     scratch = min(2 * BLOCK_ELEMENTS * core_count(), working // 4)  # if all threads peak at once
     return itemsize * (working + scratch + stack)
