@@ -1,11 +1,13 @@
 """In another program's process, beside its pools and its dask Client, and in its shell."""
 
 import multiprocessing
+import pickle
 import subprocess
 import sys
 
 import dask
 import dask.array as da
+import numpy as np
 import pytest
 from sample_files import geotiff, scene
 
@@ -15,17 +17,26 @@ from napari_rwpsr.io.stored.snippets import for_windows
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-def test_a_forked_pool_works_after_a_run(tmp_path):
+def test_a_run_imports_no_cluster_and_a_forked_pool_works_after_it(tmp_path):
     write_image(tmp_path / "a.ome.tif", scene(32, 32))
     script = (
-        "import multiprocessing as mp\n"
+        "import sys, multiprocessing as mp\n"
         "from napari_rwpsr.io import super_resolve_file as run\n"
         "run('a.ome.tif', 'first.ome.tif')\n"
+        "assert not {'distributed', 'scipy.signal'} & {*sys.modules}\n"
         "with mp.get_context('fork').Pool(1) as pool:\n"
         "    pool.apply_async(run, ('a.ome.tif', 'second.ome.tif')).get(120)\n"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert (tmp_path / "second.ome.tif").exists()
+
+
+@pytest.mark.parametrize("given", [{}, {"prior": "tv"}, {"psf": np.eye(3)}])
+def test_a_result_can_be_sent_back_from_a_pool(given):
+    result = super_resolve(scene(32, 32), **given)
+    sent = pickle.loads(pickle.dumps(result))
+    np.testing.assert_array_equal(sent.residual, result.residual)
+    assert (sent.mu, sent.verdict, sent.methods) == (result.mu, result.verdict, result.methods)
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.png"])

@@ -1,5 +1,7 @@
 """The `rwpsr` command: napari with the widget docked, or `rwpsr run` on files."""
 
+import atexit
+import gc
 import itertools
 import os
 import signal
@@ -28,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if words[:1] != ["run"]:
             return _open(options.viewer_parser().parse_args(words).files)
+        atexit.register(gc.freeze)  # or Python's last collection would take most of a second
         with _terminating_cleanly():
             for warning in options.check(words[1:]):
                 print(f"warning: {warning}", file=sys.stderr)

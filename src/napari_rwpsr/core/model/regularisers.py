@@ -5,7 +5,7 @@ The negative discrete Laplacian has the eigenvalues sum over axes of 4 sin^2(ome
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import ndimage
@@ -40,17 +40,15 @@ class Smoothness:
             along(laplacian_response(omega), axis, basis.ndim).astype(dtype)
             for axis, omega in enumerate(basis.omega)
         )
-        rest, order = reduce(np.add, others, np.zeros((), dtype)), self.order
+        return partial(self._rows, first, reduce(np.add, others, np.zeros((), dtype)))
 
-        def rows_of(rows: slice) -> np.ndarray:
-            block = first[rows] + rest
-            if order != 1:
-                block **= float(order)
-            if order and not rows.start:
-                block.flat[0] = FREE
-            return block
-
-        return rows_of
+    def _rows(self, first: np.ndarray, rest: np.ndarray, rows: slice) -> np.ndarray:
+        block = first[rows] + rest
+        if self.order != 1:
+            block **= float(self.order)
+        if self.order and not rows.start:
+            block.flat[0] = FREE
+        return block
 
     def pull(self, basis: Basis, wraps: bool) -> np.ndarray | None:
         return None

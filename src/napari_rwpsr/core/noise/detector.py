@@ -111,11 +111,9 @@ class Whitening:
 
     def kernel(self, blur: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
         """Returns the filtered PSF F K on the output grid, where F's taps lie `factors` apart."""
-        from scipy import signal  # slow to import
-
         spaced = np.zeros([(n - 1) * f + 1 for n, f in zip(self.taps.shape, factors, strict=True)])
         spaced[tuple(slice(None, None, f) for f in factors)] = self.taps
-        return signal.convolve(convolution.centred(blur), spaced)
+        return convolution.convolve(convolution.centred(blur), spaced)
 
 
 def _mosaic(along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+from scipy import fft
 
 from napari_rwpsr.core.support.threads import product, row_blocks
 
@@ -142,12 +143,17 @@ def block_response(omega: np.ndarray, factor: int) -> np.ndarray:
     return np.cos(np.outer(omega, np.arange(factor) - (factor - 1) / 2)).mean(1)
 
 
+def convolve(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Returns the full convolution, without scipy.signal, which takes half a second to import."""
+    sides = np.add(one.shape, other.shape) - 1
+    fast = [fft.next_fast_len(n, True) for n in sides]
+    return fft.irfftn(fft.rfftn(one, fast) * fft.rfftn(other, fast), fast)[tuple(map(slice, sides))]
+
+
 def convolve_adjoint(image: np.ndarray, kernel: np.ndarray, periodic: bool) -> np.ndarray:
     """Applies the adjoint of a convolution with periodic or reflecting borders."""
-    from scipy import signal
-
     kernel = centred(kernel)
-    result = signal.correlate(image, kernel, "full")
+    result = convolve(image, np.flip(kernel))
     for axis, n in enumerate(image.shape):
         source = np.pad(np.arange(n), kernel.shape[axis] // 2, "wrap" if periodic else "symmetric")
         moved = np.moveaxis(result, axis, 0)

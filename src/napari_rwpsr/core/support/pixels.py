@@ -57,6 +57,8 @@ def in_memory(array: Any, progress: Progress = SILENT, step: str = "Reading") ->
     futures_of = getattr(sys.modules.get("distributed"), "futures_of", None)
     if futures_of and futures_of(array):
         return np.asanyarray(array.compute())
+    from dask.threaded import get  # given its name, dask would import `distributed`
+
     reached, ended = 0.0, threading.Event()
 
     def after_task(key: Any, result: Any, graph: Any, state: dict, worker: Any) -> None:
@@ -75,7 +77,7 @@ def in_memory(array: Any, progress: Progress = SILENT, step: str = "Reading") ->
     with ThreadPoolExecutor(core_count(), "", report_from_this_thread, reporter) as pool:
         try:
             callbacks = [(None, None, None, after_task, None)]
-            return np.asanyarray(array.compute(scheduler="threads", pool=pool, callbacks=callbacks))
+            return np.asanyarray(array.compute(scheduler=get, pool=pool, callbacks=callbacks))
         finally:
             ended.set()
 
