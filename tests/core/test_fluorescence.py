@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage, signal
 from skimage import data
 
-from napari_rwpsr import Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
+from napari_rwpsr import AiryPSF, Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
 from napari_rwpsr.core.api import restore
 from napari_rwpsr.core.priors.fluorescence.selection import WeightedResidual
 from napari_rwpsr.core.run.result import fits_of
@@ -472,6 +472,23 @@ def test_the_network_gives_way_where_the_model_leaves_more_than_noise(widefield,
     result = fluorescence(widefield[1], 1, OBJECTIVE, axes=(0, 1, 2), pixel_size=VOXEL)
     assert "convex" in result.method
     assert "leaves more than noise" in fits_of(result).item().departure
+
+
+def test_objects_that_an_estimated_width_includes_are_not_drawn_as_points():
+    rng = np.random.default_rng(3)
+    scene = ndimage.gaussian_filter(9000.0 * (rng.random((96, 96)) < 0.004), 1.6) + 2
+    kernel = Settings(2, AiryPSF(2.0)).kernel()
+    image = camera(signal.fftconvolve(scene, kernel, "same").reshape(48, 2, 48, 2).mean((1, 3)))
+    estimated = fluorescence(image, psf="auto")
+    as_if_known = fluorescence(image, psf=estimated.settings.kernel()).image
+    truth = 100 + 2 * scene
+    print(
+        estimated.psf,
+        oracles.decibels(truth, estimated.image),
+        oracles.decibels(truth, as_if_known),
+    )
+    assert oracles.decibels(truth, estimated.image) > oracles.decibels(truth, as_if_known) + 1
+    np.testing.assert_array_equal(fluorescence(image, psf=estimated.psf).image, estimated.image)
 
 
 def test_a_lower_mu_leaves_less_of_the_noise(vesicles):

@@ -39,6 +39,7 @@ class Options:
     remove_haze: bool = False
     joins_frames: bool = False
     is_fluorescence: bool | None = None  # None unless the kind of PSF, or remove_haze, decides
+    trust: float = 1.0  # that of the PSF
     most_gain: float = 40.0  # by which an automatic mu may multiply the noise, in least squares
     has_gaps: bool = False  # for estimates of memory only
     images: int = 1  # or tiles, that will share the fit, whether or not they are in its Sample

@@ -46,6 +46,8 @@ class PSF(ABC):
     adjustable: ClassVar[bool] = True  # whether its width is the user's to choose
     # Whether its images are fluorescence or a scene's spectral bands. None if it does not tell.
     sees_fluorescence: ClassVar[bool | None] = None
+    # The share of the fluorescence method's usual mu, and of its network, that such a PSF earns.
+    trust: ClassVar[float] = 1.0
     # Advice for a user whose PSF seems too wide.
     remedy: ClassVar[str] = "Narrow the PSF, and check its unit and the pixel size."
 

@@ -367,6 +367,7 @@ class AiryPSF(PSF):
     """
 
     kind = "airy"
+    trust = 0.6  # an estimated width includes the objects' own, and more draws them as specks
     fwhm: float | tuple[float, ...]
 
     def __post_init__(self) -> None:

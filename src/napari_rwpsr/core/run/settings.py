@@ -345,10 +345,9 @@ class Settings:
     def options(self, channel: int = 0) -> Options:
         given = self.rule(channel), self.noise, self.floor, self.noise_std, self.tau
         blur = self.blur(channel)
-        is_fluorescence = self.remove_haze or (
-            blur.sees_fluorescence if isinstance(blur, PSF) else None
-        )
-        return Options(*given, self.remove_haze, self.joins_frames, is_fluorescence)
+        kind = type(blur) if isinstance(blur, PSF) else PSF
+        is_fluorescence = self.remove_haze or kind.sees_fluorescence
+        return Options(*given, self.remove_haze, self.joins_frames, is_fluorescence, kind.trust)
 
     def measures_detector(self, channel: int = 0) -> bool:
         return self.noise == "measured" or self.method(channel).measures_detector

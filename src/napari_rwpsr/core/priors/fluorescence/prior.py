@@ -92,14 +92,15 @@ def _regularised(
     solver.give_back(mu, trust, progress.part(0.9, 1))
 
 
-def ladder_for(iterations: str, trust: float, imaging: Imaging) -> Ladder:
-    """Returns the ladder of the "plain", "convex" or "trained" iterations."""
+def ladder_for(iterations: str, trust: float, imaging: Imaging, share: float = 1.0) -> Ladder:
+    """Returns the ladder of "plain", "convex" or "trained" iterations, at this `share` of mu."""
     kind = "hazy" if imaging.is_widefield_volume else ("plane", "stack")[imaging.kernel.ndim - 2]
     if iterations == "plain":
         ladder = Ladder((2.0 ** np.arange(9)).tolist(), *_PLAIN[kind], _plain)
     else:
         solve = partial(_regularised, trust=trust if iterations == "trained" else 0.0)
         ladder = Ladder((4.0 ** np.arange(-5, 4)).tolist(), *_REGULARISED[kind], solve)
+    ladder = ladder._replace(usual=share * ladder.usual, over_whitest=share * ladder.over_whitest)
     is_aliased = imaging.is_undersampled and kind != "hazy"
     return ladder._replace(spread_below=_ALIASED_SPREAD) if is_aliased else ladder
 
@@ -145,11 +146,11 @@ class Fluorescence(Prior[FluorescenceParameters]):
         if isinstance(like, FluorescenceParameters):  # its iterations are kept, so that mu compares
             iterations, trust = like.iterations, like.trust
         else:
-            iterations, trust = self._iterations(data[0], excess), 1.0
-        ladder = ladder_for(iterations, trust, imaging)
+            iterations, trust = self._iterations(data[0], excess), options.trust
+        ladder = ladder_for(iterations, trust, imaging, options.trust)
         selection, model_error = choose_mu(parts, data, camera, ladder, options, progress)
         if iterations == "trained" and not isinstance(like, FluorescenceParameters):
-            trust = trust_under(model_error)
+            trust *= trust_under(model_error)
             iterations = "trained" if trust else "convex"
         if not chosen and len(seen) >= options.images:  # one that was not read may hold a specimen
             selection = _held_down(selection, ladder.rungs[0], _BLANK)
