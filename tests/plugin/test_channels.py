@@ -50,6 +50,15 @@ def test_channels_open_coloured_and_their_results_take_their_place(newcomer, cha
     assert [layer for layer in layers if layer.visible] == [channels[0], results[1]]
 
 
+def test_a_files_channels_are_selected_once_they_have_all_arrived(newcomer, tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", scene(4, 16, 16), metadata={"axes": "CYX"})
+    selection, counts = newcomer.viewer.layers.selection, []
+    count = selection.events.changed.connect(lambda _: counts.append(len(selection)))
+    newcomer.viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+    selection.events.changed.disconnect(count)
+    assert len(selection) == 4 and max(counts[: counts.index(4)]) == 1
+
+
 def test_a_region_and_a_preview_cover_the_channels_under_them(newcomer, channels):
     user = newcomer
     user.widget.live.setChecked(True)

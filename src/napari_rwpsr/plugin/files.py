@@ -128,6 +128,8 @@ def _open_product(path: Path) -> list[LayerData]:
             found = work(None)
     except Cancelled:
         return []
+    for _, keywords, _ in found[:-1]:
+        keywords["metadata"][keys.MORE_KEY] = True
     for note in found[0][1]["metadata"][keys.NOTES_KEY]:
         show_info(note)
     return found
@@ -179,7 +181,7 @@ def _layers(image: Image, name: str, about: dict[str, Any]) -> list[LayerData]:
     for at, look in enumerate(_looks(own, count)):
         channel = image.mapped(itemgetter((*[slice(None)] * axis, at)), own.channel(at))
         records = {} if image.record is None else channel_metadata(image.record, at)
-        metadata = about | records | {keys.CHANNEL_AXIS_KEY: axis}
+        metadata = about | records | {keys.CHANNEL_AXIS_KEY: axis, keys.MORE_KEY: at + 1 < count}
         found.append(
             _layer(channel, f"{name} {names[at]}" if count > 1 else name, metadata, **look)
         )

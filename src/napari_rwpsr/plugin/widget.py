@@ -32,7 +32,7 @@ from napari_rwpsr.plugin.tuning import PreviewLayer, visible_part
 from napari_rwpsr.plugin.work.outcome import Outcome, compute
 from napari_rwpsr.plugin.work.placement import Placement
 from napari_rwpsr.plugin.work.request import LayerRequest, for_each, stays_lazy
-from napari_rwpsr.plugin.work.source import RANGE_KEY, mend_split, opened_with
+from napari_rwpsr.plugin.work.source import MORE_KEY, RANGE_KEY, mend_split, opened_with
 from napari_rwpsr.plugin.work.task import Task
 
 if TYPE_CHECKING:  # matplotlib is not imported until there is a result to show
@@ -130,7 +130,8 @@ class SuperResolutionWidget(parts.DockedWidget):
         self.form.list_layers()
 
     def _welcome(self, layer: Image) -> None:
-        self._arriving = layer
+        # Only a file's last layer selects them all, as napari rebuilds its controls for each.
+        self._arriving = None if layer.metadata.pop(MORE_KEY, False) else layer
         mend_split(layer, self._removed)
         if RANGE_KEY in layer.metadata:  # or the slider would end at the contrast limits
             ends = (*layer.metadata[RANGE_KEY], *layer.contrast_limits_range)

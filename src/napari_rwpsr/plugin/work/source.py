@@ -33,6 +33,7 @@ from napari_rwpsr.plugin.work.placement import Placement
 CALIBRATION_KEY = "rwpsr_calibration"
 CHANNEL_AXIS_KEY = "rwpsr_channel_axis"  # where its file has the axis that it was split from
 CLOUD_MASK_KEY = "rwpsr_cloud_mask"  # the path and the kind of the product's cloud mask
+MORE_KEY = "rwpsr_more"  # whether more layers of its file are about to be added
 NOTES_KEY = "rwpsr_notes"  # what was assumed in reading its file or its product
 PATH_KEY = "rwpsr_path"
 PRODUCT_KEY = "rwpsr_product"  # the same for the bands of one scene, whatever their sizes
