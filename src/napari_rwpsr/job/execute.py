@@ -140,7 +140,7 @@ class Solved:
         layout, settings = self.job.layout, self.job.settings
         if not self.is_retuned:
             return settings
-        rules = [settings.rule(channel) for channel in range(self.job.sharpened_channels)]
+        rules = [settings.rule(channel) for channel in range(layout.solved_channels)]
         for index, fit in np.ndenumerate(self.fits):
             one_per_channel = settings.share_mu or layout.image_count == layout.channel_count
             if one_per_channel and fit is not self.first_fits[index]:
@@ -245,7 +245,7 @@ def result_of(
         fits = job.reference.fits_for(job.layout)
     reading, solving = progress.part(0, 0.05), progress.part(0.05, 1)
     if (nearby := job.with_nearby_frames()) is not None:
-        return restore_frames(nearby[0].lazy_pixels(), nearby[1], job.settings, solving, fits)
+        return restore_frames(nearby[0].unread_pixels(), nearby[1], job.settings, solving, fits)
     # A file that decodes in one piece is read once, not once for each tile.
     in_pieces = tiled and getattr(job.image.data, "npartitions", 1) > 1
     pixels = job.unread_pixels() if in_pieces else job.pixels(reading)

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import with_nan
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.windows import central, finer
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.reading import loaded, read_image
@@ -125,11 +126,10 @@ def _looks_made_by(job: Job | ProductJob, earlier: Image) -> bool:
         return False
     # The middle of the first image, and the result's mean over each of those pixels.
     first = (0,) * len(layout.stack_shape)
-    window = [slice(max(n // 2 - 128, 0), min(n // 2 + 128, n)) for n in layout.image_shape]
-    factors = zoom[len(first) :].tolist()
-    finer = (slice(w.start * f, w.stop * f) for w, f in zip(window, factors, strict=True))
+    window, factors = central(layout.image_shape, 256), tuple(zoom[len(first) :].tolist())
     before = with_nan(coarse[(*first, *window)], job.settings.nodata)
-    after = block_reduce(with_nan(fine[(*first, *finer)], nodata), tuple(factors), np.mean)
+    fine = with_nan(fine[(*first, *finer(window, factors))], nodata)
+    after = block_reduce(fine, factors, np.mean)
     known = np.isfinite(before + after)
     with np.errstate(invalid="ignore"):
         return known.sum() > 1 and np.corrcoef(before[known], after[known])[0, 1] > _ALIKE

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from napari_rwpsr.core.run.alignment import aligned
-from napari_rwpsr.core.run.arrays import as_lazy, fits_in_memory, goes_by_columns, memory_needed
+from napari_rwpsr.core.run.arrays import fits_in_memory, goes_by_columns, memory_needed
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory, working_dtype
@@ -64,20 +64,11 @@ class Job:
         return Layout(shape_of(self.window), self.settings)
 
     @property
-    def is_whole(self) -> bool:
-        return self.layout.shape == tuple(self.image.data.shape)
-
-    @property
     def files(self) -> list[Path]:
         """The files that it reads."""
         images = (self.image, *(guide.image for guide in self.guides))
         mask = [self.cloud_mask.path] if self.cloud_mask else []
         return [*(path for image in images for path in image.files), *mask]
-
-    @property
-    def sharpened_channels(self) -> int:
-        """The number of channels without any alpha channel, which comes last."""
-        return self.layout.channel_count - self.settings.alpha
 
     @property
     def output_bytes(self) -> int:
@@ -94,7 +85,7 @@ class Job:
         frames = 0 if self.frames is None else len(self.frames) * math.prod(layout.shape)
         solving = sum(
             settings.method(channel).seconds(settings.options(channel), shape, images // groups)
-            for channel in range(self.sharpened_channels)
+            for channel in range(layout.solved_channels)
         )
         return fitting + _FUSING_PACE * frames / 1e6 + groups * solving
 
@@ -196,9 +187,6 @@ class Job:
 
     def unread_frames(self) -> "Pixels | None":
         return None if self.frames is None else self.frames[(slice(None), *self.window)]
-
-    def lazy_pixels(self) -> Any:
-        return as_lazy(self.unread_pixels(), self.settings)
 
     def pixels(self, progress: Progress = SILENT) -> np.ndarray:
         return loaded(self.unread_pixels(), self.name, progress)

@@ -128,13 +128,11 @@ class Grids:
         """Applies A = S K, which blurs on the output grid and samples onto the input grid."""
         if self._is_separable:
             return filtered(images, self._coarsening, self.periodic)
-        from scipy import signal
-
         stacked = images.ndim - len(self.factors)
         widths = [(0, 0)] * stacked + [(n // 2, n // 2) for n in self._kernel.shape]
         padded = np.pad(self.onto_band(images), widths, "wrap" if self.periodic else "symmetric")
-        kernel = self._kernel.astype(images.dtype)[(np.newaxis,) * stacked]
-        blurred = signal.fftconvolve(padded, kernel, "valid", range(stacked, images.ndim))
+        full = convolution.convolve(padded, self._kernel.astype(images.dtype))
+        blurred = full[tuple(slice(2 * w, -2 * w or None) for w, _ in widths)]
         return filtered(blurred, [Taps.of(self._pixel(f), 0, f) for f in self.factors], False)
 
     def upsample(self, images: np.ndarray) -> np.ndarray:

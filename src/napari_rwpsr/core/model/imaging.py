@@ -56,10 +56,6 @@ class Imaging:
         reaches = zip(convolution.extent(self.kernel), self.factors, strict=True)
         return [math.ceil(reach / f) for reach, f in reaches]
 
-    @cached_property
-    def haze(self) -> float:
-        return self.light_beyond(3)
-
     def light_beyond(self, widths: float) -> float:
         """Returns the share of the PSF outside a box of radius `widths` times `blur_width`."""
         radii = widths * np.multiply(self.blur_width, self.factors)

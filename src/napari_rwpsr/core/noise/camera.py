@@ -167,7 +167,8 @@ def _darkest_and_lowest(problem: Problem, noise_std: float) -> tuple[float, floa
     least, dark, usual, bright = np.quantile(_local_means(problem), [0.002, 0.3, 0.5, 0.995])
     darkest = float(min(least + _CHANCE * noise_std / _SIDE, dark))
     depth = max(2 * (usual - darkest), (bright - darkest) / 4) + 3 * noise_std
-    return darkest, darkest - float(depth) / (1 - problem.model.imaging.haze)
+    haze = problem.model.imaging.light_beyond(3)
+    return darkest, darkest - float(depth) / (1 - haze)
 
 
 def _local_means(problem: Problem, side: int = _SIDE) -> np.ndarray:

@@ -143,11 +143,12 @@ def block_response(omega: np.ndarray, factor: int) -> np.ndarray:
     return np.cos(np.outer(omega, np.arange(factor) - (factor - 1) / 2)).mean(1)
 
 
-def convolve(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Returns the full convolution, without scipy.signal, which takes half a second to import."""
-    sides = np.add(one.shape, other.shape) - 1
+def convolve(images: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Returns the full convolution along the last axes. scipy.signal is slow to import."""
+    sides = np.add(images.shape[-kernel.ndim :], kernel.shape) - 1
     fast = [fft.next_fast_len(n, True) for n in sides]
-    return fft.irfftn(fft.rfftn(one, fast) * fft.rfftn(other, fast), fast)[tuple(map(slice, sides))]
+    spectrum = fft.rfftn(images, fast) * fft.rfftn(kernel, fast)
+    return fft.irfftn(spectrum, fast)[(..., *map(slice, sides))]
 
 
 def convolve_adjoint(image: np.ndarray, kernel: np.ndarray, periodic: bool) -> np.ndarray:

@@ -177,9 +177,8 @@ def _write_report(
     failures = [text for one in solved for text in one.failures]
     verdict, views = verdict_of(failures, solved[0].diagnosis(index, progress)), []
     for number, outcome in enumerate(solved):
-        own = outcome.views(
-            Progress(progress).item(number, len(solved)), _uncertainties.get(outcome)
-        )
+        step = Progress(progress).item(number, len(solved))
+        own = outcome.views(step, _uncertainties.get(outcome))
         is_unnamed = len(solved) > 1 and len(own) == 1 and not own[0].name
         views += [replace(own[0], name=outcome.job.source.name)] if is_unnamed else own
     write_report(path, [Entry(name, record | {"verdict": verdict}, views)])

@@ -151,7 +151,7 @@ class PsfPictures(NamedTuple):
 
 
 def spots_of(request: LayerRequest, fits: np.ndarray, channel: int) -> PsfPictures:
-    channel = min(channel, request.sharpened_channels - 1)  # alpha has no PSF
+    channel = min(channel, request.layout.solved_channels - 1)  # alpha has no PSF
     label = request.asked if request.asked and request.asked.estimates_blur else None
     settings, grid = as_run(request.settings, fits), request.settings.grid
     named, is_fitted = {"as used": settings}, settings is request.settings

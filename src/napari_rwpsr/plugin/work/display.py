@@ -80,7 +80,7 @@ def coarser_levels(
 ) -> tuple[Any, ...]:
     """Returns a result's coarser levels, subsampled from `solved` if given, or else the source."""
     settings, source = request.settings, request.source
-    own = [request.lazy_pixels() if solved is None else solved]
+    own = [as_lazy(request.unread_pixels(), request.settings) if solved is None else solved]
     if solved is None and request.areas:  # napari stretches each level over the finest
         plane = Area.covering(request.final_grid()).window_on(request.grid())
         parts = dict(zip(source.plane, plane, strict=True))

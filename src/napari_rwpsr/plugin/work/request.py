@@ -45,7 +45,7 @@ class LayerRequest(Job):
     @property
     def covers_source(self) -> bool:
         """Whether the result is of the whole layer, though its pixels may have been binned."""
-        return self.is_whole and not self.entries.get(AREA_KEY)
+        return self.layout.shape == tuple(self.image.data.shape) and not self.entries.get(AREA_KEY)
 
     def placement(self, fine: bool = True) -> Placement:
         """Returns the placement of the result, or without `fine` that of the input window."""
