@@ -8,8 +8,11 @@ Guides are scored by Wald's protocol: all bands are coarsened, so the measured o
 import sys
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 import numpy as np
 import tifffile
+from benchmarks.full_resolution import TEN, TWENTY, glp_hpm
 from skimage import data
 
 from napari_rwpsr import GaussianPSF, SatellitePSF, isnr, super_resolve
@@ -18,14 +21,19 @@ from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.run.settings import Settings
 
 BLUR, NOISE, SIDE = SatellitePSF(0.3), 0.005, 320
-TEN = ["B02", "B03", "B04", "B08"]
 SCENES = {
-    "Sentinel-2, 20 m": ("sentinel2_T33UUB", ["B05", "B06", "B07", "B8A", "B11", "B12"], TEN, 2),
+    "Sentinel-2, 20 m": ("sentinel2_T33UUB", TWENTY, TEN, 2),
     "Sentinel-2, 60 m": ("sentinel2_T33UUB", ["B01", "B09"], TEN, 6),
     "Landsat 8": ("landsat8_pamplona", [f"MS{n + 1}" for n in range(4)], ["PAN"], 2),
     "WorldView-2": ("worldview2", [f"MS{n + 1}" for n in range(8)], ["PAN"], 4),
 }
-RUNS = [("auto", False), ("gradient", True), ("adaptive", True), ("auto", True)]
+RUNS = {
+    "`auto`, no guides": {"prior": "auto", "guides": None},
+    "`gradient`": {"prior": "gradient"},
+    "`adaptive`": {"prior": "adaptive"},
+    "`auto`": {"prior": "auto"},
+    "`auto`, measured MTF": {"prior": "auto", "refine_psf": True},
+}
 
 
 def observed(images, factor, blur, noise):
@@ -46,9 +54,9 @@ def guided_gains(folder, coarse, fine, factor):
         for images in (truth, read(fine, side * factor))
     )
     cubic = [enlarge_cubic(band, (factor, factor)) for band in bands]
-    for prior, guided in RUNS:
-        options = {"prior": prior, "channel_axis": 0, "guides": guides if guided else None}
-        result = super_resolve(bands, factor, BLUR, **options).image
+    given = {"channel_axis": 0, "guides": guides}
+    results = [super_resolve(bands, factor, BLUR, **given | run).image for run in RUNS.values()]
+    for result in (*results, glp_hpm(bands, guides, factor)):
         yield np.mean(list(map(isnr, truth, result, cubic)))
 
 
@@ -63,6 +71,7 @@ def colour_gain(photograph):
 
 
 def main():
+    print(f"| Gain over cubic | {' | '.join(RUNS)} | MTF-GLP-HPM |")
     for name, (folder, *case) in SCENES.items():
         gains = guided_gains(Path(sys.argv[1], "bands", folder), *case)
         print(f"| {name} | {' | '.join(f'{gain:.2f}' for gain in gains)} |", flush=True)
