@@ -258,7 +258,7 @@ def test_a_confocal_stack_under_a_widefield_blur_is_restored_as_confocal():
     assert "restores it as a confocal one" in result.warnings[0]
     assert np.std(result.image - 2 * scene) < 0.7 * np.std(image - 2 * scene)
     fixed = fluorescence(image, 1, OBJECTIVE, mu=result.mu, **options)
-    assert "that blur distorts it" in fixed.warnings[0]
+    assert "that PSF distorts it" in fixed.warnings[0]
 
 
 def test_a_mu_far_above_the_automatic_one_is_warned_of(vesicles):

@@ -173,7 +173,7 @@ def test_a_missing_extra_gives_the_install_command(module, name, tmp_path, monke
     if not (tmp_path / name).exists():
         (tmp_path / name).write_text("its reader would know")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(MissingExtraError, match=f'{name}.* -m pip install .*"{module}[>"]'):
+    with pytest.raises(MissingExtraError, match=f'{name}.* -m pip install .*"{module}[<>"]'):
         read_image(tmp_path / name)
 
 

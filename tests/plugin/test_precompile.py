@@ -10,7 +10,7 @@ import gc
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 from napari_rwpsr import MicroscopePSF, super_resolve
-from napari_rwpsr.plugin.work.precompile import compile_loops
+from napari_rwpsr.plugin.precompile import compile_loops
 
 def compiled():
     ours = (one for one in gc.get_objects() if isinstance(one, Dispatcher))
