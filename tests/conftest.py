@@ -38,7 +38,9 @@ def scene():
 
 @pytest.fixture
 def hasty(monkeypatch):
-    """Skips the network and most of the haze's steps, in tests of what lies around a solve."""
+    """Skips the networks and most of the iterations, in tests of what lies around a solve."""
     monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.prior.refine", lambda *_: None)
     monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.coarse._STEPS", 10)
     monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.engine._MOST_PLAIN", 1)
+    monkeypatch.setattr("napari_rwpsr.core.analysis.blur.misfit.run_trained", lambda *_: None)
+    monkeypatch.setattr("napari_rwpsr.core.guides.correction._MOST_STEPS", 20)

@@ -15,6 +15,8 @@ from napari_rwpsr.io import Calibration, load_recipe, read_image, super_resolve_
 from napari_rwpsr.io.metadata.acquisition import Channel
 from napari_rwpsr.plugin import samples
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 TRUTH = GROUND.reshape(96, 2, 96, 2).mean((1, 3))
 FUSE = "--fuse --psf-sigma 0.4"
 

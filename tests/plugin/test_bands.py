@@ -15,6 +15,8 @@ from napari_rwpsr.io.metadata.calibration import Georeference
 from napari_rwpsr.plugin.files import get_reader
 from napari_rwpsr.plugin.launch import PLUGIN
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 FINE = scene(48, 48)
 COARSE = FINE.reshape(16, 3, 16, 3).mean((1, 3)) + scene(16, 16, seed=1) / 20
 

@@ -20,6 +20,8 @@ from napari_rwpsr.plugin import parts, samples
 from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.work.outcome import whole_record
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 DYES = (Channel(450, modality="confocal"), Channel(600, modality="confocal"))
 TILE = "T33UUU_20240101T101010"
 
@@ -86,7 +88,6 @@ def assert_all_alike(user, results, source, others=(), **given):
 
 
 @pytest.mark.parametrize("make", [plane, stack, oversampled_channels, movie, product])
-@pytest.mark.usefixtures("hasty")
 def test_an_automatic_run(user, make, monkeypatch):
     source = Path(make()).absolute()
     user.viewer.open(source, plugin=PLUGIN)

@@ -20,6 +20,8 @@ from napari_rwpsr.plugin.launch import PLUGIN
 from napari_rwpsr.plugin.panel import composite
 from napari_rwpsr.plugin.work.source import Source
 
+pytestmark = pytest.mark.usefixtures("hasty")
+
 SCENE = "LC08_L1TP_090084_20160121_20200907_02_T1"
 CORNER = np.array([-NORTH, EAST])  # of the scene, in the viewer
 
