@@ -209,13 +209,17 @@ class _Search:
 
     def lines(self, start: np.ndarray, axes: Sequence[np.ndarray]) -> list[_Move]:
         """Returns the best move along each axis from one start. Fixed unknowns do not move."""
-        strides = [[0, 1, 2] if axis @ _APODISATION else [-1, 0, 1] for axis in axes]
-        worth = [axis @ self._free and self._may_gain(start, axis) for axis in axes]
-        tried = [start + k * axes[at] for at in np.flatnonzero(worth) for k in strides[at]]
-        self.misfits(tried)  # together, on all cores
+
+        def first_strides(axis: np.ndarray) -> list[int]:
+            if not (axis @ self._free and self._may_gain(start, axis)):
+                return []
+            return [0, 1, 2] if axis @ _APODISATION else [-1, 0, 1]
+
+        pairs = [(axis, first_strides(axis)) for axis in axes]
+        self.misfits([start + k * axis for axis, ks in pairs for k in ks])  # together, on all cores
         return [
-            self.line(start, axis, ks, axis @ _MOST_STRIDES, _CHANCE) if go else _Move(0 * axis, 0)
-            for axis, ks, go in zip(axes, strides, worth, strict=True)
+            self.line(start, axis, ks, axis @ _MOST_STRIDES, _CHANCE) if ks else _Move(0 * axis, 0)
+            for axis, ks in pairs
         ]
 
     def _may_gain(self, start: np.ndarray, axis: np.ndarray) -> bool:
