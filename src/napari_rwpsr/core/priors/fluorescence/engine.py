@@ -14,7 +14,7 @@ convex   adds Good's roughness |grad sqrt(x)|^2 (Good and Gaskins, Biometrika 58
 trained  goes on from the convex result. A small network sets each voxel's step, momentum and
          smoothing (see `network`). It is told that the exposure was mu times the real one.
 
-Each runs a number of iterations that mu alone sets, so its result is a smooth function of the data.
+The number of iterations is fixed beforehand, so the result is a smooth function of the data.
 """
 
 import math
