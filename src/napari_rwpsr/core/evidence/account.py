@@ -235,7 +235,7 @@ def methods_paragraph(accounts: Sequence[Account | None], version: str) -> str:
     sentences = [
         f"The image was {each(_task)} with napari-rwpsr {version}.",
         f"The method was {each(_method)}.",
-        f"The PSF was {each(_blur)}.",
+        f"The blur was {each(_blur)}.",
         f"The model of the noise was {each(_noise)}.",
         f"The weight μ of the data was {each(_mu)}.",
         f"It was {each(_rule)}.",
