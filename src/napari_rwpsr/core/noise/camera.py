@@ -14,7 +14,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -39,8 +38,6 @@ _CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those 
 _DOUBT = 0.5  # the relative error of the slope at which it counts as much as a low floor
 _MEASURED = 0.15  # the largest relative standard error of a gain that counts as known
 _PATCH_SCATTER = 0.45  # of a patch's variance, relative: 0.31, and half of the patches are not used
-# Lower limits take more photographs for fluorescence, and higher ones miss hazy tissue.
-_LEAST_SKEW, _LEAST_NOISE_RATIO = 0.05, 1.3
 
 
 @dataclass(frozen=True)
@@ -128,35 +125,9 @@ def _noise_line(
     return PhotonNoise(gain, variance - gain * level), error < _MEASURED * line.gain
 
 
-class FluorescenceCues(NamedTuple):
-    """What suggests that an image shows fluorescence. Each changes smoothly with the data."""
-
-    skew: float  # of the local means: bright objects on a darker ground make it positive
-    noise_ratio: float  # the variance of the bright parts over that of the dark ones
-
-    @property
-    def agree(self) -> bool:
-        """Whether both show, as they must where no PSF adds to the evidence."""
-        return self.skew > _LEAST_SKEW and self.noise_ratio > _LEAST_NOISE_RATIO
-
-
-def fluorescence_cues(problems: Sequence[Problem]) -> FluorescenceCues:
-    """Measures these images together, for the choice of a method and for that of a PSF."""
-    means = np.concatenate([_local_means(problem) for problem in problems])
-    centred = (means - means.mean()) / (np.ptp(means) or 1.0)
-    skew = float(np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30))
-    samples = [patches_of(problem, _PATCHES) for problem in problems]
-    line = estimate_photons(samples)
-    if line is None:
-        return FluorescenceCues(skew, 1.0)
-    levels = np.quantile(np.concatenate([sample.mean for sample in samples]), [0.02, 0.98])
-    dark, bright = line.gain * levels + line.intercept
-    return FluorescenceCues(skew, float(bright / max(dark, bright / 100)))
-
-
 def darkest_level(problems: Sequence[Problem]) -> float:
     """Returns the 5th percentile of the 9 × 9 local means, in the image where that is lowest."""
-    return min(float(np.quantile(_local_means(problem, 9), 0.05)) for problem in problems)
+    return min(float(np.quantile(local_means(problem, 9), 0.05)) for problem in problems)
 
 
 def _darkest_and_lowest(problem: Problem, noise_std: float) -> tuple[float, float]:
@@ -164,14 +135,14 @@ def _darkest_and_lowest(problem: Problem, noise_std: float) -> tuple[float, floa
 
     Blur fills a hole in a stain with some of that stain, and haze lies on everything.
     """
-    least, dark, usual, bright = np.quantile(_local_means(problem), [0.002, 0.3, 0.5, 0.995])
+    least, dark, usual, bright = np.quantile(local_means(problem), [0.002, 0.3, 0.5, 0.995])
     darkest = float(min(least + _CHANCE * noise_std / _SIDE, dark))
     depth = max(2 * (usual - darkest), (bright - darkest) / 4) + 3 * noise_std
     haze = problem.model.imaging.light_beyond(3)
     return darkest, darkest - float(depth) / (1 - haze)
 
 
-def _local_means(problem: Problem, side: int = _SIDE) -> np.ndarray:
+def local_means(problem: Problem, side: int = _SIDE) -> np.ndarray:
     """Returns a flat sample of the means over side × side pixels, without missing pixels."""
     values, missing = problem.values, problem.missing
     if values.ndim > 2:

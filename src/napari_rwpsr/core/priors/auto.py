@@ -14,16 +14,18 @@ them, and only where they agree.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
-from napari_rwpsr.core.noise.camera import fluorescence_cues
+from napari_rwpsr.core.noise.camera import local_means
+from napari_rwpsr.core.noise.poisson_gaussian import estimate_photons, patches_of
 from napari_rwpsr.core.priors.adaptive import IterativeParameters, IterativePrior
 from napari_rwpsr.core.priors.admm import finish
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
@@ -51,6 +53,9 @@ _BLEND_SPREAD = 0.25  # the prior standard deviation of a share: more follows ch
 _EVIDENCE, _WIDTH = (1.0, 2.2), (1.8, 2.3)
 _NOISE_RATIO, _FOR_PHOTONS = (1.3, 2.5), 1.8
 _LIGHT_IN_RINGS, _FOR_RINGS = (0.005, 0.015), 1.2
+# Lower limits take more photographs for fluorescence, and higher ones miss hazy tissue.
+_LEAST_SKEW, _LEAST_NOISE_RATIO = 0.05, 1.3
+_PATCHES = 8192  # the most in each image that the noise is measured in: more take longer
 _SHARE_FOR_FLOOR = 0.15  # from this s on, the blend is held above the camera's floor
 _HOLD_OUT_PIXELS = 2**16  # of output, in the crop that the shares are fitted on
 _HELD_OUT_SPACING = 4  # input pixels, along each axis
@@ -155,6 +160,32 @@ class Auto(IterativePrior[BlendParameters]):
         if imaging.is_widefield_volume:
             return FLUORESCENCE.working_copies(imaging, options, shape)
         return super().working_copies(imaging, options, shape)
+
+
+class FluorescenceCues(NamedTuple):
+    """What suggests that an image shows fluorescence. Each changes smoothly with the data."""
+
+    skew: float  # of the local means: bright objects on a darker ground make it positive
+    noise_ratio: float  # the variance of the bright parts over that of the dark ones
+
+    @property
+    def agree(self) -> bool:
+        """Whether both show, as they must where no PSF adds to the evidence."""
+        return self.skew > _LEAST_SKEW and self.noise_ratio > _LEAST_NOISE_RATIO
+
+
+def fluorescence_cues(problems: Sequence[Problem]) -> FluorescenceCues:
+    """Measures these images together, for the choice of a method and for that of a PSF."""
+    means = np.concatenate([local_means(problem) for problem in problems])
+    centred = (means - means.mean()) / (np.ptp(means) or 1.0)
+    skew = float(np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30))
+    samples = [patches_of(problem, _PATCHES) for problem in problems]
+    line = estimate_photons(samples)
+    if line is None:
+        return FluorescenceCues(skew, 1.0)
+    levels = np.quantile(np.concatenate([sample.mean for sample in samples]), [0.02, 0.98])
+    dark, bright = line.gain * levels + line.intercept
+    return FluorescenceCues(skew, float(bright / max(dark, bright / 100)))
 
 
 def fluorescence_share(problems: list[Problem], options: Options) -> float:

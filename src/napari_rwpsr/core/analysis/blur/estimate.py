@@ -21,8 +21,8 @@ from scipy import ndimage
 from napari_rwpsr.core.analysis.blur import widths
 from napari_rwpsr.core.analysis.blur.widths import AxialSpectrum, RingSpectrum
 from napari_rwpsr.core.model.problem import Problem, fill_gaps
-from napari_rwpsr.core.noise.camera import fluorescence_cues
 from napari_rwpsr.core.noise.detector import Whitening
+from napari_rwpsr.core.priors.auto import fluorescence_cues
 from napari_rwpsr.core.priors.base import Options
 from napari_rwpsr.core.priors.quadratic import GRADIENT
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA, GaussianPSF
