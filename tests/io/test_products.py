@@ -379,6 +379,8 @@ def test_each_band_gets_its_own_verdict_and_ringing_check(tiles):
     sound, ringing, copied = (band["verdict"] for band in record["bands"])
     assert "fit" in sound and "ringing" in ringing and copied.startswith("Copied")
     assert record["warnings"] == [f"B5: {ringing}"] and f"B4: {sound}" in record["verdict"]
+    each = zip(record["bands"], record["channel_warnings"], strict=True)
+    assert {band["name"]: own for band, own in each if own} == {"B5": [ringing]}
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,10 @@ from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.psf.gaussian import gaussian_kernel
 from napari_rwpsr.core.run.result import fits_of
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io import (
     Calibration,
+    Image,
     load_recipe,
     read_image,
     save_recipe,
@@ -44,6 +46,9 @@ from napari_rwpsr.io.stored.recipe import (
     to_dict,
 )
 from napari_rwpsr.io.stored.record import make_record, recipe_of, settings_of
+from napari_rwpsr.job.choices import Choices
+from napari_rwpsr.job.execute import execute
+from napari_rwpsr.job.plan import plan
 
 FIXTURES = Path(__file__).parent / "fixtures"
 VOLUME = (-3, -2, -1)
@@ -221,3 +226,14 @@ def test_an_output_serves_as_a_recipe(tmp_path):
     assert load_recipe(tmp_path / "sharp.tif").factor == 3
     with pytest.raises(ValueError, match="holds no recipe"):
         load_recipe(tmp_path / "plain.tif")
+
+
+def test_a_warning_knows_its_channels_whatever_its_words():
+    bands = np.stack([scene(24, 24), scene(24, 24) + 1000])
+    image = Image(bands, Calibration("CYX")).noting(looks := "Channel 1: is what a file calls it.")
+    job = plan(image, Choices(mu=5, floor=1500), "")
+    run = execute(job, Progress())
+    low, high = (run.channel(0, at).warnings for at in range(2))
+    assert high == (looks,) and low[0] == looks and low[1].startswith("Most of the image lies")
+    assert run.record()["channel_warnings"] == [list(low), list(high)]
+    assert run.record()["warnings"][1] == f"Channel 0: {low[1]}"

@@ -1,11 +1,10 @@
 """Executing a job, which gives a run: the result's pixels, its record and its evidence."""
 
 import math
-import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,9 +19,10 @@ from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.evidence.rerun import Rerun, check_channels
 from napari_rwpsr.core.evidence.uncertainty import uncertainty, uncertainty_of_one
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy, memory_needed
+from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.fused import fusions_of
 from napari_rwpsr.core.run.image import blank_fit
-from napari_rwpsr.core.run.result import Result, fits_of
+from napari_rwpsr.core.run.result import Labelled, Result, concerning, fits_of
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import available_memory, memory_share
 from napari_rwpsr.core.support.pixels import in_memory
@@ -42,7 +42,6 @@ from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY, fingerprint
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
 
-_OF_CHANNELS = re.compile(r"Channel (\d+(?:, \d+)*): (.*)", re.DOTALL)  # as the core words it
 _HELD_RESULTS = 12  # arrays of a result's size that the uncertainty holds, with a third to spare
 _IN_MEMORY = 2**24  # output pixels of a product's step, above which it is solved in tiles
 _TILE_SIDE = 1536  # output pixels; a tile holds all its bands and guides at once
@@ -97,8 +96,8 @@ class Solved:
         return replace(
             self,
             job=self.job.channel(index),
-            warnings=warnings_of(self.warnings, index),
-            notes=warnings_of(self.notes, index),
+            warnings=concerning(self.warnings, index),
+            notes=concerning(self.notes, index),
             verdicts=self.verdicts[index : index + 1] or self.verdicts,
             **{name: pick(getattr(self, name), axis) for name in ("image", "residual", "flaws")},
             **{name: pick(getattr(self, name), position) for name in ("fits", "first_fits")},
@@ -106,12 +105,7 @@ class Solved:
 
     def with_warnings(self, by_channel: list[tuple[str, ...]]) -> Self:
         """Returns the result with these warnings, each naming its channels unless it has all."""
-        named = []
-        for text in dict.fromkeys(text for own in by_channel for text in own):
-            some = [str(at) for at, own in enumerate(by_channel) if text in own]
-            of_all = len(some) == len(by_channel)
-            named.append(text if of_all else f"Channel {', '.join(some)}: {text}")
-        return replace(self, warnings=tuple(named))
+        return replace(self, warnings=tuple(by_channels(self.job.layout, _places(by_channel))))
 
     def retuned(self, channel: int | None, other: "Solved") -> Self:
         """Returns the result with the fits and warnings of `other`, for one channel or for all."""
@@ -119,7 +113,7 @@ class Solved:
             return replace(self, fits=other.fits, warnings=other.warnings)
         fits, layout = self.fits.copy(), self.job.layout
         np.moveaxis(fits, layout.channel_position or 0, 0)[channel, ...] = other.fits
-        warnings = [warnings_of(self.warnings, at) for at in range(layout.channel_count)]
+        warnings = [concerning(self.warnings, at) for at in range(layout.channel_count)]
         warnings[channel] = other.warnings
         return replace(self, fits=fits).with_warnings(warnings)
 
@@ -212,11 +206,13 @@ class Solved:
         return views_of(self.rerun(), fine, names, progress, std)
 
 
-def warnings_of(warnings: Iterable[str], channel: int) -> tuple[str, ...]:
-    """Returns the warnings that concern a channel, without their lists of channels."""
-    found = [(text, _OF_CHANNELS.fullmatch(text)) for text in warnings]
-    own = ((text, one) for text, one in found if not one or str(channel) in one[1].split(", "))
-    return tuple(one[2] if one else text for text, one in own)
+def _places(by_channel: Iterable[Iterable[str]]) -> dict[str, set[int]]:
+    """Returns the channels that have each distinct text."""
+    places: dict[str, set[int]] = {}
+    for at, own in enumerate(by_channel):
+        for text in filter(None, own):
+            places.setdefault(text, set()).add(at)
+    return places
 
 
 def decided_on_scene(job: Job, progress: Progress) -> tuple[Job, np.ndarray | None]:
@@ -360,8 +356,8 @@ class ProductRun(Run):
     def _record(self) -> Record:
         job, solved = self.job, self.bands
         own = [solved[band].record() if band in solved else None for band in job.wanted]
-        warnings = _by_bands({band: one.warnings for band, one in solved.items()})
-        notes = [*job.notes, *_by_bands({band: one.notes for band, one in solved.items()})]
+        warnings = self._by_bands(lambda one: one.warnings)
+        notes = [*job.notes, *self._by_bands(lambda one: one.notes)]
         used = [
             solved[band].settings if band in solved else job.settings.of_channels(at)
             for at, band in enumerate(job.wanted)
@@ -376,11 +372,11 @@ class ProductRun(Run):
         if (asked := recipe.to_dict(recipe.portable(job.settings))) != record["recipe"]:
             record[ASKED_KEY] = asked
         record["ran"] = [one and one["ran"][0] for one in own]  # each has a factor of its own
-        sound = {band: [one.verdict] for band, one in solved.items() if not one.warnings}
+        sound = self._by_bands(lambda one: () if one.warnings else [one.verdict])
         guides = job.finest if any(step.job.guides for step in job.steps) else []
         record |= {
             "methods": methods_paragraph(record["ran"], __version__),
-            "verdict": " ".join((*warnings, *_by_bands(sound))),
+            "verdict": " ".join((*warnings, *sound)),
             "source": job.name,
             "auto": job.summary,
             "guides": list(dict.fromkeys(band.path.name for band in guides)),
@@ -401,14 +397,14 @@ class ProductRun(Run):
             record["cloud_mask"] = mask.path.name
         return record | ({AREA_KEY: job.choices.area.entry} if job.choices.area else {})
 
-
-def _by_bands(texts: Mapping[Band, Iterable[str]]) -> list[str]:
-    """Returns each distinct text once, after the names of the bands that it concerns."""
-    concerned: dict[str, list[Band]] = {}
-    for band, own in texts.items():
-        for text in filter(None, own):
-            concerned.setdefault(text, []).append(band)
-    return [f"{listed(bands)}: {text}" for text, bands in concerned.items()]
+    def _by_bands(self, texts_of: Callable[[Solved], Iterable[str]]) -> list[Labelled]:
+        """Returns each distinct text once, after the names of the bands that it concerns."""
+        wanted, solved = self.job.wanted, self.bands
+        places = _places(texts_of(solved[band]) if band in solved else () for band in wanted)
+        return [
+            Labelled.of(text, some, listed([wanted[at] for at in sorted(some)]))
+            for text, some in places.items()
+        ]
 
 
 def execute(

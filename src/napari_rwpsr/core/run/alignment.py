@@ -19,6 +19,7 @@ from scipy import ndimage
 from napari_rwpsr.core.model.problem import fill_gaps
 from napari_rwpsr.core.psf.chromatic import ChannelShift
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy
+from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.run.tiles import Tile, Tiling
@@ -38,8 +39,7 @@ def alignment_notes(layout: Layout) -> list[str]:
             is_flat = len(shift.matrix) < len(layout.axes)
             only = ", in y and x only" * (len(shift.matrix) != len(layout.axes))
             only += ", as they were one plane" * is_flat
-            named = f"Channel {at}: " * (layout.channel_count > 1)
-            notes.append(f"{named}Aligned by beads{only}. {shift.report}".strip())
+            notes += by_channels(layout, {f"Aligned by beads{only}. {shift.report}".strip(): {at}})
     return notes
 
 

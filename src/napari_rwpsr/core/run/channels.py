@@ -35,7 +35,7 @@ from napari_rwpsr.core.run.image import (
 )
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
-from napari_rwpsr.core.run.result import Result
+from napari_rwpsr.core.run.result import Labelled, Result
 from napari_rwpsr.core.run.tiles import Content, lazy_result
 from napari_rwpsr.core.support.pixels import working_dtype
 from napari_rwpsr.core.support.progress import Progress
@@ -350,8 +350,5 @@ def fit_warnings(
 
 def by_channels(layout: Layout, channels: Mapping[str, set[int]]) -> list[str]:
     """Returns each text after the channels that it concerns, unless it concerns all."""
-    solved = layout.solved_channels
-    return [
-        text if len(some) == solved else f"Channel {', '.join(map(str, sorted(some)))}: {text}"
-        for text, some in channels.items()
-    ]
+    solved = set(range(layout.solved_channels))
+    return [text if some >= solved else Labelled.of(text, some) for text, some in channels.items()]

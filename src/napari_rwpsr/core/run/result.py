@@ -1,16 +1,36 @@
 """What a run returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from napari_rwpsr.core.run.request import relabelled
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.whiteness.selection import Curve
+
+
+class Labelled(str):
+    """A message on some channels only. It reads as their label and then its `text`."""
+
+    text: str
+    channels: Collection[int]
+
+    @classmethod
+    def of(cls, text: str, channels: Collection[int], label: str = "") -> Self:
+        label = label or f"Channel {', '.join(map(str, sorted(channels)))}"
+        message = cls(f"{label}: {text}")
+        message.text, message.channels = text, channels
+        return message
+
+
+def concerning(messages: Iterable[str], channel: int) -> tuple[str, ...]:
+    """Returns the messages that concern a channel, without their labels."""
+    own = (one for one in messages if not isinstance(one, Labelled) or channel in one.channels)
+    return tuple(one.text if isinstance(one, Labelled) else one for one in own)
 
 
 @dataclass(frozen=True, eq=False)

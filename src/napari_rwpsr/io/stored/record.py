@@ -23,6 +23,7 @@ from napari_rwpsr._version import __version__
 from napari_rwpsr.core.evidence.account import accounts, as_run, methods_paragraph
 from napari_rwpsr.core.evidence.decisions import decisions_of
 from napari_rwpsr.core.guides.fits import explained_by_guides, guide_shift
+from napari_rwpsr.core.run.result import Labelled, concerning
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.metadata.words import standard_unit
@@ -30,6 +31,7 @@ from napari_rwpsr.io.stored import recipe, values
 
 RECORD_KEY = "rwpsr"
 ASKED_KEY = "asked"  # the recipe as given, where the run went on to estimate its blur
+CHANNEL_WARNINGS_KEY = "channel_warnings"  # those of each channel, where they differ
 DATE_KEY = "acquired"  # when the input was, in ISO 8601
 VERSION, DECISIONS_VERSION = 1, 2
 _APPLIED = recipe.STRUCTURE + recipe.OVERRIDES
@@ -47,7 +49,7 @@ _OFF_THE_MAP = "Another program has changed its grid, so its place on the map no
 def make_record(
     settings: Settings,
     fits: np.ndarray,
-    warnings: Iterable[str] = (),
+    warnings: Sequence[str] = (),
     keep: Collection[str] = (),
     notes: Iterable[str] = (),
     names: Sequence[str] = (),
@@ -58,7 +60,8 @@ def make_record(
     """
     ran = accounts(settings, fits, names)
     solved = [fit for fit in fits.flat if not math.isnan(fit.mu)]
-    said, departures = dict.fromkeys(notes), dict.fromkeys(fit.departure for fit in solved)
+    said = dict.fromkeys(map(str, notes))
+    departures = dict.fromkeys(fit.departure for fit in solved)
     record = {
         "version": VERSION,
         "product_version": __version__,
@@ -70,9 +73,11 @@ def make_record(
         **{name: _figures(fits, name) for name in ("mu", "noise_std", "whiteness")},
         "rule": "; ".join(dict.fromkeys(fit.rule for fit in solved)),
         "method": "; ".join(dict.fromkeys(fit.method for fit in fits.flat)),
-        "warnings": list(warnings),
+        "warnings": list(map(str, warnings)),
         "notes": [*said, *(why for why in departures if why not in " ".join(said))],
     }
+    if any(isinstance(warning, Labelled) for warning in warnings):
+        record[CHANNEL_WARNINGS_KEY] = [list(concerning(warnings, at)) for at in range(len(ran))]
     if (shift := guide_shift(fits)) is not None:
         shares = np.array([explained_by_guides(fit) for fit in fits.flat], object)
         record |= {"explained": shares.reshape(fits.shape).tolist(), "guide_shift": list(shift)}

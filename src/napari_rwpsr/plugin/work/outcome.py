@@ -24,9 +24,9 @@ from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
 from napari_rwpsr.core.support.progress import Progress, ProgressCallback
 from napari_rwpsr.core.support.windows import Window, whole
 from napari_rwpsr.io.metadata.calibration import Record
-from napari_rwpsr.io.stored.record import ASKED_KEY, RECORD_KEY
+from napari_rwpsr.io.stored.record import ASKED_KEY, CHANNEL_WARNINGS_KEY, RECORD_KEY
 from napari_rwpsr.io.stored.values import digest
-from napari_rwpsr.job.execute import ProductRun, Run, Solved, result_of, warnings_of
+from napari_rwpsr.job.execute import ProductRun, Run, Solved, result_of
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
 from napari_rwpsr.plugin.work import display
 from napari_rwpsr.plugin.work.placement import central, with_parts
@@ -116,8 +116,8 @@ def _cut(record: Record, kept: int | list[int]) -> Record:
         }
     for name in filter(record.__contains__, _FIGURES):
         cut[name] = np.array(np.take(np.array(record[name], object), kept, position)).tolist()
-    concerning = (text for at in listed for text in warnings_of(record["warnings"], at))
-    cut["warnings"] = list(dict.fromkeys(concerning))
+    if each := cut.pop(CHANNEL_WARNINGS_KEY, None):
+        cut["warnings"] = list(dict.fromkeys(text for at in listed for text in each[at]))
     cut |= {key: [record[key][at] for at in listed] for key in ("ran", "bands") if key in record}
     if "ran" in record:
         cut["methods"] = methods_paragraph(cut["ran"], record["product_version"])
