@@ -52,6 +52,16 @@ def test_the_blur_is_measured_against_the_guide(true):
     assert errors[1] < 0.6 * errors[0] and "against the finer bands" in measured.methods
 
 
+def test_texture_that_only_the_guide_has_is_not_taken_for_blur():
+    """As in the short-wave infrared, which lacks much of the visible bands' finest texture."""
+    fields = np.random.default_rng(0).normal(size=(3, 192, 192))
+    shared, own, texture = (ndimage.gaussian_filter(*one) for one in zip(fields, (2, 2, 1)))  # noqa: B905
+    truth, guide = 500 + 400 * (shared + 0.7 * own), shared + 0.3 * texture
+    band = observe(truth, LABEL, 2)
+    found = super_resolve(band, 2, LABEL, guides=guide, refine_psf=True).psf
+    assert found.mtf == pytest.approx(LABEL.mtf, rel=0.15)
+
+
 def test_without_guides_or_room_the_blur_is_not_measured():
     scene = town()[0][:64, :64]
     small = super_resolve(observe(scene, LABEL), 4, LABEL, guides=scene, refine_psf=True)

@@ -10,6 +10,10 @@ eliminated by linear least squares. One shift serves the scene, so parallax is n
 The blur is relative to the guides', so the result gets their sharpness. Products are often
 sharpened and resampled, which no Gaussian describes, so the MTF is fitted at half the Nyquist
 frequency as well as at it. A "label" is a band's nominal PSF.
+
+Fine texture that only the guides have passes for blur, as in the short-wave infrared, and undoing
+it rings. That error grows with the share of the band that the guides leave unexplained, and the
+logarithm flattens the cost by the same share. So a firm pull to the label holds just such bands.
 """
 
 import itertools
@@ -37,7 +41,9 @@ _FAR, _LEAST_GAIN = 0.05, 0.025
 _MTF = np.geomspace(0.12, 0.75, 7)  # the trials, at the Nyquist frequency
 _BOOST = np.linspace(1, 1.75, 4)  # of the MTF at half Nyquist, over a Gaussian's
 _BLOCK, _FEWEST_BLOCKS = 12, 6  # a block's side in input pixels, and how many are needed
-_LABEL_PENALTY = 0.01  # the cost of an MTF that lies a factor of e from the label's
+# The cost of an MTF that lies a factor of e from the label's, for a PSF that is narrower than the
+# label and for a wider one. More leaves a band soft whose label is too narrow.
+_PULLS = 0.01, 0.25
 _FINER = 12  # steps that are interpolated between two trials
 
 
@@ -136,6 +142,10 @@ def _best(cost: np.ndarray, label: SatellitePSF) -> SatellitePSF:
     smooth = ndimage.map_coordinates(cost, np.meshgrid(*places, indexing="ij"), mode="nearest")
     mtf = np.exp(np.interp(places[0], range(len(_MTF)), np.log(_MTF)))
     boost = np.interp(places[1], range(len(_BOOST)), _BOOST)
-    smooth += _LABEL_PENALTY * np.add.outer(np.abs(np.log(mtf / np.mean(label.mtf))), np.log(boost))
-    row, column = np.unravel_index(np.argmin(smooth), smooth.shape)
+    nominal = float(np.mean(label.mtf))
+    distance = np.add.outer(np.abs(np.log(mtf / nominal)), np.log(boost))
+    for pull in _PULLS:
+        row, column = np.unravel_index(np.argmin(smooth + pull * distance), smooth.shape)
+        if boost[column] * gaussian_half_mtf(mtf[row]) >= gaussian_half_mtf(nominal):
+            break
     return _blur(float(mtf[row]), float(boost[column]))
