@@ -98,6 +98,25 @@ def test_real_stacks_of_one_nucleus_are_told_apart(data_dir):
     assert [blur.kind for blur in blurs] == ["gaussian", "airy"]
 
 
+def town(seed):
+    """Bright roofs on a darker ground, with a texture that grows with the light."""
+    rng = np.random.default_rng(seed)
+    patches, roughness = (ndimage.gaussian_filter(one, 3) for one in rng.normal(size=(2, 128, 128)))
+    grain = 0.05 * np.exp(0.5 * roughness / roughness.std()) * rng.normal(size=(128, 128))
+    return np.where(patches > 1.3 * patches.std(), 900, 200) * np.exp(grain)
+
+
+def test_a_town_s_texture_is_not_taken_for_photon_noise():
+    result = super_resolve(town(0), 1, "auto", prior="auto")
+    assert result.psf.kind == "gaussian" and "fluorescence" not in result.method
+
+
+def test_real_roofs_without_a_map_are_no_fluorescence(data_dir):
+    pan = tifffile.imread(data_dir / "bands/worldview2/PAN.tif")
+    for crop in (pan[:160, :160], pan[500:660, 600:760]):
+        assert "fluorescence" not in super_resolve(crop, 1, "auto", prior="auto").method
+
+
 def test_an_airy_psf_has_its_stated_widths():
     kernel = AiryPSF((3, 2.5, 4)).kernel(Grid((1, 2, 1)))
     found = half_widths(kernel, tuple(n // 2 for n in kernel.shape))

@@ -22,6 +22,7 @@ from napari_rwpsr.core.support.windows import mirrored_starts
 # Larger patches, or more of them, steady the estimate, and let more texture into it.
 SIDE = 8  # pixels a side of a patch
 DARKEST_SHARE = 1 / 20  # the least variance of a pixel, as a share of the typical one
+_HIGH = 0.6  # the share of the highest frequency, above which the noise is measured
 _FLATTEST = 0.15  # the share of the patches that count as flat
 _FEWEST, _FEWEST_WHOLE = 16, 32  # patches needed for an estimate, and to avoid filling gaps
 
@@ -103,7 +104,9 @@ def _largest(values: np.ndarray) -> float:
     return float(np.abs(values).max(initial=0)) or 1.0
 
 
-def _bands(samples: Sequence[Patches]) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
+def _bands(
+    samples: Sequence[Patches], above: float = _HIGH
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
     """Returns each patch's mean, the power of its low and its high frequencies, and their unit.
 
     None if the patches are too few, or hold no noise.
@@ -112,7 +115,7 @@ def _bands(samples: Sequence[Patches]) -> tuple[np.ndarray, np.ndarray, np.ndarr
     if len(mean) < _FEWEST:
         return None
     frequency = np.indices(spectrum.shape[1:]).sum(0)
-    high = frequency > 0.6 * frequency.max()
+    high = frequency > above * frequency.max()
     unit = _largest(spectrum[:, high])
     coarse, fine = (((spectrum[:, b] / unit) ** 2).mean(1) for b in (~high & (frequency > 0), high))
     return (mean, coarse, fine, unit) if fine.any() else None
@@ -126,9 +129,22 @@ def flat_noise(samples: Sequence[Patches]) -> float:
     return unit * math.sqrt(fine[coarse <= np.quantile(coarse, _FLATTEST)].mean())
 
 
-def estimate_photons(samples: Sequence[Patches]) -> PhotonNoise | None:
+def variance_scatter(samples: Sequence[Patches]) -> float:
+    """Returns how far the log variance scatters among the darker patches of one brightness.
+
+    Noise alone gives about 0.32, however it grows with the light. Texture gives more.
+    """
+    if (found := _bands(samples)) is None:
+        return 0.0
+    mean, _, fine, _ = found
+    darker = np.argsort(mean)[: max(len(mean) // 2, _FEWEST)]
+    steps = np.abs(np.diff(np.log(fine[darker] + 1e-30)))
+    return float(np.median(steps)) / 0.954  # that median, for normal values of deviation 1
+
+
+def estimate_photons(samples: Sequence[Patches], above: float = _HIGH) -> PhotonNoise | None:
     """Returns the line of the patches' variance against mean, or None if it does not rise."""
-    if (found := _bands(samples)) is None or not (span := np.ptp(found[0])):
+    if (found := _bands(samples, above)) is None or not (span := np.ptp(found[0])):
         return None
     mean, coarse, fine, unit = found
     level = (mean - mean.min()) / span

@@ -25,7 +25,7 @@ from scipy import optimize
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.noise.camera import local_means
-from napari_rwpsr.core.noise.poisson_gaussian import estimate_photons, patches_of
+from napari_rwpsr.core.noise.poisson_gaussian import estimate_photons, patches_of, variance_scatter
 from napari_rwpsr.core.priors.adaptive import IterativeParameters, IterativePrior
 from napari_rwpsr.core.priors.admm import finish
 from napari_rwpsr.core.priors.base import Fit, Options, Sample, Solution
@@ -48,13 +48,16 @@ USUAL_BLEND = {"adaptive": -0.15, "tv": 0.05, "large patches": 0.2, "small patch
 _LEAST_SHARES = (-0.25, 0, 0, 0)
 _BLEND_SPREAD = 0.25  # the prior standard deviation of a share: more follows chance
 # The evidence for fluorescence is the image's skewness. If the PSF is as wide in pixels as a
-# microscope's (_WIDTH), photon noise or Airy rings add up to _FOR_PHOTONS or _FOR_RINGS. Each pair
-# is the range of a linear ramp, set on 56 micrographs, photographs and satellite bands.
+# microscope's (_WIDTH), photon noise or Airy rings add up to _FOR_PHOTONS or _FOR_RINGS. If it is
+# narrower, texture down to the pixel counts against it, as among a town's bright roofs. Each pair
+# is the range of a linear ramp, set on micrographs, photographs and satellite bands.
 _EVIDENCE, _WIDTH = (1.0, 2.2), (1.8, 2.3)
 _NOISE_RATIO, _FOR_PHOTONS = (1.3, 2.5), 1.8
 _LIGHT_IN_RINGS, _FOR_RINGS = (0.005, 0.015), 1.2
+_TEXTURED, _FOR_TEXTURE = (0.5, 0.6), -2.0  # the range is that of `variance_scatter`
 # Lower limits take more photographs for fluorescence, and higher ones miss hazy tissue.
 _LEAST_SKEW, _LEAST_NOISE_RATIO = 0.05, 1.3
+_FINEST = 0.7  # of the highest frequency: less lets bright edges pass for noise, and more is shaky
 _PATCHES = 8192  # the most in each image that the noise is measured in: more take longer
 _SHARE_FOR_FLOOR = 0.15  # from this s on, the blend is held above the camera's floor
 _HOLD_OUT_PIXELS = 2**16  # of output, in the crop that the shares are fitted on
@@ -167,6 +170,7 @@ class FluorescenceCues(NamedTuple):
 
     skew: float  # of the local means: bright objects on a darker ground make it positive
     noise_ratio: float  # the variance of the bright parts over that of the dark ones
+    texture: float  # 0 if the finest detail is noise, and 1 if it is the scene's, as in no dye
 
     @property
     def agree(self) -> bool:
@@ -180,12 +184,14 @@ def fluorescence_cues(problems: Sequence[Problem]) -> FluorescenceCues:
     centred = (means - means.mean()) / (np.ptp(means) or 1.0)
     skew = float(np.mean(centred**3) / max(np.mean(centred**2) ** 1.5, 1e-30))
     samples = [patches_of(problem, _PATCHES) for problem in problems]
-    line = estimate_photons(samples)
+    texture = float(np.interp(variance_scatter(samples), _TEXTURED, (0, 1)))
+    line = estimate_photons(samples, _FINEST)
     if line is None:
-        return FluorescenceCues(skew, 1.0)
+        return FluorescenceCues(skew, 1.0, texture)
     levels = np.quantile(np.concatenate([sample.mean for sample in samples]), [0.02, 0.98])
     dark, bright = line.gain * levels + line.intercept
-    return FluorescenceCues(skew, float(bright / max(dark, bright / 100)))
+    # The texture of a sharp, clean scene grows with the light too, but it is no noise.
+    return FluorescenceCues(skew, float(bright / max(dark, bright / 100)) ** (1 - texture), texture)
 
 
 def fluorescence_share(problems: list[Problem], options: Options) -> float:
@@ -204,7 +210,8 @@ def fluorescence_share(problems: list[Problem], options: Options) -> float:
     photons = np.interp(cues.noise_ratio, _NOISE_RATIO, (0, _FOR_PHOTONS))
     rings = np.interp(imaging.light_beyond(2), _LIGHT_IN_RINGS, (0, _FOR_RINGS))
     sampled = np.interp(imaging.blur_width[-1], _WIDTH, (0, 1))
-    return float(np.interp(cues.skew + sampled * max(photons, rings), _EVIDENCE, (0, 1)))
+    others = sampled * max(photons, rings) + (1 - sampled) * cues.texture * _FOR_TEXTURE
+    return float(np.interp(cues.skew + others, _EVIDENCE, (0, 1)))
 
 
 def _shares(
