@@ -56,13 +56,13 @@ def test_a_box_reads_little_of_a_large_scene(monkeypatch):
     save_larger(24)
     monkeypatch.setattr(lazy, "_SIDE", 256)  # of what is read at once
     monkeypatch.setattr(sample, "_INPUT_PIXELS", 2**13)  # so that this scene counts as large
-    sizes, read = [], gdal._Bands.__getitem__
+    sizes, read = [], gdal._read_bands
 
-    def counted(self, window):
-        sizes.append((block := read(self, window)).size)
+    def counted(*arguments):
+        sizes.append((block := read(*arguments)).size)
         return block
 
-    monkeypatch.setattr(gdal._Bands, "__getitem__", counted)
+    monkeypatch.setattr(gdal, "_read_bands", counted)
     assert run(f"scene -o part.tif {AUTO} --bbox {BOX}") == 0
     assert 0 < sum(sizes) < 0.6 * 2304**2  # the box, and scattered windows to decide on
 

@@ -53,6 +53,8 @@ def test_channels_that_are_stored_fastest(tmp_path):
         lambda text: text.replace("micrometers", "µm").encode(),
         lambda text: text.replace("micrometers", "μm").encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.encode("utf-16-le"),
+        lambda text: text.encode("utf-16-be"),
         lambda text: text.replace("micrometers", "µm").replace("0.2", "0,2").encode("cp1252"),
     ],
 )

@@ -84,7 +84,7 @@ def assert_same(path, expected):
 
 
 def test_the_command_has_a_clusters_workers_write(source, expected, cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming._BlockWriter, "at", None)  # so this process cannot write
+    monkeypatch.setattr(streaming.Encoding, "__call__", None)  # so this process cannot write
     words = [source, "-o", tmp_path, "--tile-size", 256, "--scheduler", cluster.scheduler_address]
     assert main(["run", *map(str, words)]) == 0
     assert_same(tmp_path / "in_rwpsr.ome.zarr", expected)

@@ -55,9 +55,11 @@ def model_of(path):
     return ome_types.from_xml(tifffile.tiffcomment(path).encode(), validate=True)
 
 
+@pytest.mark.parametrize("creator", ["OME Bio-Formats 8.0", "a script"])
 @pytest.mark.parametrize("year", ["2016-06", "2015-01"])
-def test_an_ome_tiff_keeps_its_inputs_model(tmp_path, year):
-    source = rich(tmp_path / "a.ome.tif", RICH.replace(NAMESPACE, NAMESPACE[:-7] + year))
+def test_an_ome_tiff_keeps_its_inputs_model(tmp_path, year, creator):
+    xml = RICH.replace(NAMESPACE, NAMESPACE[:-7] + year)
+    source = rich(tmp_path / "a.ome.tif", xml.replace("<OME ", f'<OME Creator="{creator}" '))
     super_resolve_file(source, tmp_path / "once.ome.tif", factor=1)
     assert not super_resolve_file(tmp_path / "once.ome.tif", tmp_path / "b.ome.tif", mu=9)[
         "warnings"
@@ -108,10 +110,12 @@ def test_a_record_with_no_model_becomes_one_with_a_random_identifier(tmp_path):
     known = Acquisition(channels, 1.2, "water", 1.33, date="2024-09-03T15:04:05.5220377Z")
     known = replace(known, times_s=(0, 7), focus_um=9, notes="a < b\x01")
     calibration = Calibration("TCYX", (7, 1, 2, 2), ("s", None, "um", "um"), acquisition=known)
+    calibration = replace(calibration, channel_names=('a "b" <&amp;>', ""))
     write_image(tmp_path / "a.ome.tif", scene(2, 2, 8, 8), calibration)
     found = model_of(tmp_path / "a.ome.tif")
     image, (first, second) = found.images[0], found.images[0].pixels.channels
     assert (found.instruments[0].objectives[0].lens_na, image.description) == (1.2, "a < b")
+    assert (first.name, second.name) == (calibration.channel_names[0], None)
     assert (first.color.as_rgb_tuple(), first.excitation_wavelength) == ((255, 128, 0), 488)
     assert (second.illumination_type.value, image.acquisition_date.year) == ("Transmitted", 2024)
     planes = [(p.the_t, p.the_c, p.delta_t, p.position_z) for p in image.pixels.planes]

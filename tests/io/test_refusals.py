@@ -8,6 +8,7 @@ import zlib
 import numpy as np
 import PIL.Image
 import pytest
+import rasterio.shutil
 import tifffile
 from sample_files import geotiff, scene
 
@@ -205,3 +206,26 @@ def test_an_unknown_compression_and_a_wrong_name_are_told_apart(tmp_path):
     path.write_text("<html>Not found</html>")
     with pytest.raises(ValueError, match="misnamed"):
         read_image(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize(
+    ("driver", "name", "text"),
+    [("PNG", "a.png", "a.png.aux.xml"), ("ENVI", "a.img", "a.hdr"), ("VRT", "a.vrt", "a.vrt")],
+)
+def test_text_that_gdal_cannot_decode_is_named(tmp_path, driver, name, text, encoding):
+    rasterio.shutil.copy(geotiff(tmp_path / "b.tif", scene(8, 8)), tmp_path / name, driver)
+    assert read_image(tmp_path / name).calibration.scale == (20, 20)
+    (tmp_path / text).write_text((tmp_path / text).read_text(), encoding)
+    with pytest.raises(ValueError, match=f"{text} is in UTF-16"):
+        read_image(tmp_path / name)
+
+
+def test_a_world_file_is_never_passed_over_in_silence(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", scene(8, 8))
+    for encoding in ("utf-8-sig", "utf-16-le"):
+        path.with_suffix(".tfw").write_text("10\n0\n0\n-10\n5\n5\n", encoding)
+        with pytest.raises(ValueError, match=r"a\.tfw is in UTF-16 or has a byte-order mark"):
+            read_image(path)
+    path.with_suffix(".tfw").write_text("10\n0\n")
+    assert "a.tfw is damaged" in read_image(path).notes[0]

@@ -61,37 +61,46 @@ def read_image(
     lazy : bool, optional
         Whether `data` is a dask array. By default it is for files over 256 MB.
     """
-    with _errors_naming(path):
-        image = _open(Source(Path(path).absolute(), series))
+    source = Source(Path(path), series, at_once=not lazy)
+    return _held(open_image(source, axes, ignore_nodata), path, lazy)
+
+
+def open_image(source: Source, axes: str | None = None, ignore_nodata: bool = False) -> Image:
+    """Is `read_image`, with the pixels left in whichever kind of array their reader gives."""
+    with _errors_naming(source.path):
+        image = _open(replace(source, path=source.path.absolute()))
         if axes is not None:
-            notes = tuple(note for note in image.notes if not note.endswith(AXES_REMEDY))
-            calibration = image.calibration.relabelled(axes.upper())
-            image = replace(image, calibration=calibration, notes=notes)
+            image = replace(image, calibration=image.calibration.relabelled(axes.upper()))
+            image = image.without_notes(AXES_REMEDY)
+        image = _finished(image.calibrated(nodata=None) if ignore_nodata else image)
     if len(image.scenes) > 1:
-        name = image.scenes.get(series) or next(iter(image.scenes.values()))
+        name = image.scenes.get(source.series) or next(iter(image.scenes.values()))
         image = image.noting(
-            f"The file holds {len(image.scenes)} separate images, and only number {series} "
+            f"The file holds {len(image.scenes)} separate images, and only number {source.series} "
             f"({name}) was read. {SERIES_REMEDY}"
         )
-    return _finished(image.calibrated(nodata=None) if ignore_nodata else image, path, lazy)
+    return image
 
 
 def read_stack(paths: Sequence[str | PathLike[str]]) -> Image:
     """Reads files of one plane each as one image, just as `read_image` reads a folder of them."""
     folder = Path(paths[0]).absolute().parent
     with _errors_naming(folder):
-        image = _stacked([Path(path).absolute() for path in paths])
-    return _finished(image, folder, None)
+        image = _finished(_stacked([Path(path).absolute() for path in paths]))
+    return _held(image, folder, None)
 
 
-def _finished(image: Image, path: str | PathLike[str], lazy: bool | None) -> Image:
-    """Marks the missing pixels, and loads the data unless they stay lazy."""
+def _finished(image: Image) -> Image:
+    """Marks the missing pixels, and one of our results as deconvolved."""
     own = image.calibration
-    with _errors_naming(path):
-        working_dtype(image.data.dtype)
-        image = image.mapped(lambda data: with_nan(data, own.nodata))
+    working_dtype(image.data.dtype)
     if image.record is not None and "recipe" in image.record:
         image = image.calibrated(acquisition=replace(own.acquisition, deconvolved=True))
+    return image.mapped(lambda data: with_nan(data, own.nodata))
+
+
+def _held(image: Image, path: str | PathLike[str], lazy: bool | None) -> Image:
+    """Returns the image with its pixels in memory, unless they are to stay lazy."""
     if lazy or (lazy is None and image.data.nbytes > _IN_MEMORY):
         import dask.array as da
 

@@ -20,14 +20,14 @@ from napari_rwpsr.io.formats.table import writer_for
 from napari_rwpsr.io.metadata.calibration import Calibration, guess_axes
 from napari_rwpsr.io.output.streaming import DTYPES, Encoding, Output, limits
 from napari_rwpsr.io.support.atomic import atomic_output
-from napari_rwpsr.io.support.lazy import Pixels, Sliceable, as_dask, chunks_for
+from napari_rwpsr.io.support.lazy import Pixels, as_dask, chunks_for
 
 PNG_DTYPES = ("uint8", "uint16")
 
 
 def write_image(
     path: str | PathLike[str],
-    data: ArrayLike | Sliceable,
+    data: ArrayLike,
     calibration: Calibration | None = None,
     record: Mapping[str, Any] | None = None,
     *,
@@ -87,7 +87,8 @@ def _as_pixels(data: Any, calibration: Calibration | None) -> tuple[Pixels, Cali
     if len(calibration.axes) != len(data.shape) or not all(data.shape):
         raise ValueError(f"An array of shape {data.shape} is no image of axes {calibration.axes}.")
     if not (isinstance(data, np.ndarray) or is_lazy(data)):
-        data = as_dask(data, chunks_for(data.shape, calibration.axes))
+        chunks = chunks_for(data.shape, calibration.axes)
+        data = as_dask(data.__getitem__, data.shape, data.dtype, chunks)
     return data, calibration
 
 
@@ -111,7 +112,7 @@ def check_writable(
         checks.choice("The dtype of a PNG", _dtype(dtype).name, PNG_DTYPES)
 
 
-def lossless_dtype(data: Sliceable) -> np.dtype:
+def lossless_dtype(data: Any) -> np.dtype:
     """Returns the writable dtype that holds these values exactly, or else float64."""
     if data.dtype.name in DTYPES:
         return np.dtype(data.dtype.name)

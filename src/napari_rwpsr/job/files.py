@@ -27,13 +27,14 @@ from napari_rwpsr.io.bands.band import listed
 from napari_rwpsr.io.bands.enlarged import may_undo
 from napari_rwpsr.io.bands.guides import CloudMask
 from napari_rwpsr.io.bands.product import is_product, read_product
+from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.gdal import local_sources
 from napari_rwpsr.io.formats.stack import in_natural_order
 from napari_rwpsr.io.formats.table import is_image, writer_for
 from napari_rwpsr.io.metadata.calibration import Calibration, Image, Record
 from napari_rwpsr.io.output.curves import mark_of_curves, save_curves, separate_images
 from napari_rwpsr.io.output.streaming import active_client
-from napari_rwpsr.io.reading import load_reference, read_image
+from napari_rwpsr.io.reading import load_reference, open_image, read_image
 from napari_rwpsr.io.report import ChannelView, Entry, write_report
 from napari_rwpsr.io.stored.snippets import to_text
 from napari_rwpsr.io.stored.values import digest
@@ -227,9 +228,9 @@ def check_suits(choices: Choices, inputs: Iterable[Path]) -> None:
 
 
 def read_input(source: Path, series: int, choices: Choices) -> Image:
-    """Returns an input as a lazy image, which lists the source among its files."""
-    given: Any = {"axes": choices.axes, "ignore_nodata": choices.ignore_nodata}
-    image = read_image(source, series=series, lazy=True, **given)
+    """Returns an input, which lists the source among its files. It is lazy unless it is small."""
+    at_once = not choices.as_recipe.fuse  # dates may be many
+    image = open_image(Source(source, series, at_once), choices.axes, choices.ignore_nodata)
     return replace(image, files=(source, *image.files, *local_sources(source)))
 
 

@@ -39,7 +39,7 @@ def first_frame(image: Image, volume: bool | None) -> tuple[Image, Pixels, str]:
         )
         raise about("fuse", ValueError(problem))
     frames = image.transposed(letter + own.axes.replace(letter, "")).data
-    one = own.without_axes([own.axes.index(letter)])
+    one = own.with_axes(own.axes.replace(letter, ""))
     if own.channel_axis is None:  # a stack of dates may have a scale for each
         if len(set(own.value_scales)) > 1 or len(set(own.value_offsets)) > 1:
             raise ValueError(
@@ -78,9 +78,8 @@ def stacked(dates: Mapping[Path, Image], choices: Choices) -> Image:
     if not others:
         return first
     if grid is None:
-        image = stack.read(list(dates), dates.__getitem__)
-        notes = tuple(note for note in image.notes if not note.endswith(AXES_REMEDY))
-        return replace(image, notes=notes, files=files)
+        image = stack.read(list(dates), dates.__getitem__).without_notes(AXES_REMEDY)
+        return replace(image, files=files)
     wanted = _bands_of(path, first)
     data = np.stack([_placed(*date, grid, wanted, own) for date in dates.items()])
     planes = [replace(own.channel(at), alpha=False) for at in range(len(wanted))]

@@ -204,15 +204,13 @@ def _overridden(calibration: Calibration, recipe: Settings) -> Calibration:
     if recipe.pixel_size is None or calibration.geo is not None:
         return calibration
     settings = recipes.settings_for(calibration, recipe)
-    scale, units, origin = [*calibration.scale], [*calibration.units], [*calibration.origin]
-    sizes = checks.per_axis("pixel_size", recipe.pixel_size, len(settings.axes))
+    sizes, along = checks.per_axis("pixel_size", recipe.pixel_size, len(settings.axes)), {}
     for axis, size in zip(settings.axes, sizes, strict=True):
+        ratio = size / calibration.scale[axis]
         if own := calibration.pixel_size([axis]):  # a stage's position stays where it is
-            origin[axis] *= micrometres_per(own[1]) / micrometres_per(settings.unit)
-        else:
-            origin[axis] *= size / scale[axis]
-        scale[axis], units[axis] = size, settings.unit
-    return replace(calibration, scale=tuple(scale), units=tuple(units), origin=tuple(origin))
+            ratio = micrometres_per(own[1]) / micrometres_per(settings.unit)
+        along[calibration.axes[axis]] = size, settings.unit, calibration.origin[axis] * ratio
+    return calibration.sized(along)
 
 
 def _doubts_on_pixel_size(own: Calibration, recipe: Settings, settings: Settings) -> list[str]:

@@ -30,8 +30,9 @@ from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.band import Band, BandMetadata, as_stated, bands_of, listed
 from napari_rwpsr.io.bands.guides import CLASSES_FILE, CloudMask
 from napari_rwpsr.io.bands.metadata import METADATA, Radiometry, is_item, metadata_in, read_item
+from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.table import is_image
-from napari_rwpsr.io.reading import files_in, read_image
+from napari_rwpsr.io.reading import files_in, open_image, read_image
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.io.support.extras import MissingExtraError
 
@@ -97,7 +98,8 @@ def is_mixed_stack(path: Path) -> bool:
     if not (path.is_file() and path.suffix.lower() in (".tif", ".tiff", ".vrt", ".img")):
         return False
     try:
-        bands = [band for band in bands_of(path) if not band.is_auxiliary]
+        is_map = open_image(Source(path, at_once=True)).calibration.geo is not None
+        bands = [band for band in bands_of(path) if not band.is_auxiliary] if is_map else []
         if not 1 < len(bands) <= _MOST_FILES:
             return False
         sizes = [enlarged.enlargement_of(band).size for band in bands]

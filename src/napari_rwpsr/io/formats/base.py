@@ -1,5 +1,6 @@
 """What the formats' readers share: their input, and the building of an `Image`."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,9 +20,10 @@ from napari_rwpsr.io.metadata.calibration import (
     note_on_axes,
 )
 from napari_rwpsr.io.support.lazy import Pixels
-from napari_rwpsr.io.support.text import first_bytes, metadata_bytes
+from napari_rwpsr.io.support.text import decoded, first_bytes, metadata_bytes
 
 _ORDER = "TCZYXS"  # other axes go first
+_PLACED = re.compile("<GeoTransform|<GCPList")
 
 
 @dataclass(frozen=True)
@@ -30,22 +32,26 @@ class Source:
 
     path: Path
     series: int = 0
+    at_once: bool = False  # whether a small image may come as a NumPy array, with no need of dask
 
     @cached_property
     def start(self) -> bytes:
         """The file's first 8 bytes, which hold most formats' signatures. Empty for a folder."""
         return first_bytes(self.path, 8)
 
-    @property
-    def has_map_sidecar(self) -> bool:
-        """Whether a world file, an RPC file or a georeferenced .aux.xml lies beside the file."""
-        path, suffix = self.path, self.path.suffix.lower()
-        endings = (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld", ".rpb", "_rpc.txt")
-        names = (path.stem + case for ending in endings for case in (ending, ending.upper()))
-        if any(path.with_name(name).is_file() for name in names if name != path.name):
-            return True
-        notes, marks = path.with_name(path.name + ".aux.xml"), (b"<GeoTransform", b"<GCPList")
-        return notes.is_file() and any(mark in metadata_bytes(notes) for mark in marks)
+    def beside(self, *endings: str) -> list[Path]:
+        """Returns the other files that have this one's stem and one of these endings."""
+        cases = (case for ending in endings for case in (ending, ending.upper()))
+        paths = (self.path.with_name(self.path.stem + case) for case in cases)
+        return [path for path in paths if path != self.path and path.is_file()]
+
+    @cached_property
+    def map_sidecars(self) -> list[Path]:
+        """The world files, RPC files and georeferenced .aux.xml that lie beside the file."""
+        suffix = self.path.suffix.lower()
+        found = self.beside(f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld", ".rpb", "_rpc.txt")
+        notes = self.beside(f"{self.path.suffix}.aux.xml")
+        return found + [one for one in notes if _PLACED.search(decoded(metadata_bytes(one)))]
 
     def has_suffix(self, *suffixes: str) -> bool:
         return self.path.suffix.lower() in suffixes and self.path.is_file()

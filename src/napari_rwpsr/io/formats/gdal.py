@@ -4,12 +4,13 @@ Values stay in their stored units: a band's scale and offset are recorded, not a
 of a NetCDF or HDF file is a series.
 """
 
+import json
 import math
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.formats.base import Source
 from napari_rwpsr.io.formats.pictures import with_palette
 from napari_rwpsr.io.metadata import sensors
@@ -61,6 +63,7 @@ def read(source: Source, page: int | None = None) -> Image:
     path, name = source.path, source.path.as_posix()
     # Not undone afterwards: the reads run on other threads, later.
     warnings.filterwarnings("ignore", category=require("rasterio").errors.NotGeoreferencedWarning)
+    _check_encodings(source)
     local_sources(path)  # refuses a VRT with a remote source
     parts = _parts_of(name) if page is None else [f"GTIFF_DIR:{page + 1}:{name}"]
     source.check_series(len(parts) or 1)
@@ -90,6 +93,8 @@ def read(source: Source, page: int | None = None) -> Image:
             f"It holds {others} datasets, and only the first was read. Extract another, for "
             "example with gdal_translate."
         )
+    if source.map_sidecars and calibration.geo is None:
+        image = image.noting(f"{source.map_sidecars[0].name} is damaged, so it is on no map.")
     if palette is None:
         return image
     if calibration.alpha:  # the alpha band has already masked the indices
@@ -109,6 +114,19 @@ def placed_like_first_page(stack: Image, path: Path) -> Image:
         scales, offsets = first.value_scales[:1] * bands, first.value_offsets[:1] * bands
         own = replace(own, value_scales=scales, value_offsets=offsets)
     return replace(stack, calibration=own if first.geo is None else own.placed(first.geo))
+
+
+def _check_encodings(source: Source) -> None:
+    """Raises ValueError for a text file that GDAL would pass over in silence."""
+    own = [source.path] if source.has_suffix(".vrt", ".asc") else []
+    for path in (*own, *source.map_sidecars, *source.beside(".hdr", ".prj")):
+        encoding = json.detect_encoding(first_bytes(path, 4))
+        is_xml = path.suffix.lower() in (".vrt", ".xml")
+        if encoding.startswith("utf-16") or (encoding == "utf-8-sig" and not is_xml):
+            raise ValueError(
+                f"{path.name} is in UTF-16 or has a byte-order mark, which GDAL cannot read. Save "
+                "it as UTF-8 without one."
+            )
 
 
 def _palette(dataset: Any) -> np.ndarray | None:
@@ -240,32 +258,21 @@ def _pixels(dataset: Any, opened: Callable[[], Any], axes: str, as_nan: bool) ->
     _, *plane = chunks_for(shape, "CYX", dataset.block_shapes[0])
     together = "S" in axes or (dataset.profile.get("interleave") == "pixel" and dataset.count <= 16)
     chunks = (dataset.count if together else 1, *plane)
-    bands = as_dask(_Bands(opened, shape, dtype, as_nan), chunks)
+    bands = as_dask(partial(_read_bands, opened, dtype, as_nan), shape, dtype, chunks)
     return bands[0] if axes == "YX" else bands.transpose(1, 2, 0) if axes == "YXS" else bands
 
 
-@dataclass(frozen=True)
-class _Bands:
-    """A (bands, rows, columns) array that opens its file for each window.
-
-    GDAL's handles are not thread-safe, and each open one keeps a cache.
-    """
-
-    opened: Callable[[], Any]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    as_nan: bool
-
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
-        bands = list(range(window[0].start + 1, window[0].stop + 1))
-        area = tuple((part.start, part.stop) for part in window[1:])
-        with self.opened() as dataset:
-            mixed = len(set(dataset.dtypes)) > 1  # rasterio reads one type at a time
-            parts = [
-                dataset.read(group, window=area, out_dtype=self.dtype, masked=self.as_nan)
-                for group in ([[band] for band in bands] if mixed else [bands])
-            ]
-        return np.concatenate([part.filled(np.nan) if self.as_nan else part for part in parts])
+def _read_bands(opened: Callable[[], Any], dtype: np.dtype, as_nan: bool, window: Window) -> Any:
+    """Opens the file for one window: GDAL's handles are not thread-safe, and each keeps a cache."""
+    bands = list(range(window[0].start + 1, window[0].stop + 1))
+    area = tuple((part.start, part.stop) for part in window[1:])
+    with opened() as dataset:
+        mixed = len(set(dataset.dtypes)) > 1  # rasterio reads one type at a time
+        parts = [
+            dataset.read(group, window=area, out_dtype=dtype, masked=as_nan)
+            for group in ([[band] for band in bands] if mixed else [bands])
+        ]
+    return np.concatenate([part.filled(np.nan) if as_nan else part for part in parts])
 
 
 @contextmanager

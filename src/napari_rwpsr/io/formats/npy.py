@@ -1,10 +1,12 @@
 """Reads NumPy's .npy files (`numpy.lib.format`), which hold values but no calibration."""
 
+from functools import partial
+
 import numpy as np
 
 from napari_rwpsr.io.formats.base import Source, bare
 from napari_rwpsr.io.metadata.calibration import Image
-from napari_rwpsr.io.support.lazy import RawArray
+from napari_rwpsr.io.support.lazy import raw_array
 
 
 def read(source: Source) -> Image:
@@ -16,4 +18,4 @@ def read(source: Source) -> Image:
         offset = file.tell()
     if dtype.kind not in "biufc":
         raise ValueError(f"It holds {dtype}, not numbers.")
-    return bare(shape, RawArray(source.path, offset, shape, dtype, "F" if fortran else "C").lazily)
+    return bare(shape, partial(raw_array, source.path, offset, shape, dtype, order="CF"[fortran]))

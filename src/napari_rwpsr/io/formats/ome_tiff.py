@@ -2,8 +2,8 @@
 
 tifffile first lays out an empty file. Blocks are then written at their offsets, in any order.
 
-Our metadata are added to tifffile's OME-XML with ElementTree, which is several times quicker than
-ome-types. That library is used where an input's own XML must be checked and edited.
+An input's own OME-XML is kept, and edited with ElementTree. ome-types then mends it or refuses it,
+unless its writer follows the schema: importing that library takes longer than writing most files.
 """
 
 import itertools
@@ -14,11 +14,10 @@ import uuid
 import warnings
 from contextlib import suppress
 from datetime import datetime
-from operator import attrgetter
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
@@ -27,16 +26,12 @@ from napari_rwpsr._version import __version__
 from napari_rwpsr.core.support.checks import micrometres_per
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.formats.tiff import NODATA_TAG
-from napari_rwpsr.io.metadata import words
+from napari_rwpsr.io.metadata import ome_xml, words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.lazy import Pixels
-
-if TYPE_CHECKING:
-    from ome_types import model
-
 
 _TILE = 256
 _UNTILED_PIXELS = 2**24  # plain ImageJ opens no tiled TIFF, so ordinary planes stay whole
@@ -58,9 +53,10 @@ _IMMERSIONS = {"air": "Air", "water": "Water", "glycerol": "Glycerol", "oil": "O
 _ANY_YEAR = re.compile(
     r"http://www\.openmicroscopy\.org/Schemas/(OME|SA|SPW|ROI|BinaryFile)/[\d-]+"
 )
-_POSITIONS = ("position_x", "position_y", "position_z")
+_FOLLOWS_THE_SCHEMA = ("OME Bio-Formats", "napari-rwpsr")  # as a document's Creator
+_ABOUT_LAYOUT = re.compile("dimension/modulo|PyramidResolution")  # as an annotation's Namespace
 # Channel fields that the input states more precisely than `Channel` can, so its values are kept.
-_FINER_IN_THE_SOURCE = {"acquisition_mode", "illumination_type"}
+_FINER_IN_THE_SOURCE = ("AcquisitionMode", "IlluminationType")
 
 
 def check(lengths: dict[str, int], calibration: Calibration) -> None:
@@ -180,30 +176,31 @@ def _layout(lengths: dict[str, int], axes: str, dtype: np.dtype, **metadata: obj
 def _xml(output: Output, axes: str) -> bytes:
     """Returns the OME-XML of an output whose pixels are stored in the order `axes`."""
     calibration, acquisition = output.calibration, output.calibration.acquisition
-    notes: dict[str, object] = {"MapAnnotation": record.as_text(output.entries)}
+    lengths, names = output.lengths, dict(enumerate(calibration.channel_names))
+    stack = {letter: lengths[letter] for letter in axes.partition("Y")[0]}
+    places = (dict(zip(stack, index, strict=True)) for index in np.ndindex(*stack.values()))
+    planes = [_plane(calibration, at) for at in places]
+    stated: dict[str, object] = {
+        "MapAnnotation": record.as_text(output.entries),
+        "Description": _printable(acquisition.notes),
+        "Plane": planes if any(planes) else [],
+    }
     with suppress(ValueError):
-        notes["AcquisitionDate"] = datetime.fromisoformat(acquisition.date or "").isoformat()
-    xml = _layout(output.lengths, axes, output.encoding.dtype, **notes)
-    root = ElementTree.fromstring(xml.replace(f' xmlns="{_NAMESPACE}"', "", 1))
-    root.set("xmlns", _NAMESPACE)
-    image = root.findall("Image")[0]
-    pixels = image.findall("Pixels")[0]
-    for letter in (letter for letter in "TZYX" if letter in axes):
+        stated["AcquisitionDate"] = datetime.fromisoformat(acquisition.date or "").isoformat()
+    for letter in set(axes) & set("TZYX"):
         step, unit, _ = calibration.along(letter)
         name = "TimeIncrement" if letter == "T" else f"PhysicalSize{letter}"
-        _measure(pixels, name, abs(step), unit)
-    channels = pixels.findall("Channel")
-    if "S" not in axes and len(channels) == calibration.channel_count(output.data.shape):
-        names = dict(enumerate(calibration.channel_names))
-        for index, channel in enumerate(channels):
-            _describe_channel(channel, names.get(index), acquisition.of_channel(index))
-    _add_planes(pixels, calibration, {c: output.lengths[c] for c in axes.partition("Y")[0]})
-    _add_instrument(root, image, pixels, acquisition)
+        stated |= _measured(name, abs(step), unit)
+    if (count := lengths.get("C", 1)) == calibration.channel_count(output.data.shape):
+        each = (_channel(names.get(at), acquisition.of_channel(at)) for at in range(count))
+        stated["Channel"] = [] if "S" in axes else list(each)
+    root = _parsed(_layout(lengths, axes, output.encoding.dtype, **stated))
+    _add_objective(root, acquisition)
     xml = ElementTree.tostring(root, encoding="unicode")
     if acquisition.ome_xml is not None:
         try:
-            xml = _merged(xml, acquisition.ome_xml, acquisition.ome_channels)
-        except Exception:  # pydantic's, xsdata's or the parser's
+            xml = _merged(root, acquisition)
+        except Exception:  # pydantic's, xsdata's, or ours over an element that is absent
             output.notify(
                 "The input's OME-XML does not follow the schema, so only its calibration, "
                 "objective, channels and times were kept."
@@ -211,184 +208,166 @@ def _xml(output: Output, axes: str) -> bytes:
     return f'<?xml version="1.0" encoding="UTF-8"?>{xml.strip()}'.encode()
 
 
-def _set(element: Element, **attributes: object) -> None:
-    known = {name: value for name, value in attributes.items() if value is not None}
-    element.attrib.update({name: _printable(str(value)) for name, value in known.items()})
+def _parsed(xml: str) -> Any:
+    """Returns the root of OME-XML in today's namespace, which its tags then leave out."""
+    root = ElementTree.fromstring(_ANY_YEAR.sub(_NAMESPACE, xml))
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(f"{{{_NAMESPACE}}}")
+    root.set("xmlns", _NAMESPACE)
+    return root
 
 
-def _printable(text: str) -> str:
-    return "".join(c for c in text if c.isprintable() or c == "\n")  # XML allows no others
+def _printable(text: str | None) -> str | None:
+    """Returns the text without the characters that XML forbids, or None if none is left."""
+    return "".join(c for c in text or "" if c.isprintable() or c == "\n") or None
 
 
-def _measure(element: Element, name: str, value: float | None, unit: str | None) -> None:
-    """Sets an attribute and its unit, if both are known."""
-    if value is not None and (standard := words.standard_unit(unit)):
-        ratio, symbol, _ = standard
-        element.attrib |= {name: str(float(value * ratio)), f"{name}Unit": symbol}
+def _measured(name: str, value: float | None, unit: str | None) -> dict[str, object]:
+    """Returns an attribute and its unit, if both are known."""
+    if value is None or not (standard := words.standard_unit(unit)):
+        return {}
+    return {name: float(value * standard[0]), f"{name}Unit": standard[1]}
 
 
-def _describe_channel(element: Element, name: str | None, channel: Channel) -> None:
+def _channel(name: str | None, channel: Channel) -> dict[str, object]:
     rgba = bytes.fromhex(f"{channel.colour[1:]}ff") if channel.colour else None
-    _set(
-        element,
-        Name=name and name.replace("\n", ""),
-        Color=rgba and int.from_bytes(rgba, signed=True),
-        AcquisitionMode=_MODES.get(channel.modality or ""),
-        IlluminationType="Transmitted" if channel.as_stated().transmitted else None,
-    )
-    _measure(element, "EmissionWavelength", channel.emission_nm, "nm")
-    _measure(element, "ExcitationWavelength", channel.excitation_nm, "nm")
-    _measure(element, "PinholeSize", channel.pinhole_um, "µm")
+    return {
+        "Name": _printable(name and name.replace("\n", "")),
+        "Color": rgba and int.from_bytes(rgba, signed=True),
+        "AcquisitionMode": _MODES.get(channel.modality or ""),
+        "IlluminationType": "Transmitted" if channel.as_stated().transmitted else None,
+        **_measured("EmissionWavelength", channel.emission_nm, "nm"),
+        **_measured("ExcitationWavelength", channel.excitation_nm, "nm"),
+        **_measured("PinholeSize", channel.pinhole_um, "µm"),
+    }
 
 
-def _add_planes(pixels: Element, calibration: Calibration, stack: dict[str, int]) -> None:
-    """Adds a Plane element with the position, time and exposure of each page that has any.
-
-    `stack` holds the length of each axis that runs across pages, in their stored order.
-    """
-    acquisition, order = calibration.acquisition, pixels.attrib["DimensionOrder"][:1:-1]
-    sizes = {letter: int(pixels.attrib[f"Size{letter}"]) for letter in order}
-    sizes["C"] //= int(pixels.findall("Channel")[0].get("SamplesPerPixel", 1))
-    pages = zip(np.ndindex(*stack.values()), np.ndindex(*sizes.values()), strict=True)
-    times, places = dict(enumerate(acquisition.times_s)), dict(enumerate(acquisition.places_um))
-    for own, theirs in pages:
-        at, plane = dict(zip(stack, own, strict=True)), Element("Plane")
-        for row, letter in enumerate("YX"):
-            _, unit, origin = calibration.along(letter)
-            if unit and at.get("R") in places and words.standard_unit(unit):
-                origin += (places[at["R"]][row] - places[0][row]) / micrometres_per(unit)
-            _measure(plane, f"Position{letter}", origin, unit)
-        if "Z" not in at:
-            _measure(plane, "PositionZ", acquisition.focus_um, "µm")
-        elif at["Z"] == 0:  # few files say which way the stage went from there
-            _, unit, origin = calibration.along("Z")
-            _measure(plane, "PositionZ", origin, unit)
-        if at.get("Z", 0) == 0:
-            _measure(plane, "DeltaT", times.get(at.get("T", 0)), "s")
-        if "S" not in calibration.axes:
-            _measure(plane, "ExposureTime", acquisition.of_channel(at.get("C", 0)).exposure_s, "s")
-        if plane.attrib:
-            _set(plane, **{f"The{c}": index for c, index in zip(order, theirs, strict=True)})
-            pixels.append(plane)
+def _plane(calibration: Calibration, at: dict[str, int]) -> dict[str, object]:
+    """Returns the position, time and exposure of the page with these indices, by axis letter."""
+    acquisition, plane = calibration.acquisition, dict[str, object]()
+    places, place, time = acquisition.places_um, at.get("R", 0), at.get("T", 0)
+    for row, letter in enumerate("YX"):
+        _, unit, origin = calibration.along(letter)
+        if unit and 0 < place < len(places) and words.standard_unit(unit):
+            origin += (places[place][row] - places[0][row]) / micrometres_per(unit)
+        plane |= _measured(f"Position{letter}", origin, unit)
+    if "Z" not in at:
+        plane |= _measured("PositionZ", acquisition.focus_um, "µm")
+    elif at["Z"] == 0:  # few files say which way the stage went from there
+        _, unit, origin = calibration.along("Z")
+        plane |= _measured("PositionZ", origin, unit)
+    if at.get("Z", 0) == 0 and time < len(acquisition.times_s):
+        plane |= _measured("DeltaT", acquisition.times_s[time], "s")
+    if "S" not in calibration.axes:
+        plane |= _measured("ExposureTime", acquisition.of_channel(at.get("C", 0)).exposure_s, "s")
+    return plane
 
 
-def _add_instrument(
-    root: Element, image: Element, pixels: Element, acquisition: Acquisition
-) -> None:
-    """Adds the notes and the objective, before the Pixels element as the schema requires."""
-
-    def add(tag: str, **attributes: object) -> Element:
-        element = Element(tag)
-        _set(element, **attributes)
-        image.insert(list(image).index(pixels), element)
-        return element
-
-    if acquisition.notes:
-        add("Description").text = _printable(acquisition.notes)
+def _add_objective(root: Any, acquisition: Acquisition) -> None:
+    """Adds the instrument, and refers to it before the Pixels element as the schema requires."""
     if not (acquisition.na or acquisition.objective or acquisition.immersion_index):
         return
-    instrument = Element("Instrument", ID="Instrument:0")
-    root.insert(0, instrument)
-    _set(
-        SubElement(instrument, "Objective", ID="Objective:0"),
-        Model=acquisition.objective,
+
+    def element(tag: str, kind: str, **attributes: object) -> Element:
+        known = {name: str(value) for name, value in attributes.items() if value is not None}
+        return Element(tag, known, ID=f"{kind}:0")
+
+    lens = element(
+        "Objective",
+        "Objective",
+        Model=_printable(acquisition.objective),
         LensNA=acquisition.na,
         NominalMagnification=acquisition.magnification,
         Immersion=_IMMERSIONS.get(acquisition.immersion or ""),
     )
-    add("InstrumentRef", ID="Instrument:0")
-    add("ObjectiveSettings", ID="Objective:0", RefractiveIndex=acquisition.immersion_index)
+    root.insert(0, element("Instrument", "Instrument"))
+    root[0].append(lens)
+    image = root.find("Image")
+    at = list(image).index(image.find("Pixels"))
+    image[at:at] = (
+        element("InstrumentRef", "Instrument"),
+        element("ObjectiveSettings", "Objective", RefractiveIndex=acquisition.immersion_index),
+    )
 
 
-def _merged(ours: str, source: str, channels: tuple[int, ...]) -> str:
-    """Returns the input's XML, `source`, updated from the output's XML, `ours`.
+def _merged(ours: Any, acquisition: Acquisition) -> str:
+    """Returns the input's XML with the pixels and annotations of the output's, `ours`.
 
-    `channels` holds the index in the source of each of the output's channels. The instrument,
-    channels, planes' times and positions, annotations and well are kept. Regions of interest and
-    checksums are dropped, since they refer to the input's pixels.
+    The instrument, channels, planes' times and positions, annotations and well are kept. Regions of
+    interest and checksums are dropped, since they refer to the input's pixels.
     """
+    source, channels = acquisition.ome_xml or "", acquisition.ome_channels
+    root = _parsed(source)
+    image, old, pixels = root.find("Image"), root.find("Image/Pixels"), ours.find("Image/Pixels")
+    own, planes = pixels.findall("Channel"), pixels.findall("Plane")
+    annotations = ours.findall("StructuredAnnotations/*")
+    if len(channels) == len(own):
+        theirs = old.findall("Channel")
+        own = [_merged_channel(theirs[at], one) for at, one in zip(channels, own, strict=True)]
+        if old.get("SizeT") == pixels.get("SizeT") and not any(map(_is_about_layout, annotations)):
+            planes = _merged_planes(old, pixels, channels)
+    root.attrib, old.attrib = ours.attrib, pixels.attrib
+    old[:] = *own, *pixels.findall("TiffData"), *planes
+    if image.find("AcquisitionDate") is None:
+        image[:0] = ours.findall("Image/AcquisitionDate")
+    _replace_annotations(root, image, annotations)
+    xml = ElementTree.tostring(root, encoding="unicode")
+    if _NAMESPACE in source and (acquisition.ome_creator or "").startswith(_FOLLOWS_THE_SCHEMA):
+        return xml
     from ome_types import from_xml
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about identifiers, which it mends
-        document = from_xml(_ANY_YEAR.sub(_NAMESPACE, source).encode(), validate=False)
-        _edit(document, from_xml(ours.encode(), validate=False), channels)
-        return document.to_xml()
+        return from_xml(xml.encode(), validate=False).to_xml()
 
 
-def _edit(document: "model.OME", ours: "model.OME", channels: tuple[int, ...]) -> None:
-    image, new = document.images[0], ours.images[0]
-    old, pixels = image.pixels, new.pixels
-    if len(channels) == len(pixels.channels):
-        pairs = zip(channels, pixels.channels, strict=True)
-        pixels.channels = [_channel(old.channels[index], own) for index, own in pairs]
-        folded = any(map(_is_about_layout, ours.structured_annotations or ()))
-        if old.planes and old.size_t == pixels.size_t and not folded:
-            pixels.planes = _planes(old, pixels, channels)
-    image.pixels = pixels
-    image.acquisition_date = image.acquisition_date or new.acquisition_date
-    document.uuid, document.creator = ours.uuid, ours.creator
-    document.rois, image.roi_refs = [], []
-    _replace_annotations(document, ours)
-    for plate in document.plates:
-        plate.plate_acquisitions = []
+def _merged_channel(old: Element, ours: Element) -> Element:
+    finer = {name: old.attrib[name] for name in _FINER_IN_THE_SOURCE if name in old.attrib}
+    channel = Element("Channel", old.attrib | ours.attrib | finer)
+    channel.extend(old)
+    return channel
 
 
-def _channel(old: "model.Channel", ours: "model.Channel") -> "model.Channel":
-    stated = {name for name in ours.model_fields_set if getattr(ours, name) is not None}
-    kept = {name for name in _FINER_IN_THE_SOURCE if getattr(old, name)} | {"light_path"}
-    return old.model_copy(update={name: getattr(ours, name) for name in stated - kept})
-
-
-def _planes(
-    old: "model.Pixels", new: "model.Pixels", channels: tuple[int, ...]
-) -> list["model.Plane"]:
+def _merged_planes(old: Element, new: Element, channels: tuple[int, ...]) -> list[Element]:
     """Returns the output's planes, with the source's times and its positions on the new grid."""
-    index_of = attrgetter("the_t", "the_z", "the_c")
-    planes = {index_of(plane): plane for plane in new.planes}
-    first, our_first = min(old.planes, key=index_of), planes.get((0, 0, 0))
-    moved = {name: (_place_um(first, name), _place_um(our_first, name)) for name in _POSITIONS}
-    for source, (c, original) in itertools.product(old.planes, enumerate(channels)):
-        if source.the_c != original or (source.the_z and old.size_z != new.size_z):
+    theirs, planes = ome_xml.planes_in(old), ome_xml.planes_in(new)
+    was, now = (ome_xml.position_of(one[min(one)]) if one else {} for one in (theirs, planes))
+    for ((t, z, c), source), (at, wanted) in itertools.product(theirs.items(), enumerate(channels)):
+        if c != wanted or (z and old.get("SizeZ") != new.get("SizeZ")):
             continue
-        plane = source.model_copy(update={"the_c": c, "hash_sha1": None})
-        own, planes[index_of(plane)] = planes.get(index_of(plane)), plane
-        for name, (was, now) in moved.items():
-            value, unit = getattr(plane, name), f"{name}_unit"
-            size_um = words.converted(1, getattr(plane, unit).value, "um")
-            if value is None and own is not None and getattr(own, name) is not None:
-                setattr(plane, name, getattr(own, name))
-                setattr(plane, unit, getattr(own, unit))
-            elif value is not None and size_um and was is not None and now is not None:
-                setattr(plane, name, value + (now - was) / size_um)
-    return sorted(planes.values(), key=index_of)
+        own, plane = planes.get((t, z, at), source), Element("Plane", source.attrib, TheC=str(at))
+        for letter in "ZYX":
+            name, unit = f"Position{letter}", f"Position{letter}Unit"
+            size_um = words.converted(1, plane.get(unit), "um")
+            if name not in plane.attrib:
+                plane.attrib |= {key: own.attrib[key] for key in (name, unit) if key in own.attrib}
+            elif size_um and letter in was and letter in now:
+                moved = (now[letter] - was[letter]) / size_um
+                plane.set(name, str(float(plane.attrib[name]) + moved))
+        plane.extend(source.findall("AnnotationRef"))
+        planes[t, z, at] = plane
+    return [planes[index] for index in sorted(planes)]
 
 
-def _place_um(plane: "model.Plane | None", name: str) -> float | None:
-    if plane is None:
-        return None
-    return words.converted(getattr(plane, name), getattr(plane, f"{name}_unit").value, "um")
+def _is_about_layout(annotation: Element) -> bool:
+    return _ABOUT_LAYOUT.search(annotation.get("Namespace", "")) is not None
 
 
-def _is_about_layout(annotation: "model.Annotation") -> bool:
-    return re.search("dimension/modulo|PyramidResolution", annotation.namespace or "") is not None
+def _replace_annotations(root: Element, image: Element, ours: list[Element]) -> None:
+    """Replaces the regions, the annotations on the layout and any earlier record with ours."""
 
+    def is_stale(annotation: Element) -> bool:
+        keys = (pair.get("K", "") for pair in annotation.iterfind("Value/M"))
+        return _is_about_layout(annotation) or any(k.startswith(record.RECORD_KEY) for k in keys)
 
-def _replace_annotations(document: "model.OME", ours: "model.OME") -> None:
-    """Replaces the annotations on the input's layout, and any earlier run's record, with ours."""
-    from ome_types import model
-
-    def is_stale(annotation: "model.Annotation") -> bool:
-        pairs = annotation.value.ms if isinstance(annotation, model.MapAnnotation) else ()
-        recorded = any((pair.k or "").startswith(record.RECORD_KEY) for pair in pairs)
-        return recorded or _is_about_layout(annotation)
-
-    image, annotations = document.images[0], list(document.structured_annotations or ())
-    kept = [annotation for annotation in annotations if not is_stale(annotation)]
-    image.annotation_refs = [r for r in image.annotation_refs if r.id in {one.id for one in kept}]
-    document.structured_annotations = model.StructuredAnnotations()
-    document.structured_annotations.extend(kept)
-    for number, annotation in enumerate(ours.structured_annotations or ()):
-        annotation.id = f"Annotation:rwpsr:{number}"
-        document.structured_annotations.append(annotation)
-        image.annotation_refs.append(model.AnnotationRef(id=annotation.id))
+    kept = [one for one in root.iterfind("StructuredAnnotations/*") if not is_stale(one)]
+    for number, annotation in enumerate(ours):
+        annotation.set("ID", f"Annotation:rwpsr:{number}")
+    linked = {link.get("ID") for link in image.iterfind("AnnotationRef")}
+    links = [one.attrib["ID"] for one in (*kept, *ours) if one in ours or one.get("ID") in linked]
+    image[:] = [one for one in image if one.tag not in ("ROIRef", "AnnotationRef")]
+    image.extend([Element("AnnotationRef", ID=link) for link in links])
+    root[:] = [one for one in root if one.tag not in ("StructuredAnnotations", "ROI")]
+    at = list(root).index(image) + 1
+    root.insert(at, Element("StructuredAnnotations"))
+    root[at].extend((*kept, *ours))

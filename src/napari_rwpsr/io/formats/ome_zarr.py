@@ -28,7 +28,7 @@ from napari_rwpsr.io.metadata.calibration import AXIS_LETTERS, Calibration, Imag
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output, active_client
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import Sliceable, as_dask, check_claim, chunks_for
+from napari_rwpsr.io.support.lazy import as_dask, check_claim, chunks_for
 from napari_rwpsr.io.support.text import metadata_bytes
 
 if TYPE_CHECKING:
@@ -62,7 +62,8 @@ class _Level:
         array = self.open()
         check_claim(array.shape, array.dtype)
         block = [array.chunks[axes.index(letter)] for letter in "YX"]
-        return as_dask(array, tuple(map(max, chunks_for(array.shape, axes, block), array.chunks)))
+        chunks = tuple(map(max, chunks_for(array.shape, axes, block), array.chunks))
+        return as_dask(array.__getitem__, array.shape, array.dtype, chunks)
 
 
 def read(source: Source) -> Image:
@@ -284,7 +285,7 @@ def write(path: Path, output: Output) -> EncodingCounts:
     calibration = output.calibration
     others = "".join(letter for letter in calibration.axes if letter not in "TZYX")
     axes = "".join(letter for letter in f"T{others}ZYX" if letter in calibration.axes)
-    arranged = calibration.transposed(list(map(calibration.axes.index, axes)))
+    arranged = calibration.with_axes(axes)
     shapes = [output.arranged(axes).shape]
     while len(shapes) < 2 or max(shapes[-1][-2:]) > _CHUNK:
         shapes.append((*shapes[-1][:-2], *(math.ceil(n / 2) for n in shapes[-1][-2:])))
@@ -376,7 +377,7 @@ def _write_omero(
     root.attrs[_AS_WRITTEN_KEY] = channels
 
 
-def _range_of(array: Sliceable, calibration: Calibration, channel: int) -> tuple[float, ...]:
+def _range_of(array: Any, calibration: Calibration, channel: int) -> tuple[float, ...]:
     """Returns a channel's minimum and maximum over a few planes, or () if all are missing."""
     window = [slice(None, None, math.ceil(n / _SAMPLED_PLANES)) for n in array.shape[:-2]]
     if calibration.channel_axis is not None:

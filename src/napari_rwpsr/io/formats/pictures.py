@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import imagecodecs
-import imageio.v3 as iio
 import numpy as np
 import PIL.Image
 
@@ -20,6 +19,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.io.output.streaming import EncodingCounts, Output
 from napari_rwpsr.io.stored import record
 from napari_rwpsr.io.support.lazy import Pixels, check_claim
+from napari_rwpsr.io.support.text import first_bytes
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
 _SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff")
@@ -29,14 +29,14 @@ _ORIENTATION = 274  # the EXIF tag
 # The orientations that swap rows and columns, and the axes that each then flips.
 _TRANSPOSED = (5, 6, 7, 8)
 _FLIPPED = {2: "X", 3: "YX", 4: "Y", 6: "X", 7: "YX", 8: "Y"}
-_PNG_DEPTH_AT, _PNG_HEADER_BYTES = 24, 33  # the bit depth's offset, and where the IHDR chunk ends
+_DEPTH_AT, _PNG_HEADER_BYTES = 24, 33  # the bit depth's offset, and where the IHDR chunk ends
 
 
 def recognises(source: Source) -> bool:
     """Takes pictures that are not georeferenced, and misnamed files for `read` to refuse."""
     named = source.has_suffix(*SUFFIXES)
     if source.start.startswith(_SIGNATURES + _WEAK_SIGNATURES if named else _SIGNATURES):
-        return not source.has_map_sidecar
+        return not source.map_sidecars
     return named
 
 
@@ -49,18 +49,14 @@ def read(source: Source) -> Image:
         warnings.simplefilter("ignore", PIL.Image.DecompressionBombWarning)
         with PIL.Image.open(path, formats=_FORMATS) as picture:
             check_claim(picture.size[::-1], np.uint8, path.stat().st_size)
-            kind, mode = picture.format, picture.mode
             found = {str(key): value for key, value in picture.info.items()}
-            frames = 1 if kind == "MPO" else getattr(picture, "n_frames", 1)
+            frames = 1 if picture.format == "MPO" else getattr(picture, "n_frames", 1)
             orientation = picture.getexif().get(_ORIENTATION, 1)
-            transparent = picture.has_transparency_data
-        encoded = path.read_bytes()
-        if kind == "PNG" and encoded[_PNG_DEPTH_AT] == 16:  # Pillow would cut colour to 8 bits
-            data = imagecodecs.png_decode(encoded)
-        else:
-            colours = "L" if mode in ("1", "L", "LA") else "RGB"
-            wanted = colours + "A" if transparent else colours
-            data = iio.imread(encoded, plugin="pillow", index=0, mode=wanted)
+            if picture.format == "PNG" and first_bytes(path, _PNG_HEADER_BYTES)[_DEPTH_AT] == 16:
+                data = imagecodecs.png_decode(path.read_bytes())  # Pillow cuts colour to 8 bits
+            else:
+                colours = "L" if picture.mode in ("1", "L", "LA") else "RGB"
+                data = np.array(picture.convert(colours + "A" * picture.has_transparency_data))
     samples = data.shape[2] if data.ndim == 3 else 0
     calibration = Calibration("YXS"[: data.ndim], rgb=samples > 2, alpha=samples in (2, 4))
     image = Image(data, calibration)
@@ -96,9 +92,9 @@ def with_palette(image: Image, colours: np.ndarray) -> Image:
         colours = np.column_stack([colours, np.full(len(colours), 255, colours.dtype)])
         colours[int(blank), 3] = 0
     count = colours.shape[1]
-    per_axis = (*old.scale, 1.0), (*old.units, None), (*old.origin, 0.0)
-    calibration = Calibration(old.axes + "S", *per_axis, rgb=True, alpha=count == 4, geo=old.geo)
-    calibration = replace(calibration, acquisition=old.acquisition.without_channels())
+    plain = Calibration(old.axes + "S", rgb=True, alpha=count == 4, geo=old.geo)
+    plain = plain.sized({letter: old.along(letter) for letter in old.axes})
+    calibration = replace(plain, acquisition=old.acquisition.without_channels())
 
     def look_up(data: Any) -> Pixels:
         chunks = (*data.chunks, (count,))

@@ -63,7 +63,7 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         f"{len(paths)} files, from {paths[0].name} to {paths[-1].name}, were stacked along "
         f"{axes[:blank]}. {AXES_REMEDY}"
     )
-    calibration = replace(own.with_axes(axes), **_value_fields(files, letters))
+    calibration = replace(own, axes=axes[blank:], **_value_fields(files, letters)).with_axes(axes)
     if "C" in letters and own.channel_axis is None:
         each = _firsts(files, letters.index("C")).flat
         joined = Calibration.joined([replace(one, origin=own.origin) for one in each])
@@ -74,7 +74,7 @@ def read(paths: Sequence[Path], read_one: Callable[[Path], Image]) -> Image:
         places = tuple(map(_place_um, _firsts(files, letters.index("R")).flat))
         acquisition = replace(calibration.acquisition, places_um=places)
         calibration = replace(calibration, acquisition=acquisition)
-    notes += [note for note in first.notes if not note.endswith(AXES_REMEDY)]
+    notes += first.without_notes(AXES_REMEDY).notes
     data = data.reshape(*lengths, *first.data.shape)
     return Image(data, calibration, notes=tuple(notes), files=tuple(paths))
 

@@ -40,7 +40,7 @@ def read(source: Source) -> Image:
     path = source.path
     with complaints_collected(), tifffile.TiffFile(path) as tif:
         ome = tiff_pixels.describe(path, tif.ome_metadata)
-        on_map = bool(tif.pages and _geo_tags(tif.pages.first)) or source.has_map_sidecar
+        on_map = bool(tif.pages and _geo_tags(tif.pages.first)) or source.map_sidecars
         # Micro-Manager's own index is more complete than its OME-XML, and joins the positions.
         follows_ome = not (on_map or tif.is_mmstack)
     if ome is not None and follows_ome:
@@ -50,9 +50,9 @@ def read(source: Source) -> Image:
         if on_map or masked:
             return _read_map(source, tif, ome)
         if ome is None and scanimage.has_fields(tif.pages.first):
-            return scanimage.field_of(_read_series(tif), tif.pages.first, source)
+            return scanimage.field_of(_read_series(source, tif), tif.pages.first, source)
         source.check_series(len(tif.series))
-        image = _read_series(tif, source.series, ome)
+        image = _read_series(source, tif, source.series, ome)
         if tif.series[source.series].is_multifile:
             image = replace(image, files=tuple(tiff_pixels.members(path)))
         full = {n: one for n, one in enumerate(tif.series) if not one.keyframe.is_reduced}
@@ -80,7 +80,7 @@ def _read_ome(source: Source, ome: Description) -> Image:
     seen_from = ome if holder == source.path else replace(ome, path=holder, uuid=None)
     xml = seen_from.only(number)
     with open_checked(holder, xml) as tif:
-        image = _read_series(tif, 0, ome, number, xml)
+        image = _read_series(source, tif, 0, ome, number, xml)
     image = replace(image, files=tuple({*files, ome.home} - {source.path}))
     return image.among({n: ome.images[n].get("Name") for n in ome.own})
 
@@ -102,7 +102,7 @@ def _read_map(source: Source, tif: tifffile.TiffFile, ome: Description | None) -
     masked = any(one.keyframe.is_mask for one in tif.series)
     if len(full) == 1 and not masked and all(place in ({}, places[0]) for place in places):
         source.check_series()
-        return gdal.placed_like_first_page(_read_series(tif, 0, ome), source.path)
+        return gdal.placed_like_first_page(_read_series(source, tif, 0, ome), source.path)
     numbers = sorted(page.index for page in pages)
     source.check_series(len(numbers))
     image = gdal.read(Source(source.path), numbers[source.series])
@@ -110,6 +110,7 @@ def _read_map(source: Source, tif: tifffile.TiffFile, ome: Description | None) -
 
 
 def _read_series(
+    source: Source,
     tif: tifffile.TiffFile,
     series: int = 0,
     ome: Description | None = None,
@@ -136,7 +137,7 @@ def _read_series(
     if renamed or ("Q" in axes and not entries):
         notes += note_on_axes(axes, chosen.shape)
     kind = _kind_of_values(tif, page, lengths.get("S", 0))
-    data, *levels = tiff_pixels.levels_of(tif, xml, series, axes)
+    data, *levels = tiff_pixels.levels_of(tif, xml, series, axes, source.at_once)
     image = Image(data, header.calibration(axes, chosen.shape, **kind), tuple(levels))
     image = image.noting(*notes)
     if is_plain and page.is_scanimage:

@@ -17,6 +17,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
+from napari_rwpsr.core.support.windows import Window, shape_of
 from napari_rwpsr.io.metadata.ome_xml import images_in
 from napari_rwpsr.io.support import lazy
 from napari_rwpsr.io.support.extras import require
@@ -25,6 +26,7 @@ from napari_rwpsr.io.support.text import decoded, metadata_bytes
 _COMPANION_SUFFIX = ".ome"
 _TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _READ_WHOLE = 2**28  # bytes; up to here a compressed image is decoded whole, with no need of zarr
+_AT_ONCE = 2**24  # bytes; up to here it is read in less time than dask takes to load
 # tifffile logs these and carries on with fewer planes, or with zeros in their place.
 _DAMAGE = re.compile(r"invalid (page |value )?offset|corrupted|failed to read|missing \d+|zeroed")
 
@@ -95,21 +97,25 @@ def _check_level(level: Any) -> None:
         lazy.check_length(max(ends), page.parent.filehandle.size)
 
 
-def levels_of(tif: Any, xml: str | None, series: int, axes: str) -> Iterator[lazy.Pixels]:
-    """Yields each pyramid level of a series as a dask array, the finest first."""
+def levels_of(
+    tif: Any, xml: str | None, series: int, axes: str, at_once: bool
+) -> Iterator[lazy.Pixels]:
+    """Yields each pyramid level of a series, the finest first. See `Source` for `at_once`."""
     opened = partial(_opened, Path(tif.filehandle.path), xml)
     for number, level in enumerate(tif.series[series].levels):
         shape, page = tuple(level.shape), level.keyframe
-        if level.dataoffset is not None and page.is_final and not level.is_multifile:
+        is_small = level.nbytes <= _READ_WHOLE and not number
+        if at_once and is_small and level.nbytes <= _AT_ONCE and page.colormap is None:
+            yield level.asarray()
+        elif level.dataoffset is not None and page.is_final and not level.is_multifile:
             holder = Path(page.parent.filehandle.path)  # in a set, that may be another file
             stored = level.dtype.newbyteorder(page.parent.byteorder)
-            yield lazy.RawArray(holder, level.dataoffset, shape, stored).lazily(axes)
-            continue
-        rows = page.tilelength or min(page.rowsperstrip, page.imagelength)
-        block = (rows, page.tilewidth or page.imagewidth)
-        is_small = level.nbytes <= _READ_WHOLE and not number
-        chunks = shape if is_small else lazy.chunks_for(shape, axes, block)
-        yield lazy.as_dask(_Decoded(opened, series, number, shape, level.dtype), chunks)
+            yield lazy.raw_array(holder, level.dataoffset, shape, stored, axes)
+        else:
+            rows = page.tilelength or min(page.rowsperstrip, page.imagelength)
+            block = (rows, page.tilewidth or page.imagewidth)
+            chunks = shape if is_small else lazy.chunks_for(shape, axes, block)
+            yield lazy.as_dask(_Decoded(opened, series, number, shape), shape, level.dtype, chunks)
 
 
 @dataclass
@@ -120,10 +126,9 @@ class _Decoded:
     series: int
     level: int
     shape: tuple[int, ...]
-    dtype: np.dtype
 
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
-        if tuple(part.stop - part.start for part in window) == self.shape:
+    def __call__(self, window: Window) -> np.ndarray:
+        if shape_of(window) == self.shape:
             with self.opened() as tif:
                 return tif.asarray(series=self.series, level=self.level)
         return self._chunked[window]
@@ -135,7 +140,7 @@ class _Decoded:
         return zarr.open(tif.aszarr(series=self.series, level=self.level), mode="r")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Decoded, (self.opened, self.series, self.level, self.shape, self.dtype)
+        return _Decoded, (self.opened, self.series, self.level, self.shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,6 +75,7 @@ class Acquisition:
     tags: Mapping[str, Mapping[str, str]] = field(default_factory=dict, hash=False)
     # The input's own description of this image, which an OME-TIFF output edits and keeps.
     ome_xml: str | None = field(default=None, repr=False, compare=False)
+    ome_creator: str | None = field(default=None, repr=False, compare=False)  # the program
     ome_channels: tuple[int, ...] = field(default=(), compare=False)  # our channels' indices in it
     notes: str | None = field(default=None, repr=False, compare=False)  # ImageJ's, as free text
     # An OME-Zarr's own attributes, as JSON, which an OME-Zarr output edits and keeps.

@@ -1,6 +1,5 @@
 """An `Image`, and what its file says of it: axes, sizes, place on the map, channels and nodata."""
 
-import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -172,9 +171,14 @@ class Calibration:
         return replace(self, channel_names=names, acquisition=acquisition)
 
     def along(self, letter: str) -> tuple[float, str | None, float]:
-        """Returns the scale, unit and origin of the axis with this letter."""
-        axis = self.axes.index(letter)
-        return self.scale[axis], self.units[axis], self.origin[axis]
+        """Returns the scale, unit and origin of the axis with this letter, or else the defaults."""
+        at = self.axes.find(letter)
+        return (self.scale[at], self.units[at], self.origin[at]) if at >= 0 else (1.0, None, 0.0)
+
+    def sized(self, along: Mapping[str, tuple[float, str | None, float]]) -> "Calibration":
+        """Returns a copy with these scales, units and origins, by the letters of their axes."""
+        scale, units, origin = zip(*(along.get(c) or self.along(c) for c in self.axes), strict=True)
+        return replace(self, scale=scale, units=units, origin=origin)
 
     def pixel_size(self, axes: Sequence[int]) -> tuple[tuple[float, ...], str] | None:
         """Returns the steps along `axes` and their common unit, or None unless all are lengths."""
@@ -229,34 +233,23 @@ class Calibration:
 
     def placed(self, geo: Georeference) -> "Calibration":
         """Returns a copy with this georeference, and the Y and X scale and origin it implies."""
-        scale, units, origin = list(self.scale), list(self.units), list(self.origin)
-        if geo.matrix is not None:
-            for row, axis in enumerate(map(self.axes.index, "YX")):
-                scale[axis] = math.hypot(*geo.matrix[:2, row])
-                units[axis], origin[axis] = geo.unit, geo.matrix[row, 2]
-        return replace(self, geo=geo, scale=tuple(scale), units=tuple(units), origin=tuple(origin))
+        own, matrix = replace(self, geo=geo), geo.matrix
+        if matrix is None:
+            return own
+        y, x = ((math.hypot(*matrix[:2, row]), geo.unit, matrix[row, 2]) for row in range(2))
+        return own.sized({"Y": y, "X": x})
 
-    def transposed(self, order: Sequence[int]) -> "Calibration":
-        """Returns a copy with the axes at the positions `order`. Axes not listed are dropped."""
-        fields: Any = {name: [getattr(self, name)[axis] for axis in order] for name in _PER_AXIS}
-        axes, acquisition = "".join(self.axes[axis] for axis in order), self.acquisition
-        if self.channel_axis is not None and self.channel_axis not in order:
+    def with_axes(self, axes: str) -> "Calibration":
+        """Returns a copy with these axes, in any order. New ones are uncalibrated."""
+        fields: Any = dict(zip(_PER_AXIS, zip(*map(self.along, axes), strict=True), strict=True))
+        acquisition = self.acquisition if {*self.axes} <= {*axes} else self.acquisition.along(axes)
+        if self.channel_axis is not None and self.axes[self.channel_axis] not in axes:
             fields |= dict.fromkeys(_PER_CHANNEL, ()) | {"rgb": False, "alpha": False}
             acquisition = acquisition.without_channels()
-        if len(axes) < len(self.axes):
-            acquisition = acquisition.along(axes)
         return replace(self, axes=axes, acquisition=acquisition, **fields)
 
-    def with_axes(self, axes: str, at: int = 0) -> "Calibration":
-        """Returns a copy with these longer `axes`. The new ones begin at `at`, uncalibrated."""
-        fields: Any = {}
-        for name, default in _PER_AXIS.items():
-            own = getattr(self, name)
-            fields[name] = own[:at] + (default,) * (len(axes) - len(own)) + own[at:]
-        return replace(self, axes=axes, **fields)
-
     def without_axes(self, positions: Collection[int]) -> "Calibration":
-        return self.transposed([axis for axis in range(len(self.axes)) if axis not in positions])
+        return self.with_axes("".join(c for at, c in enumerate(self.axes) if at not in positions))
 
     def channel(self, index: int) -> "Calibration":
         """Returns the calibration of one channel, without the channel axis."""
@@ -284,7 +277,7 @@ class Calibration:
         fields: Any = {name: gathered(name, channels) for name in _PER_CHANNEL}
         acquisition = Acquisition.joined([channel.acquisition for channel in channels])
         axes = f"{first.axes[:axis]}C{first.axes[axis:]}"
-        return replace(first.with_axes(axes, axis), acquisition=acquisition, **fields)
+        return replace(first.with_axes(axes), acquisition=acquisition, **fields)
 
     def has_grid_of(self, other: "Calibration") -> bool:
         """Returns whether axes, units and steps agree, and the origins to 0.001 pixel."""
@@ -298,12 +291,9 @@ class Calibration:
         """Returns a copy with other axis letters, dropping what described a renamed axis."""
         if len(axes) != len(self.axes):
             raise ValueError(f"Its axes are {self.axes}, so {axes} needs {len(self.axes)} letters.")
-        blank = Calibration(axes, nodata=self.nodata)
-        same = [old == new for old, new in zip(self.axes, axes, strict=True)]
-        fields: Any = {
-            name: [getattr(self if kept else blank, name)[axis] for axis, kept in enumerate(same)]
-            for name in _PER_AXIS
-        }
+        same = "".join(new for old, new in zip(self.axes, axes, strict=True) if old == new)
+        blank = Calibration(axes, nodata=self.nodata).sized({c: self.along(c) for c in same})
+        fields: Any = {}
         same_plane = all(self.axes.index(c) == axes.index(c) for c in "YX")
         if self.geo is not None and not same_plane:
             raise ValueError(f"It is on a map, so Y and X must stay as they are in {self.axes}.")
@@ -314,8 +304,8 @@ class Calibration:
             fields |= {name: getattr(self, name) for name in _PER_CHANNEL}
         else:
             acquisition = acquisition.without_channels()
-        acquisition = acquisition.along("".join(itertools.compress(axes, same)))
-        if "S" in axes and same[axes.index("S")]:
+        acquisition = acquisition.along(same)
+        if "S" in same:
             fields |= {"rgb": self.rgb, "alpha": self.alpha}
         return replace(blank, geo=self.geo, acquisition=acquisition, **fields)
 
@@ -396,9 +386,8 @@ class Header:
                 self.add(Acquisition(focus_um=place))
 
     def calibration(self, axes: str, shape: Sequence[int], **fields: Any) -> Calibration:
-        scale, units = zip(*(self.steps.get(letter, (1.0, None)) for letter in axes), strict=True)
-        origin = tuple(self.origins.get(letter, 0.0) for letter in axes)
-        bare = Calibration(axes, scale, units, origin, **fields)
+        along = {c: (*step, self.origins.get(c, 0.0)) for c, step in self.steps.items()}
+        bare = Calibration(axes, **fields).sized(along)
         return bare.described(shape, self.acquisition, self.names)
 
 
@@ -436,6 +425,10 @@ class Image:
         """Returns a copy with these notes for the user added."""
         return replace(self, notes=(*self.notes, *notes))
 
+    def without_notes(self, remedy: str) -> "Image":
+        """Returns a copy without the notes that end in a remedy, once that has been applied."""
+        return replace(self, notes=tuple(note for note in self.notes if not note.endswith(remedy)))
+
     def calibrated(self, **changes: Any) -> "Image":
         """Returns a copy with these fields of its calibration changed."""
         return replace(self, calibration=replace(self.calibration, **changes))
@@ -455,5 +448,4 @@ class Image:
 
     def transposed(self, axes: str) -> "Image":
         order = tuple(map(self.calibration.axes.index, axes))
-        calibration = self.calibration.transposed(order)
-        return self.mapped(lambda data: data.transpose(order), calibration=calibration)
+        return self.mapped(lambda data: data.transpose(order), self.calibration.with_axes(axes))

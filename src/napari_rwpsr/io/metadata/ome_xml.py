@@ -43,7 +43,7 @@ def describe(header: Header, root: Element, image: Element, lengths: Mapping[str
 
 
 def acquisition_of(root: Element, image: Element) -> Acquisition:
-    planes = image.findall("{*}Pixels/{*}Plane")
+    planes = planes_in(image)
     channels = image.findall("{*}Pixels/{*}Channel")
     return replace(
         _objective(root, image),
@@ -51,27 +51,32 @@ def acquisition_of(root: Element, image: Element) -> Acquisition:
         date=image.findtext("{*}AcquisitionDate"),
         times_s=_times(planes),
         ome_xml=_single_image_xml(root, image),
+        ome_creator=root.get("Creator"),
         ome_channels=tuple(range(len(channels))),
     )
 
 
+def planes_in(parent: Element) -> dict[tuple[int, ...], Element]:
+    """Returns the planes of an image or its pixels, by their indices along T, Z and C."""
+    planes = parent.iterfind(".//{*}Plane")
+    return {tuple(int(words.number(p.get(f"The{c}")) or 0) for c in "TZC"): p for p in planes}
+
+
+def position_of(element: Element, prefix: str = "Position") -> dict[str, float]:
+    """Returns what a plane says of the stage's position, in µm by axis letter."""
+    found = {letter: _measured(element, prefix + letter, "um", None) for letter in "ZYX"}
+    return {letter: at for letter, at in found.items() if at is not None}
+
+
 def _place(image: Element) -> dict[str, float]:
-    """Returns the stage's position at the first plane, in µm by axis letter."""
-    planes = image.findall("{*}Pixels/{*}Plane") or [_ABSENT]
-    plane = min(planes, key=lambda plane: [_index(plane, letter) for letter in "TZC"])
-    label = next(image.iterfind("{*}StageLabel"), _ABSENT)
-    found = [(c, _measured(label, c, "um", None)) for c in "ZYX"]
-    found += [(c, _measured(plane, f"Position{c}", "um", None)) for c in "ZYX"]
-    return {letter: at for letter, at in found if at is not None}
+    """Returns the stage's position at the first plane, or else that of its label."""
+    planes, label = planes_in(image), next(image.iterfind("{*}StageLabel"), _ABSENT)
+    return position_of(label, "") | position_of(planes[min(planes)] if planes else _ABSENT)
 
 
 def _measured(element: Element, name: str, to: str, default_unit: str | None) -> float | None:
     """Returns an attribute in "um" or "s", or None if it is absent or has another kind of unit."""
     return words.converted(element.get(name), element.get(f"{name}Unit", default_unit), to)
-
-
-def _index(plane: Element, letter: str) -> int:
-    return int(words.number(plane.get(f"The{letter}")) or 0)
 
 
 def _objective(root: Element, image: Element) -> Acquisition:
@@ -89,14 +94,14 @@ def _objective(root: Element, image: Element) -> Acquisition:
     return objective_of(lens.get("Model"), *figures, lens.get("Immersion"), settings.get("Medium"))
 
 
-def _channel(element: Element, index: int, planes: list[Element]) -> Channel:
+def _channel(element: Element, index: int, planes: Mapping[tuple[int, ...], Element]) -> Channel:
     def nanometres(name: str) -> float | None:
         found = words.positive(_measured(element, name, "um", "nm"), 1000)
         return found and round(found, 6)
 
     kinds = [element.get(key) for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod")]
     rgba = words.number(element.get("Color"))
-    own = next((plane for plane in planes if _index(plane, "C") == index), _ABSENT)
+    own = next((plane for (_, _, c), plane in planes.items() if c == index), _ABSENT)
     return Channel(
         emission_nm=nanometres("EmissionWavelength"),
         excitation_nm=nanometres("ExcitationWavelength"),
@@ -108,12 +113,11 @@ def _channel(element: Element, index: int, planes: list[Element]) -> Channel:
     )
 
 
-def _times(planes: list[Element]) -> tuple[float, ...]:
+def _times(planes: Mapping[tuple[int, ...], Element]) -> tuple[float, ...]:
     """Returns the start of each time point in seconds, or () if there are gaps."""
     starts: dict[int, float] = {}
-    for plane in planes:
+    for (point, _, _), plane in planes.items():
         if (time := _measured(plane, "DeltaT", "s", "s")) is not None:
-            point = _index(plane, "T")
             starts[point] = min(time, starts.get(point, time))
     complete = sorted(starts) == list(range(len(starts)))
     return tuple(starts[point] for point in sorted(starts)) if complete else ()

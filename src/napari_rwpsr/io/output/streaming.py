@@ -1,9 +1,11 @@
 """Encodes an array in a file's type and writes it block by block, here or on a cluster."""
 
+import itertools
 import math
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -151,23 +153,24 @@ class Output:
         Calls may come from several threads at once. Blocks begin at `multiples` along those axes,
         so that no two share a tile of the file.
         """
-        from dask.array.core import normalize_chunks, slices_from_chunks
-
         data = self.arranged(axes)
         sizes = chunks_for(data.shape, axes) if isinstance(data, np.ndarray) else data.chunksize
         units = [multiples.get(letter, 1) for letter in axes]
-        chunks = tuple(
+        chunks: Any = tuple(
             n if size >= n else min(n, max(unit, size // unit * unit))
             for n, size, unit in zip(data.shape, sizes, units, strict=True)
         )
-        write = _BlockWriter(self.encoding, sink)
         if isinstance(data, np.ndarray):
-            windows = slices_from_chunks(normalize_chunks(chunks, data.shape))
-            tally = EncodingCounts()
+            sides = zip(data.shape, chunks, strict=True)
+            cuts = ([slice(at, min(at + c, n)) for at in range(0, n, c)] for n, c in sides)
+            windows, tally = list(itertools.product(*cuts)), EncodingCounts()
             for number, window in enumerate(windows):
                 self.progress(number / len(windows), _STEP)
-                tally += write.at(window, data[window])
+                values, counts = self.encoding(data[window])
+                sink(window, values)
+                tally += counts
             return tally
+        write = partial(_write_block, self.encoding, sink)
         meta, name = np.empty((0,) * data.ndim, object), f"write-{uuid4().hex}"
         tallies = data.rechunk(chunks).map_blocks(
             write, chunks=(1,) * data.ndim, dtype=object, meta=meta, name=name
@@ -178,21 +181,11 @@ class Output:
         return sum(in_memory(tallies, self.progress, _STEP).flat, EncodingCounts())
 
 
-@dataclass(frozen=True)
-class _BlockWriter:
+def _write_block(encoding: Encoding, sink: Sink, block: np.ndarray, block_info: dict) -> np.ndarray:
     """Encodes and writes one block. That is idempotent, so a cluster may repeat a lost task."""
-
-    encoding: Encoding
-    sink: Sink
-
-    def at(self, window: Window, block: np.ndarray) -> EncodingCounts:
-        values, tally = self.encoding(block)
-        self.sink(window, values)
-        return tally
-
-    def __call__(self, block: np.ndarray, block_info: dict) -> np.ndarray:
-        window = tuple(slice(*ends) for ends in block_info[0]["array-location"])
-        return np.full((1,) * block.ndim, self.at(window, block), object)
+    values, tally = encoding(block)
+    sink(tuple(slice(*ends) for ends in block_info[0]["array-location"]), values)
+    return np.full((1,) * block.ndim, tally, object)
 
 
 def active_client() -> Any:

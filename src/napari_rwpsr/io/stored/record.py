@@ -137,7 +137,7 @@ def entries(
     """Returns the entries to embed in an output of this shape, by their keys."""
     # The input's own descriptions are left out, to save space.
     own = calibration.acquisition
-    own = replace(own, ome_xml=None, ome_channels=(), notes=None, zarr_json=None)
+    own = replace(own, ome_xml=None, ome_creator=None, ome_channels=(), notes=None, zarr_json=None)
     calibration = replace(calibration, acquisition=own.as_stated())
     stored = {"version": _CALIBRATION_VERSION, "shape": list(map(int, shape))}
     stored |= calibration.to_dict()
@@ -176,25 +176,18 @@ def restore(image: Image, found: Mapping[str, Any], placed: Collection[str] = ()
     if native.axes == "YXS" and "S" not in stored.axes and lengths.get("C", 1) > 1:
         lengths["S"] = lengths.pop("C")  # a PNG keeps channels last, as colours
         stored = replace(stored, axes=stored.axes.replace("C", "S"), rgb=native.rgb)
-        order = sorted(range(len(stored.axes)), key=lambda axis: "YXS".find(stored.axes[axis]))
-        stored = stored.transposed(order)
+        stored = stored.with_axes("".join(sorted(stored.axes, key="YXS".find)))
     present = dict(zip(native.axes, image.data.shape, strict=True))
     if any(present.get(letter, 1) != lengths.get(letter) for letter in {*present, *lengths}):
         return image.noting(_OFF_THE_MAP) if stored.geo else image
     axes = "".join(letter for letter in stored.axes if letter in native.axes)
-    stored = stored.transposed(list(map(stored.axes.index, axes)))
+    stored = stored.with_axes(axes)
     image = replace(image, calibration=native).transposed(axes)
     edited = [letter for letter in axes if not _agrees(native, stored, letter, letter in placed)]
-    scale, units, origin = zip(
-        *((native if letter in edited else stored).along(letter) for letter in axes), strict=True
-    )
     if stored.geo is not None and {"Y", "X"} & set(edited):
         image, stored = image.noting(_OFF_THE_MAP), replace(stored, geo=None)
     calibration = replace(
-        stored,
-        scale=scale,
-        units=units,
-        origin=origin,
+        stored.sized({letter: native.along(letter) for letter in edited}),
         channel_names=native.channel_names or stored.channel_names,
         nodata=stored.nodata if native.nodata is None else native.nodata,
         acquisition=native.acquisition.completed_by(stored.acquisition),

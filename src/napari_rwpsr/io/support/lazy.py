@@ -1,7 +1,4 @@
-"""Presents files as dask arrays that read on demand and can be pickled for a cluster's workers.
-
-A window is a tuple of one slice per axis, each with a start, a stop and no step.
-"""
+"""Presents files as dask arrays that read on demand and can be pickled for a cluster's workers."""
 
 import itertools
 import math
@@ -9,15 +6,15 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_rwpsr.core.support.limits import MAX_OUTPUT_PIXELS, describe_bytes, describe_shape
+from napari_rwpsr.core.support.windows import Window, shape_of
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -28,16 +25,6 @@ Pixels: TypeAlias = "np.ndarray | da.Array"
 _SIDE, _VAST_SIDE, _VAST_PLANE = 1024, 4096, 2**33
 _MAX_CHUNKS = 2**22  # bounds the size of dask's task graph
 _MAX_COMPRESSION = 50_000  # a ratio; Zstandard reaches 32,768 on a constant image, others less
-
-
-class Sliceable(Protocol):
-    """An array that can be indexed by a window, as those of Zarr, HDF5 and our readers can."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    def __getitem__(self, window: tuple[slice, ...], /) -> ArrayLike: ...
 
 
 def check_claim(shape: Sequence[int], dtype: DTypeLike, stored_bytes: int | None = None) -> None:
@@ -72,16 +59,19 @@ def chunks_for(shape: Sequence[int], axes: str, block: Sequence[int] = (1, 1)) -
     )
 
 
-def as_dask(source: Sliceable, chunks: Sequence[int]) -> "da.Array":
+def as_dask(
+    read: Callable[[Window], ArrayLike], shape: Sequence[int], dtype: Any, chunks: Sequence[int]
+) -> "da.Array":
+    """Returns the array of which `read` gives any window, with a start and a stop on each axis."""
     import dask.array as da
 
-    if math.prod(math.ceil(n / c) for n, c in zip(source.shape, chunks, strict=True)) > _MAX_CHUNKS:
+    if math.prod(math.ceil(n / c) for n, c in zip(shape, chunks, strict=True)) > _MAX_CHUNKS:
         raise ValueError(
-            f"Its header claims {describe_shape(source.shape)} pixels, more than one run can "
+            f"Its header claims {describe_shape(shape)} pixels, more than one run can "
             "index. If that is true, split it into parts."
         )
-    meta = np.empty((0,) * len(chunks), source.dtype)
-    return da.from_array(_Windowed(source), tuple(chunks), name=False, fancy=False, meta=meta)
+    source, meta = _Windowed(read, tuple(shape), dtype), np.empty((0,) * len(shape), dtype)
+    return da.from_array(source, tuple(chunks), name=False, fancy=False, meta=meta)
 
 
 class Reread:
@@ -91,16 +81,15 @@ class Reread:
         self._array: Any = array
         self.shape, self.dtype = array.shape, array.dtype
 
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+    def __getitem__(self, window: Window) -> np.ndarray:
         return self._array[window].compute(scheduler="synchronous")
 
 
 class _Windowed:
-    """Adapts a `Sliceable` to the integer indices and stepped slices that dask may pass."""
+    """Adapts a reader of windows to the integer indices and stepped slices that dask may pass."""
 
-    def __init__(self, source: Sliceable) -> None:
-        self.source = source
-        self.shape, self.dtype, self.ndim = source.shape, source.dtype, len(source.shape)
+    def __init__(self, read: Callable[[Window], ArrayLike], shape: Any, dtype: np.dtype) -> None:
+        self.read, self.shape, self.dtype, self.ndim = read, shape, dtype, len(shape)
 
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
         window, rest = [], []
@@ -109,36 +98,23 @@ class _Windowed:
             ends = (picked,) if isinstance(picked, int) else (*picked[:1], *picked[-1:])
             window.append(slice(min(ends), max(ends) + 1) if ends else slice(0, 0))
             rest.append(0 if isinstance(picked, int) else slice(None, None, picked.step))
-        lengths = [part.stop - part.start for part in window]
-        block = self.source[tuple(window)] if all(lengths) else np.empty(lengths, self.dtype)
+        lengths = shape_of(tuple(window))
+        block = self.read(tuple(window)) if all(lengths) else np.empty(lengths, self.dtype)
         return np.asarray(block, self.dtype)[tuple(rest)]
 
 
-@dataclass(frozen=True)
-class RawArray:
-    """An uncompressed array in a file, memory-mapped per window so that memory use stays flat."""
+def raw_array(
+    path: Path, offset: int, shape: Sequence[int], stored: np.dtype, axes: str, order: str = "C"
+) -> "da.Array":
+    """Returns an uncompressed array in a file, whose values have the type `stored` there."""
+    check_claim(shape, stored)
+    check_length(offset + math.prod(shape) * stored.itemsize, path.stat().st_size)
+    read = partial(_mapped, (path, stored, "r", offset, tuple(shape), order))
+    return as_dask(read, shape, stored.newbyteorder("="), chunks_for(shape, axes))
 
-    path: Path
-    offset: int
-    shape: tuple[int, ...]
-    stored_dtype: np.dtype
-    order: Literal["C", "F"] = "C"
 
-    def __post_init__(self) -> None:
-        check_claim(self.shape, self.stored_dtype)
-        size = math.prod(self.shape) * self.stored_dtype.itemsize
-        check_length(self.offset + size, self.path.stat().st_size)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.stored_dtype.newbyteorder("=")
-
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
-        mapped = np.memmap(self.path, self.stored_dtype, "r", self.offset, self.shape, self.order)
-        return np.array(mapped[window], self.dtype)
-
-    def lazily(self, axes: str) -> "da.Array":
-        return as_dask(self, chunks_for(self.shape, axes))
+def _mapped(layout: tuple[Any, ...], window: Window) -> np.ndarray:
+    return np.array(np.memmap(*layout)[window])  # mapped each time, so that memory use stays flat
 
 
 class Frames:
@@ -151,7 +127,7 @@ class Frames:
     def __init__(
         self,
         opened: Callable[[], Any],
-        frame: Callable[[Any, tuple[int, ...], tuple[slice, ...]], np.ndarray],
+        frame: Callable[[Any, tuple[int, ...], Window], np.ndarray],
         stack: Sequence[int],
         frame_shape: Sequence[int],
         dtype: np.dtype,
@@ -170,8 +146,8 @@ class Frames:
         weakref.finalize(self, closing.close)
         return closing.enter_context(self.opened())
 
-    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
-        block = np.empty([part.stop - part.start for part in window], self.dtype)
+    def _read(self, window: Window) -> np.ndarray:
+        block = np.empty(shape_of(window), self.dtype)
         indices = itertools.product(*(range(p.start, p.stop) for p in window[: self.depth]))
         with self._lock:
             for local, index in zip(np.ndindex(block.shape[: self.depth]), indices, strict=True):
@@ -179,4 +155,5 @@ class Frames:
         return block
 
     def lazily(self, chunks: Sequence[int] | None = None) -> "da.Array":
-        return as_dask(self, chunks or (1,) * self.depth + self.shape[self.depth :])
+        chunks = chunks or (1,) * self.depth + self.shape[self.depth :]
+        return as_dask(self._read, self.shape, self.dtype, chunks)

@@ -1,5 +1,6 @@
 """Reads metadata files of a bounded size, and decodes text whose encoding is not known."""
 
+import json
 from pathlib import Path
 
 from napari_rwpsr.core.support.limits import describe_bytes
@@ -27,11 +28,13 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 def decoded(content: bytes) -> str:
-    """Decodes text as its byte-order mark says, or else as UTF-8, or else as Windows-1252.
+    """Decodes Unicode text, with a byte-order mark or without, or else Windows-1252.
 
     An ICS header and an MTL name no encoding, and editors save XML in another than it declares.
     """
     from bs4 import UnicodeDammit
 
-    # Any bytes are Latin-1, so the library never goes on to guess, which can garble a µ.
-    return str(UnicodeDammit(content, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup)
+    # JSON's test for UTF-8, 16 or 32 suits any text that begins in ASCII. Any bytes are Latin-1, so
+    # the library never goes on to guess, which can garble a µ.
+    encodings = [json.detect_encoding(content), "cp1252", "latin-1"]
+    return str(UnicodeDammit(content, user_encodings=encodings).unicode_markup)

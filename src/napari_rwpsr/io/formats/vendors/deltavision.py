@@ -14,7 +14,7 @@ from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel, objective_of
 from napari_rwpsr.io.metadata.calibration import Image
 from napari_rwpsr.io.support.extras import require
-from napari_rwpsr.io.support.lazy import RawArray
+from napari_rwpsr.io.support.lazy import raw_array
 from napari_rwpsr.io.support.text import first_bytes
 
 SUFFIXES = (".dv", ".r3d", ".mrc", ".mrcs")  # other formats end in .map and .rec too
@@ -47,10 +47,10 @@ def _read_deltavision(source: Source, titles: bytes) -> Image:
     na, magnification, medium = map(known.get, ("lensNA", "magnification", "immersion"))
     lens = objective_of(name, na, None, magnification, medium)
     acquisition = replace(lens, channels=tuple(channels), deconvolved=b"DECON" in titles or None)
-    values = RawArray(source.path, _HEADER_BYTES + header.ext_hdr_len, shape, dtype)
+    values = raw_array(source.path, _HEADER_BYTES + header.ext_hdr_len, shape, dtype, axes)
     steps = {"Z": header.dz, "Y": header.dy, "X": header.dx}
     names = [f"{wave} nm" if wave > 0 else "" for wave in waves]
-    return assembled(values.lazily(axes), axes, steps, acquisition, names)
+    return assembled(values, axes, steps, acquisition, names)
 
 
 def _read_mrc(source: Source, start: bytes) -> Image:
@@ -67,9 +67,9 @@ def _read_mrc(source: Source, start: bytes) -> Image:
     axes = "".join("XYZ"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "ZYX"
     if header.ispg == 0:  # a stack of separate images
         axes = axes.replace("Z", "Q")
-    values = RawArray(source.path, _HEADER_BYTES + int(header.nsymbt), shape, dtype)
+    values = raw_array(source.path, _HEADER_BYTES + int(header.nsymbt), shape, dtype, axes)
     steps = {letter: words.positive(angstroms[letter.lower()], 1e-4) for letter in "ZYX"}
-    return assembled(values.lazily(axes), axes, steps, Acquisition())
+    return assembled(values, axes, steps, Acquisition())
 
 
 def recognises(source: Source) -> bool:

@@ -23,7 +23,7 @@ from napari_rwpsr.io.formats.base import Source, assembled
 from napari_rwpsr.io.metadata import words
 from napari_rwpsr.io.metadata.acquisition import Acquisition, Channel
 from napari_rwpsr.io.metadata.calibration import Image, note_on_axes
-from napari_rwpsr.io.support.lazy import Frames, Pixels, RawArray, check_claim
+from napari_rwpsr.io.support.lazy import Frames, Pixels, check_claim, raw_array
 from napari_rwpsr.io.support.text import decoded, first_bytes
 
 _MOST_BYTES = 2**22  # read in search of the header's end
@@ -235,7 +235,7 @@ def _pixels(
     if path.suffix.lower() in (".gz", ".z"):
         compression = "gzip" if path.suffix.lower() == ".gz" else "compress"
     if compression == "uncompressed":
-        return RawArray(path, offset, tuple(shape), dtype).lazily(axes)
+        return raw_array(path, offset, shape, dtype, axes)
     if compression != "gzip":
         raise ValueError(
             f"Its compression, “{compression}”, is not supported. Save it with gzip or none."

@@ -7,7 +7,6 @@ the pages are separate series. Tested on generated files.
 
 import json
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,10 +83,10 @@ def arranged(image: Image, page: Any) -> Image:
     axes = "QZTCYX" if volumes == 1 else "TZQCYX"
     names = [f"Channel {number}" for number in numbers] if len(numbers) > 1 else []
     result = assembled(data, axes, steps, image.calibration.acquisition, names)
-    notes = [note for note in image.notes if not note.endswith(AXES_REMEDY)]
+    result = result.noting(*image.without_notes(AXES_REMEDY).notes)
     if left_out := len(pages) - len(kept):
-        notes.append(f"{left_out} page(s) that make no whole volume were left out.")
-    return result.noting(*notes)
+        return result.noting(f"{left_out} page(s) that make no whole volume were left out.")
+    return result
 
 
 def has_fields(page: Any) -> bool:
@@ -125,10 +124,8 @@ def field_of(image: Image, page: Any, source: Source) -> Image:
     top, (rows, columns) = int((sides[:at, 0] + gap).sum()), sides[at].astype(int).tolist()
     steps = (microns or 0) * sizes[at] / sides[at]  # the sizes are angles of the scan
     first = (microns or 0) * (centres[at] - sizes[at] / 2) + steps / 2
-    place = (steps, ("um", "um"), first) if microns else ((1, 1), (None, None), (0, 0))
-    pairs = zip(("scale", "units", "origin"), place, strict=True)
-    placed: Any = {name: (*getattr(own, name)[:-2], *plane) for name, plane in pairs}
-    own = replace(own, **placed)
+    unit = "um" if microns else None
+    own = own.sized({c: (steps[n] or 1, unit, first[n]) for n, c in enumerate("YX")})
     field = image.mapped(lambda data: data[..., top : top + rows, :columns], own)
     return field.among({n: roi.get("name") or f"Field {n + 1}" for n, roi in enumerate(rois)})
 
