@@ -17,10 +17,9 @@ Under guides there is none. The error then lies in what they fail to show, not i
 
 import itertools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -46,8 +45,8 @@ from napari_rwpsr.core.support.windows import cover, from_even_row, scattered, w
 
 DRAWS = 4  # each costs one solve
 # The amplitude a. At 0.6 the figure for dark areas came out 1.6 times too high, and at 0.15 the
-# solvers' convergence error inflated it. The second is for solves that stop before they converge.
-_PROBE, _PROBE_IF_UNSETTLED = 0.3, 0.8
+# solvers' convergence error inflated it.
+_PROBE = 0.3
 _WINDOW_PIXELS, _PATCHES = 2**18, 4096  # of a window whose noise is measured, and patches in each
 _ATTEMPTS = 32  # windows that are read in search of some that vary
 # Brightness is compared as asinh(value / (_KNEE * typical noise)), in steps of _STEP. Against
@@ -93,26 +92,14 @@ def _std(run: Rerun, solve: Callable[[Rerun, Progress], Any], fine: Any, progres
         fine = solve(run.with_data(mended, plain), progress.part(0, 0))
     # Squares are summed in units of the noise, so that they stay within range.
     unit = fine.dtype.type(max(np.nan_to_num(fit.noise_std) for fit in run.fits.flat) or 1)
-    # In a volume the fluorescence solver stops before it converges ("unsettled"), at a point that
-    # any change of the data moves. That is part of the scatter, so a must not be small.
-    counts_photons = any(fit.prior.runs_fluorescence for fit in run.fits.flat)
-    is_unsettled = counts_photons and len(settings.axes) > 2
-    share, changes = _PROBE_IF_UNSETTLED if is_unsettled else _PROBE, []
-    # So large a probe would raise the noise, so the data's own is shrunk by sqrt(1 - a^2) first.
-    # A lazy run skips that, because each tile would solve for the residual again.
-    if is_unsettled and not is_lazy(mended) and run.frames is None:
-        residual = run.with_data(mended, plain).solve(progress.part(0, 0)).residual
-        mended = mended + (1 - math.sqrt(1 - share**2)) * residual
+    squares: Any = 0
     for draw in range(DRAWS):
-        image = _by_block(partial(_disturbed, noises=noises, draw=draw, share=share), mended)
+        image = _by_block(partial(_disturbed, noises=noises, draw=draw), mended)
         change = solve(run.with_data(image, plain), progress.item(draw, DRAWS))
         change -= fine
-        change *= 1 / (unit * share * math.sqrt(DRAWS - is_unsettled))
-        changes.append(change)
-    if is_unsettled:  # the convergence error of x(b) is in every change, so their mean is removed
-        mean = reduce(np.add, changes) / DRAWS
-        changes = [change - mean for change in changes]
-    squares = reduce(operator.iadd, (operator.imul(change, change) for change in changes))
+        change *= 1 / (unit * _PROBE * math.sqrt(DRAWS))
+        change *= change
+        squares += change
     widths = _blur_width(settings)
     if all(prior.is_linear(settings.options()) for prior in settings.methods):
         pooled = partial(_local_mean, sides=np.maximum(1.5 * widths, 3), passes=1)
@@ -146,14 +133,12 @@ def _mended(block: np.ndarray, _: Index, settings: Settings) -> np.ndarray:
     return values
 
 
-def _disturbed(
-    block: np.ndarray, origin: Index, noises: np.ndarray, draw: int, share: float
-) -> np.ndarray:
-    """Returns the block plus `share` times fresh noise, seeded by `draw` and `origin`."""
+def _disturbed(block: np.ndarray, origin: Index, noises: np.ndarray, draw: int) -> np.ndarray:
+    """Returns the block plus a times fresh noise, seeded by `draw` and `origin`."""
     values, rng = with_nan(block), np.random.default_rng([draw, *origin])
     for local in np.ndindex(block.shape[: noises.ndim]):
         noise, image = noises[tuple(map(sum, zip(origin, local, strict=False)))], values[local]
-        change = share * noise.draw(noise.std(image), rng)
+        change = _PROBE * noise.draw(noise.std(image), rng)
         if noise.is_clipped:  # zeros must stay zeros, and no others be made
             change = np.where(image == 0, 0, np.maximum(change, -0.9 * np.abs(image)))
         image += change
