@@ -247,6 +247,25 @@ def test_too_wide_a_blur_is_warned_of_and_does_not_thin_the_objects(vesicles, pr
     assert np.std(wide.image - truth) < np.std(cubic - truth)
 
 
+def test_objects_that_a_slightly_too_wide_blur_has_thinned_are_warned_of():
+    scene = data.camera()[60:252, 140:332] / 255
+    image = oracles.degrade(scene, oracles.gaussian(1.5), 2, 0.02)[1]
+    assert not fluorescence(image, psf=oracles.gaussian(1.5)).warnings
+    wide = fluorescence(image, psf=oracles.gaussian(2.5))
+    assert "trained" in wide.method and "too thin" in wide.warnings[0]
+
+
+@pytest.mark.usefixtures("hasty")
+@pytest.mark.parametrize("slant", [np.ones((1, 1)), np.eye(3)])
+def test_bright_lines_that_the_borders_cut_do_not_make_the_true_blur_too_wide(slant):
+    kernel = ndimage.gaussian_filter(np.pad(slant, 8), 1.8) / slant.sum()
+    rng, (y, x) = np.random.default_rng(2), np.mgrid[-48:48, -48:48]
+    lines = rng.uniform((0, -30), (np.pi, 30), (5, 2))
+    scene = sum(np.exp(-((y * np.cos(turn) + x * np.sin(turn) - at) ** 2)) for turn, at in lines)
+    result = fluorescence(camera(2e4 * ndimage.convolve(scene, kernel)[16:-16, 16:-16]), 1, kernel)
+    assert "too wide" not in result.verdict
+
+
 def test_a_confocal_stack_under_a_widefield_blur_is_restored_as_confocal():
     rng, scene = np.random.default_rng(1), np.zeros((14, 40, 40))
     scene[tuple(rng.integers(3, n - 3, 12) for n in scene.shape)] = 2e4

@@ -118,6 +118,13 @@ def test_ringing_that_stays_within_the_images_range_is_noticed(scene):
     assert wide.verdict.startswith("The result rings")
 
 
+def test_a_floor_does_not_hide_the_ringing_of_a_huge_mu(observed):
+    image, floor = observed[:64, :64].astype(np.float32), observed.min()
+    sound = super_resolve(image, 2, KERNEL, floor=floor)
+    ruined = super_resolve(image, 2, KERNEL, floor=floor, mu=1000 * sound.mu)
+    assert not sound.warnings and "Lower μ" in ruined.warnings[-1]
+
+
 def test_identity_says_when_the_image_is_too_noisy_for_it(scene):
     kernel = oracles.gaussian(1.0)
     for noise, warned in ((0.002, False), (0.15, True)):

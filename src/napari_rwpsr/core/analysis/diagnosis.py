@@ -15,7 +15,7 @@ A scene that is itself soft or periodic can be taken for a fault.
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import itemgetter
 from typing import Any
@@ -23,22 +23,20 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_rwpsr.core.analysis.blur.estimate import completed_spectrum
 from napari_rwpsr.core.guides.fits import GuidedFit, explained_by_guides
 from napari_rwpsr.core.noise.correlation import has_jpeg_blocks, noise_floor
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.priors.fluorescence.selection import DOUBTED
+from napari_rwpsr.core.priors.quadratic import cells_of
 from napari_rwpsr.core.psf.base import PSF, Grid
-from napari_rwpsr.core.psf.convolution import is_symmetric
 from napari_rwpsr.core.run.fused import FusedFit
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import with_nan
-from napari_rwpsr.core.support.progress import SILENT
 from napari_rwpsr.core.support.windows import Window, sampled, window_shape
+from napari_rwpsr.core.whiteness.guards import faded
 from napari_rwpsr.core.whiteness.power_law import FROM_STACK_ENDS, Aliases, PowerLaw, PSFCheck
 from napari_rwpsr.core.whiteness.selection import FAR_FROM_WHITE, STRIPES
-from napari_rwpsr.core.whiteness.spectrum import Cells
 
 _FEWEST_PIXELS = 256  # valid ones, below which nothing is judged
 _WINDOW_PIXELS = 2**18  # read from a large image
@@ -192,8 +190,10 @@ def diagnose(
     measured = np.abs(fft.fftn(np.where(valid, residual / unit, 0))) ** 2 / pixels
 
     kernel, grid = corrected.model.imaging.kernel, settings.grid
-    cells = _cells(image, kernel, grid.factor)
-    expected = _expected_power(image.shape, PSFCheck(cells, kernel, grid).law, fit, kernel, grid)
+    plain = Settings(grid.factor, kernel, axes=tuple(range(image.ndim)))
+    posed = make_problem(image.astype(np.float32), plain)
+    law = PSFCheck(cells_of(posed), kernel, grid).law
+    expected = _expected_power(image.shape, law, fit, kernel, grid)
     expected *= measured.mean() / expected.mean()
     lag, correlation, expected_correlation = _autocorrelations(measured, expected)
 
@@ -203,7 +203,7 @@ def diagnose(
     is_measured = isinstance(fit, GuidedFit) and fit.blur_origin == "fitted"
     is_measured |= isinstance(fit, FusedFit)
     if not (found or is_measured or settings.imaging(channel).is_widefield_volume):
-        found = _judge_data(image, PSFCheck(cells.off_axis(), kernel, grid), fit)
+        found = _judge_data(image, PSFCheck(cells_of(faded(posed)).off_axis(), kernel, grid), fit)
         found = _in_terms_of(found, settings.blur(channel))
     found = found or judge_residual(fit, pixels, settings.boundary)
     lags = lag, correlation, expected_correlation, 2 / math.sqrt(pixels)
@@ -212,12 +212,11 @@ def diagnose(
 
 def _judge_choice(fit: Fit, neighbour_correlation: float) -> Diagnosis | None:
     """Returns what is wrong with the method, or with a mu far from the automatic one, or None."""
-    automatic = fit.choices.get("whiteness", fit.mu)
     if fit.imaging is not None and not fit.prior.runs_fluorescence:
         return _HAZE_LEFT
-    if fit.mu < automatic / 2 and neighbour_correlation > 0.1:
+    if fit.mu < fit.choices["whiteness"] / 2 and neighbour_correlation > 0.1:
         return _SIGNAL_LEFT
-    if fit.mu > 5 * max(automatic, fit.choices.get("gcv", 0)):
+    if fit.fits_noise:
         return _NOISE_FITTED
     return _STRIPED if fit.departure == STRIPES else None
 
@@ -266,19 +265,6 @@ def judge_residual(fit: Fit, pixels: int, boundary: str) -> Diagnosis:
     if fit.departure == DOUBTED:
         return _MODEL_ERRS
     return _GOOD_WITH_GUIDES if explained_by_guides(fit) else _GOOD
-
-
-def _cells(image: np.ndarray, kernel: np.ndarray, factors: tuple[int, ...]) -> Cells:
-    """Returns a zero-mean image's binned power spectrum, free of leakage from edges and gaps."""
-    plain = Settings(factors, kernel, axes=tuple(range(image.ndim)))
-    if not is_symmetric(kernel):
-        # Reflection would mix up the two diagonals, and the masked solver is slow. So the image
-        # wraps around, under a Tukey window that fades over a tenth of each end.
-        inwards = (0.5 - np.abs((np.arange(n) + 0.5) / n - 0.5) for n in image.shape)
-        tapers = (np.sin(np.pi / 2 * np.minimum(10 * item, 1)) ** 2 for item in inwards)
-        image = image * reduce(np.multiply.outer, tapers)
-        plain = replace(plain, boundary="periodic")
-    return completed_spectrum(make_problem(image.astype(np.float32), plain), SILENT).cells()
 
 
 def judged_window(image: Any, settings: Settings) -> Window:

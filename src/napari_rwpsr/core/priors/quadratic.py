@@ -44,7 +44,7 @@ from napari_rwpsr.core.whiteness.guards import (
     without_patterns,
 )
 from napari_rwpsr.core.whiteness.selection import STRIPES, SpectralFit, apply_rules, fit_spectrum
-from napari_rwpsr.core.whiteness.spectrum import Spectrum, pool
+from napari_rwpsr.core.whiteness.spectrum import Cells, Spectrum, pool
 
 _MAX_ROUNDS = 12  # of alternating between mu and the fill of the gaps
 _PATCHES, _PATCHES_FOR_PHOTONS = 512, 16384  # sampled per image, to measure the noise
@@ -321,6 +321,13 @@ class OwnKernels(QuadraticPrior):
                     f"The prior's guide or v has shape {target.shape}. "
                     f"Resample it to the result's shape, {output_shape}."
                 )
+
+
+def cells_of(problem: Problem) -> Cells:
+    """Returns one image's spectrum, with any gaps filled so that their edges add no detail."""
+    if problem.missing is not None:
+        return GRADIENT.settled_spectrum(problem, Options(), SILENT).cells()
+    return Spectrum.of(problem, Quadratic(problem, GRADIENT.penalty).first_misfit()).cells()
 
 
 def _far_apart(plain: Fit, other: Fit) -> bool:

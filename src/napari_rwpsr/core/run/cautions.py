@@ -1,7 +1,10 @@
 """Warnings that come from looking at the pixels, before and after a solve.
 
-The measure of ringing is our own: the result's undershoot below the input's minimum, over the
-input's range. It cannot see overshoot, such as the bright rims of the fluorescence method.
+Whether the PSF is too wide is for `PSFCheck` alone to say, from the data. Here we only measure the
+harm to a result, in two ways of our own. An undershoot below the data's minimum is ringing,
+whatever its cause. Gradients steeper than the data's are what deconvolution is for, so they count
+only under a PSF that is too wide or a mu that fits noise. They show what a floor, or a method that
+cannot undershoot, would hide.
 """
 
 import math
@@ -15,17 +18,20 @@ from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import find_missing, in_blocks, thinned
 from napari_rwpsr.core.support.windows import busiest, finer, window_shape
-from napari_rwpsr.core.whiteness.power_law import PLAINLY
+from napari_rwpsr.core.whiteness.power_law import GROSSLY, PLAINLY
 
 # The ringing at which mu is chosen again, and at which a warning is given. Sound results of sparse
 # images reach 0.2. Lower limits here and below warn of more faults, and of more sound results.
 SEVERE_RINGING, _RINGING, _RINGING_IF_TOO_WIDE = 0.5, 0.35, 0.22
-# Under too wide a PSF, the result's gradients over the data's that mean ringing, and severe
-# ringing.
-_STEEPER = 1.35, 2.0
+_STEEPER = 1.35, 2.0  # the result's gradients over the data's, that count as the last and the first
 _FAR_TOO_HIGH = 20  # times the automatic mu, for a prior that cannot undershoot
 _WIDESPREAD = 0.005  # the share of the pixels that must undershoot
 _MEAN_SHIFT = 0.01  # the relative change of the mean that a floor may cause without a warning
+_SPOTTED = "μ is so high that noise becomes spots. Lower it, or return to the automatic one."
+_THINNED = (
+    "The PSF is too wide for this image, or it was sharpened before, so objects may come out too "
+    "thin."
+)
 
 
 def about_input(image: np.ndarray, settings: Settings) -> list[str]:
@@ -70,14 +76,23 @@ def about_blur(kernel: np.ndarray, shape: tuple[int, ...], factors: tuple[int, .
 
 
 def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
+    """Returns how badly the result `image` rings, on the scale of `_undershoot`."""
+    if problem.scaling.constant:
+        return 0.0
+    found = _undershoot(image, problem, fit) if fit.prior.undershoots else 0.0
+    if fit.excess_detail < PLAINLY and not fit.fits_noise:
+        return found
+    limits = _RINGING_IF_TOO_WIDE, SEVERE_RINGING
+    return max(found, float(np.interp(_steepening(image, problem), _STEEPER, limits, left=0)))
+
+
+def _undershoot(image: np.ndarray, problem: Problem, fit: Fit) -> float:
     """Returns the undershoot of `image` below the data's minimum, as a share of their range.
 
     Overshoot is ignored, because deconvolution may rightly raise a peak by any amount.
     """
     # The stride over the rows is odd, so that it meets every sub-pixel phase.
     scaling, sample = problem.scaling, image[:: min(image.size // 2**20, 8) * 2 + 1]
-    if scaling.constant:
-        return 0.0
     lowest = float(np.fmin.reduce(sample, None))
     # Where haze is removed, the background may fall to zero.
     darkens = fit.prior.darkens or problem.model.imaging.is_widefield_volume
@@ -89,11 +104,7 @@ def ringing(image: np.ndarray, problem: Problem, fit: Fit) -> float:
         # A small dark object is rightly much darker than the data. Ringing is widespread.
         widespread = float(np.nanquantile(thinned(image, 256), _WIDESPREAD))
         depth = min(depth, max(ground - widespread, 0))  # counted double
-    if fit.excess_detail < PLAINLY:
-        return depth / span
-    limits = _RINGING_IF_TOO_WIDE, SEVERE_RINGING
-    as_if = np.interp(_steepening(image, problem), _STEEPER, limits, left=0)
-    return max(depth / span, float(as_if))
+    return depth / span
 
 
 def _steepening(image: np.ndarray, problem: Problem) -> float:
@@ -113,17 +124,16 @@ def _steepening(image: np.ndarray, problem: Problem) -> float:
 
 def about_ringing(ringing: float, fit: Fit, settings: Settings) -> list[str]:
     """Returns at most one warning of ringing or over-sharpening, with its likeliest cause."""
-    if not fit.prior.undershoots and fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"]:
-        return ["μ is so high that noise becomes spots. Lower it, or return to the automatic one."]
-    if fit.excess_detail and not fit.prior.undershoots:
-        return [
-            "The PSF is too wide for this image, or it was sharpened before, so objects may "
-            f"come out too thin. {settings.blur_remedy}"
-        ]
-    if ringing < (_RINGING_IF_TOO_WIDE if fit.excess_detail else _RINGING):
+    rings = ringing >= (_RINGING_IF_TOO_WIDE if fit.excess_detail else _RINGING)
+    if not fit.prior.undershoots:
+        if fit.mu > _FAR_TOO_HIGH * fit.choices["whiteness"] or (rings and fit.fits_noise):
+            return [_SPOTTED]
+        is_thinned = fit.excess_detail > (0 if rings else GROSSLY)
+        return [f"{_THINNED} {settings.blur_remedy}"] if is_thinned else []
+    if not rings:
         return []
     sign = "The result falls far below the image's lowest value, which is a sign of ringing."
-    if fit.excess_detail:
+    if fit.excess_detail or fit.fits_noise:
         sign = "The result shows ringing."
     if fit.mu > 3 * fit.choices["whiteness"]:
         return [f"{sign} Lower μ, or return to the automatic one."]

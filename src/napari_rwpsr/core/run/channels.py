@@ -138,7 +138,8 @@ class Fitter:
         first = fit = given or self.fit(choosing)
         if given and given.rule == REFERENCE and given.whitest is None:  # not yet checked here
             fit = checked_on(given, self.fit(choosing, reference=given))
-        gains = [] if given or fit.rule == "fixed" else list(_LOWER_GAINS)
+        is_free = not given and fit.rule != "fixed" and fit.prior.undershoots
+        gains = list(_LOWER_GAINS) if is_free else []
         while True:
             for index, solution in self._solutions(fit, solving):
                 if gains and solution.ringing >= cautions.SEVERE_RINGING:

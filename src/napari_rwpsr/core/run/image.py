@@ -197,7 +197,7 @@ def solve(problem: Problem, fit: Fit, settings: Settings, progress: Progress = S
         warnings += cautions.about_mean(residual(), problem)
     if problem.missing is not None:
         image[enlarge_blocks(problem.missing, factors)] = np.nan
-    ringing = cautions.ringing(image, problem, fit) if fit.prior.undershoots else 0.0
+    ringing = cautions.ringing(image, problem, fit)
     warnings += cautions.about_ringing(ringing, fit, settings)
     if problem.missing is not None and problem.flaws is not None:
         filled = problem.flaws == Flaw.FILLED

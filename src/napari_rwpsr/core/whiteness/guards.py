@@ -1,4 +1,4 @@
-"""Finds the few bright objects or frequencies that alone would decide W.
+"""Finds the few bright objects or frequencies that alone would decide W, and fades out borders.
 
 Our own guard. W takes fourth powers, so such objects would set a mu that does not suit the rest.
 Stripes along rows or columns lie on a frequency axis, and hum (a periodic pattern) in isolated
@@ -25,6 +25,7 @@ _STRUCTURED = 2  # interquartile range over noise, below which the rest is empty
 # Lower limits find fainter patterns, and take more regular scenes for them.
 _STRIPED = 4  # the power on a frequency axis over that beside it, which signals stripes
 _HUM, _USUAL = 60, 12  # a peak's power over the mean: what signals hum, and what it is cut to
+_FADED = 0.25  # of each end of a plane: less leaks at its borders, and more leaves fewer pixels
 
 
 def bright_level(problem: Problem, noise_std: float) -> float | None:
@@ -59,6 +60,21 @@ def painted_over(problem: Problem, level: float) -> Problem | None:
     painted = fill_gaps(problem.values.astype(problem.dtype), kept)
     scaling = Scaling.of(painted[kept])
     return None if scaling.constant else replace(problem, values=painted, scaling=scaling)
+
+
+def faded(problem: Problem) -> Problem:
+    """Returns the problem for a `PSFCheck`, with each plane faded out under a Tukey window.
+
+    A bright line that a border cuts would pass for detail that is too fine. A stack is too thin to
+    fade along z.
+    """
+    inwards = (0.5 - np.abs((np.arange(n) + 0.5) / n - 0.5) for n in problem.values.shape[-2:])
+    fades = (np.sin(np.pi / 2 * np.minimum(item / _FADED, 1)) ** 2 for item in inwards)
+    middle, window = problem.scaling.offset, reduce(np.multiply.outer, fades)
+    problem = replace(problem, values=middle + (problem.with_nan() - middle) * window)
+    if (imaging := problem.model.imaging).extended and problem.values.ndim < 3:
+        return problem.under(replace(imaging, periodic=True))  # a mirror would flip a lopsided PSF
+    return problem
 
 
 def without_patterns(spectrum: Spectrum) -> Spectrum | None:

@@ -34,8 +34,9 @@ _KNEES = (0.06, 0.12, 0.25, 0.5, 1.0)  # radians per input pixel, above which sp
 # not quite power laws. Both were fixed on the tuning scenes of tests/benchmarks/blur_width.py.
 _MISMATCH, _CHANCE = 0.001, 20
 # Less excess detail than the first can come from a scene of like objects under the true PSF, and up
-# to the second from bright objects that a stack's first and last planes cut.
-PLAINLY, FROM_STACK_ENDS = 0.01, 0.15
+# to the last from bright objects that a stack's first and last planes cut. The second is that of a
+# PSF which is about a sixth too wide.
+PLAINLY, GROSSLY, FROM_STACK_ENDS = 0.01, 0.05, 0.15
 
 
 class PowerLaw(NamedTuple):

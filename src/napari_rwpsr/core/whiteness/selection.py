@@ -32,6 +32,7 @@ RULES = ("whiteness", "discrepancy", "gcv")
 # The highest W that passes as white, and the lowest that the verdict calls a poor fit. Lower ones
 # would blame the model for the scene, since even the ideal residual is not quite white.
 _WHITE, FAR_FROM_WHITE = 1.05, 1.5
+_FAR_ABOVE = 5  # times the automatic mu: whiteness errs smooth, so less may still be a gain
 _MOST_LEFT = 2.0  # the residual's rms over the noise level: less would fit the model's error
 # Higher values allow a sharper result, with more grain.
 _FLAT_SHARE = 0.6  # texture inflates the flat patches' noise level, so only this much is trusted
@@ -104,6 +105,11 @@ class Selection:
     def is_white(self, pixels: int, limit: float = _WHITE) -> bool:
         """Whether W at this mu is below `limit`, allowing for chance among so many pixels."""
         return not self.whiteness > limit + 10 / math.sqrt(pixels)
+
+    @property
+    def fits_noise(self) -> bool:
+        """Whether mu is far above what both whiteness and GCV would take."""
+        return self.mu > _FAR_ABOVE * max(self.choices["whiteness"], self.choices.get("gcv", 0))
 
     def with_mu(self, mu: float) -> Self:
         return replace(self, mu=float(mu), rule="fixed")

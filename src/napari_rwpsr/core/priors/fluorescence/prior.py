@@ -35,10 +35,12 @@ from napari_rwpsr.core.priors.fluorescence.network import refine, trust_under, w
 from napari_rwpsr.core.priors.fluorescence.observation import HAZE_REACH, Observation, surroundings
 from napari_rwpsr.core.priors.fluorescence.resampling import working_grid
 from napari_rwpsr.core.priors.fluorescence.selection import Ladder, choose_mu, is_blank
+from napari_rwpsr.core.priors.quadratic import cells_of
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import busiest, window_shape
-from napari_rwpsr.core.whiteness.power_law import FROM_STACK_ENDS, PowerLaw, PSFCheck
+from napari_rwpsr.core.whiteness.guards import faded
+from napari_rwpsr.core.whiteness.power_law import FROM_STACK_ENDS, GROSSLY, PowerLaw, PSFCheck
 from napari_rwpsr.core.whiteness.selection import Selection
 from napari_rwpsr.core.whiteness.spectrum import Spectrum
 
@@ -154,7 +156,7 @@ class Fluorescence(Prior[FluorescenceParameters]):
             iterations = "trained" if trust else "convex"
         if not chosen and len(seen) >= options.images:  # one that was not read may hold a specimen
             selection = _held_down(selection, ladder.rungs[0], _BLANK)
-        elif excess:  # a closer fit would be whiter, but only by thinning the objects
+        elif excess > GROSSLY:  # a closer fit would be whiter, but only by thinning the objects
             selection = _held_down(selection, ladder.usual / 2, _HELD_DOWN)
         noise = f"{camera.gain:.3g} per photon" if camera.photon_like else "even noise"
         method = f"{self.name}, {iterations} iterations, floor {camera.floor:.4g}, {noise}"
@@ -176,7 +178,8 @@ class Fluorescence(Prior[FluorescenceParameters]):
         )
 
     def _iterations(self, data: Observation, excess_detail: float) -> str:
-        return "trained" if was_trained_for(data.imaging) and not excess_detail else "convex"
+        # The network has met lesser errors of the PSF.
+        return "trained" if was_trained_for(data.imaging) and excess_detail <= GROSSLY else "convex"
 
     def _without_haze(
         self, problems: list[Problem], options: Options, progress: Progress, one_focus: bool
@@ -308,23 +311,21 @@ _SIGMA, _PIXELS_POOLED = (0, 2, 2), 25
 _UNEXPLAINED = 0.03
 # A deconvolved stack leaves less, but its residual's rms is over _CLEAN times its noise.
 _UNEXPLAINED_IF_CLEAN, _CLEAN = 0.005, 6.0
-# The excess detail of a PSF that is about a sixth too wide. The network has met lesser errors.
-_TOO_WIDE = {2: 0.05, 3: FROM_STACK_ENDS}
 # At this many axial FWHM, a widefield spot keeps little of its detail, and a still focus all.
 _OUT_OF_FOCUS, _SHARED = 3.0, 0.9
 
 
 def read_blur(problem: Problem) -> tuple[PowerLaw, float]:
-    """Returns the scene's power law under the stated PSF, and `excess_detail`, or 0 if slight."""
+    """Returns the scene's power law under the stated PSF, and its `excess_detail`."""
     imaging = problem.model.imaging
     cells = Spectrum.of(problem, Quadratic(problem, Smoothness(1)).first_misfit()).cells()
-    stated = PSFCheck(cells, imaging.kernel, imaging.grid)
+    law = PSFCheck(cells, imaging.kernel, imaging.grid).law
     if imaging.is_widefield_volume:  # its spectrum shows its borders more than its blur
-        return stated.law, 0.0
+        return law, 0.0
     # Where the PSF changes with depth, only detail beyond its sharpest is too fine.
     sharpest = max([imaging.kernel, *(layer.kernel for layer in imaging.layers)], key=np.max)
-    excess = (PSFCheck(cells, sharpest, imaging.grid) if imaging.layers else stated).excess_detail()
-    return stated.law, excess if excess > _TOO_WIDE[sharpest.ndim] else 0.0
+    excess = PSFCheck(cells_of(faded(problem)), sharpest, imaging.grid).excess_detail()
+    return law, excess if excess > FROM_STACK_ENDS or sharpest.ndim < 3 else 0.0
 
 
 def lacks_haze(problem: Problem, camera: Camera, predicted: np.ndarray) -> bool:
