@@ -5,8 +5,8 @@ import shutil
 
 import numpy as np
 import pytest
-from plugin.driver import choose, record, scene
-from qtpy.QtWidgets import QApplication
+from plugin.driver import choose, click, record, scene
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_rwpsr import super_resolve
 from napari_rwpsr.cli import main
@@ -132,6 +132,16 @@ def test_a_zipped_product_opens_and_another_zip_is_declined(viewer, product, tmp
     assert [layer.name for layer in opened] == ["B01", "B02", "B05", "B06"]
     (tmp_path / "empty").mkdir()
     assert get_reader(shutil.make_archive(tmp_path / "other", "zip", tmp_path / "empty")) is None
+
+
+def test_save_proposes_a_place_beside_the_archive(user, product, tmp_path, monkeypatch):
+    """The bands' own files lie in a folder that is removed when napari quits."""
+    user.viewer.open(shutil.make_archive(tmp_path / "S2", "zip", product), plugin=PLUGIN)
+    user.run_all()
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda _, __, name, ___: (name, ""))
+    click(user.panel, "Save…")
+    user.settle()
+    assert (tmp_path / "S2_rwpsr.tif").is_file()
 
 
 def test_the_band_chosen_in_the_panel_is_the_one_on_show(user, product):

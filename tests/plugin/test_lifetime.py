@@ -90,7 +90,6 @@ AFTER = {
 def test_during_a_drag(user, action):
     source, result = user.sharpen(scene(2, 32, 32))
     user.drag(3 * record(result)["mu"][0])
-    assert spectra()
     user.panel.set_mu(7.0)
     AFTER[action](user, source)
     if action.startswith("close") or action == "delete the result":

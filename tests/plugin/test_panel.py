@@ -53,6 +53,15 @@ def test_a_drag_changes_the_pixels_and_one_click_brings_them_back(user, painted)
     assert len(user.viewer.layers) == 2
 
 
+def test_a_drag_solves_a_side_of_prime_length_as_the_run_does(user):
+    _, result = user.sharpen(scene(521, 523))  # which is padded, for a fast transform
+    first = result.data
+    user.panel.set_mu(record(result)["mu"])
+    user.settle()
+    assert result.data is not first
+    np.testing.assert_array_equal(result.data, first)
+
+
 def test_the_keyboard_moves_mu(user):
     _, result = user.sharpen(scene(32, 32))
     mu = record(result)["mu"]

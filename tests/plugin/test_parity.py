@@ -148,6 +148,27 @@ def test_dates_in_layers_and_in_a_batch(user):
     assert_all_alike(user, results, "dates", ["batch/dates_fused_rwpsr.tif"], fuse=True)
 
 
+@pytest.mark.parametrize("finest", [("B02",), ("B02", "B03")])
+def test_products_of_several_resolutions_are_fused_by_their_finest_bands(user, finest):
+    for start in (0, 2):
+        for band, step in (*((name, 4) for name in finest), ("B05", 8)):
+            values = seen(step, start)[: 64 // step, : 64 // step] + int(band[-1])
+            save(f"d{start}/{TILE}_{band}.tif", values, step, start)
+        user.viewer.open(f"d{start}", plugin=PLUGIN)
+    user.viewer.layers.select_all()
+    wait(lambda: user.subject.fuse.visible)
+    user.subject.fuse.value, user.options.method.value = True, "gradient"
+    assert "Factor" in user.labels() and "Guides" not in user.labels()
+    results = user.run_all()
+    record = super_resolve_file(["d0", "d2"], "python.tif", auto=True, fuse=True, prior="gradient")
+    assert whole_record(results[0].metadata) == record
+    choose(user.widget, "Copy as a command")
+    assert main(shlex.split(QApplication.clipboard().text())[1:]) == 0
+    for path in ("python.tif", *Path("results").glob("*.tif")):
+        written = np.reshape(read_image(path).data, (-1, 32, 32))
+        np.testing.assert_array_equal([layer.data for layer in results], written)
+
+
 def test_colours_that_are_aligned_by_beads(user):
     beads, cells = samples.two_colours()
     write_image("beads.ome.tif", beads.image[:, 88:168, 88:168], beads.calibration)

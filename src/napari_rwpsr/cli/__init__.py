@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from napari_rwpsr.cli import options, run
-from napari_rwpsr.io import Calibration, save_recipe, write_image
+from napari_rwpsr.io import save_recipe, write_image
 from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.io.support.extras import MissingExtraError, pip_command
 
@@ -97,8 +97,6 @@ def _write_sample(folder: Path) -> list[str]:
     from napari_rwpsr.plugin.samples import cells
 
     sample, image, recipe = cells(), folder / "sample.ome.tif", folder / "sample_recipe.json"
-    scale = sample.settings.grid.pixel_size_um or ()
-    calibration = Calibration("YX", scale, ("um",) * len(scale))
-    write_image(image, sample.image, calibration, dtype=sample.image.dtype)
+    write_image(image, sample.image, sample.calibration, dtype=sample.image.dtype)
     save_recipe(recipe, portable(sample.settings))
     return ["--recipe", str(recipe), str(image)]

@@ -13,7 +13,6 @@ The noise is white and the PSF exact, so the scores are optimistic for real data
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -27,8 +26,8 @@ from napari_rwpsr.core.priors.table import PRIORS
 from napari_rwpsr.core.psf.gaussian import GaussianPSF
 from napari_rwpsr.core.run.settings import AUTO_PSF, Settings
 from napari_rwpsr.core.support.limits import describe_shape
-from napari_rwpsr.core.support.pixels import with_nan
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.pixels import in_memory, with_nan
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window, shape_of, whole
 from napari_rwpsr.io.stored.record import RECORD_KEY, make_record
 from napari_rwpsr.plugin import layers, parts
@@ -38,13 +37,7 @@ from napari_rwpsr.plugin.jobs import Steps
 from napari_rwpsr.plugin.parts import AUTOMATIC, DockedWidget, LayerChoice, Numbers, Tick
 from napari_rwpsr.plugin.widget import become_tab, prepare_plotting
 from napari_rwpsr.plugin.work.outcome import cubic
-from napari_rwpsr.plugin.work.placement import (
-    at_slice,
-    central,
-    current_index,
-    displayed_axes,
-    in_view,
-)
+from napari_rwpsr.plugin.work.placement import at_slice, central, current_index, in_view
 from napari_rwpsr.plugin.work.request import LayerRequest
 from napari_rwpsr.plugin.work.source import Source
 
@@ -157,14 +150,14 @@ class TrialPage(_Page):
         if self.sharp.layer is None:
             raise ValueError("Open a sharp image first.")
         source = self._source = Source.of(self.sharp.layer)
-        request = _slice_on_show(self._viewer, source)
-        factor, noise, axes = self.factor.value, self.noise.get() or 0.0, request.settings.axes
+        window, axes = _slice_on_show(self._viewer, source), sorted(source.plane)
+        factor, noise = self.factor.value, self.noise.get() or 0.0
         if isinstance(noise, tuple) or noise < 0:
             raise ValueError("Noise (%) takes one number above 0.")
-        size, unit = source.placement.pixel_size(axes) or (None, "um")
+        size, unit = source.calibration.pixel_size(axes) or (None, "um")
         size = size and tuple(length * factor for length in size)
         settings = Settings(factor, self.psf.get(), self.method.value, pixel_size=size, unit=unit)
-        found = yield partial(_experiment, request, settings, noise / 100, self.seed.value)
+        found = yield partial(_experiment, source, window, settings, noise / 100, self.seed.value)
 
         if self.plot is None:
             from napari_rwpsr.plugin.panel.plots import SweepPlot
@@ -176,11 +169,11 @@ class TrialPage(_Page):
         cells = {row.name: [_figure(row.tau, ".2f"), *_cells(row.score)] for row in found.rows}
         self._fill({RULE_NAMES.get(name, name): own for name, own in cells.items()})
 
-        fine = request.placement(fine=False)
-        asked = replace(request, settings=replace(settings, axes=axes))
+        start, step = [part.start for part in window[: source.ndim]], np.ones(source.ndim)
+        fine, step[axes] = source.placement.regridded(np.array(start), step.copy()), factor
         record = {RECORD_KEY: make_record(settings, np.array(found.fit), found.fit.warnings)}
         for title, image, placement, metadata in (
-            ("degraded", found.observed, asked.under(asked, fine).placement(False), {}),
+            ("degraded", found.observed, fine.regridded((step - 1) / 2, step), {}),
             ("restored", found.restored, fine, record),
         ):
             look = source.style | placement.keywords() | {"rgb": False, "metadata": metadata}
@@ -188,30 +181,28 @@ class TrialPage(_Page):
             layers.add_layer(self._viewer, source, data, name=f"{source.name} {title}", **look)
 
 
-def _slice_on_show(viewer: napari.Viewer, source: Source) -> LayerRequest:
-    """Returns a request at factor 1 for the displayed plane, cut to the view if it is large."""
-    axes = displayed_axes(viewer, source.ndim)[-2:]
+def _slice_on_show(viewer: napari.Viewer, source: Source) -> Window:
+    """Returns the current plane, cut to the view if it is large."""
     index = current_index(viewer, source.placement, source.shape)
-    window = at_slice(whole(source.shape), index, axes)
-    if central(window, axes, _MOST_PIXELS) != window:
-        window = in_view(viewer, source.placement, window, axes)
-    return LayerRequest.plain(source, central(window, axes, _MOST_PIXELS), axes)
+    window = at_slice(whole(source.shape), index, source.plane)
+    if central(window, source.plane, _MOST_PIXELS) != window:
+        window = in_view(viewer, source.placement, window, source.plane)
+    return central(window, source.plane, _MOST_PIXELS)
 
 
-def _read(request: LayerRequest, progress: Progress) -> np.ndarray:
+def _read(source: Source, window: Window, progress: Progress) -> np.ndarray:
     """Returns the pixels without any alpha, and with NaN for the missing ones."""
-    pixels = with_nan(request.pixels(progress), request.settings.nodata)
-    return pixels[..., :3] if request.source.rgb else pixels
+    pixels = with_nan(in_memory(source.data[window], progress), source.calibration.nodata)
+    return pixels[..., :3] if source.rgb else pixels
 
 
 def _experiment(
-    request: LayerRequest, settings: Settings, noise: float, seed: int, progress: ProgressCallback
+    source: Source, window: Window, settings: Settings, noise: float, seed: int, progress: Progress
 ) -> Experiment:
-    pixels = _read(request, Progress(progress).part(0, 0))
-    grey = (pixels.mean(-1) if request.source.rgb else pixels).reshape(request.layout.image_shape)
-    found = run_experiment(grey, settings, noise, seed, progress)
+    pixels = _read(source, window, progress.part(0, 0))
+    grey = np.squeeze(pixels.mean(-1) if source.rgb else pixels)
     prepare_plotting()
-    return found
+    return run_experiment(grey, settings, noise, seed, progress)
 
 
 class ScorePage(_Page):
@@ -244,8 +235,7 @@ class ScorePage(_Page):
         outcome = layers.outcomes.get(self.result.layer)
         made_by = outcome.job if outcome and outcome.image.size <= 4 * _MOST_SCORED else None
         self.status.say(note)
-        requests = list(map(LayerRequest.plain, pair, windows))
-        scores = yield partial(_scores, requests, made_by, self.fit_gain.value)
+        scores = yield partial(_scores, pair, windows, made_by, self.fit_gain.value)
         self._fill(
             {name: [*_cells(s), _figure(s.correlation, ".4f")] for name, s in scores.items()}
         )
@@ -278,14 +268,17 @@ def _common_windows(one: Source, other: Source) -> tuple[list[Window], str]:
 
 
 def _scores(
-    pair: list[LayerRequest], made_by: LayerRequest | None, fit: bool, progress: ProgressCallback
+    pair: Sequence[Source],
+    windows: list[Window],
+    made_by: LayerRequest | None,
+    fit: bool,
+    progress: Progress,
 ) -> dict[str, Score]:
-    report = Progress(progress)
-    images = [_read(one, report.part(0, 0.1)) for one in pair]
+    images = list(map(partial(_read, progress=progress.part(0, 0.1)), pair, windows))
     if made_by is not None:
-        enlarged = cubic(made_by, report.part(0.1, 0.5))[pair[0].window]
+        enlarged = cubic(made_by, progress.part(0.1, 0.5))[windows[0]]
         images.append(enlarged[..., :3] if made_by.source.rgb else enlarged)
-    report(0.5, "Scoring")
+    progress(0.5, "Scoring")
     estimate, truth, *baseline = map(np.squeeze, images)
     scores = {"result": score(estimate, truth, *baseline, fit_gain=fit)}
     if baseline:

@@ -22,7 +22,7 @@ from napari.utils.notifications import show_info, show_warning
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.limits import describe_shape
-from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import SILENT, Progress
 from napari_rwpsr.io.bands.band import true_colour
 from napari_rwpsr.io.bands.product import ENDINGS, chosen, is_mixed_stack, is_product, read_product
 from napari_rwpsr.io.metadata.acquisition import WHITE, colour_of
@@ -31,6 +31,7 @@ from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stac
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.io.writing import in_16_bits, lossless_dtype, write_image
+from napari_rwpsr.job.files import stem_of
 from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.work import display
 from napari_rwpsr.plugin.work import source as keys
@@ -94,17 +95,17 @@ def read_layers(given: str | os.PathLike[str] | list[str]) -> list[LayerData]:
     """
     path, *others = given if isinstance(given, list) else [os.fspath(given)]
     if others:
-        image, path = read_stack([path, *others]), str(Path(path).parent)
-    elif is_product(Path(path)):
-        return _open_product(Path(path))
+        found = scene_layers(read_stack([path, *others]), str(Path(path).parent), 0)
+    elif is_product(Path(path)) or is_mixed_stack(Path(path)):
+        found = _open_product(Path(path))
     else:
-        image = read_image(path)
-        if image.calibration.geo and image.calibration.axes == "CYX" and is_mixed_stack(Path(path)):
-            return _open_product(Path(path))
-    for note in image.notes:
+        found = scene_layers(read_image(path), path, 0)
+    for _, keywords, _ in found[:-1]:
+        keywords["metadata"][keys.MORE_KEY] = True
+    for note in found[0][1]["metadata"][keys.NOTES_KEY] if found else ():
         if not note.endswith(AXES_REMEDY):  # the form asks what the axes are
             show_info(note.replace(SERIES_REMEDY, _SCENE_REMEDY))
-    return scene_layers(image, path, 0)
+    return found
 
 
 def scene_layers(image: Image, path: str, scene: int) -> list[LayerData]:
@@ -118,38 +119,28 @@ def scene_layers(image: Image, path: str, scene: int) -> list[LayerData]:
 
 
 def _open_product(path: Path) -> list[LayerData]:
-    work = partial(_product_layers, path)
-    try:
-        if "qtpy.QtWidgets" in sys.modules:  # a script may read with no Qt at all
-            from napari_rwpsr.plugin.parts import awaited
+    if "qtpy.QtWidgets" not in sys.modules:  # a script may read with no Qt at all
+        return _product_layers(path, SILENT)
+    from napari_rwpsr.plugin.parts import awaited
 
-            found = awaited(work, f"Opening {path.name}")
-        else:
-            found = work(None)
-    except Cancelled:
-        return []
-    for _, keywords, _ in found[:-1]:
-        keywords["metadata"][keys.MORE_KEY] = True
-    for note in found[0][1]["metadata"][keys.NOTES_KEY]:
-        show_info(note)
-    return found
+    return awaited(partial(_product_layers, path), f"Opening {path.name}") or []
 
 
-def _product_layers(path: Path, progress: ProgressCallback | None) -> list[LayerData]:
+def _product_layers(path: Path, progress: Progress) -> list[LayerData]:
     """Returns a layer for each spectral band of a product, in true colour if it has those bands.
 
     An archive stays unpacked until napari quits, because large bands are read as they are shown.
     """
-    report, scratch = Progress(progress), Path(tempfile.mkdtemp(prefix="rwpsr-"))
+    scratch = Path(tempfile.mkdtemp(prefix="rwpsr-"))
     with ExitStack() as undo:
         undo.callback(shutil.rmtree, scratch, ignore_errors=True)
-        product = read_product(path, scratch, report.part(0, 0.4))
+        product = read_product(path, scratch, progress.part(0, 0.4))
         found, bands = [], chosen(product.bands, None)
         about: dict[str, Any] = {keys.PRODUCT_KEY: str(path), keys.NOTES_KEY: list(product.notes)}
         if mask := product.cloud_mask:
             about[keys.CLOUD_MASK_KEY] = str(mask.path.absolute()), mask.kind
         for number, band in enumerate(bands):
-            report.part(0.4, 1)(number / len(bands), "Reading")
+            progress.part(0.4, 1)(number / len(bands), "Reading")
             small = band.plane.nbytes < _IN_MEMORY_BAND
             image = Image(loaded(band.plane, band.path) if small else band.plane, band.calibration)
             found.append(_layer(image, band.name, about | {keys.PATH_KEY: str(band.path)}))
@@ -181,10 +172,9 @@ def _layers(image: Image, name: str, about: dict[str, Any]) -> list[LayerData]:
     for at, look in enumerate(_looks(own, count)):
         channel = image.mapped(itemgetter((*[slice(None)] * axis, at)), own.channel(at))
         records = {} if image.record is None else channel_metadata(image.record, at)
-        metadata = about | records | {keys.CHANNEL_AXIS_KEY: axis, keys.MORE_KEY: at + 1 < count}
-        found.append(
-            _layer(channel, f"{name} {names[at]}" if count > 1 else name, metadata, **look)
-        )
+        metadata = about | records | {keys.CHANNEL_AXIS_KEY: axis}
+        title = f"{name} {names[at]}" if count > 1 else name
+        found.append(_layer(channel, title, metadata, **look))
     return found
 
 
@@ -211,12 +201,10 @@ def _looks(calibration: Calibration, count: int) -> list[dict[str, Any]]:
     dyes = {at: one.colour for at, one in enumerate(channels) if count == 1 or not one.transmitted}
     if len(set(dyes.values()) - {None, "#000000"}) < len(dyes):
         dyes = dict(zip(dyes, cycle(_COLORMAPS))) if count > 1 else {}
-    looks: list[dict[str, Any]] = []
+    looks = []
     for at in range(count):
-        colour, opacity = (
-            dyes.get(at) or WHITE,
-            1 if at in dyes or not dyes else _TRANSMITTED_OPACITY,
-        )
+        colour = dyes.get(at) or WHITE
+        opacity = 1 if at in dyes or not dyes else _TRANSMITTED_OPACITY
         mixing = {"blending": "additive", "opacity": opacity} if count > 1 else {}
         looks.append({"colormap": _COLORMAPS.get(colour.lower(), colour), **mixing})
     return looks
@@ -268,9 +256,10 @@ cells_sample, stack_sample, movie_sample, fields_sample, dates_sample = map(
 
 
 def proposed_stem(source: Source) -> Path:
-    """Returns the source's path without its suffix, or else a file name made from its layer's."""
-    if path := source.path:
-        return Path(path).with_name(Path(path).stem.removesuffix(".ome") or "result")
+    """Returns the path of its product or file without the ending, or else its layer's name."""
+    if source.path:  # a band's own file may lie in a temporary folder
+        path = Path(source.product or source.path).resolve()
+        return path.parent / (stem_of(path) or "result")
     return Path(re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", source.name).strip(". ") or "result")
 
 
@@ -306,7 +295,7 @@ def with_copied_bands(layers: list[Source], outcome: Outcome) -> list[Source]:
 
 
 def save_layers(
-    path: str, layers: Sequence[Source], progress: ProgressCallback | None = None, kind: str = ""
+    path: str, layers: Sequence[Source], progress: Progress = SILENT, kind: str = ""
 ) -> tuple[str, ...]:
     """Writes the layers as one file, and returns notices for the user.
 
@@ -319,7 +308,7 @@ def save_layers(
     # Any layer may be saved with this writer, and only our results have a type of our choosing.
     dtype = lossless_dtype(data) if record is None and not path.lower().endswith(".png") else None
     if kind == SIXTEEN_BITS:
-        data, own, dtype, scale = in_16_bits(data, own, Progress(progress).part(0, 0))
+        data, own, dtype, scale = in_16_bits(data, own, progress.part(0, 0))
     notices = write_image(path, data, own, record, dtype=dtype, overwrite=True, progress=progress)
     if scale != 1:
         notices += (f"Multiply its values by {scale:.10g}: that scale is recorded in the file.",)
@@ -345,10 +334,8 @@ def _as_saved(layer: Source, is_channel: bool) -> Image:
         if own.geo is None or own.axes[axis] not in "YX":
             origin, step = np.array(own.origin), matrix[:, axis] / np.linalg.norm(matrix[:, axis])
             origin[: len(step)] += step * own.scale[axis] * (data.shape[axis] - 1)
-            data, own = (
-                np.flip(as_lazy(data, Settings(1)), axis),
-                replace(own, origin=tuple(origin)),
-            )
+            own = replace(own, origin=tuple(origin))
+            data = np.flip(as_lazy(data, Settings(1)), axis)
     return Image(data, own)
 
 

@@ -1,11 +1,11 @@
 """Runs work off the GUI thread, with progress and cancelling, and drops superseded results.
 
 An action of several steps is a generator. It runs on the GUI thread, and `answer = yield work`
-waits there, without blocking the window, while another thread calls `work(progress)`.
+waits there, without blocking the window, while another thread calls `work(progress)`. An action
+may return a message for the user.
 """
 
 import atexit
-import gc
 import threading
 import time
 from collections.abc import Callable, Generator
@@ -14,9 +14,9 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Qt, Signal
 
-from napari_rwpsr.core.support.progress import Cancelled, ProgressCallback
+from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
 
-Work = Callable[[ProgressCallback], Any]
+Work = Callable[[Progress], Any]
 Steps = Generator[Work, Any, Any]
 _Job = tuple[Work, Callable[[Any], object]]  # and what gets its answer
 
@@ -42,8 +42,9 @@ class Runner:
         failed: Callable[[str], object],
         progress: ProgressCallback = _ignore,
         busy: Callable[[bool], object] = _ignore,
+        said: Callable[[str], object] = _ignore,
     ) -> None:
-        self._failed, self._progress, self._busy = failed, progress, busy
+        self._failed, self._progress, self._busy, self._said = failed, progress, busy, said
         self._relay, self._is_open = _relay(), True
         self._running: _Job | None = None
         self._wanted: _Job | None = None  # the running one, unless it is stale
@@ -64,12 +65,19 @@ class Runner:
 
     def run(self, steps: Steps, answer: Any = None) -> None:
         """Takes the steps of an action. It ends early if it is cancelled or superseded."""
+        self.attempt(lambda: self.submit(steps.send(answer), partial(self.run, steps)))
+
+    def attempt(self, action: Callable[[], str | None]) -> None:
+        """Calls `action` at once, and reports its message or its error."""
         try:
-            self.submit(steps.send(answer), partial(self.run, steps))
-        except StopIteration:
-            pass
+            message = action()
+        except StopIteration as end:
+            message = end.value
         except EXPLAINED as error:
             self._failed(str(error))
+            return
+        if message:
+            self._said(message)
 
     def post(self, function: Callable[[], object]) -> None:
         """Calls `function` on the GUI thread, unless the runner has closed. Any thread may post."""
@@ -84,9 +92,9 @@ class Runner:
         self._running = None
         self.cancel()
 
-    def detach(self, failed: Callable[[str], object] = _ignore) -> None:
-        """Lets go of the callbacks. Its work goes on, and only a failure is reported."""
-        self._failed, self._progress, self._busy = failed, _ignore, _ignore
+    def detach(self, failed: Callable = _ignore, said: Callable = _ignore) -> None:
+        """Lets go of the callbacks. Its work goes on, and only its end is reported."""
+        self._failed, self._progress, self._busy, self._said = failed, _ignore, _ignore, said
 
     def close(self) -> None:
         self._is_open = False
@@ -112,7 +120,7 @@ class Runner:
 
         finish: Callable[[], object]
         try:
-            finish = partial(done, work(progress))
+            finish = partial(done, work(Progress(progress)))
         except Exception as error:
             finish = partial(self._fail, error)
         if not _exiting.is_set():
@@ -136,25 +144,6 @@ class Runner:
         else:
             self._failed(f"Stopped by {type(error).__name__}: {error}")
             raise error  # napari shows it with its traceback
-
-
-@cache
-def load_without_a_stall(load: Callable[[], object]) -> None:
-    """Calls `load` once, without the full garbage collection that a large import sets off.
-
-    Such a collection pauses all threads. Freezing and unfreezing moves the new objects to the
-    oldest generation without one.
-    """
-    if not gc.isenabled() or gc.get_freeze_count():  # the host program manages its own
-        load()
-        return
-    gc.disable()
-    try:
-        load()
-    finally:
-        gc.freeze()
-        gc.unfreeze()
-        gc.enable()
 
 
 class _Relay(QObject):

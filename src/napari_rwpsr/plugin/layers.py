@@ -278,7 +278,7 @@ def _changes_size(request: LayerRequest) -> bool:
     source, settings = request.source, request.settings
     if "pixel_size" not in request.overrides or source.calibration.geo is not None:
         return False
-    own, unit = source.placement.pixel_size(settings.axes) or (np.nan, "um")
+    own, unit = source.calibration.pixel_size(settings.axes) or (np.nan, "um")
     own_um = np.multiply(own, micrometres_per(unit))
     return not np.allclose(own_um, settings.grid.pixel_size_um or 0)
 

@@ -18,8 +18,8 @@ from qtpy.QtCore import QEvent, QEventLoop, Qt, QTimer
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QApplication, QFileDialog, QLabel, QPushButton, QSizePolicy, QWidget
 
-from napari_rwpsr.core.support.progress import Cancelled, ProgressCallback
-from napari_rwpsr.plugin.jobs import EXPLAINED, Runner, Steps, Work
+from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.plugin.jobs import Runner, Work
 
 DOCK_WIDTH = 385  # pixels; less would cut the panel's buttons, and more would crowd the canvas
 AUTOMATIC = ""  # the key of a list's entry that sets nothing
@@ -155,9 +155,8 @@ def stack_in(parent: QWidget, *items: Any, stretch: QWidget | None = None) -> No
 class Status(QWidget):
     """A line of text, and a progress bar with Cancel while there is work."""
 
-    def __init__(self, cancel: Callable[[], object], reword: Callable[[str], str] = str) -> None:
+    def __init__(self, cancel: Callable[[], object]) -> None:
         super().__init__()
-        self._reword = reword  # for error messages
         self.message = plain_label()
         self.bar = QtWidgets.QProgressBar()
         self.bar.setFixedHeight(20)
@@ -172,28 +171,11 @@ class Status(QWidget):
         self.message.setVisible(bool(text))
 
     def complain(self, text: str) -> None:
-        self.say(self._reword(text), problem=True)
+        self.say(text, problem=True)
 
     def withdraw_problem(self) -> None:
         if self._is_problem:
             self.say("")
-
-    def guarded(self, action: Callable[[], object]) -> Callable[..., None]:
-        """Wraps `action` so that any message that it returns, or error for users, is shown here."""
-
-        def attempt(*_: object) -> None:
-            try:
-                if isinstance(message := action(), str) and message:
-                    self.say(message)
-            except EXPLAINED as error:
-                self.complain(str(error))
-
-        return attempt
-
-    def told(self, steps: Steps) -> Steps:
-        """Returns the steps, followed by showing any message that they return."""
-        if message := (yield from steps):
-            self.say(message)
 
     def set_busy(self, busy: bool) -> None:
         self.bar.setVisible(busy)
@@ -225,10 +207,10 @@ def ask_save_path(
 def awaited(work: Work, title: str) -> Any:
     """Returns the result of `work`, which runs on a thread behind a progress dialog.
 
-    Qt's events are processed meanwhile. Raises Cancelled if the user stops the work.
+    Qt's events are processed meanwhile. Returns None if the user stops the work.
     """
     if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
-        return work(lambda fraction, step: None)
+        return work(SILENT)
     loop, answer, label = QEventLoop(), Future[Any](), plain_label(wrap=False)
     dialog = QtWidgets.QProgressDialog(QApplication.activeWindow(), minimumDuration=_PATIENCE)
     dialog.setWindowTitle("RWP super-resolution")
@@ -238,7 +220,7 @@ def awaited(work: Work, title: str) -> Any:
     dialog.setValue(0)
     dialog.canceled.connect(loop.quit)
 
-    def attempt(progress: ProgressCallback) -> None:
+    def attempt(progress: Progress) -> None:
         try:
             answer.set_result(work(progress))
         except Exception as error:  # raised again below, for whoever asked
@@ -248,9 +230,7 @@ def awaited(work: Work, title: str) -> Any:
     runner.submit(attempt, lambda _: loop.quit())
     try:
         loop.exec()
-        if runner.busy:
-            raise Cancelled
-        return answer.result()
+        return None if runner.busy else answer.result()
     finally:
         runner.close()
         dialog.reset()

@@ -41,10 +41,6 @@ _TREATMENT = (
 )
 _MARKS = {"done": "✓", "skipped": "✓", "failed": "✗"}
 _BRIEF = 160  # characters of a verdict; the tooltip has the rest
-_FOR_THE_FORM = {
-    "another output, or pass --overwrite": "another folder for the results",
-    "pass --recursive": "tick “Also the subfolders”",
-}
 
 
 class FileTable(QListWidget):
@@ -66,12 +62,10 @@ class FileTable(QListWidget):
         """Shows an image's verdict in its file's row, or in a new row for a file's later images."""
         if (item := self._waiting.pop(image.source, None)) is None:
             self.insertItem(len(self.finished), item := QListWidgetItem())
-        verdict = image.verdict
-        for flag, words in _FOR_THE_FORM.items():
-            verdict = verdict.replace(flag, words)
+        verdict = in_form_words(image.verdict, [image.label])
         warns = image.is_warning or asks_for_action(verdict)
         mark = "⚠" if warns and image.status != "failed" else _MARKS[image.status]
-        brief = in_form_words(verdict, [image.label]) if warns else verdict.split(", which")[0]
+        brief = verdict if warns else verdict.split(", which")[0]
         brief = brief if len(brief) <= _BRIEF else f"{brief[:_BRIEF]}…"
         item.setText(f"{mark} {image.label}\n{brief}")
         item.setToolTip(wrapped(escape(verdict)))
@@ -86,7 +80,7 @@ class BatchWidget(parts.DockedWidget):
         self._suggested = ""  # the folder for the results, until the user chooses one
         self.status = status = parts.Status(self.cancel)
         status.cancel.setToolTip(wrapped("Finished files are kept, and Run goes on from them."))
-        self.runs = self.runner(status.complain, status.show_progress, self._busy)
+        self.runs = self.runner(status.complain, status.show_progress, self._busy, status.say)
         self.opening = self.runner(status.complain)
         self.table, self.chosen = FileTable(), parts.plain_label()
         self.table.itemClicked.connect(lambda item: self.opening.run(self._open_result(item)))
@@ -174,7 +168,7 @@ class BatchWidget(parts.DockedWidget):
         tally = f"{counts['done']} done, {counts['skipped']} kept, {counts['failed']} failed"
         written = f"{SUMMARY} and {REPORT}" if self.report.value else SUMMARY
         text = f"{tally}. See {written} there, or click a file to open it."
-        self.status.say(" ⚠ ".join([text, *warnings]))
+        return " ⚠ ".join([text, *warnings])
 
     def cancel(self) -> None:
         self.runs.cancel()

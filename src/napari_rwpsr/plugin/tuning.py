@@ -5,7 +5,6 @@ import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import napari
 import numpy as np
@@ -16,7 +15,7 @@ from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.windows import Window, whole
 from napari_rwpsr.plugin import layers
 from napari_rwpsr.plugin.jobs import Runner, Steps
-from napari_rwpsr.plugin.work.outcome import LiveSolver, Outcome
+from napari_rwpsr.plugin.work.outcome import Outcome, compute
 from napari_rwpsr.plugin.work.placement import (
     Placement,
     at_slice,
@@ -28,11 +27,10 @@ from napari_rwpsr.plugin.work.placement import (
 from napari_rwpsr.plugin.work.request import LayerRequest
 from napari_rwpsr.plugin.work.source import STYLE
 
-# The most output pixels that are solved at each step of a drag. More would make it lag.
+# The most output pixels of one colour that each step of a drag solves. More would make it lag.
 LIVE_PIXELS = 2**22  # for a closed-form method
 LIVE_PIXELS_ITERATIVE = 2**20
 _LEAST_PLANE = 16**2  # input pixels; fewer would make a deep stack's preview quick, and useless
-_COPIED_PER_LIVE_PIXEL = 4  # a result may be this many times larger if the rest is only copied
 _IS_A_FILE = "This result is a file. Type the μ under More options, and run again."
 
 
@@ -77,13 +75,12 @@ class PreviewLayer:
         layer, request = self.layer, outcome.job
         if layer is None or layers.outcomes[layer].job.source.data is not request.source.data:
             return self._add(outcome, over)
-        if request is not layers.outcomes[layer].job:
-            keywords = layers.keywords_over(
-                request if over is None else layers.under(over, request)
-            )
-            layer.metadata.update(keywords["metadata"])
-            for name in ("affine", "rotate", "shear", "scale", "translate", "units"):
+        keywords = layers.keywords_over(request if over is None else layers.under(over, request))
+        layer.metadata.update(keywords["metadata"])
+        for name, value in Placement.of(layer).keywords().items():
+            if not np.array_equal(value, keywords[name]):  # each change makes napari draw
                 setattr(layer, name, keywords[name])
+        if over is None:
             layers.set_contrast(layer, outcome)
         layers.withdraw_evidence(self._viewer, layer)
         layers.update_result(self._viewer, layer, outcome)
@@ -119,24 +116,20 @@ class MuTuner:
         self.preview = PreviewLayer(viewer, "μ preview", covers=False)
         self.outcome = layers.outcomes[layer]
         self.fits = self.outcome.fits  # those wanted, which the pixels may not hold yet
-        self._solver: LiveSolver | None = None
+        self._previewed: Window | None = None
         self._applying = False
 
     @property
     def placement(self) -> Placement:
         """The placement of the input window, following any move of the result layer."""
-        job = self.outcome.job
-        return job.under(job, Placement.of(self.layer)).placement(fine=False)
+        return layers.under(self.layer, self.outcome.job).placement(fine=False)
 
     @property
     def is_live(self) -> bool:
         """Whether the result is small enough to be solved in place at each step of a drag."""
         request = self.outcome.job
-        layout, limit = request.layout, _live_pixels(request)
-        total = math.prod(layout.output_shape)
-        together = layout.channel_count if request.settings.share_mu else layout.image_count
-        small = total <= limit * min(together, _COPIED_PER_LIVE_PIXEL)
-        return small and not self.outcome.overview
+        pixels = math.prod(request.layout.output_shape[: request.source.ndim])
+        return pixels <= _live_pixels(request) and not self.outcome.overview
 
     @property
     def is_pending(self) -> bool:
@@ -169,7 +162,7 @@ class MuTuner:
         self.fits = self.fits.copy()
         self.fits[sharing] = fit
         if self.is_live:
-            self._solve(self.outcome.job, ..., self._show)
+            self._runner.submit(partial(self.outcome.again, self.fits), self._show, self.is_slow)
         else:
             self._preview(again=True)
 
@@ -189,17 +182,11 @@ class MuTuner:
         except ValueError:
             return  # out of view, so there is nothing to preview
         (request, inner), images = job.around(part), job.stack_part(part)
-        if again or self._solver is None or self._solver.request.window != request.window:
-            self._solve(request, images, partial(self._show_preview, inner))
-
-    def _solve(self, part: LayerRequest, images: Any, done: Callable[[Outcome], object]) -> None:
-        """Solves the whole or a part, whose fits are at the index `images`."""
-        moved = self._solver is None or self._solver.request.window != part.window
-        if self._solver is None or moved:
-            last = self.outcome if self.is_live else None
-            self._solver = LiveSolver(part, self.outcome.first_fits[images], last)
-        interrupt = moved or not part.settings.is_closed_form
-        self._runner.submit(partial(self._solver.solve, self.fits[images]), done, interrupt)
+        moved, self._previewed = self._previewed != part, part
+        if again or moved:
+            fits, first = self.fits[images], self.outcome.first_fits[images]
+            work = partial(compute, request, fits=fits, first_fits=first)
+            self._runner.submit(work, partial(self._show_preview, inner), moved or self.is_slow)
 
     def apply(self) -> Steps:
         """Solves the whole result at the wanted μ, unless it has that already."""
@@ -225,10 +212,10 @@ class MuTuner:
 
     def _stop(self) -> None:
         self._runner.cancel()
-        self._applying, self._solver = False, None
+        self._applying, self._previewed = False, None
 
     def discard(self) -> None:
-        """Drops any μ that has not reached the layer yet, the preview, and the cached spectra."""
+        """Drops any μ that has not reached the layer yet, and its preview."""
         self._stop()
         if self.is_pending:
             layers.withdraw_evidence(self.viewer, self.layer)  # it was of the preview

@@ -15,10 +15,9 @@ from napari.utils.events import Event
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QDockWidget
 
-from napari_rwpsr.core.priors.fluorescence.engine import load_compiler
 from napari_rwpsr.core.support.checks import field_of
 from napari_rwpsr.core.support.limits import describe_bytes, describe_shape
-from napari_rwpsr.core.support.progress import ProgressCallback
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window
 from napari_rwpsr.io.stored import recipe
 from napari_rwpsr.io.support.atomic import check_spares
@@ -26,7 +25,7 @@ from napari_rwpsr.plugin import files, layers, parts
 from napari_rwpsr.plugin.form import actions
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.form.options import in_form_words
-from napari_rwpsr.plugin.jobs import Steps, load_without_a_stall
+from napari_rwpsr.plugin.jobs import Steps
 from napari_rwpsr.plugin.precompile import start_compiling
 from napari_rwpsr.plugin.tuning import PreviewLayer, visible_part
 from napari_rwpsr.plugin.work.outcome import Outcome, compute
@@ -67,39 +66,37 @@ class SuperResolutionWidget(parts.DockedWidget):
 
         self.form = form = Form(self.viewer, self._refresh_soon)
         self.forecast = parts.plain_label()
-        self.status = status = parts.Status(self.cancel, self._in_form_words)
+        self.status = status = parts.Status(self.cancel)
+        reports = self._run_failed, status.show_progress, self._set_busy, status.say
+        self.runs = runs = self.runner(*reports)
+        self.forecasts = self.runner(self._show_problem)
+        self.previews = self.runner(
+            self._preview_failed, self._preview_progress, self._preview_busy
+        )
         for fields in (form.first, form.rest):
             fields.changed.connect(status.withdraw_problem)
         tooltip = parts.wrapped("Shows the current slice as you change the fields above.")
         self.live = QCheckBox("Live preview", toolTip=tooltip)
         self.live.toggled.connect(self._refresh_soon)
         tooltip = "Adds the sharpened image as a new layer."
-        self.run_button = parts.button("Run", tooltip, lambda: self.runs.run(self._run()))
+        self.run_button = parts.button("Run", tooltip, lambda: runs.run(self._run()))
         tooltip = "Save these settings, load others, or repeat them on many files outside napari."
         entries = {
-            title: status.guarded(partial(action, form))
+            title: partial(runs.attempt, partial(action, form))
             for title, action in actions.RECIPE_MENU.items()
         }
         buttons = self.live, parts.menu_button("Recipe", tooltip, entries), self.run_button
         footer = parts.side_by_side(*buttons, stretch=self.run_button)
         parts.stack_in(self, form, self.forecast, status, footer, stretch=form)
 
-        self.runs = self.runner(self._run_failed, status.show_progress, self._set_busy)
-        self.forecasts = self.runner(self._show_problem)
-        self.previews = self.runner(
-            self._preview_failed, self._preview_progress, self._preview_busy
-        )
-        form.add_psf.clicked.connect(lambda: self._act(actions.add_psf(form)))
-        form.psf.beads.clicked.connect(lambda: self._act(actions.average_beads(form)))
-        form.align.changed.connect(lambda key: self._act(actions.measure_alignment(form, key)))
-        form.subject.scene.changed.connect(lambda at: self._act(actions.open_scene(form, at)))
+        form.add_psf.clicked.connect(lambda: runs.run(actions.add_psf(form)))
+        form.psf.beads.clicked.connect(lambda: runs.run(actions.average_beads(form)))
+        form.align.changed.connect(lambda key: runs.run(actions.measure_alignment(form, key)))
+        form.subject.scene.changed.connect(lambda at: runs.run(actions.open_scene(form, at)))
         self.on_close.callback(self._close_panel)
         self.on_close.callback(self._stop_preview)
         self._follow_viewer()
         start_compiling()
-
-    def _act(self, steps: Steps) -> None:
-        self.runs.run(self.status.told(steps))
 
     # Following the viewer
 
@@ -202,7 +199,7 @@ class SuperResolutionWidget(parts.DockedWidget):
             self.status.withdraw_problem()
 
     def _run_failed(self, text: str) -> None:
-        if not self.forecast.text().endswith(self._in_form_words(text)):
+        if not self.forecast.text().endswith(text := self._in_form_words(text)):
             self.status.complain(text)
 
     # Run
@@ -387,17 +384,15 @@ def prepare_plotting() -> None:
     FigureCanvasAgg(figure).draw()
 
 
-def _inspect(task: Task, progress: ProgressCallback) -> bool:
+def _inspect(task: Task, progress: Progress) -> bool:
     """Returns whether the result will be lazy. It builds the PSF, and so finds any fault in it."""
-    task.jobs[0].settings.kernel()
+    task.requests[0].settings.kernel()
     return stays_lazy(task.glance)
 
 
-def _solve(tasks: list[Task], path: Path | None, progress: ProgressCallback) -> list[Outcome]:
-    if not all(job.settings.is_closed_form for task in tasks for job in task.jobs):
-        load_without_a_stall(load_compiler)
+def _solve(tasks: list[Task], path: Path | None, progress: Progress) -> list[Outcome]:
     runs = for_each(partial(Task.run, file=path), tasks, progress)
-    load_without_a_stall(prepare_plotting)
+    prepare_plotting()
     return [outcome for run in runs for outcome in run]
 
 
@@ -409,8 +404,8 @@ def _on_its_source(outcome: Outcome) -> Outcome:
     return outcome if is_there else replace(outcome, job=outcome.job.moved(now))
 
 
-def _compute_preview(request: LayerRequest, progress: ProgressCallback) -> Outcome:
-    load_without_a_stall(prepare_plotting)
+def _compute_preview(request: LayerRequest, progress: Progress) -> Outcome:
+    prepare_plotting()
     return compute(request, progress)
 
 

@@ -14,7 +14,6 @@ from napari_rwpsr.core.api import resolve_blur
 from napari_rwpsr.core.psf.measured import MeasuredPSF
 from napari_rwpsr.core.psf.microscope import OPTICS
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.automatic.plan import label_of
 from napari_rwpsr.io.reading import read_image
@@ -63,8 +62,8 @@ def average_beads(form: Form) -> Steps:
         raise ValueError("The beads must be one plane or one z-stack, of one channel.")
     is_flat, diameter = beads.ndim == 3 and not form.subject.is_volume, form.psf.diameter.get() or 0
     label = label_of(subject.calibration) or label_of(beads.calibration)
-    size, unit = beads.placement.pixel_size(range(beads.ndim)) or (None, "um")
-    pixels = yield lambda progress: in_memory(beads.data, Progress(progress))
+    size, unit = beads.calibration.pixel_size(range(beads.ndim)) or (None, "um")
+    pixels = yield partial(in_memory, beads.data)
     average = partial(MeasuredPSF.from_beads, pixels, size, unit, diameter_nm=diameter)
     psf = yield lambda progress: average(progress=progress)
     report = yield lambda _: psf.beads.beside(label) if psf.beads else ""
@@ -136,8 +135,8 @@ def copy_command(form: Form) -> str:
         given["axes"] = source.calibration.axes
     if choices.guides:
         given["guide"] = [guide.path or "GUIDE" for guide in task.guides]
-    if choices.bands:
-        given["bands"] = tuple(choices.bands)
+    if choices.bands or (task.dates and task.has_bands):
+        given["bands"] = tuple(choices.bands or (one.source.band_name for one in task.requests))
     if (mask := choices.cloud_mask) is not True:
         given["cloud_mask"] = str(mask.path) if mask else "none"
     dates = [own[0].product or own[0].path for own in task.dates]

@@ -22,6 +22,7 @@ from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.job import Job
+from napari_rwpsr.job.products import jobs_of
 from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.form.options import (
     OptionFields,
@@ -168,7 +169,7 @@ class Form(parts.Scrolled):
         show(planned)
         if is_automatic:
             with suppress(ValueError):  # the forecast names the field
-                jobs = [job for task in self.tasks(whole=True) for job in task.jobs]
+                jobs = [job for task in self.tasks(whole=True) for job in jobs_of(task.glance)]
                 show(jobs[0].settings)  # typed optics may call for another factor, or for planes
         kinds = {kind: KINDS[kind] for kind in KINDS if kind != "microscope"}  # only for a recipe
         has_optics = psf.kind.value not in kinds or any(job.settings.suits_refining for job in jobs)
@@ -178,7 +179,8 @@ class Form(parts.Scrolled):
         self._summary.visible, psf.kind.visible = not is_open, is_open
         subject.pixel_row.visible = is_open and not (is_map and sources[0].pixel_um)
         self.options.list_methods(may_glow or not sources, planned.prior if is_automatic else None)
-        self.options.factor.visible = not guides
+        self.options.factor.visible = subject.fuses or not guides
+        self.guides.visible = len(self.guides.entries) > 1 and not subject.fuses
         self.refine.visible = has_optics and not is_map
         self._offer_beads(sources)
         self._describe(jobs, asks)
@@ -319,7 +321,9 @@ class Form(parts.Scrolled):
             psfs = psf if isinstance(psf, tuple) else [psf]
             if any(isinstance(one, MicroscopePSF) for one in psfs):
                 given["refine_psf"] = self.refine.value
-            size = given.get("pixel_size") or source.placement.pixel_size(self.subject.axes(source))
+            size = given.get("pixel_size") or source.calibration.pixel_size(
+                self.subject.axes(source)
+            )
             if not size and any(isinstance(one, PSF) and one.needs_pixel_size for one in psfs):
                 problem = f"This PSF needs the pixel size, and {source.name} has none. Type it."
                 raise about("pixel_size", ValueError(problem))

@@ -39,6 +39,8 @@ _PHRASES = {
     r"the adaptive method and a PSF from the image \(.*\)": "“transmitted” as its Emission",
     r"name its axes \(--axes TYX\)": "change Channels",
     r" \(--[a-z-]+\)": "",
+    "another output, or pass --overwrite": "another folder for the results",
+    "pass --recursive": "tick “Also the subfolders”",
     r"psf has (\d+) entries": r"The PSF has \1 values",
     r"mu has (\d+) entries": r"μ has \1 values",
     r"Give one per channel, and name the channel_axis\.": "Give one, or one for each.",

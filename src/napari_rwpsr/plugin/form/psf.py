@@ -230,7 +230,7 @@ class PsfFields:
                 f"The PSF must be a plane or a volume in grey levels, but {source.name} is "
                 f"{describe_shape(source.shape)}. Choose another layer."
             )
-        size, unit = source.placement.pixel_size(spatial) or (None, "um")
+        size, unit = source.calibration.pixel_size(spatial) or (None, "um")
         key = (self.image.value, id(source.data), size, unit, self.symmetrise.value)
         if key != self._measured[0]:  # each PSF keeps its resampled kernel
             spots = in_memory(source.data) if stacked else in_memory(source.data)[np.newaxis]

@@ -10,7 +10,6 @@ import numpy as np
 from magicgui.widgets import Widget
 from napari.layers import Image, Layer
 
-from napari_rwpsr import io
 from napari_rwpsr.core.guides.resampling import factor_for_guides
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.checks import about, micrometres_per
@@ -19,6 +18,7 @@ from napari_rwpsr.io.bands.alignment import MapGrid
 from napari_rwpsr.io.bands.area import Area
 from napari_rwpsr.io.bands.band import holds_classes
 from napari_rwpsr.io.bands.guides import Guide
+from napari_rwpsr.job.frames import frames_letter
 from napari_rwpsr.plugin import layers
 from napari_rwpsr.plugin.form.options import field_for
 from napari_rwpsr.plugin.form.psf import LENGTHS
@@ -212,7 +212,7 @@ class InputFields:
     def _own_size(self, source: Source, letters: str) -> list[float]:
         """Returns the layer's steps along these axes in the chosen unit, if it has them all."""
         axes = [source.calibration.axes.index(letter) for letter in letters]
-        sizes, unit = (axes and source.placement.pixel_size(axes)) or ((), "um")
+        sizes, unit = (axes and source.calibration.pixel_size(axes)) or ((), "um")
         return [micrometres_per(unit) / micrometres_per(self.unit.value) * size for size in sizes]
 
     def axes(self, source: Source) -> list[int]:
@@ -230,9 +230,7 @@ class InputFields:
         return dates_among(sources) if self.fuses and not self._has_frames(sources[0]) else []
 
     def _has_frames(self, source: Source) -> bool:
-        """Whether it has a time axis, or else an unnamed one that is not its depth."""
-        letters = "TQ".replace(source.depth, "") if self.is_volume else "TQ"
-        return any(source.lengths.get(letter, 1) > 1 for letter in letters)
+        return bool(frames_letter(source.unread, self.is_volume))
 
     def given(self, source: Source, planned: bool) -> dict[str, Any]:
         """Returns the facts of the image that the user has set, as fields of `Choices`.
@@ -332,7 +330,6 @@ class GuideChoice(LayerChoice):
         if len(candidates) > 1:
             options[_ALL] = "All the finest layers"
         self.offer(options | {key: guide.name for key, guide in candidates.items()})
-        self.visible = bool(candidates)
 
     @property
     def is_automatic(self) -> bool:
@@ -375,16 +372,12 @@ def _as_guide(source: Source, guide: Source) -> Guide:
     return Guide(name, guide.image(lazy=True), _grid_over(source, guide))
 
 
-def _own_grid(source: Source) -> MapGrid:
-    return MapGrid.under(io.Image(source.data, source.calibration))
-
-
 def _grid_over(source: Source, guide: Source) -> MapGrid:
     """Returns the guide's grid on the source's map.
 
     Two layers with no transform are taken to share an extent, if one's sides divide the other's.
     """
-    own, under = _own_grid(guide), _own_grid(source)
+    own, under = MapGrid.under(guide.unread), MapGrid.under(source.unread)
     if source.grid and guide.grid:
         return own
     matrices = (one.placement.matrix for one in (source, guide))
@@ -409,7 +402,7 @@ def _is_finer(source: Source, guide: Source) -> bool:
     if len({geo.crs for geo in maps} - {None}) > 1:
         return False  # napari does not align coordinate systems, though the command does
     try:
-        own, under = _grid_over(source, guide), _own_grid(source)
+        own, under = _grid_over(source, guide), MapGrid.under(source.unread)
         areas = [abs(np.linalg.det(np.array(one.geo.matrix)[:2, :2])) for one in (own, under)]
         if areas[0] >= areas[1] or sum(n > 1 for n in guide.shape) > 3:
             return False  # a quick answer, since the form asks this of every pair of layers

@@ -22,7 +22,7 @@ from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.evidence.uncertainty import standing_out
 from napari_rwpsr.core.flaws import FLAW_NAMES
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report import Entry, write_report
@@ -99,10 +99,10 @@ def add_flaws(tuner: MuTuner) -> Steps:
     return None
 
 
-def _uncertainty(outcome: Outcome, progress: ProgressCallback) -> np.ndarray:
+def _uncertainty(outcome: Outcome, progress: Progress) -> np.ndarray:
     if outcome not in _uncertainties:
-        std = outcome.uncertainty(report := Progress(progress))
-        _uncertainties[outcome] = in_memory(std, report, "Measuring the uncertainty")
+        std = outcome.uncertainty(progress)
+        _uncertainties[outcome] = in_memory(std, progress, "Measuring the uncertainty")
     return _uncertainties[outcome]
 
 
@@ -170,15 +170,14 @@ def _described(result: Image) -> Record:
 
 
 def _write_report(
-    path: Path, name: str, outcomes: list[Outcome], record: Record, progress: ProgressCallback
+    path: Path, name: str, outcomes: list[Outcome], record: Record, progress: Progress
 ) -> None:
     solved = [one for one in outcomes if any(math.isfinite(fit.mu) for fit in one.fits.flat)]
     index = next(iter(solved[0].rerun().typical_images().values()))
     failures = [text for one in solved for text in one.failures]
     verdict, views = verdict_of(failures, solved[0].diagnosis(index, progress)), []
     for number, outcome in enumerate(solved):
-        step = Progress(progress).item(number, len(solved))
-        own = outcome.views(step, _uncertainties.get(outcome))
+        own = outcome.views(progress.item(number, len(solved)), _uncertainties.get(outcome))
         is_unnamed = len(solved) > 1 and len(own) == 1 and not own[0].name
         views += [replace(own[0], name=outcome.job.source.name)] if is_unnamed else own
     write_report(path, [Entry(name, record | {"verdict": verdict}, views)])

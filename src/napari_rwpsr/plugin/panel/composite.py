@@ -7,25 +7,24 @@ from weakref import WeakSet
 
 import napari
 import numpy as np
-from magicgui.widgets import ComboBox, Dialog
 from napari.layers import Image
-from qtpy.QtWidgets import QComboBox
+from qtpy.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout
 
 from napari_rwpsr.core.run.arrays import as_lazy
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_memory
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands.band import Band, composites
 from napari_rwpsr.job.execute import ProductRun
 from napari_rwpsr.plugin import layers
 from napari_rwpsr.plugin.jobs import Runner, Steps
 from napari_rwpsr.plugin.panel.side_by_side import Scene, Side
+from napari_rwpsr.plugin.work.display import pyramid
 from napari_rwpsr.plugin.work.source import Source
 
 ONE_BAND, CHOSEN = "One band", "Three bands…"
 _STRETCH = 0.01, 0.99  # the quantiles of each source band that become black and full colour
-_HELD_PIXELS = 2**24  # a level this small is computed at once, so that panning reads no file
-_COARSEST_SIDE = 1024  # pixels
+_HELD_PIXELS = 2**24  # a larger picture is mixed as it is shown, which makes panning slower
 _shown_before = WeakSet[Image]()  # results that had their composite
 
 
@@ -68,11 +67,18 @@ class Composite:
             self._runner.run(self._show(title, asks=False))
 
     def _ask(self, bands: Sequence[Band]) -> list[int] | None:
-        names = [(band.name, at) for at, band in enumerate(bands)]
-        own = zip(("Red", "Green", "Blue"), self._bands, strict=True)
-        boxes = [ComboBox(label=colour, choices=names, value=at) for colour, at in own]
-        dialog = Dialog(widgets=boxes, parent=self.chooser)
-        return [box.value for box in boxes] if dialog.exec() else None
+        dialog, kinds = QDialog(self.chooser), QDialogButtonBox.StandardButton
+        layout, boxes = QFormLayout(dialog), [QComboBox(dialog) for _ in self._bands]
+        for colour, box, at in zip(("Red", "Green", "Blue"), boxes, self._bands, strict=True):
+            box.addItems([band.name for band in bands])
+            box.setCurrentIndex(at)
+            layout.addRow(colour, box)
+        layout.addRow(buttons := QDialogButtonBox(kinds.Ok | kinds.Cancel, dialog))
+        buttons.accepted.connect(dialog.accept)
+        buttons.rejected.connect(dialog.reject)
+        chosen = [box.currentIndex() for box in boxes] if dialog.exec() else None
+        dialog.deleteLater()  # by Qt: napari's event filter fails on what Python has half freed
+        return chosen
 
     def _show(self, title: str, asks: bool = True) -> Steps:
         results = self._in_viewer(self._results)
@@ -128,7 +134,7 @@ class Composite:
 
 
 def _pictures(
-    run: ProductRun, bands: Sequence[Band], solved: Sequence[Any], progress: ProgressCallback
+    run: ProductRun, bands: Sequence[Band], solved: Sequence[Any], progress: Progress
 ) -> list[Any]:
     """Returns the source's and the result's RGBA pixels, under one stretch and on one grid.
 
@@ -145,13 +151,10 @@ def _pictures(
         stack = np.stack([as_lazy(plane, Settings(1)) for plane in planes], -1)
         lazy: Any = stack.rechunk({2: -1})  # type: ignore[attr-defined]
         chunks, meta = (*lazy.chunks[:2], (4,)), np.empty((0, 0, 0), np.uint8)
-        levels = [lazy.map_blocks(_in_colour, limits, chunks=chunks, meta=meta)]
-        while levels[-1].size > 4 * _HELD_PIXELS:
-            levels.append(levels[-1][::2, ::2])
-        levels[-1] = in_memory(levels[-1], Progress(progress).item(number, 2), "Mixing the colours")
-        while levels[1:] and max(levels[-1].shape) > _COARSEST_SIDE:
-            levels.append(levels[-1][::2, ::2])
-        pictures.append(levels if levels[1:] else levels[0])
+        picture = lazy.map_blocks(_in_colour, limits, chunks=chunks, meta=meta)
+        step = progress.item(number, 2).named("Mixing the colours")
+        is_held = picture.size <= 4 * _HELD_PIXELS
+        pictures.append(in_memory(picture, step) if is_held else pyramid([picture], (0, 1), step))
     return pictures
 
 

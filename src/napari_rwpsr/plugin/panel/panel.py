@@ -50,9 +50,9 @@ class CurvePanel(parts.DockedWidget):
         self._pair_needs: Collection[Image] = ()
         self.status = parts.Status(self._cancel)
         self.notes = remarks.Remarks(self, self._show_diagnosis)
-        slow = self.status.complain, self.status.show_progress, self._busy
+        slow = self.status.complain, self.status.show_progress, self._busy, self.status.say
         self.tuning, self.extras, self.saves = self.runner(*slow), self.runner(*slow), Runner(*slow)
-        self.on_close.callback(self.saves.detach, show_error)  # so that its file is finished
+        self.on_close.callback(lambda: self.saves.detach(show_error, show_info))  # a save goes on
         self.pictures, self.drawing, mixing = (self.runner(self.status.complain) for _ in range(3))
         self.composite = Composite(self.viewer, mixing, self._show_band)
         self._build()
@@ -86,13 +86,13 @@ class CurvePanel(parts.DockedWidget):
         self.channel.activated.connect(self._change_channel)
         runners = self.extras, self.tuning, self.saves
         extra, tune, write = (partial(self._action, runner) for runner in runners)
-        entries = {
+        entries: dict[str, Callable[[], None]] = {
             "Dim what does not stand out from the noise": extra(actions.add_what_stands_out),
             "Copy the methods paragraph": tune(actions.copy_methods),
             "Add the cubic enlargement as a layer": extra(actions.add_cubic),
             "Add the residual as a layer": extra(actions.add_residual),
             "Add the flawed pixels as a layer": extra(actions.add_flaws),
-            "Export the plot or its numbers…": self.status.guarded(self._export),
+            "Export the plot or its numbers…": partial(self.extras.attempt, self._export),
         }
         self.more = parts.menu_button("More", "More evidence, and the methods paragraph.", entries)
         self.headline = parts.plain_label(wrap=False)
@@ -100,7 +100,7 @@ class CurvePanel(parts.DockedWidget):
         tooltip = "Only the preview has the new μ so far. This solves the rest."
         self.apply = parts.button("Apply to all", tooltip, tune(MuTuner.apply))
         report, save = write(partial(actions.report, self)), write(partial(actions.save, self))
-        compare = self.status.guarded(self._compare)
+        compare = partial(self.extras.attempt, self._compare)
         self.outputs = [
             parts.button(
                 "Before/after", "Shows both side by side, for a stack in xz too.", compare
@@ -122,13 +122,12 @@ class CurvePanel(parts.DockedWidget):
         self.layout().setStretchFactor(self.notes, 1)
 
     def _action(self, runner: Runner, action: Callable[[MuTuner], Steps]) -> Callable[[], None]:
-        """Returns what runs an action on the result, and shows any message that it returns."""
+        """Returns what runs an action on the result."""
 
         def steps() -> Steps:
             if runner is self.saves and runner.busy:
                 raise ValueError(_STILL_SAVING)
-            if self.tuner is not None and (message := (yield from action(self.tuner))):
-                (show_info if self.closed else self.status.say)(message)
+            return self.tuner and (yield from action(self.tuner))
 
         return lambda: runner.run(steps())
 

@@ -13,7 +13,7 @@ from napari_rwpsr.core.evidence.resolution import Resolution, resolution_of_one
 from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.layout import Index
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.plugin import parts
 from napari_rwpsr.plugin.form.options import RULE_NAMES, in_form_words, is_asked_by_the_form
 from napari_rwpsr.plugin.jobs import Steps
@@ -95,9 +95,9 @@ class Remarks(QPlainTextEdit):
             self.appendPlainText(_details(outcome, fit, others))
 
 
-def _resolution(outcome: Outcome, index: Index, progress: ProgressCallback) -> Resolution:
+def _resolution(outcome: Outcome, index: Index, progress: Progress) -> Resolution:
     run = outcome.rerun()
-    return resolution_of_one(run, index, Progress(progress)).in_units_of(run.settings)
+    return resolution_of_one(run, index, progress).in_units_of(run.settings)
 
 
 def headline(fit: Fit) -> str:

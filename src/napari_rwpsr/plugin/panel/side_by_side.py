@@ -15,7 +15,7 @@ from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWhee
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_rwpsr.core.support.pixels import in_memory, with_nan
-from napari_rwpsr.core.support.progress import ProgressCallback
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.report import figure
 from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.jobs import Runner
@@ -217,7 +217,7 @@ def _colours(layer: Source) -> np.ndarray:
     return layer.style["colormap"].map(_LEVELS ** layer.style["gamma"])[:, :3].astype(np.float32)
 
 
-def _draw(panes: list[_Pane], units: Any, progress: ProgressCallback) -> list[_Pane]:
+def _draw(panes: list[_Pane], units: Any, progress: Progress) -> list[_Pane]:
     with while_drawing():  # a lazy result then gives the tiles that it has, and solves the others
         for pane in panes:
             shape = pane.area.height(), pane.area.width()

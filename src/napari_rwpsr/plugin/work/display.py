@@ -95,14 +95,18 @@ def coarser_levels(
     dtype = working_dtype(own[0].dtype)
     convert = partial(with_nan, nodata=settings.nodata if solved is None else None)
     levels = [level.map_blocks(convert, meta=np.empty((0,) * level.ndim, dtype)) for level in own]
-    while True:
-        if is_lazy(levels[-1]) and levels[-1].size <= _KEPT_PIXELS:
-            levels[-1] = in_memory(levels[-1], progress)
-        if len(levels) > 1 and _is_coarse(levels[-1], settings.axes):
-            break
-        levels.append(levels[-1][_strides(len(source.shape), settings.axes, 2)])
+    levels = pyramid(levels, settings.axes, progress)
     # At factor 1 the first level would be as large as the result.
     return tuple(level for level in levels if level.shape != request.final_shape)
+
+
+def pyramid(levels: list[Any], axes: Sequence[int], progress: Progress) -> list[Any]:
+    """Returns lazy levels and at least one coarser, with the small ones read into memory."""
+    *finer, last = levels
+    last = in_memory(last, progress) if last.size <= _KEPT_PIXELS else last
+    if finer and _is_coarse(last, axes):
+        return [*finer, last]
+    return pyramid([*finer, last, last[_strides(last.ndim, axes, 2)]], axes, progress)
 
 
 def thinned_levels(image: Any, axes: Sequence[int]) -> list[Any]:

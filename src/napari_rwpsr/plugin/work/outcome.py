@@ -4,7 +4,7 @@ Everything here runs off the GUI thread.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,25 +15,22 @@ from napari_rwpsr.core.analysis.diagnosis import Diagnosis, diagnose
 from napari_rwpsr.core.analysis.metrics import enlarge_cubic
 from napari_rwpsr.core.evidence.account import methods_paragraph
 from napari_rwpsr.core.guides.fits import stands_alone
-from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.run.arrays import is_lazy
-from napari_rwpsr.core.run.image import make_problem, solve
-from napari_rwpsr.core.run.layout import Index, Layout
+from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.run.settings import PER_CHANNEL
 from napari_rwpsr.core.support.pixels import enlarge_blocks, working_dtype
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.support.windows import Window, whole
+from napari_rwpsr.core.support.progress import SILENT, Progress
+from napari_rwpsr.core.support.windows import Window, from_even_row
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.stored.record import ASKED_KEY, CHANNEL_WARNINGS_KEY, RECORD_KEY
 from napari_rwpsr.io.stored.values import digest
 from napari_rwpsr.job.execute import ProductRun, Run, Solved, result_of
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
 from napari_rwpsr.plugin.work import display
-from napari_rwpsr.plugin.work.placement import central, with_parts
 from napari_rwpsr.plugin.work.request import LayerRequest
 from napari_rwpsr.plugin.work.source import WHOLE_KEY
 
-_DIAGNOSED_PIXELS = 2**18  # of input, solved again for a diagnosis; more would be surer, and slower
+_DIAGNOSED_PIXELS = 2**19  # of output, solved again for a diagnosis; more are surer, and slower
 _FIGURES = ("mu", "noise_std", "whiteness", "explained")
 
 
@@ -165,23 +162,21 @@ class Outcome(Solved):
         own = {RECORD_KEY: self.record()} if self.product_run else {}  # a band has its own factor
         return channel_metadata(share.shared.record, share.channel) | own
 
-    def of_part(self, part: Window, progress: ProgressCallback) -> "Outcome":
+    def of_part(self, part: Window, progress: Progress) -> "Outcome":
         """Solves a part again with the same fits, so that it has a residual in memory."""
         return compute(self.job.narrowed(part), progress, self.fits[self.job.stack_part(part)])
 
-    def diagnosis(self, index: Index, progress: ProgressCallback) -> Diagnosis:
-        """Diagnoses the residual of one image. If none is in memory, the middle is solved again."""
-        job, layout = self.job, self.job.layout
+    def diagnosis(self, index: Index, progress: Progress) -> Diagnosis:
+        """Diagnoses the residual of one image. If none is in memory, a part is solved again."""
+        run = self.rerun()
         if self.residual is None:
-            places = dict(zip(layout.stack_axes, index, strict=True))
-            colour = places.pop(job.source.ndim, 0)  # they may be solved together, so all are kept
-            middle = central(whole(layout.shape), layout.axes, _DIAGNOSED_PIXELS)
-            part = with_parts(middle, {axis: slice(at, at + 1) for axis, at in places.items()})
-            index = tuple(0 if axis in places else colour for axis in layout.stack_axes)
-            return self.of_part(part, progress).diagnosis(index, progress)
-        image = layout.read(job.unread_pixels().transpose(layout.order), index)
-        residual = self.residual.transpose(layout.order)[index]
-        return diagnose(image, residual, self.fits[index], job.settings, layout.channel(index))
+            window = from_even_row(run.busiest_window(index, _DIAGNOSED_PIXELS))
+            run, index = run.around(index, window)
+            residual = run.solve_one(index, progress)[1]
+        else:
+            residual = self.residual.transpose(run.order)[index]
+        image, channel = run.layout.read(run.image, index), run.layout.channel(index)
+        return diagnose(image, residual, run.fits[index], run.settings, channel)
 
     def cut_to(self, part: Window) -> "Outcome":
         """Crops an in-memory outcome to `part`, in input pixels, along the spatial axes only."""
@@ -194,15 +189,19 @@ class Outcome(Solved):
         cut = {"image": self.image[fine], "residual": residual, "flaws": flaws}
         return replace(self, job=request, had_margin=True, **cut)
 
-    def again(self, fits: np.ndarray, progress: ProgressCallback) -> "Outcome":
+    def again(self, fits: np.ndarray, progress: Progress) -> "Outcome":
         """Returns the whole outcome under other fits. A lazy one stays so, as napari demands."""
-        report, lazy = Progress(progress), bool(self.overview)
+        lazy, overview = bool(self.overview), self.overview
         tiled = lazy or self.job.needs_tiles()
-        result = result_of(self.job, report.part(0, 0.2 if tiled else 1), fits, tiled)
+        result = result_of(self.job, progress.part(0, 0.2 if tiled else 1), fits, tiled)
         solved = Solved.of(self.job, result, self.first_fits)
-        solved = solved if lazy else solved.held(report.part(0.2 if tiled else 1, 1))
-        kept: Any = {"share": self.share, "notes": self.notes, "verdicts": self.verdicts}
-        return replace(outcome_of(solved, report.part(1, 1)), **kept).prepared()
+        solved = solved if lazy else solved.held(progress.part(0.2 if tiled else 1, 1))
+        if self.is_stored:  # those levels show the last μ
+            overview = display.coarser_levels(self.job, progress.part(1, 1))
+        kept: Any = {"notes": self.notes, "verdicts": self.verdicts, "overview": overview}
+        if all(map(stands_alone, fits.flat)):  # or else they were chosen anew, together
+            kept["fits"] = fits
+        return replace(self, **vars(solved) | kept).prepared()
 
     def prepared(self) -> "Outcome":
         """Makes the layer's pixels now, so that the GUI thread need not."""
@@ -212,13 +211,13 @@ class Outcome(Solved):
 
 def compute(
     request: LayerRequest,
-    progress: ProgressCallback,
+    progress: Progress,
     fits: np.ndarray | None = None,
     first_fits: np.ndarray | None = None,
 ) -> Outcome:
     """Solves a small request in one piece. Given `fits`, it applies them instead of choosing μ."""
-    result = result_of(request, Progress(progress), fits, tiled=False)
-    return outcome_of(Solved.of(request, result, first_fits), Progress()).prepared()
+    result = result_of(request, progress, fits, tiled=False)
+    return outcome_of(Solved.of(request, result, first_fits), SILENT).prepared()
 
 
 def outcome_of(solved: Solved, progress: Progress) -> Outcome:
@@ -235,73 +234,19 @@ def outcome_of(solved: Solved, progress: Progress) -> Outcome:
     if not request.source.rgb:  # colours keep their brightness
         is_flat = request.covers_source and display.hides(limits, after)  # gaps stretched them
         limits = display.stretch_of(after) if is_flat else display.matched(limits, before, after)
-    own = {one.name: getattr(solved, one.name) for one in fields(Solved)}
+    value_range = display.span(after)
     return Outcome(
-        **own, overview=overview, value_range=display.span(after), contrast_limits=limits
+        **vars(solved), overview=overview, value_range=value_range, contrast_limits=limits
     )
 
 
-class LiveSolver:
-    """Solves one small request repeatedly while μ is dragged, reusing its cached spectra."""
-
-    def __init__(self, request: LayerRequest, first_fits: np.ndarray, last: Outcome | None) -> None:
-        self.request, self._first_fits, self._last = request, first_fits, last
-        self._pixels: np.ndarray | None = None
-        self._problems: dict[Index, Problem] = {}
-
-    def solve(self, fits: np.ndarray, progress: ProgressCallback) -> Outcome:
-        """Returns the outcome for `fits`. Of independent images, only changed ones are solved."""
-        last, layout = self._last, self.request.layout
-        if last is None:
-            self._last = compute(self.request, progress, fits, self._first_fits)
-            return self._last
-        has_frames = layout.settings.joins_frames or layout.settings.fuse
-        if has_frames or not all(map(stands_alone, fits.flat)):
-            self._last = last.again(fits, progress)
-            return self._last
-        changed = [index for index, fit in np.ndenumerate(fits) if fit is not last.fits[index]]
-        self._problems = {index: self._problem(index, progress) for index in changed}
-        solutions, report = {}, Progress(progress)
-        for number, (index, problem) in enumerate(self._problems.items()):
-            step = report.item(number, len(changed))
-            solutions[index] = solve(problem, fits[index], layout.settings, step)
-        image = _with_images(last.image, layout, {i: s.image for i, s in solutions.items()})
-        residual = None
-        if last.residual is not None and not layout.settings.is_closed_form:
-            residuals = {index: solution.residual() for index, solution in solutions.items()}
-            residual = _with_images(last.residual, layout, residuals)
-        self._last = replace(last, image=image, residual=residual, fits=fits)
-        added = (warning for solution in solutions.values() for warning in solution.warnings)
-        warnings = tuple(dict.fromkeys((*last.warnings, *added)))
-        return replace(self._last, warnings=warnings).prepared()
-
-    def _problem(self, index: Index, progress: ProgressCallback) -> Problem:
-        if index in self._problems:
-            return self._problems[index]
-        layout = self.request.layout
-        if self._pixels is None:
-            self._pixels = self.request.pixels(Progress(progress)).transpose(layout.order)
-        image = layout.read(self._pixels, index)
-        return make_problem(image, layout.settings, layout.channel(index))
-
-
-def _with_images(array: np.ndarray, layout: Layout, images: dict[Index, np.ndarray]) -> np.ndarray:
-    """Returns a copy of `array` with `images` replaced, since a layer still shows the original."""
-    if () in images:
-        return layout.restore_order(images[()])
-    updated = array.copy()
-    for index, image in images.items():
-        updated.transpose(layout.order)[index] = image
-    return updated
-
-
-def cubic(request: LayerRequest, progress: ProgressCallback) -> np.ndarray:
+def cubic(request: LayerRequest, progress: Progress) -> np.ndarray:
     """Returns the cubic enlargement of each image, on the grid that the result is shown on."""
-    layout, settings, report = request.layout, request.settings, Progress(progress)
-    pixels = request.pixels(report.part(0, 0.1)).transpose(layout.order)
+    layout, settings = request.layout, request.settings
+    pixels = request.pixels(progress.part(0, 0.1)).transpose(layout.order)
     enlarged = np.empty(layout.output_shape, working_dtype(pixels.dtype))
     for number, index in enumerate(np.ndindex(layout.stack_shape)):
-        report.part(0.1, 1)(number / layout.image_count, "Enlarging")
+        progress.part(0.1, 1)(number / layout.image_count, "Enlarging")
         image = layout.read(pixels, index)
         enlarged.transpose(layout.order)[index] = (
             enlarge_blocks(image, settings.factors)

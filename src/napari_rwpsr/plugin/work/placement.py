@@ -1,7 +1,6 @@
 """Where a layer's pixels lie in the world, and which of them a slice, the view or a shape means."""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,8 +13,7 @@ from napari.utils.transforms.transform_utils import shear_to_matrix
 from numpy.typing import ArrayLike
 from pint import Unit
 
-from napari_rwpsr.core.support.checks import micrometres_per
-from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.support.windows import Window, shape_of, window_shape
 
 _ELLIPSE_POINTS = 360  # more would follow a large ellipse more closely
 
@@ -81,19 +79,6 @@ class Placement:
             world[:, axis] *= _ratio((units or ())[axis], self.units[axis])
         return np.linalg.solve(self.matrix[:-1, :-1], (world - self.matrix[:-1, -1]).T).T
 
-    def pixel_size(self, axes: Sequence[int]) -> tuple[tuple[float, ...], str] | None:
-        """Returns the steps along `axes` with the last one's unit, if all are lengths."""
-        try:
-            for axis in axes:
-                micrometres_per(f"{self.units[axis]:~}")
-        except ValueError:
-            return None
-        unit = self.units[axes[-1]]
-        ratios = np.array([_ratio(own, unit) for own in self.units])
-        lengths = np.linalg.norm(ratios[:, None] * self.matrix[:-1, :-1], axis=0)
-        # Rounding drops the error of a rotation, which would show in labels and recipes.
-        return tuple(float(f"{lengths[axis]:.12g}") for axis in axes), f"{unit:~}"
-
 
 def _ratio(unit: Unit, other: Unit) -> float:
     """Returns the factor that converts `unit` to `other`, or 1 if there is no conversion."""
@@ -117,15 +102,10 @@ def current_index(
     return tuple(int(np.clip(round(at), 0, n - 1)) for at, n in zip(point, shape, strict=False))
 
 
-def with_parts(window: Window, parts: Mapping[int, slice]) -> Window:
-    """Returns the window with the slices of some axes replaced."""
-    return tuple(parts.get(axis, part) for axis, part in enumerate(window))
-
-
 def at_slice(window: Window, index: Sequence[int], spatial: Sequence[int]) -> Window:
     """Narrows the non-spatial axes to `index`, keeping them so that a result stays on its slice."""
     parts = {axis: slice(at, at + 1) for axis, at in enumerate(index) if axis not in spatial}
-    return with_parts(window, parts)
+    return tuple(parts.get(axis, part) for axis, part in enumerate(window))
 
 
 def in_view(
@@ -175,19 +155,15 @@ def in_box(points: np.ndarray, axes: Sequence[int], window: Window, if_empty: st
 
 
 def central(
-    window: Window, axes: Sequence[int], pixels: int, around: Mapping[int, int] | None = None
+    window: Window, axes: Sequence[int], pixels: int, around: Mapping[int, int] = {}
 ) -> Window:
     """Returns the middle of `window`, with at most `pixels` pixels over `axes` together.
 
     `around` gives by axis an index to keep in place of the middle.
     """
-    lengths = {axis: window[axis].stop - window[axis].start for axis in axes}
-    side, parts = max(lengths.values()), list(window)
-    while math.prod(min(length, side) for length in lengths.values()) > pixels:
-        side = side * 7 // 8
-    for axis, length in lengths.items():
-        first, kept = window[axis].start, min(length, side)
-        start = (around or {}).get(axis, first + length // 2) - kept // 2
-        start = min(max(start, first), first + length - kept)
-        parts[axis] = slice(start, start + kept)
+    parts, own = list(window), tuple(window[axis] for axis in axes)
+    for axis, part, side in zip(axes, own, window_shape(shape_of(own), pixels), strict=True):
+        start = around.get(axis, (part.start + part.stop) // 2) - side // 2
+        start = min(max(start, part.start), part.stop - side)
+        parts[axis] = slice(start, start + side)
     return tuple(parts)

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
-from napari_rwpsr.core.support.windows import Window
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io.bands.area import AREA_KEY
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.products import ProductJob
@@ -35,12 +33,6 @@ class LayerRequest(Job):
     def of(cls, job: Job, source: Source, guided_by: Sequence[Source] = ()) -> "LayerRequest":
         own = {one.name: getattr(job, one.name) for one in fields(Job)}
         return cls(**own, source=source.first_along(job.frames_letter), guided_by=guided_by)
-
-    @classmethod
-    def plain(cls, source: Source, window: Window, axes: tuple[int, ...] = ()) -> "LayerRequest":
-        """Returns a request at factor 1, for merely reading the window's pixels."""
-        settings = Settings(factor=1, axes=axes or source.plane, nodata=source.calibration.nodata)
-        return cls(image=source.image(), window=window, settings=settings, source=source)
 
     @property
     def covers_source(self) -> bool:
@@ -89,12 +81,12 @@ def stays_lazy(job: Job | ProductJob) -> bool:
     return is_vast or not job.fits_in_memory()
 
 
-def for_each(work: Callable[..., Any], items: Sequence[Any], progress: ProgressCallback) -> list:
+def for_each(work: Callable[..., Any], items: Sequence[Any], progress: Progress) -> list:
     """Maps `work` over the items, sharing the progress. Errors name the item if several run."""
     answers = []
     for number, item in enumerate(items):
         try:
-            answers.append(work(item, Progress(progress).item(number, len(items))))
+            answers.append(work(item, progress.item(number, len(items))))
         except ValueError as error:
             if len(items) == 1:
                 raise

@@ -235,14 +235,11 @@ class Source:
         return len(self.placement.scale)
 
     @property
-    def lengths(self) -> dict[str, int]:
-        return dict(zip(self.calibration.axes, self.shape, strict=True))
-
-    @property
     def depth(self) -> str:
         """The letter of the axis that a volume would take as its depth, or ""."""
-        letter = "Z" if "Z" in self.lengths else "Q"
-        return letter if self.lengths.get(letter, 1) > 1 else ""
+        lengths = dict(zip(self.calibration.axes, self.shape, strict=True))
+        letter = "Z" if "Z" in lengths else "Q"
+        return letter if lengths.get(letter, 1) > 1 else ""
 
     @property
     def rgb(self) -> bool:
@@ -255,7 +252,7 @@ class Source:
 
     @property
     def pixel_um(self) -> float | None:
-        known = self.placement.pixel_size(self.plane[-1:])
+        known = self.calibration.pixel_size(self.plane[-1:])
         return known and known[0][0] * micrometres_per(known[1])
 
     @property
@@ -282,8 +279,13 @@ class Source:
         return self.calibration.axes.index("Y"), self.calibration.axes.index("X")
 
     @property
+    def unread(self) -> io.Image:
+        """The layer's own array with its calibration, for what needs no pixel."""
+        return io.Image(self.data, self.calibration)
+
+    @property
     def grid(self) -> MapGrid | None:
-        return MapGrid.of(io.Image(self.data, self.calibration))
+        return MapGrid.of(self.unread)
 
     def image(self, lazy: bool = False) -> io.Image:
         """Returns the layer as a job takes it: in a NumPy array, or else in an unread dask one."""

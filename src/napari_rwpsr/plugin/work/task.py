@@ -13,17 +13,18 @@ from pathlib import Path
 import numpy as np
 
 from napari_rwpsr.core.run.arrays import goes_by_columns
-from napari_rwpsr.core.support.progress import Progress, ProgressCallback
+from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.io import read_image, write_image
-from napari_rwpsr.io.bands.band import Band, spectral_order
+from napari_rwpsr.io.bands.band import Band
 from napari_rwpsr.io.bands.product import Product, same_ground
 from napari_rwpsr.io.metadata.calibration import Calibration, Image
 from napari_rwpsr.job.choices import Choices
 from napari_rwpsr.job.execute import Run, execute
 from napari_rwpsr.job.files import source_name
+from napari_rwpsr.job.frames import as_date
 from napari_rwpsr.job.job import Job
 from napari_rwpsr.job.plan import plan, plan_dates
-from napari_rwpsr.job.products import ProductJob
+from napari_rwpsr.job.products import ProductJob, jobs_of
 from napari_rwpsr.plugin.work.outcome import Outcome, Share, SharedRun, outcome_of
 from napari_rwpsr.plugin.work.request import LayerRequest, stays_lazy
 from napari_rwpsr.plugin.work.source import CHANNEL_AXIS_KEY, NOTES_KEY, SCENE_KEY, Source
@@ -70,9 +71,16 @@ def dates_among(sources: Sequence[Source]) -> list[list[Source]]:
     return list(dates.values())
 
 
-def _as_date(layers: Sequence[Source]) -> Image:
-    image, mask = joined(layers), layers[0].cloud_mask
-    return image.mapped(lambda data: data * mask.clear_sky(layers[0].grid)) if mask else image
+def _as_product(layers: Sequence[Source]) -> Product:
+    mask = next((one.cloud_mask for one in layers if one.cloud_mask), None)
+    return Product(list(map(_as_band, layers)), mask, tuple(layers[0].metadata.get(NOTES_KEY, ())))
+
+
+def _as_band(source: Source) -> Band:
+    assert source.grid is not None
+    calibration = replace(source.calibration, channel_names=(source.band_name,))
+    path, plane = Path(source.path or source.name), source.image(lazy=True).data
+    return Band(source.band_name, path, plane, calibration, source.grid)
 
 
 def are_one_product(sources: Sequence[Source], guides: Sequence[Source]) -> bool:
@@ -95,8 +103,14 @@ class Task:
     dates: Sequence[Sequence[Source]] = ()  # each one's layers, if they are fused; ours are first
 
     @property
+    def has_bands(self) -> bool:
+        """Whether its layers are a product's bands, of which the job picks those to solve."""
+        first = self.sources[0]
+        return self.is_product or bool(self.dates and first.product and first.grid)
+
+    @property
     def path(self) -> str | None:
-        return self.sources[0].product if self.is_product else self.sources[0].path
+        return self.sources[0].product if self.has_bands else self.sources[0].path
 
     @property
     def name(self) -> str:
@@ -109,22 +123,16 @@ class Task:
 
     def _plan(self, glance: bool) -> Job | ProductJob:
         if self.dates:
-            dates = {Path(own[0].path or own[0].name): _as_date(own) for own in self.dates}
-            return plan_dates(dates, self.choices, self.name, glance)
-        if not self.is_product:
-            return plan(joined(self.sources), self.choices, self.name, glance)
-        layers = [*self.guides, *self.sources]
-        layers.sort(key=lambda one: spectral_order(one.band_name))
-        mask = next((one.cloud_mask for one in layers if one.cloud_mask), None)
-        notes = tuple(layers[0].metadata.get(NOTES_KEY, ()))
-        product = Product(list(map(_as_band, layers)), mask, notes)
-        return plan(product, self.choices, self.name, glance)
+            return plan_dates(dict(map(self._date, self.dates)), self.choices, self.name, glance)
+        if self.is_product:
+            return plan(_as_product([*self.guides, *self.sources]), self.choices, self.name, glance)
+        return plan(joined(self.sources), self.choices, self.name, glance)
 
-    @property
-    def jobs(self) -> list[Job]:
-        """The `glance`, or each of its steps."""
-        job = self.glance
-        return [job] if isinstance(job, Job) else [step.job for step in job.steps]
+    def _date(self, layers: Sequence[Source]) -> tuple[Path, Image]:
+        first = layers[0]
+        if first.product and first.grid:
+            return Path(first.product), as_date(_as_product(layers), self.choices)
+        return Path(first.path or first.name), joined(layers)
 
     @property
     def may_need_a_file(self) -> bool:
@@ -137,7 +145,7 @@ class Task:
     @cached_property
     def requests(self) -> list[LayerRequest]:
         """Each layer's share of the `glance`."""
-        jobs = self.jobs
+        jobs = jobs_of(self.glance)
         return [
             LayerRequest.of(jobs[part] if at is None else jobs[part].channel(at), one, self.guides)
             for one, part, at, _ in self._shares(self.glance)
@@ -145,47 +153,46 @@ class Task:
 
     def _shares(self, job: Job | ProductJob) -> list[tuple[Source, int, int | None, int]]:
         """Returns each sharpened layer, its part of the run, and its channel in that and in all."""
-        if isinstance(job, Job):
+        places: dict[str, tuple[int, int, int]]
+        if isinstance(job, ProductJob):
+            places = {
+                band.name: (part, at, job.wanted.index(band))
+                for part, step in enumerate(job.steps)
+                for at, band in enumerate(step.bands)
+            }
+        elif self.has_bands:
+            places = {name: (0, at, at) for at, name in enumerate(job.calibration().channel_names)}
+        else:
             is_split = len(self.sources) > 1
             return [(one, 0, at if is_split else None, at) for at, one in enumerate(self.sources)]
-        places = {
-            band.name: (part, at, job.wanted.index(band))
-            for part, step in enumerate(job.steps)
-            for at, band in enumerate(step.bands)
-        }
         return [(one, *places[one.band_name]) for one in self.sources if one.band_name in places]
 
-    def run(self, progress: ProgressCallback, file: Path | None = None) -> list[Outcome]:
+    def run(self, progress: Progress, file: Path | None = None) -> list[Outcome]:
         """Plans and executes the job, and returns an outcome for each layer that it sharpens.
 
         Given a `file`, the result is written there, and its layers read from it.
         """
-        report = Progress(progress)
-        report(0, "Reading")
+        progress(0, "Reading")
         job = self._plan(glance=False)
         lazy = stays_lazy(job)
         is_held = isinstance(job, Job) and not lazy and job.needs_tiles()
         solved = 0.03 if file else 0.2 if is_held else 0.7 if lazy else 0.95
-        run = execute(job, report.part(0, solved), lazy=lazy)
+        run = execute(job, progress.part(0, solved), lazy=lazy)
         if file is not None:
-            run = _written(run, file, report.part(solved, 0.95))
+            run = _written(run, file, progress.part(solved, 0.95))
         elif is_held:
-            run = replace(run, parts=(run.parts[0].held(report.part(solved, 0.95)),))
+            run = replace(run, parts=(run.parts[0].held(progress.part(solved, 0.95)),))
         shared, outcomes = SharedRun(run), []
         for source, part, at, channel in self._shares(job):
             own = run.parts[part] if at is None else run.channel(part, at)
             request = LayerRequest.of(own.job, source, self.guides)
             own = replace(own, job=replace(request, fused_with=[*chain(*self.dates)]))
-            outcome, share = outcome_of(own, report.part(0.95, 1)), Share(shared, part, at, channel)
+            outcome, share = (
+                outcome_of(own, progress.part(0.95, 1)),
+                Share(shared, part, at, channel),
+            )
             outcomes.append(replace(outcome, share=share, file=file).prepared())
         return outcomes
-
-
-def _as_band(source: Source) -> Band:
-    assert source.grid is not None
-    calibration = replace(source.calibration, channel_names=(source.band_name,))
-    path, plane = Path(source.path or source.name), source.image(lazy=True).data
-    return Band(source.band_name, path, plane, calibration, source.grid)
 
 
 def _written(run: Run, path: Path, progress: Progress) -> Run:
