@@ -62,6 +62,21 @@ def test_a_drag_solves_a_side_of_prime_length_as_the_run_does(user):
     np.testing.assert_array_equal(result.data, first)
 
 
+@pytest.mark.parametrize("is_live", [True, False])
+def test_the_warning_of_a_failed_estimate_outlasts_a_drag(user, monkeypatch, is_live):
+    monkeypatch.setattr(tuning.MuTuner, "is_live", is_live)
+    user.psf.kind.value = "auto"
+    _, result = user.sharpen(np.random.default_rng(0).normal(100, 5, (24, 24)))
+    first, warnings = result.data, record(result)["warnings"]
+    assert "to show its PSF" in warnings[0]
+    user.panel.set_mu(2 * record(result)["mu"])
+    user.settle()
+    if not is_live:
+        click(user.panel, "Apply to all")
+        user.settle()
+    assert result.data is not first and record(result)["warnings"] == warnings
+
+
 def test_the_keyboard_moves_mu(user):
     _, result = user.sharpen(scene(32, 32))
     mu = record(result)["mu"]

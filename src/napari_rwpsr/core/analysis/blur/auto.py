@@ -54,7 +54,7 @@ class Blurs:
     estimated: dict[int, str]  # by channel, the estimate in words
     fitted: tuple[int, ...]  # the channels whose optics were changed
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    failed: set[int]  # the channels that showed no PSF
 
     def at_needed_factor(self) -> "Blurs":
         """Returns these blurs at a factor of 1 if every channel's PSF is already oversampled."""
@@ -77,7 +77,11 @@ class Blurs:
                 fits[index] = noted.setdefault(id(fit), changed)
             elif channel in self.fitted:
                 fits[index] = noted.setdefault(id(fit), replace(fit, blur_origin="fitted"))
-        warnings, notes = (*self.warnings, *result.warnings), (*self.notes, *result.notes)
+            elif channel in self.failed:  # in the Fit, so that it outlasts a change of mu
+                changed = replace(fit, warnings=(_NO_ESTIMATE, *fit.warnings))
+                fits[index] = noted.setdefault(id(fit), changed)
+        own = by_channels(self.layout, {_NO_ESTIMATE: self.failed} if self.failed else {})
+        warnings, notes = (*own, *result.warnings), (*self.notes, *result.notes)
         return replace(result, _fits=fits, warnings=warnings, notes=notes)
 
 
@@ -90,7 +94,7 @@ def choose_blurs(request: Request, progress: Progress) -> Blurs:
     if of_satellites and request.guides is None:
         raise ValueError(_NO_GUIDES)
     found: dict[int, Any] = {}
-    notes, estimated, failed = list[str](), {}, dict[str, set[int]]()
+    notes, estimated, failed = list[str](), {}, set[int]()
     if of_satellites and len(layout.axes) == 2:
         found, notes = _against_guides(request, given, progress)
     elif settings.refine_psf:
@@ -108,13 +112,12 @@ def choose_blurs(request: Request, progress: Progress) -> Blurs:
             estimated[channel] = _in_words(found[channel])
         except NoEstimateError:
             found[channel] = DEFAULT_PSF
-            failed.setdefault(_NO_ESTIMATE, set()).add(channel)
+            failed.add(channel)
     # A list stays a list, because it can be what tells the layout which axis holds the channels.
     blurs = tuple((given | found).values())
     is_list = len(blurs) > 1 or isinstance(settings.psf, tuple)
     resolved = replace(settings, psf=blurs if is_list else blurs[0], refine_psf=False)
-    warnings = by_channels(layout, failed)
-    return Blurs(resolved, layout, estimated, fitted, tuple(notes), tuple(warnings))
+    return Blurs(resolved, layout, estimated, fitted, tuple(notes), failed)
 
 
 def _against_guides(request: Request, labels: dict, progress: Progress) -> tuple[dict, list[str]]:
