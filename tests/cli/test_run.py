@@ -189,10 +189,10 @@ def test_a_wrong_command_is_refused_before_any_work(line, message, capsys):
     assert list(Path().iterdir()) == [Path("in")]
 
 
-def test_without_a_display_the_sample_becomes_files_and_nothing_loads_qt():
+def test_without_a_display_the_sample_becomes_files_and_loads_no_slow_library():
     script = (
         "import sys; from napari_rwpsr.cli import main; status = main([]);"
-        "sys.exit(status or bool({'napari', 'qtpy'} & set(sys.modules)))"
+        "sys.exit(status or bool({'napari', 'qtpy', 'ome_types', 'dask.array'} & set(sys.modules)))"
     )
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)

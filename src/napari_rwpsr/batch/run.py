@@ -18,16 +18,16 @@ from napari_rwpsr.batch.summary import Report, Row, Summary, rows_of
 from napari_rwpsr.core.support.progress import Cancelled, Progress, ProgressCallback
 from napari_rwpsr.io.bands.product import is_product
 from napari_rwpsr.io.formats import ome_zarr
-from napari_rwpsr.io.output.curves import separate_images
 from napari_rwpsr.io.reading import SERIES_REMEDY
 from napari_rwpsr.io.report import Entry
+from napari_rwpsr.io.stored.record import separate_images
 from napari_rwpsr.io.support import atomic
 from napari_rwpsr.io.support.atomic import check_spares, is_zarr_store
 from napari_rwpsr.io.support.extras import require
 from napari_rwpsr.job import files
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import Written, curve_of, deliver
 from napari_rwpsr.job.job import Job
+from napari_rwpsr.job.outputs import Written, check_free, curve_of, deliver, uncertainty_of
 
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
 _OUR_OWN = "It is a result of napari-rwpsr, so it is left out. Name it to sharpen it again."
@@ -140,7 +140,7 @@ class Batch:
         check_spares(plate, self.protected)
         if self.study.outputs.uncertainty:
             raise ValueError("A plate has no room for --uncertainty. Add --format ome-tiff.")
-        files.check_free(plate, self.study.outputs)
+        check_free(plate, self.study.outputs)
         if is_zarr_store(plate) and not ome_zarr.is_plate(plate):
             raise FileExistsError(f"{plate} is not a plate. Choose another output.")
 
@@ -174,7 +174,7 @@ class Batch:
             is_pictured = study.outputs.skip_existing and target.exists()
             shown = self.report.earlier.get(place) if is_pictured else None
             # A new name can clash with folders only, which spares a large batch n² checks.
-            names = target, curve_of(target), files.uncertainty_of(target)
+            names = target, curve_of(target), uncertainty_of(target)
             spared = self.protected if any(map(Path.exists, names)) else self._folders
             views = study.report is not None and shown is None
             outputs = replace(study.outputs, views=views, spared=spared)

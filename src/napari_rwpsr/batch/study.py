@@ -17,7 +17,7 @@ from napari_rwpsr.io.formats.tiff_pixels import one_of_each_set
 from napari_rwpsr.io.support.atomic import is_zarr_store
 from napari_rwpsr.job import files
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import RESULT_MARK, Outputs, is_result, stem_of
+from napari_rwpsr.job.outputs import RESULT_MARK, Outputs, is_result, stem_of
 
 SUMMARY, REPORT = "rwpsr_summary.csv", "rwpsr_report.html"
 ALL_SERIES = "all"

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from napari_rwpsr.io.metadata.calibration import Calibration
-from napari_rwpsr.io.output.curves import separate_images
-from napari_rwpsr.io.output.tables import ENCODING, defused, write_csv
 from napari_rwpsr.io.report import Entry, entries_in, write_report
+from napari_rwpsr.io.stored.record import separate_images
 from napari_rwpsr.io.support.atomic import lock_beside
-from napari_rwpsr.job.files import record_in
+from napari_rwpsr.io.support.text import CSV_ENCODING, defused, write_csv
 from napari_rwpsr.job.fingerprint import FINGERPRINT_KEY
+from napari_rwpsr.job.outputs import record_in
 
 _FIGURES = ("mu", "noise_std", "whiteness")
 _COLUMNS = ("input", "output", "status", "image", *_FIGURES, "method", "warnings", "error")
@@ -90,7 +90,7 @@ class Summary(_Shared):
         found: dict[_Key, list[Row]] = {}
         if not path.exists():
             return found
-        with path.open(newline="", encoding=ENCODING, errors="replace") as file:
+        with path.open(newline="", encoding=CSV_ENCODING, errors="replace") as file:
             table = csv.DictReader(file)
             if tuple(table.fieldnames or ()) != _COLUMNS:
                 return None

@@ -31,7 +31,8 @@ from napari_rwpsr.io.stored.snippets import flag_of, to_text
 from napari_rwpsr.io.support.atomic import check_replaceable, check_spares
 from napari_rwpsr.io.support.lazy import Pixels
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import Outputs, read_choices, read_input
+from napari_rwpsr.job.files import read_choices, read_input
+from napari_rwpsr.job.outputs import Outputs
 from napari_rwpsr.job.plan import plan
 
 _NAMED_FILES = ("recipe", "same_as", "cloud_mask", "aoi", "align_beads")

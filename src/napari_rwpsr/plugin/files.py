@@ -31,7 +31,7 @@ from napari_rwpsr.io.reading import SERIES_REMEDY, loaded, read_image, read_stac
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.support.extras import MissingExtraError
 from napari_rwpsr.io.writing import in_16_bits, lossless_dtype, write_image
-from napari_rwpsr.job.files import stem_of
+from napari_rwpsr.job.outputs import stem_of
 from napari_rwpsr.plugin import samples
 from napari_rwpsr.plugin.work import display
 from napari_rwpsr.plugin.work import source as keys

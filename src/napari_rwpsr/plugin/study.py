@@ -24,7 +24,7 @@ from napari_rwpsr.io.automatic.chromatic import alignment_in
 from napari_rwpsr.io.stored.record import RECORD_KEY
 from napari_rwpsr.io.stored.reference import Reference
 from napari_rwpsr.job.choices import Choices
-from napari_rwpsr.job.files import Outputs
+from napari_rwpsr.job.outputs import Outputs
 from napari_rwpsr.plugin import layers, parts
 from napari_rwpsr.plugin.files import read_layers
 from napari_rwpsr.plugin.form.options import field_for, in_form_words

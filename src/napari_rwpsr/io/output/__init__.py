@@ -1,1 +1,1 @@
-"""Putting results on disk: pixels block by block, curves and tables."""
+"""Putting results on disk: pixels block by block, and curves."""

@@ -2,15 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from PIL import Image
 
 from napari_rwpsr.core.priors.base import Fit
-from napari_rwpsr.io.metadata.calibration import Calibration
 from napari_rwpsr.io.support.atomic import atomic_output
 
 _MAX_LABELS = 10
@@ -50,24 +47,3 @@ def mark_of_curves(path: Path) -> str | None:
             return picture.info.get(_MARK_KEY, "")
     except OSError:
         return None
-
-
-def separate_images(
-    record: Mapping[str, Any], calibration: Calibration
-) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Yields (name, index into the record's figures) for each image or channel with its own μ."""
-    applied, mu = record["applied"], np.array(record["mu"], float)
-    stack = [axis for axis in range(len(calibration.axes)) if axis not in applied["axes"]]
-    seen = set()
-    for index in np.ndindex(mu.shape):
-        parts = []
-        for axis, at, length in zip(stack, index, mu.shape, strict=True):
-            if axis == applied["channel_axis"]:
-                names = dict(enumerate(calibration.channel_names))
-                parts.append(f"channel {at} {names.get(at, '')}".strip())
-            elif length > 1 and not record["recipe"]["share_mu"]:
-                parts.append(f"{calibration.axes[axis]} {at}")
-        name = ", ".join(parts)
-        if name not in seen and not np.isnan(mu[index]):
-            seen.add(name)
-            yield name, index

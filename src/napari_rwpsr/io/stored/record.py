@@ -13,7 +13,7 @@ that a later edit by another program wins.
 
 import json
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +33,7 @@ RECORD_KEY = "rwpsr"
 ASKED_KEY = "asked"  # the recipe as given, where the run went on to estimate its blur
 CHANNEL_WARNINGS_KEY = "channel_warnings"  # those of each channel, where they differ
 DATE_KEY = "acquired"  # when the input was, in ISO 8601
+UNCERTAINTY = {"holds": "uncertainty"}  # added to the record of the result that it belongs to
 VERSION, DECISIONS_VERSION = 1, 2
 _APPLIED = recipe.STRUCTURE + recipe.OVERRIDES
 # Entries of "applied" that older records lack, and the values that those were made with.
@@ -118,6 +119,27 @@ def _figures(fits: np.ndarray, name: str) -> Any:
     numbers = [math.nan if math.isnan(fit.mu) else float(getattr(fit, name)) for fit in fits.flat]
     known = [number if math.isfinite(number) else None for number in numbers]
     return np.array(known, object).reshape(fits.shape).tolist()
+
+
+def separate_images(
+    record: Mapping[str, Any], calibration: Calibration
+) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Yields (name, index into the record's figures) for each image or channel with its own μ."""
+    applied, mu = record["applied"], np.array(record["mu"], float)
+    stack = [axis for axis in range(len(calibration.axes)) if axis not in applied["axes"]]
+    seen = set()
+    for index in np.ndindex(mu.shape):
+        parts = []
+        for axis, at, length in zip(stack, index, mu.shape, strict=True):
+            if axis == applied["channel_axis"]:
+                names = dict(enumerate(calibration.channel_names))
+                parts.append(f"channel {at} {names.get(at, '')}".strip())
+            elif length > 1 and not record["recipe"]["share_mu"]:
+                parts.append(f"{calibration.axes[axis]} {at}")
+        name = ", ".join(parts)
+        if name not in seen and not np.isnan(mu[index]):
+            seen.add(name)
+            yield name, index
 
 
 def recipe_of(record: Mapping[str, Any]) -> Settings:

@@ -1,1 +1,1 @@
-"""Helpers for all of `io`: atomic writes, optional libraries, lazy arrays and text decoding."""
+"""Helpers for all of `io`: atomic writes, optional libraries, lazy arrays and text files."""

@@ -26,8 +26,7 @@ from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import whole
 from napari_rwpsr.io.metadata.calibration import Record
 from napari_rwpsr.io.report import Entry, write_report
-from napari_rwpsr.io.stored.record import RECORD_KEY
-from napari_rwpsr.job.files import UNCERTAINTY
+from napari_rwpsr.io.stored.record import RECORD_KEY, UNCERTAINTY
 from napari_rwpsr.plugin import files, layers, parts
 from napari_rwpsr.plugin.jobs import Steps
 from napari_rwpsr.plugin.tuning import MuTuner

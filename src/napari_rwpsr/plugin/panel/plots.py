@@ -27,9 +27,9 @@ from napari_rwpsr.core.evidence.account import as_run
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf.microscope import MicroscopePSF
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.io.output.tables import write_csv
 from napari_rwpsr.io.report import set_ticks
 from napari_rwpsr.io.support.atomic import atomic_output
+from napari_rwpsr.io.support.text import write_csv
 from napari_rwpsr.plugin.form.options import RULE_NAMES
 from napari_rwpsr.plugin.parts import DockedWidget
 from napari_rwpsr.plugin.work.request import LayerRequest
