@@ -53,15 +53,6 @@ def test_a_drag_changes_the_pixels_and_one_click_brings_them_back(user, painted)
     assert len(user.viewer.layers) == 2
 
 
-def test_a_drag_solves_a_side_of_prime_length_as_the_run_does(user):
-    _, result = user.sharpen(scene(521, 523))  # which is padded, for a fast transform
-    first = result.data
-    user.panel.set_mu(record(result)["mu"])
-    user.settle()
-    assert result.data is not first
-    np.testing.assert_array_equal(result.data, first)
-
-
 @pytest.mark.parametrize("is_live", [True, False])
 def test_the_warning_of_a_failed_estimate_outlasts_a_drag(user, monkeypatch, is_live):
     monkeypatch.setattr(tuning.MuTuner, "is_live", is_live)

@@ -169,8 +169,9 @@ class TrialPage(_Page):
         cells = {row.name: [_figure(row.tau, ".2f"), *_cells(row.score)] for row in found.rows}
         self._fill({RULE_NAMES.get(name, name): own for name, own in cells.items()})
 
-        start, step = [part.start for part in window[: source.ndim]], np.ones(source.ndim)
-        fine, step[axes] = source.placement.regridded(np.array(start), step.copy()), factor
+        start = np.array([part.start for part in window[: source.ndim]])
+        step = np.array([factor if axis in axes else 1 for axis in range(source.ndim)])
+        fine = source.placement.regridded(start, np.ones(source.ndim))
         record = {RECORD_KEY: make_record(settings, np.array(found.fit), found.fit.warnings)}
         for title, image, placement, metadata in (
             ("degraded", found.observed, fine.regridded((step - 1) / 2, step), {}),

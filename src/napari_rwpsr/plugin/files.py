@@ -258,7 +258,7 @@ cells_sample, stack_sample, movie_sample, fields_sample, dates_sample = map(
 def proposed_stem(source: Source) -> Path:
     """Returns the path of its product or file without the ending, or else its layer's name."""
     if source.path:  # a band's own file may lie in a temporary folder
-        path = Path(source.product or source.path).resolve()
+        path = Path(source.product or source.path).absolute()
         return path.parent / (stem_of(path) or "result")
     return Path(re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", source.name).strip(". ") or "result")
 

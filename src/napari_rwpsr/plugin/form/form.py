@@ -179,8 +179,9 @@ class Form(parts.Scrolled):
         self._summary.visible, psf.kind.visible = not is_open, is_open
         subject.pixel_row.visible = is_open and not (is_map and sources[0].pixel_um)
         self.options.list_methods(may_glow or not sources, planned.prior if is_automatic else None)
-        self.options.factor.visible = subject.fuses or not guides
-        self.guides.visible = len(self.guides.entries) > 1 and not subject.fuses
+        are_dates = bool(sources and subject.dates())  # which take no guides
+        self.options.factor.visible = are_dates or not guides
+        self.guides.visible = len(self.guides.entries) > 1 and not are_dates
         self.refine.visible = has_optics and not is_map
         self._offer_beads(sources)
         self._describe(jobs, asks)

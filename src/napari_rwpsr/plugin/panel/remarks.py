@@ -14,6 +14,7 @@ from napari_rwpsr.core.guides.fits import explained_by_guides
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.run.layout import Index
 from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.io.report import figure
 from napari_rwpsr.plugin import parts
 from napari_rwpsr.plugin.form.options import RULE_NAMES, in_form_words, is_asked_by_the_form
 from napari_rwpsr.plugin.jobs import Steps
@@ -106,7 +107,7 @@ def headline(fit: Fit) -> str:
     departs = fit.departure and fit.rule == "whiteness"
     rule = "automatic" if departs else RULE_NAMES.get(fit.rule, fit.rule)
     whiteness = f"   W = {fit.whiteness:.3g}" if is_on_curve(fit, fit.mu) else ""
-    return f"μ = {fit.mu:.3g} ({rule}){whiteness}   noise {fit.noise_std:.3g}"
+    return f"μ = {figure(fit.mu)} ({rule}){whiteness}   noise {figure(fit.noise_std)}"
 
 
 def _warnings(outcome: Outcome) -> list[str]:
