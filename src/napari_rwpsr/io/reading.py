@@ -66,7 +66,7 @@ def read_image(
 
 
 def open_image(source: Source, axes: str | None = None, ignore_nodata: bool = False) -> Image:
-    """Is `read_image`, with the pixels left in whichever kind of array their reader gives."""
+    """Returns what `read_image` does, in whichever kind of array the file's reader gives."""
     with _errors_naming(source.path):
         image = _open(replace(source, path=source.path.absolute()))
         if axes is not None:

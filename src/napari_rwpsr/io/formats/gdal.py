@@ -119,7 +119,8 @@ def placed_like_first_page(stack: Image, path: Path) -> Image:
 def _check_encodings(source: Source) -> None:
     """Raises ValueError for a text file that GDAL would pass over in silence."""
     own = [source.path] if source.has_suffix(".vrt", ".asc") else []
-    for path in (*own, *source.map_sidecars, *source.beside(".hdr", ".prj")):
+    headers = [] if source.has_suffix(".tif", ".tiff") else source.beside(".hdr", ".prj")
+    for path in (*own, *headers, *source.map_sidecars):
         encoding = json.detect_encoding(first_bytes(path, 4))
         is_xml = path.suffix.lower() in (".vrt", ".xml")
         if encoding.startswith("utf-16") or (encoding == "utf-8-sig" and not is_xml):
