@@ -38,7 +38,6 @@ _COMPLETE = 0.98  # the share of a pixel's footprint that must have data
 # ground less closely, and chance too.
 _WINDOW, _RIDGE = 1.2, 0.5
 _TRUST_WINDOW, _TRUST_RIDGE = 1.8, 0.05
-_FLAT_RIDGE = 0.2  # caps that ridge, as a share of the band's own detail there
 _NO_TRUST, _FULL_TRUST = 0.25, 0.6  # the share of the predicted detail that the band shows
 _VOTE_WINDOW, _VOTES = 5.0, (0.1, 0.3)  # the agreement, of 1 at most, over which texture returns
 _ODD = 2.0  # unexplained detail of this many times the band's usual power counts half
@@ -168,13 +167,6 @@ class Pair:
         levels = np.concatenate([self.band[np.newaxis], self.low[:_CONTEXT_GUIDES]])
         return np.concatenate([np.ones_like(levels[:1]), 2 * np.tanh(levels / 2)])
 
-    @property
-    def robust_weights(self) -> np.ndarray:
-        """First weights per input pixel, so that none counts far more than a typical one."""
-        busy = self.energy[self.energy > _TINY]
-        typical = float(np.median(busy)) if busy.size else 1.0
-        return self.usable / (1 + self.energy / (4 * typical))
-
     def misplaced(self) -> "Pair":
         """Returns a copy with the guides rolled out of place."""
         other, axes = copy.copy(self), tuple(range(1, self.low.ndim))
@@ -212,7 +204,7 @@ class InjectionGains:
     @classmethod
     def learn(cls, pairs: list[Pair]) -> "InjectionGains":
         """Fits s by reweighted least squares, so that clouds and changes do not decide it."""
-        gains = cls._fitted(pairs, [pair.robust_weights for pair in pairs])
+        gains = cls._fitted(pairs, [pair.usable for pair in pairs])
         for _ in range(2):
             gains = cls._fitted(pairs, [gains._weights(pair) for pair in pairs])
         return gains
@@ -246,8 +238,7 @@ class InjectionGains:
         return float(np.trace(self.covariance) + _TINY)
 
     def _weights(self, pair: Pair) -> np.ndarray:
-        trusted = self.predict(pair)[2] * self.edge_weights(pair)
-        return pair.usable * (trusted + 0.01 * pair.robust_weights)
+        return pair.usable * (self.predict(pair)[2] + 0.01) * self.edge_weights(pair)
 
     def edge_weights(self, pair: Pair) -> np.ndarray:
         """Returns w, under which strong edges count for a little less than their energy."""
@@ -257,9 +248,7 @@ class InjectionGains:
         """Returns s, the detail s.h that it predicts, and t, from the band's local slope on s.h."""
         gains = np.einsum("ck,c...->k...", self.coefficients, pair.context)
         predicted, smooth = _dot(gains, pair.low_detail), pair.grids.smooth
-        # Where the band is all but flat, as water is, even the guides' faint noise is refuted.
-        own = _FLAT_RIDGE * smooth(pair.band_detail**2, _TRUST_WINDOW)
-        ridge = np.minimum(own, _TRUST_RIDGE * self.predicted_power) + _TINY
+        ridge = _TRUST_RIDGE * self.predicted_power + _TINY
         shown = smooth(predicted * pair.band_detail, _TRUST_WINDOW) + ridge
         shown /= smooth(predicted * predicted, _TRUST_WINDOW) + ridge
         return gains, predicted, _ramp(shown, _NO_TRUST, _FULL_TRUST)
