@@ -20,7 +20,7 @@ from napari_rwpsr.core.guides import sample
 from napari_rwpsr.core.guides.fits import MixedFit, fields_of
 from napari_rwpsr.core.guides.gains import noise_level
 from napari_rwpsr.core.model.grids import Grids
-from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.priors.base import Fit, Solution
 from napari_rwpsr.core.psf.base import PSF
 from napari_rwpsr.core.run.arrays import is_lazy
 from napari_rwpsr.core.run.channels import choose_and_solve
@@ -88,8 +88,8 @@ def solve_colours(
     build: Any = partial(mixer.unmixed, result, request)
     if request.is_lazy and not request.settings.joins_frames:  # a block has no neighbours in time
         build = partial(sample.lazy_blocks, mixer.solve_block, request, [], fits, 0)
-    fine = build(residual=False)
-    residual = partial(build, residual=True) if request.is_lazy else build(residual=True).view
+    fine = build("image")
+    residual = partial(build, "residual") if request.is_lazy else build("residual").view
     notes, flaws = sample.flaws_of(request, fits)
     found = (*notes, *result.notes), flaws
     return Result(fine, result.warnings, request.settings, fits, residual, *found)
@@ -113,12 +113,14 @@ class _Mixer:
         plain = replace(self.settings, nodata=None, zero=None, mend_flaws=False)
         return choose_and_solve(Request.parse(mixed, plain, tile_size=tile), fits, progress)
 
-    def solve_block(self, block: np.ndarray, fits: Any, guides: Any, residual: bool) -> np.ndarray:
+    def solve_block(self, block: np.ndarray, fits: Any, *_: object) -> Solution:
         result = self.solve(block, fits, SILENT)
-        return self._unmix(result.residual if residual else result.image, block, residual)
+        image = self._unmix(result.image, block, False)
+        return Solution(image, lambda: self._unmix(result.residual, block, True))
 
-    def unmixed(self, result: Result, request: Request, residual: bool) -> Any:
+    def unmixed(self, result: Result, request: Request, content: str) -> Any:
         """Returns the mixtures' image or residual, in the request's channels and order of axes."""
+        residual = content == "residual"
         solved, given = result.residual if residual else result.image, request.arranged
         if not request.is_lazy:
             return request.layout.restore_order(self._unmix(solved, given, residual))

@@ -15,6 +15,7 @@ Baronti, Garzelli and Selva, Photogramm. Eng. Remote Sens. 72, 2006).
 import copy
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -72,6 +73,12 @@ def noise_level(image: np.ndarray, gaps: np.ndarray | None) -> float:
     return flat_noise([sample_patches(image, gaps, 512)]) if image.ndim > 1 else 0.0
 
 
+def _filled(images: np.ndarray, seen: np.ndarray, smooth: Callable) -> np.ndarray:
+    """Fills the rims of gaps from nearby pixels alone, so that a tile is filled as the whole is."""
+    around = smooth(np.where(seen, images, 0), 1.0) / (smooth(seen.astype(np.float32), 1.0) + 1e-4)
+    return np.where(seen, images, around)
+
+
 class GuideWindow:
     """Holds standardised guides as (guides, ...) on the output grid. A gap in one is one in all.
 
@@ -84,29 +91,21 @@ class GuideWindow:
         self.values, seen = standard, np.isfinite(standard).all(0)
         self.seen = None if seen.all() else seen.astype(np.float32)  # 1 where all have data
         if self.seen is not None:
-            around = grids.smooth_fine(np.where(seen, standard, 0), 1.0)
-            around /= grids.smooth_fine(self.seen, 1.0) + 1e-4
-            self.values = np.where(seen, standard, around)
+            self.values = _filled(standard, seen, grids.smooth_fine)
 
     @cached_property
     def low(self) -> np.ndarray:
         return self._grids.coarsen(self.values)
 
     @cached_property
-    def hidden_power(self) -> np.ndarray:
-        """Per guide, the mean square of the detail that a coarse band cannot show."""
-        where = True if self.seen is None else self.seen > 0
-        hidden = (one - self._grids.invert(low) for one, low in zip(self.values, self.low))  # noqa: B905
-        total = np.array([np.square(one).sum(where=where, dtype=float) for one in hidden])
-        return total / max(np.count_nonzero(np.broadcast_to(where, self.values[0].shape)), 1)
-
-    @cached_property
     def noise_share(self) -> np.ndarray:
-        """Per guide, how much of that hidden detail is its own noise."""
-        gaps = None if self.seen is None else self.seen == 0
-        noise = np.array([noise_level(one, gaps) ** 2 for one in self.values])
-        noise *= 1 - 1 / math.prod(self._grids.factors)
-        return np.interp(noise / (self.hidden_power + 1e-20), *_NOISE_SHARES)
+        """Per guide, how much of the detail that a coarse band cannot show is its own noise."""
+        grids, gaps, shares = self._grids, None if self.seen is None else self.seen == 0, []
+        for one, low in zip(self.values, self.low, strict=True):
+            hidden = np.square(one - grids.invert(low))[... if gaps is None else ~gaps]
+            noise = noise_level(one, gaps) ** 2 * (1 - 1 / math.prod(grids.factors))
+            shares.append(noise * hidden.size / (hidden.sum(dtype=float) + 1e-20))
+        return np.interp(shares, *_NOISE_SHARES)
 
     @cached_property
     def excess(self) -> np.ndarray:
@@ -145,10 +144,8 @@ class Pair:
             self.usable *= grids.coarsen(guides.seen) > _COMPLETE
         seen = np.isfinite(band)
         if not seen.all():
-            weight = seen.astype(np.float32)
-            around = grids.smooth(np.where(seen, band, 0), 1.0) / (grids.smooth(weight, 1.0) + 1e-4)
-            band = np.where(seen, band, around)
-            self.usable *= grids.smooth(weight, _FINEST) > _COMPLETE
+            band = _filled(band, seen, grids.smooth)
+            self.usable *= grids.smooth(seen.astype(np.float32), _FINEST) > _COMPLETE
         self.band = band
         self.band_detail, self.low_detail = self.finest(band), self.finest(self.low)
 
@@ -206,7 +203,8 @@ class InjectionGains:
         """Fits s by reweighted least squares, so that clouds and changes do not decide it."""
         gains = cls._fitted(pairs, [pair.usable for pair in pairs])
         for _ in range(2):
-            gains = cls._fitted(pairs, [gains._weights(pair) for pair in pairs])
+            weights = [(gains.predict(p)[2] + 0.01) * gains.edge_weights(p) for p in pairs]
+            gains = cls._fitted(pairs, weights)
         return gains
 
     @classmethod
@@ -237,12 +235,9 @@ class InjectionGains:
         """The usual energy of the guides' finest detail."""
         return float(np.trace(self.covariance) + _TINY)
 
-    def _weights(self, pair: Pair) -> np.ndarray:
-        return pair.usable * (self.predict(pair)[2] + 0.01) * self.edge_weights(pair)
-
     def edge_weights(self, pair: Pair) -> np.ndarray:
         """Returns w, under which strong edges count for a little less than their energy."""
-        return (pair.energy / self.guide_power + 0.3) ** -0.3
+        return pair.usable * (pair.energy / self.guide_power + 0.3) ** -0.3
 
     def predict(self, pair: Pair) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns s, the detail s.h that it predicts, and t, from the band's local slope on s.h."""
@@ -276,7 +271,7 @@ class LocalGains:
         # What the band alone sees, such as a fire, must not be put down to the guides' texture.
         likely = 1 + _dot(detail, detail) / scene.guide_power
         weighted /= 1 + smooth(left * left, 0.7) / (_ODD * scene.band_power * likely + _TINY)
-        isotropic = (_ISOTROPIC * np.trace(scene.covariance) / count + _TINY) * np.eye(count)
+        isotropic = _ISOTROPIC * scene.guide_power / count * np.eye(count)
         ridge = _RIDGE * (scene.covariance + isotropic) + np.diag(scene.noise_ridges)
         normal = [
             [smooth(weighted[i] * detail[j], _WINDOW) + float(ridge[i, j]) for j in range(i + 1)]

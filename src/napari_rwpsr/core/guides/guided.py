@@ -15,9 +15,8 @@ The new detail is inferred, not measured: what only the coarse band sees stays b
 the guides do not explain is restored without them.
 """
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from typing import Any
@@ -48,9 +47,10 @@ from napari_rwpsr.core.run.lower_bound import below_guides, darkest_nearby
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.result import Result
 from napari_rwpsr.core.run.settings import Settings
+from napari_rwpsr.core.run.tiles import Tiling
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_blocks
 from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.support.windows import Window, clipped, finer, within
+from napari_rwpsr.core.support.windows import clipped, finer, widened, within
 
 _REACH = 14  # input pixels, beyond the blur's, over which data visibly move the injected detail
 # How far a result may lie below what the guides show: the first in the band's standard deviations,
@@ -175,12 +175,12 @@ def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) ->
     layout, guides, inner = request.layout, request.guide_images, request.layout.arranged_settings
     warnings = [*layout.warnings(), *fit_warnings(layout, fits)]
     if request.is_lazy:
-        solve = partial(_solve_block, inner)
+        solve = partial(_solve, inner, SILENT)
         build = partial(sample.lazy_blocks, solve, request, guides, fits, _margin(layout))
-        fine = build(residual=False)
-        residual: Any = partial(build, residual=True)
+        fine = build("image")
+        residual: Any = partial(build, "residual")
     else:
-        solution = _solve(request.arranged, fits, guides, inner, progress, is_judged=True)
+        solution = _solve(inner, progress, request.arranged, fits, guides, is_judged=True)
         fine = layout.restore_order(solution.image)
         residual = layout.restore_order(solution.residual()).view
         warnings += solution.warnings
@@ -191,19 +191,12 @@ def solve_with_guides(request: Request, fits: np.ndarray, progress: Progress) ->
     return GuidedResult(fine, said, request.settings, fits, residual, notes, flaws)
 
 
-def _solve_block(
-    settings: Settings, block: np.ndarray, fits: np.ndarray, guides: Any, residual: bool
-) -> np.ndarray:
-    solution = _solve(block, fits, guides, settings, SILENT, is_judged=residual)
-    return solution.residual() if residual else solution.image
-
-
 def _solve(
+    settings: Settings,
+    progress: Progress,
     arranged: np.ndarray,
     fits: np.ndarray,
     guides: Sequence[Any],
-    settings: Settings,
-    progress: Progress,
     is_judged: bool,
 ) -> Solution:
     """Solves every image of `arranged`. Unless it `is_judged`, it has no residual or warnings."""
@@ -251,8 +244,13 @@ def _injected(
     """Returns x0 and the darkening, arranged, with zero for the images that have no `grids`."""
     dtype, factors = next(iter(bands.values())).dtype, layout.settings.factors
     fine, drops = (np.zeros(layout.output_shape, dtype) for _ in range(2))
-    parts = list(_parts(layout)) if grids else []
-    for number, (inner, outer) in enumerate(parts):  # the bands share each part of the guides
+    shape, margin = layout.image_shape, _margin(layout)
+    side = max((_PART_PIXELS / math.prod(factors)) ** (1 / len(shape)), 8 * margin)
+    side = math.inf if layout.settings.boundary == "periodic" else side
+    sides = [math.ceil(n / max(round(n / side), 1)) for n in shape]
+    parts = Tiling(layout, sides, [0] * len(shape)).windows() if grids else []
+    for number, inner in enumerate(parts):  # the bands share each part of the guides
+        outer = clipped(widened(inner, [margin] * len(shape)), shape)
         first, over = next(iter(grids)), [guide[finer(outer, factors)] for guide in guides]
         shared = fits[first].injection.guide_units.applied(over, grids[first])
         for position, (index, own) in enumerate(grids.items()):
@@ -269,18 +267,6 @@ def _margin(layout: Layout) -> int:
     channels = range(layout.solved_channels)
     blurs = (layout.settings.imaging(channel, layout.image_shape) for channel in channels)
     return _REACH + max(max(imaging.blur_reach) for imaging in blurs)
-
-
-def _parts(layout: Layout) -> Iterator[tuple[Window, Window]]:
-    """Yields each part of an image as two windows on the input grid: without and with its halo."""
-    shape, margin = layout.image_shape, _margin(layout)
-    side = max((_PART_PIXELS / math.prod(layout.settings.factors)) ** (1 / len(shape)), 8 * margin)
-    if layout.settings.boundary == "periodic":
-        side = max(shape)
-    edges = (np.linspace(0, n, max(1, round(n / side)) + 1).astype(int).tolist() for n in shape)
-    for ends in itertools.product(*map(itertools.pairwise, edges)):
-        wide = tuple(slice(start - margin, stop + margin) for start, stop in ends)
-        yield tuple(slice(*pair) for pair in ends), clipped(wide, shape)
 
 
 def _bounded(

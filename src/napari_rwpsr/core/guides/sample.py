@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from napari_rwpsr.core.flaws import count_flaws, describe_flaws
-from napari_rwpsr.core.priors.base import Fit
+from napari_rwpsr.core.priors.base import Fit, Solution
 from napari_rwpsr.core.run.arrays import as_lazy, is_lazy, tile_shape
 from napari_rwpsr.core.run.channels import by_channels
 from napari_rwpsr.core.run.image import WindowSolver, make_problem
 from napari_rwpsr.core.run.layout import Index, Layout
 from napari_rwpsr.core.run.request import Request
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.run.tiles import Tile, lazy_result, lazy_tiles
+from napari_rwpsr.core.run.tiles import Content, Tile, lazy_result, lazy_tiles
 from napari_rwpsr.core.support.pixels import enlarge_blocks, in_memory, with_nan
 from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import (
@@ -25,12 +25,13 @@ from napari_rwpsr.core.support.windows import (
     finer,
     scattered,
     shape_of,
+    whole,
     window_shape,
 )
 
 T = TypeVar("T")
-BlockSolver = Callable[[np.ndarray, np.ndarray, Any, bool], np.ndarray]
-"""Takes an arranged block, its fits, any guides over it, and whether to return the residual."""
+BlockSolver = Callable[[np.ndarray, np.ndarray, Any, bool], Solution]
+"""Takes an arranged block, its fits, any guides over it, and whether its residual is wanted."""
 
 _INPUT_PIXELS, _OUTPUT_PIXELS = 2**18, 2**22  # the budget for one band's windows together
 WINDOWS = 8
@@ -120,7 +121,7 @@ def choose_windows(
         return np.array([with_nan(guide[finer(window, settings.factors)]) for guide in guides])
 
     if math.prod(shape) <= _budget(layout) or not settings.is_local:
-        return [whole := tuple(slice(0, n) for n in shape)], [over(whole)]
+        return [whole(shape)], [over(whole(shape))]
     indices = _spread_out(solved_images(layout), _FRAMES)
     windows = cover(shape, window_shape(shape, _budget(layout) // WINDOWS))
     best: list[tuple[float, Window, np.ndarray]] = []
@@ -144,35 +145,25 @@ def _varying_share(image: np.ndarray) -> float:
 
 
 def lazy_blocks(
-    solve: BlockSolver, request: Request, guides: Any, fits: np.ndarray, margin: int, residual: bool
+    solve: BlockSolver, request: Request, guides: Any, fits: Any, margin: int, content: Content
 ) -> Any:
-    """Returns the result, or the residual, as a dask array in the input's axis order.
+    """Returns the image, or the residual, as a dask array in the input's axis order.
 
     `margin` is the halo that `solve` needs beyond the priors' reach, in input pixels.
     """
-    arranged, layout, tile = request.arranged, request.layout, request.tile
+    arranged, layout, factors = request.arranged, request.layout, request.settings.factors
     # dask would hold whole rows of a guide's chunks until all their neighbours are done.
     is_held = any(isinstance(one, np.ndarray) or is_lazy(one) for one in guides)
-    reread = not is_held and layout.settings.boundary != "periodic"
-    whole, factors = Settings(1, axes=tuple(range(len(tile)))), layout.settings.factors
-    in_graph = [] if reread else [as_lazy(guide, whole) for guide in guides]
-    work = partial(_solve_block, solve, fits, guides if reread else (), factors, residual)
-    content: Any = "residual" if residual else "image"
+    in_files = [] if is_held or layout.settings.boundary == "periodic" else guides
+    plain = Settings(1, axes=tuple(range(len(factors))))
+    in_graph = [] if in_files else [as_lazy(guide, plain) for guide in guides]
+
+    def work(tile: Tile, block: np.ndarray, *over: np.ndarray) -> np.ndarray:
+        over += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
+        solution = solve(block, fits[*tile.images, ...], over, content == "residual")
+        if content == "residual":
+            return solution.residual()[..., *tile.inside]
+        return solution.image[..., *finer(tile.inside, factors)]
+
     solvers = solvers_of(layout, fits).values()
-    return lazy_tiles(work, arranged, layout, solvers, tile, content, margin, in_graph)
-
-
-def _solve_block(
-    solve: BlockSolver,
-    fits: np.ndarray,
-    in_files: Sequence[Any],
-    factors: tuple[int, ...],
-    residual: bool,
-    tile: Tile,
-    block: np.ndarray,
-    *guides: np.ndarray,
-) -> np.ndarray:
-    guides += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
-    images: Any = (*tile.images, ...)  # which keeps even a single Fit in an array
-    inside: Any = (..., *(tile.inside if residual else finer(tile.inside, factors)))
-    return solve(block, fits[images], guides, residual)[inside]
+    return lazy_tiles(work, arranged, layout, solvers, request.tile, content, margin, in_graph)

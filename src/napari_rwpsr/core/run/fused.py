@@ -240,8 +240,7 @@ class _Survey:
         part = part or self.window
         values = self._values[within(part, self.window)]
         found = busiest(values, np.isnan(values), window_shape(values.shape, pixels))
-        pairs = zip(found, part, strict=True)
-        return tuple(slice(w.start + p.start, w.stop + p.start) for w, p in pairs)
+        return moved(found, -np.array([side.start for side in part]))
 
     def learnt(self, progress: Progress) -> list[Learnt | None]:
         first, windows = self._images[0], [self.window]
