@@ -108,7 +108,7 @@ def test_tiles_equal_the_whole_and_can_be_sent_away(boundary):
     bands, options = observe(truth, noise=1), {"guides": truth.sum(0), "boundary": boundary}
     whole, lazy = run(bands, **options), run(da.from_array(bands), tile_size=48, **options)
     assert lazy.image.npartitions > 1
-    np.testing.assert_allclose(lazy.image, whole.image, atol=0.05)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(lazy.image)), whole.image, atol=0.05)
     np.testing.assert_allclose(lazy.residual, whole.residual, atol=0.05)
     assert len(pickle.dumps(fits_of(lazy))) < 50_000
 

@@ -157,13 +157,23 @@ def lazy_blocks(
     in_files = [] if is_held or layout.settings.boundary == "periodic" else guides
     plain = Settings(1, axes=tuple(range(len(factors))))
     in_graph = [] if in_files else [as_lazy(guide, plain) for guide in guides]
-
-    def work(tile: Tile, block: np.ndarray, *over: np.ndarray) -> np.ndarray:
-        over += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
-        solution = solve(block, fits[*tile.images, ...], over, content == "residual")
-        if content == "residual":
-            return solution.residual()[..., *tile.inside]
-        return solution.image[..., *finer(tile.inside, factors)]
-
+    work = partial(_solve_block, solve, fits, in_files, factors, content)
     solvers = solvers_of(layout, fits).values()
     return lazy_tiles(work, arranged, layout, solvers, request.tile, content, margin, in_graph)
+
+
+def _solve_block(
+    solve: BlockSolver,
+    fits: Any,
+    in_files: Sequence[Any],
+    factors: tuple[int, ...],
+    content: Content,
+    tile: Tile,
+    block: np.ndarray,
+    *guides: np.ndarray,
+) -> np.ndarray:
+    guides += tuple(in_memory(one[finer(tile.window, factors)]) for one in in_files)
+    is_fine = content == "image"
+    solution = solve(block, fits[*tile.images, ...], guides, not is_fine)
+    inside: Any = (..., *(finer(tile.inside, factors) if is_fine else tile.inside))
+    return (solution.image if is_fine else solution.residual())[inside]
