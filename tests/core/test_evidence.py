@@ -94,6 +94,17 @@ def test_joined_frames_are_less_uncertain():
     assert joined.resolution.after[0] < joined.resolution.before[0]
 
 
+@pytest.mark.usefixtures("hasty")
+@pytest.mark.parametrize("option", [{"remove_haze": True}, {"time_axis": 0}])
+def test_a_channel_is_measured_beside_one_with_an_option_that_its_own_prior_lacks(option):
+    movie = exposures(200, 40, 4).reshape(2, 2, 40, 40)
+    priors = ["gradient", "richardson-lucy"]
+    both = super_resolve(movie, 1, PSF, prior=priors, channel_axis=1, **option)
+    alone = super_resolve(movie[:, 0], 1, PSF)
+    np.testing.assert_allclose(both.resolution.after[0], alone.resolution.after)
+    assert both.settings.of_channel(0).prior == "gradient"
+
+
 def test_a_tiled_stack_has_an_uncertainty_and_a_line_has_no_resolution():
     stack = exposures(40, 20, 4)
     result = super_resolve(stack, 1, PSF, prior="fluorescence", axes=(0, 1, 2), tile_size=32)

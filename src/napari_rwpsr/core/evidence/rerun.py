@@ -111,15 +111,13 @@ class Rerun(Request):
         """
         layout, settings = self.layout, self.settings
         images: list[Any] = [slice(at, at + 1) for at in index]
-        if (at := layout.time_position) is not None:
-            images[at] = slice(max(index[at] - REACH, 0), index[at] + REACH + 1)
         if (at := layout.channel_position) is not None:
             if settings.alpha or isinstance(self.fits[index], MixedFit):
                 images[at] = slice(0, None)
             else:
-                own = {name: each[index[at]] for name, each in settings.per_channel.items()}
-                own["alignment"] = None
-                settings = replace(settings, **own)
+                settings = replace(settings, alignment=None).of_channels(index[at])
+        if (at := layout.time_position) is not None and settings.joins_frames:
+            images[at] = slice(max(index[at] - REACH, 0), index[at] + REACH + 1)
         if shape_of(window) != layout.image_shape:
             offset = (window[0].start + window[0].stop - layout.image_shape[0]) / 2
             settings = replace(settings.moved(offset), boundary="reflect")  # a part does not wrap

@@ -321,12 +321,7 @@ class Settings:
     def of_channel(self, channel: int) -> "Settings":
         """Returns the settings for one channel, with spatial axes last and NaN for missing data."""
         return replace(
-            self,
-            psf=self.blur(channel),
-            prior=_at(self.prior, channel),
-            mu=self.rule(channel),
-            zero=self.zero_of(channel),
-            alignment=None,
+            replace(self, alignment=None).of_channels(channel),
             axes=tuple(range(-len(self.axes), 0)),
             channel_axis=None,
             time_axis=None,
