@@ -1,6 +1,7 @@
 """Finds an image's defects, by tests of our own, and repairs or masks them before the solve."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import IntEnum
@@ -66,9 +67,9 @@ _FOUND = {
 }
 
 
-def count_flaws(marks: np.ndarray | None) -> dict[int, int]:
+def count_flaws(marks: np.ndarray | None) -> Counter[int]:
     counts = () if marks is None else np.bincount(marks[marks > 0])
-    return {code: int(count) for code, count in enumerate(counts) if count}
+    return Counter({code: int(count) for code, count in enumerate(counts) if count})
 
 
 def describe_flaws(counts: Mapping[int, int], sampled: bool = False) -> list[str]:
@@ -86,13 +87,8 @@ def mended(problem: Problem) -> Problem:
     if values.ndim < 2 or min(values.shape[-2:]) < _SMALLEST_SIDE or scaling.constant:
         return problem
     marks = np.zeros(values.shape, np.uint8)  # its pages cost nothing until they are written
-    valid = True if missing is None else ~missing
-    # Software fills areas with 0, or with a negative minimum such as -9999.
-    fills = {0.0, scaling.low} if scaling.low <= 0 <= scaling.high else ()
-    found = (_find_filled(values, value, valid) for value in fills)
-    if (filled := next((mask for mask in found if mask is not None), None)) is not None:
+    if (filled := find_filled(problem)) is not None:
         missing = filled if missing is None else missing | filled
-        valid = ~missing
     whole = values if missing is None else fill_gaps(values.astype(problem.dtype), ~missing)
     repaired = _repaired(np.ascontiguousarray(whole), problem, marks, missing)
     if filled is not None:
@@ -100,8 +96,8 @@ def mended(problem: Problem) -> Problem:
     if repaired is not None:
         values = repaired if missing is None else np.where(missing, values, repaired)
     if filled is not None or repaired is not None:
-        scaling = Scaling.of(values if missing is None else values[~missing])
-    saturated = find_saturated(values, scaling.high, valid)
+        scaling = Scaling.of(values, missing)
+    saturated = find_saturated(values, scaling.high, True if missing is None else ~missing)
     if saturated is not None:
         marks[saturated] = Flaw.SATURATED
     elif filled is None and repaired is None:
@@ -149,7 +145,17 @@ def _interpolate_rows(lines: np.ndarray, faulty: np.ndarray) -> None:
         lines[(*plane, at)] = lines[tuple(plane)][nearest].mean(0)
 
 
-def _find_filled(values: np.ndarray, value: float, valid: np.ndarray | bool) -> np.ndarray | None:
+def find_filled(problem: Problem) -> np.ndarray | None:
+    """Returns a mask of what software filled with 0 or a minimum such as -9999, or None."""
+    values, missing, scaling = problem.values, problem.missing, problem.scaling
+    if values.ndim < 2 or not scaling.low <= 0 <= scaling.high:
+        return None
+    valid = True if missing is None else ~missing
+    found = (_filled_with(values, value, valid) for value in {0.0, scaling.low})
+    return next((mask for mask in found if mask is not None), None)
+
+
+def _filled_with(values: np.ndarray, value: float, valid: np.ndarray | bool) -> np.ndarray | None:
     """Returns a mask of solid areas and whole lines of `value` that end in a jump, or None.
 
     A background that was clipped at zero is not one: it has small values along its rim, and holes.

@@ -168,11 +168,6 @@ def diagnose(
     image: Any, residual: Any, fit: Fit, settings: Settings, channel: int = 0
 ) -> Diagnosis:
     """Judges one image and its residual, with spatial axes only. A large one is cropped."""
-    if image.shape != residual.shape or len(image.shape) != len(settings.axes):
-        raise ValueError(
-            f"The image has shape {image.shape} and its residual {residual.shape}. Give one image "
-            f"with {len(settings.axes)} spatial axes, and its own residual."
-        )
     window = judged_window(image, settings)
     mended = make_problem(with_nan(image[window], settings.nodata), settings, channel)
     residual = with_nan(residual[window]).astype(float)

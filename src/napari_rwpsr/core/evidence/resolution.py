@@ -24,6 +24,7 @@ from napari_rwpsr.core.evidence.uncertainty import NoiseModel
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel
 from napari_rwpsr.core.model.problem import Problem, fill_gaps
+from napari_rwpsr.core.psf.cleaning import half_widths
 from napari_rwpsr.core.psf.gaussian import FWHM_PER_SIGMA
 from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.layout import Index
@@ -166,10 +167,8 @@ def _least_parted(image: np.ndarray, ends: np.ndarray, gaps: np.ndarray) -> floa
 
     `ends` has shape (2, pairs, axes). The answer is never below the least of `gaps`.
     """
-    dips, steps = (
-        np.array([_dip(image, *pair) for pair in zip(*ends, strict=True)]),
-        np.unique(gaps),
-    )
+    dips = np.array([_dip(image, *pair) for pair in zip(*ends, strict=True)])
+    steps = np.unique(gaps)
     typical = np.array([np.median(dips[gaps == gap]) for gap in steps])
     rising = np.minimum.accumulate(typical[::-1])[::-1]
     return float(np.interp(_PARTED, rising, steps, right=math.inf))
@@ -245,7 +244,7 @@ def _typical_widths(image: np.ndarray, sites: np.ndarray, reach: np.ndarray) -> 
     return widths[len(sites) // 4 : len(sites) - len(sites) // 4].mean(0)
 
 
-def _widths(image: np.ndarray, site: np.ndarray, reach: np.ndarray) -> list[float]:
+def _widths(image: np.ndarray, site: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Returns the FWHM in pixels along each axis, through the peak near `site`.
 
     The background is zero. A width is infinite if the profile does not halve within `reach` pixels.
@@ -253,20 +252,11 @@ def _widths(image: np.ndarray, site: np.ndarray, reach: np.ndarray) -> list[floa
     corner = np.maximum(np.round(site - reach / 3), 0).astype(int)
     near = image[tuple(map(slice, corner, np.round(site + reach / 3).astype(int) + 1))]
     peak = corner + np.unravel_index(np.argmax(np.nan_to_num(near)), near.shape)
-    half, widths = image[tuple(peak)] / 2, []
-    for axis, (at, most) in enumerate(zip(peak, reach.astype(int), strict=True)):
-        line = np.moveaxis(image, axis, -1)[tuple(np.delete(peak, axis))]
-        sides = line[at : at + most + 1], line[at::-1][: most + 1]
-        widths.append(sum(_distance_to(half, side) for side in sides))
-    return widths
-
-
-def _distance_to(level: float, profile: np.ndarray) -> float:
-    below = np.flatnonzero(profile <= level)
-    if not (level > 0 and below.size):
-        return math.inf
-    inner, outer = profile[below[0] - 1], profile[below[0]]
-    return float(below[0] - (level - outer) / (inner - outer)) if inner > outer else math.inf
+    first, last = np.maximum(peak - reach, 0).astype(int), (peak + reach).astype(int)
+    if not image[tuple(peak)] > 0:
+        return np.full(image.ndim, math.inf)
+    widths = half_widths(image[tuple(map(slice, first, last + 1))], tuple(peak - first), math.nan)
+    return np.where(np.isnan(widths), math.inf, widths)
 
 
 def _dip(image: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:

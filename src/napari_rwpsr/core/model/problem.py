@@ -72,8 +72,7 @@ class Problem:
         cls, image: np.ndarray, model: ForwardModel, nodata: float | None = None, frame: int = 0
     ) -> "Problem":
         values, missing = np.ma.getdata(image), find_missing(image, nodata)
-        scaling = Scaling.of(values if missing is None else values[~missing])
-        return cls(values, missing, scaling, model, frame)
+        return cls(values, missing, Scaling.of(values, missing), model, frame)
 
     def cropped(self, window: Window) -> "Problem":
         """Returns the problem for a window of the image, in the same working units."""

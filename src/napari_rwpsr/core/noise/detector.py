@@ -256,8 +256,7 @@ class Detector:
 
 
 def _with_values(problem: Problem, values: np.ndarray) -> Problem:
-    scaling = Scaling.of(values if problem.missing is None else values[~problem.missing])
-    return replace(problem, values=values, scaling=scaling)
+    return replace(problem, values=values, scaling=Scaling.of(values, problem.missing))
 
 
 def measure_detector(images: Sequence[Image], align_rows: bool) -> Detector:

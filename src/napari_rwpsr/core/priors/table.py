@@ -13,7 +13,6 @@ from napari_rwpsr.core.priors.quadratic import (
     LAPLACIAN,
     KernelPrior,
     OwnKernels,
-    QuadraticPrior,
 )
 from napari_rwpsr.core.priors.tv import TotalVariation
 from napari_rwpsr.core.support import checks
@@ -46,8 +45,3 @@ def checked_prior(
 
 def prior_for(given: str | KernelPrior, ndim: int) -> Prior:
     return OwnKernels(given, ndim) if isinstance(given, KernelPrior) else PRIORS[given]
-
-
-def for_constant_image(prior: Prior) -> QuadraticPrior:
-    """Returns a quadratic prior, since no other can be fitted to a constant image."""
-    return prior if isinstance(prior, QuadraticPrior) else ADAPTIVE

@@ -130,12 +130,14 @@ def _brightest(image: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(smooth), image.shape))
 
 
-def half_widths(image: np.ndarray, peak: tuple[int, ...] | None = None) -> np.ndarray:
-    """Returns the full width at half of `image[peak]` (FWHM) along each axis, in pixels."""
+def half_widths(
+    image: np.ndarray, peak: tuple[int, ...] | None = None, beyond: float = 0.0
+) -> np.ndarray:
+    """Returns the FWHM around `image[peak]` per axis, in pixels. `beyond` surrounds the frame."""
     widths, peak = np.zeros(image.ndim), peak or _brightest(image)
     for axis, at in enumerate(peak):
         line = np.moveaxis(image, axis, -1)[peak[:axis] + peak[axis + 1 :]] / image[peak]
-        for side in (np.r_[line[at:], 0], np.r_[line[at::-1], 0]):
+        for side in (np.r_[line[at:], beyond], np.r_[line[at::-1], beyond]):
             below = int(np.argmax(side < 0.5))
             widths[axis] += below - (0.5 - side[below]) / (side[below - 1] - side[below])
     return widths

@@ -10,13 +10,13 @@ cannot undershoot, would hide.
 import math
 
 import numpy as np
-from scipy import ndimage
 
+from napari_rwpsr.core.flaws import find_filled
 from napari_rwpsr.core.model.problem import Problem
 from napari_rwpsr.core.priors.base import Fit
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.run.settings import Settings
-from napari_rwpsr.core.support.pixels import find_missing, in_blocks, thinned
+from napari_rwpsr.core.support.pixels import in_blocks, thinned
 from napari_rwpsr.core.support.windows import busiest, finer, window_shape
 from napari_rwpsr.core.whiteness.power_law import GROSSLY, PLAINLY
 
@@ -34,38 +34,21 @@ _THINNED = (
 )
 
 
-def about_input(image: np.ndarray, settings: Settings) -> list[str]:
-    sample = thinned(image, 96)
-    values, missing = np.ma.getdata(sample), find_missing(sample, settings.nodata)
-    observed = np.ones(values.shape, bool) if missing is None else ~missing
-    if not observed.any():
-        return []
-    found = [] if settings.mend_flaws else _untagged_border(values, observed)
-    if settings.floor is not None and (values[observed] < settings.floor).mean() > 0.75:
+def about_input(problem: Problem, settings: Settings) -> list[str]:
+    found, sample = [], thinned(problem.values, 96)
+    sample = sample if problem.missing is None else sample[~thinned(problem.missing, 96)]
+    if not settings.mend_flaws and (filled := find_filled(problem)) is not None:
+        value = float(problem.values[filled][0])
+        found.append(
+            f"An area is exactly {value:g}. If that means no data, set nodata to {value:g}; "
+            "otherwise its edge will ring."
+        )
+    if settings.floor is not None and (sample < settings.floor).sum() > 0.75 * sample.size:
         found.append(
             f"Most of the image lies below the floor of {settings.floor:g}, which flattens it. "
             "Lower the floor, in the image's own units, or leave it out."
         )
     return found
-
-
-def _untagged_border(values: np.ndarray, observed: np.ndarray) -> list[str]:
-    """Points out a large, solid area of one extreme value that reaches a corner."""
-    valid = values[observed]
-    corners = np.ix_(*([0, -1],) * values.ndim)
-    for value in (valid.min(), valid.max()) if valid.size >= 256 else ():
-        same = (values == value) & observed
-        if same.mean() < 0.05 or not same[corners].any():
-            continue
-        regions = ndimage.label(ndimage.minimum_filter(same, 3))[0]
-        border = np.isin(regions, regions[corners]) & (regions > 0)
-        # Sparse photon counts are mostly zero too, but their zeros are full of holes.
-        if border.mean() >= max(0.03, 0.7 * same.mean()) and len(np.unique(valid)) > 8:
-            return [
-                f"A large area at the border is exactly {float(value):g}. If that means no data, "
-                f"set nodata to {float(value):g}; otherwise its edge will ring."
-            ]
-    return []
 
 
 def about_blur(kernel: np.ndarray, shape: tuple[int, ...], factors: tuple[int, ...]) -> list[str]:

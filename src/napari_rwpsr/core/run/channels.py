@@ -172,9 +172,9 @@ class Fitter:
         self.flaw_counts.clear()
         for frame, window in scattered(windows, len(self.group), count):
             image = layout.read(self.arranged, self.group[frame], window)
-            self._cautions = self._cautions or cautions.about_input(image, layout.settings)
             others = layout.readers(self.arranged, self.group[frame], window)
             problem = make_problem_with(image, self._model, layout.settings, frame, others)
+            self._cautions = self._cautions or cautions.about_input(problem, layout.settings)
             self.flaw_counts.update(count_flaws(problem.flaws))
             if self._widest is None or _range(problem) > _range(self._widest):
                 self._widest = replace(problem)  # without its spectra
@@ -311,7 +311,7 @@ class Collector:
         self._fine[index], self._residuals[index] = solution.image, solution.residual().view
 
     def flaw_counts(self) -> Counter[int]:
-        return sum((Counter(count_flaws(found)) for found in self._flaws.values()), Counter())
+        return sum(map(count_flaws, self._flaws.values()), Counter())
 
     def result(
         self, fits: np.ndarray, lazy: Callable[[Content], Any], notes: Iterable[str]

@@ -20,9 +20,9 @@ from napari_rwpsr.core.model.paper import CURVE_POINTS, ForwardModel
 from napari_rwpsr.core.model.problem import FindSurroundings, Problem
 from napari_rwpsr.core.noise.correlation import filtered_noise
 from napari_rwpsr.core.noise.detector import IMAGES, Detector, measure_detector, scanned_row_offset
+from napari_rwpsr.core.priors.adaptive import ADAPTIVE
 from napari_rwpsr.core.priors.base import Fit, Options, Prior, Sample, Solution
-from napari_rwpsr.core.priors.quadratic import GRADIENT, QuadraticParameters
-from napari_rwpsr.core.priors.table import for_constant_image
+from napari_rwpsr.core.priors.quadratic import GRADIENT, QuadraticParameters, QuadraticPrior
 from napari_rwpsr.core.run import cautions
 from napari_rwpsr.core.run.lower_bound import BOUND_REACH, above_zero
 from napari_rwpsr.core.run.settings import Settings
@@ -109,9 +109,9 @@ def choose(
     head, sample = Sample(varying(), count).head(1)
     if not (head or constant):
         return blank_fit("no data", ("An image has no valid pixel, so its result is all missing.",))
-    if not head:
-        even = replace(options, noise="gaussian")
-        fit = for_constant_image(prior).choose(Sample(constant, 1), even, progress)
+    if not head:  # only a quadratic prior can be fitted to a constant image
+        prior = prior if isinstance(prior, QuadraticPrior) else ADAPTIVE
+        fit = prior.choose(Sample(constant, 1), replace(options, noise="gaussian"), progress)
         return replace(fit, warnings=("The image is constant, so there is nothing to sharpen.",))
     detector = Detector()
     if is_raw and settings.measures_detector(channel):
@@ -225,17 +225,11 @@ def slow_axes(
     shape: tuple[int, ...], dtype: np.dtype, imaging: Imaging, settings: Settings
 ) -> list[bool]:
     """Returns which axes to pad for a fast FFT. Small images and float64 closed forms get none."""
-    slow = [n > 256 and _has_large_prime(n) for n in shape]
+    # A length has only small prime factors if it divides a high power of their product.
+    slow = [n > 256 and pow(math.prod(_SMALL_PRIMES), 64, int(n)) > 0 for n in shape]
     is_exact = working_dtype(dtype) == np.float64 and settings.is_closed_form
     may_pad = math.prod(shape) >= _PAD_ABOVE_PIXELS and settings.is_local and not is_exact
     return [axis and may_pad and not (imaging.periodic or imaging.extended) for axis in slow]
-
-
-def _has_large_prime(n: int) -> bool:
-    for prime in _SMALL_PRIMES:
-        while n % prime == 0:
-            n //= prime
-    return n > 1
 
 
 @dataclass(eq=False)

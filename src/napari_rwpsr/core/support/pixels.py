@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_rwpsr.core.support.progress import SILENT, Cancelled, Progress, report_from_this_thread
+from napari_rwpsr.core.support.progress import OF_THREAD, SILENT, Cancelled, Progress
 from napari_rwpsr.core.support.threads import core_count, map_threaded, row_blocks
 
 LANES = 16  # float32 values in a 64-byte cache line, and so in a vector of the SIMD loops
@@ -73,8 +73,7 @@ def in_memory(array: Any, progress: Progress = SILENT, step: str = "Reading") ->
         progress(reached, own_step)
 
     # Our own pool: dask's does not survive a fork, and would go on working after an error.
-    reporter = (Progress(within_task),)
-    with ThreadPoolExecutor(core_count(), "", report_from_this_thread, reporter) as pool:
+    with ThreadPoolExecutor(core_count(), "", OF_THREAD.set, (Progress(within_task),)) as pool:
         try:
             callbacks = [(None, None, None, after_task, None)]
             return np.asanyarray(array.compute(scheduler=get, pool=pool, callbacks=callbacks))
@@ -124,7 +123,8 @@ class Scaling:
         return self.low == self.high
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Scaling":
+    def of(cls, values: np.ndarray, missing: np.ndarray | None) -> "Scaling":
+        values = values if missing is None else values[~missing]
         if not values.size:
             return cls(0.0, 1.0, 0.0, 0.0)
         blocks = [values[rows] for rows in row_blocks(len(values), values[0].size, 2**18)]

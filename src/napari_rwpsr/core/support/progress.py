@@ -53,13 +53,6 @@ class Progress:
 
 
 SILENT = Progress()
-_of_thread: ContextVar[Progress] = ContextVar("progress", default=SILENT)
-
-
-def report_from_this_thread(progress: Progress) -> None:
-    """Sets what `of_this_thread` returns, so that a long dask task can report and be cancelled."""
-    _of_thread.set(progress)
-
-
-def of_this_thread() -> Progress:
-    return _of_thread.get()
+# Lets a long dask task report and be cancelled. `pixels.in_memory` sets it in each of its threads.
+OF_THREAD = ContextVar("progress", default=SILENT)
+of_this_thread = OF_THREAD.get

@@ -58,7 +58,7 @@ def painted_over(problem: Problem, level: float) -> Problem | None:
     if bright.mean() > _MOST_AREA or not kept.any():
         return None
     painted = fill_gaps(problem.values.astype(problem.dtype), kept)
-    scaling = Scaling.of(painted[kept])
+    scaling = Scaling.of(painted, ~kept)
     return None if scaling.constant else replace(problem, values=painted, scaling=scaling)
 
 
