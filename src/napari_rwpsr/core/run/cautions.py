@@ -23,7 +23,7 @@ from napari_rwpsr.core.whiteness.power_law import GROSSLY, PLAINLY
 # The ringing at which mu is chosen again, and at which a warning is given. Sound results of sparse
 # images reach 0.2. Lower limits here and below warn of more faults, and of more sound results.
 SEVERE_RINGING, _RINGING, _RINGING_IF_TOO_WIDE = 0.5, 0.35, 0.22
-_STEEPER = 1.35, 2.0  # the result's gradients over the data's, that count as the last and the first
+_STEEPER = 1.35, 2.0  # the result's gradients over the data's that mean ringing, and severe ringing
 _FAR_TOO_HIGH = 20  # times the automatic mu, for a prior that cannot undershoot
 _WIDESPREAD = 0.005  # the share of the pixels that must undershoot
 _MEAN_SHIFT = 0.01  # the relative change of the mean that a floor may cause without a warning
