@@ -174,7 +174,7 @@ class FluorescenceCues(NamedTuple):
 
     @property
     def agree(self) -> bool:
-        """Whether both show, as they must where no PSF adds to the evidence."""
+        """Whether skew and photon noise both show, as they must where no PSF adds evidence."""
         return self.skew > _LEAST_SKEW and self.noise_ratio > _LEAST_NOISE_RATIO
 
 
