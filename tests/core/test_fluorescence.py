@@ -6,7 +6,9 @@ from skimage import data
 
 from napari_rwpsr import AiryPSF, Cancelled, GaussianPSF, MicroscopePSF, PhotonNoise, super_resolve
 from napari_rwpsr.core.api import restore
+from napari_rwpsr.core.noise.camera import find_camera
 from napari_rwpsr.core.priors.fluorescence.selection import WeightedResidual
+from napari_rwpsr.core.run.image import make_problem
 from napari_rwpsr.core.run.result import fits_of
 from napari_rwpsr.core.run.settings import Settings
 
@@ -459,6 +461,17 @@ def test_one_camera_reads_as_one_in_a_dim_a_bright_and_a_blank_field():
     assert (bright.gain, dim.gain) == pytest.approx((2, 2), rel=0.15)
     assert not blank.photon_like
     assert all(item.floor < 140 for item in (bright, dim, blank))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_floor_errs_low_where_haze_leaves_no_pixel_dark(seed):
+    light = ndimage.gaussian_filter(rings((168, 168), seed), 12)
+    light *= 600 / light.mean()
+    settings = Settings(1, GaussianPSF(1), "fluorescence")
+    found = find_camera([make_problem(camera(light + 150, seed), settings)], None, None, None)
+    assert -300 < found.floor < 106
+    variance = found.noise.gain * 1600 + found.noise.intercept
+    assert variance == pytest.approx(4 * 752, rel=0.1)
 
 
 def test_a_very_wide_psf_is_solved_on_bins_and_keeps_light_and_place():

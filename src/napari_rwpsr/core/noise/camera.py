@@ -5,7 +5,8 @@ left in the scene does no harm, whereas a stain that is taken for the floor brea
 
 1. The gain is the slope of the noise's variance against the level (see `poisson_gaussian`). A flat
    image hardly shows that slope, so the gain is drawn towards the one for a low floor.
-2. The floor is where that line falls to a usual camera's read noise.
+2. The floor is where that line falls to a usual camera's read noise. Where haze leaves no pixel
+   dark, that is far from the data, so the line is tilted to the low side of its uncertainty.
 3. It is no higher than the darkest local mean. Nor is it further below that than the deconvolution
    could reach, so that even noise or a large offset does not bury the scene under a pedestal.
 """
@@ -36,6 +37,9 @@ _MOST_PHOTONS = 1e5  # at the peak, for data with no noise at all: the most that
 _SIDE = 5  # pixels a side of the local means
 _CHANCE = 1.8  # standard deviations, by which noise lowers the lowest of those means
 _DOUBT = 0.5  # the relative error of the slope at which it counts as much as a low floor
+# Standard errors of that tilt. Too high a floor makes a true PSF misfit, and too low a one greys
+# the dark parts.
+_TILT = 2.5
 _MEASURED = 0.15  # the largest relative standard error of a gain that counts as known
 _PATCH_SCATTER = 0.45  # of a patch's variance, relative: 0.31, and half of the patches are not used
 
@@ -122,6 +126,9 @@ def _noise_line(
     to_lowest = variance / max(level - lowest, noise_std, np.finfo(float).tiny)
     doubt = (error / math.hypot(error, _DOUBT * max(line.gain, to_lowest))) ** 2
     gain = line.gain + doubt * (to_lowest - line.gain)
+    photons = variance / gain / gain
+    lower = _TILT * min(error / line.gain, _MEASURED) * (photons - _READ_VARIANCE)
+    gain = max(gain / (1 + max(lower - _READ_VARIANCE, 0) / photons), min(gain, to_lowest))
     return PhotonNoise(gain, variance - gain * level), error < _MEASURED * line.gain
 
 
