@@ -188,6 +188,7 @@ def ensure_environment() -> None:
         r"site-packages.*[/\\](_?tests|pip|mypyc?|IPython|jedi|sympy|debugpy|networkx)[/\\]",
         str(VENV),
     )
+    succeeds(PYTHON, "-m", "napari_rwpsr.plugin.precompile")  # so that the first run need not
     STAMP.write_text(state)
 
 
