@@ -132,9 +132,9 @@ def test_a_watery_sample_is_found_described_and_can_be_used_again():
 
 def test_a_perfect_lens_keeps_its_label_after_few_solves(monkeypatch):
     solved, fit = [], Misfit._fit
-    monkeypatch.setattr(Misfit, "_fit", lambda self, psf: solved.append(psf) or fit(self, psf))
+    monkeypatch.setattr(Misfit, "_fit", lambda *given: solved.append(given) or fit(*given))
     assert refine(stack(LABEL)[1]) == LABEL
-    assert len(solved) <= 5  # the whole search takes 11
+    assert len(solved) <= 4  # the whole search takes 11
 
 
 def test_a_confocal_stack_shows_its_astigmatism_and_what_was_set_is_kept():

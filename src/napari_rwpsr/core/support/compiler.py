@@ -24,6 +24,7 @@ from numba.extending import intrinsic, models, overload, register_jitable, regis
 from napari_rwpsr.core.support.pixels import LANES
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_OPTIONS["no_cfunc_wrapper"] = True  # nothing calls it, and it takes time to compile
 _VECTOR, _QUAD = (ir.VectorType(ir.FloatType(), n) for n in (LANES, 4))
 _INDEX = ir.IntType(32)
 _intrinsic: Any = intrinsic  # its own type takes the typing context for an argument
@@ -49,7 +50,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def compiled_part(function: Callable[..., Any], **options: Any) -> Any:
     """Compiles a helper for compiled callers only. It must not allocate or return arrays."""
-    return register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    return register_jitable(_nrt=False, **_OPTIONS, **options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
+
+from napari_rwpsr.core.support.progress import SILENT, Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -77,6 +79,24 @@ def map_threaded(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         if not helper.cancel():
             helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def map_solves(
+    solve: Callable[[T, Progress], R], items: Sequence[T], progress: Progress
+) -> list[R]:
+    """Returns `solve` of each item. Small solves use the cores better side by side than in turn.
+
+    Only the caller's own thread reports progress, and it can be cancelled within one solve.
+    """
+    caller, results = threading.get_ident(), []
+
+    def work(share: Progress, item: T) -> R:
+        return solve(item, share if threading.get_ident() == caller else SILENT)
+
+    for batch in row_blocks(len(items), 1, workers()):
+        each = partial(work, progress.part(batch.start / len(items), batch.stop / len(items)))
+        results += map_threaded(each, items[batch]) if items[batch][1:] else [each(items[batch][0])]
+    return results
 
 
 def row_blocks(rows: int, row_size: int, elements: int = BLOCK_ELEMENTS) -> list[slice]:

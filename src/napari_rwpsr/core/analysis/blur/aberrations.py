@@ -213,7 +213,7 @@ class _Search:
         def first_strides(axis: np.ndarray) -> list[int]:
             if not (axis @ self._free and self._may_gain(start, axis)):
                 return []
-            return [0, 1, 2] if axis @ _APODISATION else [-1, 0, 1]
+            return [0, 1] if axis @ _APODISATION else [-1, 0, 1]
 
         pairs = [(axis, first_strides(axis)) for axis in axes]
         self.misfits([start + k * axis for axis, ks in pairs for k in ks])  # together, on all cores
@@ -247,6 +247,8 @@ class _Search:
             if 0 < lowest < len(strides) - 1 or not 0 < abs(strides[lowest]) < most:
                 break
             strides = sorted([*strides, _GROWTH * strides[lowest]])
+        if len(strides) < 3:  # the one stride did not gain
+            return _Move(0 * axis, 0)
         middle = min(max(lowest, 1), len(strides) - 2)
         near = slice(middle - 1, middle + 2)
         trials = np.linspace(strides[middle - 1], strides[middle + 1], 61)

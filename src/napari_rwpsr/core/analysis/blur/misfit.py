@@ -27,8 +27,8 @@ from napari_rwpsr.core.run.image import detector_of, make_problem
 from napari_rwpsr.core.run.layout import Layout
 from napari_rwpsr.core.run.settings import Settings
 from napari_rwpsr.core.support.pixels import in_blocks
-from napari_rwpsr.core.support.progress import SILENT, Progress
-from napari_rwpsr.core.support.threads import map_threaded, row_blocks, workers
+from napari_rwpsr.core.support.progress import Progress
+from napari_rwpsr.core.support.threads import map_solves, map_threaded
 from napari_rwpsr.core.support.windows import from_even_row
 
 # The crop's size after binning, with its pixels by number of axes. It bounds the cost of a trial.
@@ -140,10 +140,9 @@ class Misfit:
         `expected` is about how many PSFs the whole of `progress` will try.
         """
         new = [psf for psf in dict.fromkeys(blurs) if psf not in self._solved]
-        for batch in row_blocks(len(new), 1, workers()):
-            progress(len(self._solved) / expected, "Fitting the PSF")
-            some = new[batch]
-            self._solved |= zip(some, map_threaded(self._fit, some), strict=True)
+        share = progress.part(len(self._solved) / expected, len([*self._solved, *new]) / expected)
+        solved = map_solves(self._fit, new, share.named("Fitting the PSF"))
+        self._solved |= zip(new, solved, strict=True)
         return np.array([self._deviance(self._solved[psf].predicted) for psf in blurs])
 
     def of_scene(self, solved_under: PSF, blurs: Sequence[PSF]) -> np.ndarray:
@@ -156,8 +155,7 @@ class Misfit:
         def deviance(psf: PSF) -> float:
             solver = self._solver(psf, scene.shape)
             solver.start(scene)
-            solver.drive()  # finds the gains
-            return self._deviance(solver.predicted() * solver.gains)
+            return self._deviance(solver.fitted())
 
         return np.array(map_threaded(deviance, blurs))
 
@@ -179,11 +177,11 @@ class Misfit:
         imaging = replace(imaging, scene_shape=scene_shape)
         return Deconvolution(counts, imaging, imaging.is_widefield_volume, self._width)
 
-    def _fit(self, psf: PSF) -> _Solved:
+    def _fit(self, psf: PSF, progress: Progress) -> _Solved:
         solver = self._solver(psf)
         solver.start(solver.smoothed())
         mu, steps = _CONVEX[self._trained]
-        solver.convex(mu, SILENT, steps)
+        solver.convex(mu, progress.part(0, 0.5), steps)
         if self._trained:
-            run_trained(solver, 1.0, SILENT)
-        return _Solved(solver.x, solver.predicted() * solver.gains)
+            run_trained(solver, 1.0, progress.part(0.5, 1))
+        return _Solved(solver.x, solver.fitted())

@@ -17,10 +17,11 @@ trained  goes on from the convex result. A small network sets each voxel's step,
 The number of iterations is fixed beforehand, so the result is a smooth function of the data.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import fft, ndimage
@@ -103,6 +104,12 @@ class Deconvolution:
         self.x, self.t, self.move = (np.empty_like(self.seen) for _ in range(3))  # as volumes
         self._rows = row_blocks(math.prod(self.x.shape[:2]), self.x.shape[2], _BLOCK)
 
+    def twin(self) -> Self:
+        """Returns a solver that shares the model, and can run beside this one. It needs a start."""
+        twin = copy.copy(self)
+        twin.x, twin.t, twin.move = (np.empty_like(self.seen) for _ in range(3))
+        return twin
+
     def start(self, scene: np.ndarray) -> None:
         """Sets x, which has the model's `scene_shape`, and forgets the momentum."""
         np.maximum(_as_volume(scene), math.exp(LEAST_LOG), out=self.x)
@@ -144,6 +151,11 @@ class Deconvolution:
 
         map_threaded(work, row_blocks(len(light), light[0].size, _BLOCK))
         return _as_volume(self.model.adjoint(light))
+
+    def fitted(self) -> np.ndarray:
+        """Returns the predicted photons, with the gains if the stack flickers."""
+        light = self.predicted()
+        return light * self._likeliest_gains(light) if self._flickers else light
 
     def _likeliest_gains(self, light: np.ndarray) -> np.ndarray:
         photons, dark, exposure, *_ = self.counts

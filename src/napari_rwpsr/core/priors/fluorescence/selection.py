@@ -35,7 +35,7 @@ from napari_rwpsr.core.priors.fluorescence.observation import Observation
 from napari_rwpsr.core.priors.fluorescence.resampling import binned
 from napari_rwpsr.core.psf import convolution
 from napari_rwpsr.core.support.progress import Progress
-from napari_rwpsr.core.support.threads import workers
+from napari_rwpsr.core.support.threads import map_solves, workers
 from napari_rwpsr.core.whiteness.selection import UNREACHABLE, Curve, Selection
 
 # The whiteness of a residual where mu acts, for a method with no closed form.
@@ -166,7 +166,7 @@ class _Trial:
     """One image's solver along the ladder. For GCV it also solves the data plus a probe."""
 
     def __init__(self, problem: Problem, data: Observation, camera: Camera, gcv: bool) -> None:
-        self.data, self.solver, self._dark = data, data.solver(), camera.dark_variance
+        self.data, self._solver, self._dark = data, data.solver(), camera.dark_variance
         self._judged = judged_pixels(problem)
         light, _, share, *_ = binned(
             Counts(data.photons, 0, self._judged.astype(np.float32)), data.bins
@@ -184,11 +184,14 @@ class _Trial:
     def at(self, mu: float, ladder: Ladder, progress: Progress) -> tuple[_Sums, np.ndarray]:
         """Solves at this mu, and returns the sums and the residual's power in each band."""
         data, trace = self.data, 0.0
-        ladder.solve(data, self.solver, mu, progress)
-        predicted = self.solver.predicted()
+
+        def solved(solver: Deconvolution, progress: Progress) -> np.ndarray:
+            ladder.solve(data, solver, mu, progress)
+            return solver.predicted()
+
+        predicted = solved(self._solver.twin(), progress)
         if self._disturbed is not None:
-            ladder.solve(data, self._disturbed, mu, progress.part(1, 1))
-            moved = self._disturbed.predicted() - predicted
+            moved = solved(self._disturbed.twin(), progress.part(1, 1)) - predicted
             trace = dot(moved, self._whole_bins / self._probe) / _PROBE_SIZE
         fitted = data.fitted(predicted)
         residual = (fitted - data.photons) * self._judged
@@ -255,15 +258,18 @@ def choose_mu(
     rungs = np.array(ladder.rungs)
     middle = int(np.searchsorted(rungs, ladder.usual / ladder.over_whitest))
     waiting = list(range(max(middle - 2, 0), middle + 2))
-    expected = (len(waiting) + 1) * len(trials)
+    expected = len(waiting) + 1
+
+    def at_rung(rung: int, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+        each = [
+            trial.at(rungs[rung], ladder, progress.item(at, len(trials)))
+            for at, trial in enumerate(trials)
+        ]
+        return np.sum([sums for sums, _ in each], 0), np.sum([power for _, power in each], 0)
+
     while waiting:
-        for rung in waiting:
-            done = len(found) * len(trials)
-            each = [
-                trial.at(rungs[rung], ladder, progress.item(min(done + at, expected), expected))
-                for at, trial in enumerate(trials)
-            ]
-            found[rung] = np.sum([sums for sums, _ in each], 0), np.sum([p for _, p in each], 0)
+        share = progress.part(len(found) / expected, (len(found) + len(waiting)) / expected)
+        found |= zip(waiting, map_solves(at_rung, waiting, share), strict=True)
         tried = sorted(found)
         sums, power = (np.array([found[at][part] for at in tried]) for part in (0, 1))
         given = _Sums(*sums.T), power, trials[0].residual, ladder, camera, options
