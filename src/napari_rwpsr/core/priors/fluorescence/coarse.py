@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.model.open_boundary import OpenBoundaryModel, scene_shape
@@ -23,9 +24,10 @@ from napari_rwpsr.core.support.progress import Progress
 from napari_rwpsr.core.support.windows import Window
 
 SIDE = 4  # pixels in a bin: 2 did no better, and costs four times as much
-# With 40 steps, real specimens lost 0.2 dB. A lower mu leaves dim bodies spread along z, and a
-# higher one leaves blobs that are too wide to be smoothed later.
-_STEPS, _MU = 100, 16.0
+_STEPS = 100  # with 40, real specimens lost 0.2 dB
+# Along z, y and x. The data hardly show a body's thickness, so any smoothing along z spreads a dim
+# one, and lowers its level. Too little across leaves blobs that are too wide to be smoothed later.
+_MU = 220.0, 2.7, 2.7
 
 
 class CoarseStack:
@@ -38,12 +40,13 @@ class CoarseStack:
         side: int,
         imaging: Imaging,
         progress: Progress,
-        mu: float = _MU,
+        mu: ArrayLike = _MU,
     ) -> None:
         self._bin = np.array([1, side, side])
         self._coarse = coarsened(imaging, self._bin * imaging.factors, (1, 1, 1))
         periodic = self._like(scene_shape(shape, imaging), means.photons.shape)
         solver = Deconvolution(means.times(side**2), periodic, flickers=True)
+        solver.quicken()
         solver.start(solver.smoothed())
         solver.convex(mu, progress, _STEPS)
         self._room, self._gains = solver.model.room, solver.gains
@@ -51,7 +54,7 @@ class CoarseStack:
 
     @classmethod
     def of(
-        cls, counts: Counts, imaging: Imaging, progress: Progress, mu: float = _MU
+        cls, counts: Counts, imaging: Imaging, progress: Progress, mu: ArrayLike = _MU
     ) -> "CoarseStack":
         """Returns the coarse solve of a stack that is in memory, and is not dense."""
         means = binned(counts, (1, SIDE, SIDE))

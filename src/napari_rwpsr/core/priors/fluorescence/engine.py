@@ -24,6 +24,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from napari_rwpsr.core.model.imaging import Imaging
@@ -89,11 +90,10 @@ class Deconvolution:
         self.counts, self.imaging, self._flickers = counts, imaging, flickers
         self._cell = imaging.factors if counts.dense else (1,) * counts.photons.ndim
         shape = tuple(n // f for n, f in zip(counts.photons.shape, self._cell, strict=True))
-        self.model = model = OpenBoundaryModel(shape, imaging, counts.dense)
+        self.model = OpenBoundaryModel(shape, imaging, counts.dense)
         self.width = self._blur_width * imaging.factors  # in the scene's voxels
         self.gains = np.ones((1,) * counts.photons.ndim, np.float32)
-        exposure = np.ones_like(counts.photons) if counts.exposure is None else counts.exposure
-        self.seen = _as_volume(np.maximum(model.adjoint(exposure), 0) + np.float32(_UNSEEN))
+        self.seen = self._curvature()
         # A PSF that whitens the noise has negative lobes. They bring a pixel its neighbours' shot
         # noise, however dark they make it, and may raise a step's gain above 1.
         self.least_light: np.ndarray | None = None
@@ -103,6 +103,17 @@ class Deconvolution:
             self.seen *= np.float32(max(np.abs(fft.rfftn(core, [32] * core.ndim)).max(), 1) ** 2)
         self.x, self.t, self.move = (np.empty_like(self.seen) for _ in range(3))  # as volumes
         self._rows = row_blocks(math.prod(self.x.shape[:2]), self.x.shape[2], _BLOCK)
+
+    def _curvature(self, light: np.ndarray | None = None) -> np.ndarray:
+        """Returns A' w, with each w cut to the share of its variance that this `light` makes."""
+        photons, dark, exposure, *_ = self.counts
+        weights = np.ones_like(photons) if light is None else light / (light + np.float32(dark))
+        back = self.model.adjoint(weights if exposure is None else weights * exposure)
+        return _as_volume(np.maximum(back, 0) + np.float32(_UNSEEN))
+
+    def quicken(self) -> None:
+        """Lengthens steps that dark noise shortens, so dim parts keep up with bright ones."""
+        self.seen *= self._curvature(self.local_light(1.0) + self._knee) / self._curvature()
 
     def twin(self) -> Self:
         """Returns a solver that shares the model, and can run beside this one. It needs a start."""
@@ -181,11 +192,12 @@ class Deconvolution:
         self.t -= np.float32(-iterations % 1) * self.move
         np.exp(self.t, out=self.x)
 
-    def convex(self, mu: float, progress: Progress, steps: int = CONVEX_STEPS) -> None:
-        """Iterates from the present x. At an infinite `mu` the steps are plain."""
+    def convex(self, mu: ArrayLike, progress: Progress, steps: int = CONVEX_STEPS) -> None:
+        """Iterates from the present x. `mu` may be one per axis. At infinity, steps are plain."""
         from napari_rwpsr.core.priors.fluorescence.steps import convex_step
 
-        scales = np.float32(np.r_[0, (self.width / 2.35) ** 2][-3:] * _ROUGHNESS / max(mu, 1e-12))
+        scales = (self.width / 2.35) ** 2 * _ROUGHNESS / np.maximum(mu, 1e-12)
+        scales = np.r_[0, scales][-3:].astype(np.float32)
         root = np.empty_like(self.x)
         for step in range(steps):
             progress(step / steps, _STEP)
@@ -202,9 +214,7 @@ class Deconvolution:
         haze, which makes a faint spot's light slow to gather, some plain iterations follow. Their
         number falls with the `trust` in the model, from 1 to 0, since they would fit its error too.
         """
-        light, (_, dark, exposure, *_) = np.maximum(self.predicted(), 0), self.counts
-        curvature = light / (light + np.float32(dark)) * (1 if exposure is None else exposure)
-        curvature = _as_volume(self.model.adjoint(curvature)) + np.float32(_UNSEEN)
+        curvature = self._curvature(np.maximum(self.predicted(), 0))
         width = self.width / math.sqrt(min(max(mu, 1e-3), 1))
         slope, curvature = (large_scales(self.x * a, width) for a in (self.drive(), curvature))
         self.x *= np.clip(1 + slope / np.maximum(curvature, 1e-9), 0.5, 2)  # Newton's step
