@@ -474,6 +474,19 @@ def test_the_floor_errs_low_where_haze_leaves_no_pixel_dark(seed):
     assert variance == pytest.approx(4 * 752, rel=0.1)
 
 
+def test_an_even_widefield_body_that_is_dim_keeps_its_level(monkeypatch):
+    monkeypatch.setattr("napari_rwpsr.core.priors.fluorescence.prior._TRIAL_PIXELS", {3: 2**13})
+    z, y, x = np.ogrid[-8:8, -44:44, -44:44]
+    body = 1.0 * ((z / 5.5) ** 2 + (y * y + x * x) / 40**2 < 1)
+    volume = {"axes": (0, 1, 2), "pixel_size": VOXEL}
+    kernel = Settings(1, OBJECTIVE, "fluorescence", **volume).kernel(0, body.shape)
+    light, levels = signal.fftconvolve(body, kernel, "same"), []
+    for photons in (25, 5):
+        result = fluorescence(camera(photons * light, photons), 1, OBJECTIVE, **volume)
+        levels.append((result.image[8, 24:64, 24:64].mean() - 100) / 2 / photons)
+    assert levels == pytest.approx([1, 1], rel=0.12)
+
+
 def test_a_very_wide_psf_is_solved_on_bins_and_keeps_light_and_place():
     scene = np.full((121, 131), 2.0)
     scene[50:71, 40:61] = 60
