@@ -527,11 +527,6 @@ def test_objects_that_an_estimated_width_includes_are_not_drawn_as_points():
     estimated = fluorescence(image, psf="auto")
     as_if_known = fluorescence(image, psf=estimated.settings.kernel()).image
     truth = 100 + 2 * scene
-    print(
-        estimated.psf,
-        oracles.decibels(truth, estimated.image),
-        oracles.decibels(truth, as_if_known),
-    )
     assert oracles.decibels(truth, estimated.image) > oracles.decibels(truth, as_if_known) + 1
     np.testing.assert_array_equal(fluorescence(image, psf=estimated.psf).image, estimated.image)
 

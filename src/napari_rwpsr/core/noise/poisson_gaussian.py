@@ -139,7 +139,9 @@ def variance_scatter(samples: Sequence[Patches]) -> float:
     mean, _, fine, _ = found
     darker = np.argsort(mean)[: max(len(mean) // 2, _FEWEST)]
     steps = np.abs(np.diff(np.log(fine[darker] + 1e-30)))
-    return float(np.median(steps)) / 0.954  # that median, for normal values of deviation 1
+    # Few patches lie far apart in brightness, which scatters them too.
+    scatter = float(np.median(steps)) / (1 + _FEWEST / len(steps))
+    return scatter / 0.954  # that median, for normal values of deviation 1
 
 
 def estimate_photons(samples: Sequence[Patches], above: float = _HIGH) -> PhotonNoise | None:
