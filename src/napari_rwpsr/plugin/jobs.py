@@ -6,6 +6,7 @@ may return a message for the user.
 """
 
 import atexit
+import gc
 import threading
 import time
 from collections.abc import Callable, Generator
@@ -144,6 +145,25 @@ class Runner:
         else:
             self._failed(f"Stopped by {type(error).__name__}: {error}")
             raise error  # napari shows it with its traceback
+
+
+@cache
+def load_without_a_stall(load: Callable[[], object]) -> None:
+    """Calls `load` once, without the full garbage collection that a large import sets off.
+
+    Such a collection pauses all threads. Freezing and unfreezing moves the new objects to the
+    oldest generation without one.
+    """
+    if not gc.isenabled() or gc.get_freeze_count():  # the host program manages its own
+        load()
+        return
+    gc.disable()
+    try:
+        load()
+    finally:
+        gc.freeze()
+        gc.unfreeze()
+        gc.enable()
 
 
 class _Relay(QObject):

@@ -15,6 +15,7 @@ from napari.utils.events import Event
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QDockWidget
 
+from napari_rwpsr.core.priors.fluorescence.engine import load_compiler
 from napari_rwpsr.core.support.checks import field_of
 from napari_rwpsr.core.support.limits import describe_bytes, describe_shape
 from napari_rwpsr.core.support.progress import Progress
@@ -25,7 +26,7 @@ from napari_rwpsr.plugin import files, layers, parts
 from napari_rwpsr.plugin.form import actions
 from napari_rwpsr.plugin.form.form import Form
 from napari_rwpsr.plugin.form.options import in_form_words
-from napari_rwpsr.plugin.jobs import Steps
+from napari_rwpsr.plugin.jobs import Steps, load_without_a_stall
 from napari_rwpsr.plugin.precompile import start_compiling
 from napari_rwpsr.plugin.tuning import PreviewLayer, visible_part
 from napari_rwpsr.plugin.work.outcome import Outcome, compute
@@ -391,8 +392,10 @@ def _inspect(task: Task, progress: Progress) -> bool:
 
 
 def _solve(tasks: list[Task], path: Path | None, progress: Progress) -> list[Outcome]:
+    if not all(one.settings.is_closed_form for task in tasks for one in task.requests):
+        load_without_a_stall(load_compiler)
     runs = for_each(partial(Task.run, file=path), tasks, progress)
-    prepare_plotting()
+    load_without_a_stall(prepare_plotting)
     return [outcome for run in runs for outcome in run]
 
 
@@ -405,7 +408,7 @@ def _on_its_source(outcome: Outcome) -> Outcome:
 
 
 def _compute_preview(request: LayerRequest, progress: Progress) -> Outcome:
-    prepare_plotting()
+    load_without_a_stall(prepare_plotting)
     return compute(request, progress)
 
 
