@@ -249,6 +249,16 @@ def test_too_wide_a_blur_is_warned_of_and_does_not_thin_the_objects(vesicles, pr
     assert np.std(wide.image - truth) < np.std(cubic - truth)
 
 
+@pytest.mark.usefixtures("hasty")
+def test_points_under_nearly_the_true_blur_are_judged_as_points():
+    rng, (y, x) = np.random.default_rng(0), np.ogrid[:128, :128]
+    points = rng.uniform(6, 122, (50, 2))
+    light = sum(np.exp(-((y - row) ** 2 + (x - column) ** 2) / 2) for row, column in points)
+    result = fluorescence(camera(20 + 80 * light), 1, oracles.gaussian(1.15))
+    assert 0 < fits_of(result).item().excess_detail < 0.01
+    assert not result.warnings
+
+
 def test_objects_that_a_slightly_too_wide_blur_has_thinned_are_warned_of():
     scene = data.camera()[60:252, 140:332] / 255
     image = oracles.degrade(scene, oracles.gaussian(1.5), 2, 0.02)[1]

@@ -170,15 +170,18 @@ class PSFCheck:
         as_stated, best = (fit_power_law(cells, psf).deviance for psf in (self.aliases, narrower))
         if as_stated - best < needed:
             return 0.0
-        best = min(best, *(fit_power_law(cells, self._scaled(w)).deviance for w in _STILL_NARROWER))
+        further = [self._scaled(width) for width in _STILL_NARROWER]
+        best = min(best, *(fit_power_law(cells, psf).deviance for psf in further))
 
         def as_spots(psf: Aliases) -> float:
             flat = (1 / (1 / psf.laplacian + (max(psf.factors) / knee) ** 2) for knee in _KNEES)
             return min(fit_power_law(cells, replace(psf, laplacian=one)).deviance for one in flat)
 
         # A field of spots is rich in fine detail too. If spots fit better, test again for them.
-        spots = as_spots(self.aliases)
-        return as_stated - best if best < spots or spots - as_spots(narrower) > needed else 0.0
+        if best < (spots := as_spots(self.aliases)):
+            return as_stated - best
+        fall = spots - min(map(as_spots, (narrower, *further)))
+        return fall if fall > needed else 0.0
 
     def wider(self) -> float:
         """Returns the fall under a further Gaussian blur, which widens even a delta PSF."""
