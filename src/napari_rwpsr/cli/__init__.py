@@ -18,6 +18,7 @@ from napari_rwpsr.io.stored.recipe import portable
 from napari_rwpsr.io.support.extras import MissingExtraError, pip_command
 
 _USAGE_ERROR, _INTERRUPTED = 2, 130
+_FEW_COLLECTIONS = 50_000  # objects between them: the usual 700 slow the compiler by a tenth
 _RESULTS = "rwpsr_results"
 _STOPPED = "stopped. Finished outputs are kept; --skip-existing resumes."
 
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] != ["run"]:
             return _open(options.viewer_parser().parse_args(words).files)
         atexit.register(gc.freeze)  # or Python's last collection would take most of a second
+        gc.set_threshold(_FEW_COLLECTIONS)
         with _terminating_cleanly():
             for warning in options.check(words[1:]):
                 print(f"warning: {warning}", file=sys.stderr)
