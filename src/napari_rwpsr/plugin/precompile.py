@@ -1,6 +1,6 @@
 """Compiles the fluorescence method while the user fills in the form.
 
-That takes about 14 s after an install, and numba then keeps the code on disk. It is done in a
+That takes about 6 s after an install, and numba then keeps the code on disk. It is done in a
 process of its own, because a thread would hold up the window and could not be stopped at exit.
 A run that starts sooner loads what is ready, and compiles the rest itself.
 """
