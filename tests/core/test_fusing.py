@@ -105,6 +105,14 @@ def test_brightness_masks_clouds_and_foreign_frames_leave_no_trace(plain):
     assert np.isnan(result.residual[40, 40]) and result.uncertainty.min() > 0
 
 
+def test_alpha_comes_from_the_frame_on_whose_grid_the_result_lies():
+    frames = np.concatenate([np.zeros((1, 48, 48)), burst()])
+    alpha = np.full_like(frames, 255)
+    alpha[0], alpha[1, :10] = 0, 128
+    result = fused(np.stack([frames, alpha], 1), channel_axis=1, alpha=True)
+    np.testing.assert_array_equal(result.image[1], np.kron(alpha[1], np.ones((2, 2))))
+
+
 def test_only_what_no_frame_saw_is_missing():
     frames = burst(0 * SHIFTS[:2]).round().astype(np.int16)
     frames[0, :20, :10] = frames[1, 10:30, :10] = -1

@@ -114,6 +114,7 @@ class _Image:
         self.frames, self.layout, self.index = frames, layout, index
         self.settings, self.channel = layout.settings, layout.channel(index)
         self.dtype = working_dtype(frames.dtype)
+        self.alpha_frame = 0  # the one that an alpha channel is copied from
         imaging = self.settings.imaging(self.channel, layout.image_shape)
         self.imaging = replace(imaging, periodic=False)
         # Least squares cannot follow the haze across the borders, and only needs the focus.
@@ -154,7 +155,8 @@ class _Image:
         """Returns a tile's result, with the residual and the flaws of the reference frame."""
         factors, fusion, dtype = self.imaging.factors, fit.fusion, self.dtype
         if self.layout.is_alpha(self.index):
-            return unsharpened(self.layout.read(self.frames[0], self.index, tile), factors)
+            frame = self.frames[self.alpha_frame]
+            return unsharpened(self.layout.read(frame, self.index, tile), factors)
         if fusion is None:
             nothing = np.full(shape_of(tile), np.nan, dtype)
             return Solution(enlarge_blocks(nothing, factors), nothing.view)
@@ -439,6 +441,8 @@ def fuse(
     if not (fusions := fusions_of(fits)):
         raise ValueError("No frame has a valid pixel. Check the frames and nodata.")
     layout, images, collector = request.layout, _images_of(request), Collector(request)
+    for image in images.values():
+        image.alpha_frame = fusions[0].reference
     shape, sides = layout.image_shape, request.tile
     if request.tile_size is None and not any(fit.prior.runs_fluorescence for fit in fits.flat):
         aliases = max(math.prod(aliases_of(image.core)) for image in images.values())
