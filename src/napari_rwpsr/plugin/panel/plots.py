@@ -288,7 +288,7 @@ class CurvePlot(Plot):
             self.set_axis(axes.xaxis, "τ = residual / noise level", (0.0, right))
             ends = self._mu_at(right), mu[-1]
         shown = self._whiteness_at(np.geomspace(*ends, 200))
-        low, high = min(1.0, shown.min()), max(1.05, shown.max())
+        low, high = min(1.0, shown.min()), max(1.02, shown.max())
         pad = (high / low) ** 0.08
         self.set_axis(axes.yaxis, "whiteness W", (low / pad, high * pad**4), log=True)
         axes.plot(self._x_at(mu), whiteness, color=colours.line)
