@@ -475,9 +475,9 @@ def test_one_camera_reads_as_one_in_a_dim_a_bright_and_a_blank_field():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_floor_errs_low_where_haze_leaves_no_pixel_dark(seed):
-    light = ndimage.gaussian_filter(rings((168, 168), seed), 12)
+    light = ndimage.gaussian_filter(rings((168, 168), seed), 12).reshape(3, 56, 168)
     light *= 600 / light.mean()
-    settings = Settings(1, GaussianPSF(1), "fluorescence")
+    settings = Settings(1, OBJECTIVE, "fluorescence", axes=(0, 1, 2), pixel_size=VOXEL)
     found = find_camera([make_problem(camera(light + 150, seed), settings)], None, None, None)
     assert -300 < found.floor < 106
     variance = found.noise.gain * 1600 + found.noise.intercept

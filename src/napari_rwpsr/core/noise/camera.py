@@ -93,7 +93,8 @@ def find_camera(
         level = flat_noise([sample_patches(first.values, first.missing, _PATCHES, closest=1)])
     darkest, lowest = min(_darkest_and_lowest(problem, level) for problem in problems)
     lowest = max(lowest, min(low, 0) if floor is None else floor)
-    line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest)
+    tilt = _TILT * first.model.imaging.is_widefield_volume
+    line, is_measured = (noise, True) if noise else _noise_line(samples, level, lowest, tilt)
     most = level / math.sqrt(_LEAST_DARK_VARIANCE)
     if not noise and line.gain > most and first.model.imaging.is_undersampled:
         # Spots that are narrower than a pixel pass for noise, so only the flat parts are trusted.
@@ -111,7 +112,7 @@ def find_camera(
 
 
 def _noise_line(
-    samples: Sequence[Patches], noise_std: float, lowest: float
+    samples: Sequence[Patches], noise_std: float, lowest: float, tilt: float
 ) -> tuple[PhotonNoise, bool]:
     """Returns the line of variance against level, and whether the image determines its slope."""
     line, levels = estimate_photons(samples), np.concatenate([item.mean for item in samples])
@@ -127,7 +128,7 @@ def _noise_line(
     doubt = (error / math.hypot(error, _DOUBT * max(line.gain, to_lowest))) ** 2
     gain = line.gain + doubt * (to_lowest - line.gain)
     photons = variance / gain / gain
-    lower = _TILT * min(error / line.gain, _MEASURED) * (photons - _READ_VARIANCE)
+    lower = tilt * min(error / line.gain, _MEASURED) * (photons - _READ_VARIANCE)
     gain = max(gain / (1 + max(lower - _READ_VARIANCE, 0) / photons), min(gain, to_lowest))
     return PhotonNoise(gain, variance - gain * level), error < _MEASURED * line.gain
 
