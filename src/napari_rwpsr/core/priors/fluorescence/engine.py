@@ -192,19 +192,24 @@ class Deconvolution:
         self.t -= np.float32(-iterations % 1) * self.move
         np.exp(self.t, out=self.x)
 
-    def convex(self, mu: ArrayLike, progress: Progress, steps: int = CONVEX_STEPS) -> None:
-        """Iterates from the present x. `mu` may be one per axis. At infinity, steps are plain."""
+    def convex(
+        self, mu: ArrayLike, progress: Progress, steps: int = CONVEX_STEPS, lent: float = 0.0
+    ) -> None:
+        """Iterates from the present x. `mu` may be one per axis. At infinity, steps are plain.
+
+        Along z, each voxel is smoothed as if it had `lent` more photons.
+        """
         from napari_rwpsr.core.priors.fluorescence.steps import convex_step
 
         scales = (self.width / 2.35) ** 2 * _ROUGHNESS / np.maximum(mu, 1e-12)
         scales = np.r_[0, scales][-3:].astype(np.float32)
-        root = np.empty_like(self.x)
+        root, relief = np.empty_like(self.x), np.float32(lent * self._blur_width.prod() / 2)
         for step in range(steps):
             progress(step / steps, _STEP)
             np.sqrt(np.add(self.x, self._knee, out=root), out=root)
             momentum = np.float32(min(step / (step + 2), _MOST_MOMENTUM))
             given = self.drive(), self.seen, root, self._roughness_weight
-            self.step(partial(convex_step, self.move, *given, scales, momentum))
+            self.step(partial(convex_step, self.move, *given, scales, relief, momentum))
 
     def give_back(self, mu: float, trust: float, progress: Progress) -> None:
         """Returns to x the light that the regulariser left in the residual.

@@ -59,7 +59,9 @@ _REGULARISED = {
     "hazy": (1.15, 1.0, 0.8, 0.25),
 }
 _PLAIN = {"plane": (15, 1.5, 2.0, 0.45), "stack": (8, 1, 2.0, 0.45), "hazy": (30, 1, 1.3, 0.45)}
-_UNDER_HAZE = 3.0, 0.6, 0.6  # times mu along z, y and x, for the reason given in `coarse`
+# Under haze: the factors on mu along z, y and x, and the photons that are lent along z. Fewer let a
+# dim body spread (see `coarse`), and more squeeze it into its middle planes.
+_UNDER_HAZE = (1.0, 0.6, 0.6), 10.0
 _ALIASED_SPREAD = 0.7  # below the usual mu: spots narrower than a pixel are as white as noise
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
@@ -89,8 +91,8 @@ def _regularised(
     data: Observation, solver: Deconvolution, mu: float, progress: Progress, trust: float = 0.0
 ) -> None:
     solver.start(data.start(solver, mu))
-    by_axis = _UNDER_HAZE if data.imaging.is_widefield_volume else 1
-    solver.convex(np.multiply(mu, by_axis), progress.part(0, 0.3 if trust else 0.9))
+    by_axis, lent = _UNDER_HAZE if data.imaging.is_widefield_volume else (1, 0.0)
+    solver.convex(np.multiply(mu, by_axis), progress.part(0, 0.3 if trust else 0.9), lent=lent)
     if trust and was_trained_for(data.imaging):  # a stored reference may ask under any PSF
         refine(solver, mu, trust, progress.part(0.3, 0.9))
     solver.give_back(mu, trust, progress.part(0.9, 1))

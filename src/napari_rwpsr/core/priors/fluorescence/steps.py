@@ -32,14 +32,17 @@ def convex_step(
     root: np.ndarray,
     weight: np.ndarray,
     scales: np.ndarray,
+    relief: float,
     momentum: float,
     first: int,
     stop: int,
 ) -> None:
-    """Descends Good's roughness of `root`, with a `weight` per voxel and `scales` per axis."""
+    """Descends Good's roughness of `root`, with a `weight` per voxel and `scales` per axis.
+
+    Along z, `relief` is added to the reciprocal of the sum of two neighbours' weights.
+    """
     planes, rows, columns = move.shape
     along_z, along_y, along_x = scales
-    stiffness = _f(4) * (along_z + along_y + along_x)
     for index in range(first, stop):
         z, y = divmod(index, rows)
         above, below = max(z - 1, 0), min(z + 1, planes - 1)
@@ -52,12 +55,15 @@ def convex_step(
             back, ahead = _u(part != 1), _u(part != 2)
             for x in range(_u(begin), _u(end)):
                 own, here, a, b = v[x], w[x], x - back, x + ahead
+                up, down = here + w0[x], here + w1[x]
+                up, down = up / (_f(1) + relief * up), down / (_f(1) + relief * down)
+                stiffness = along_z * (up + down) + _f(4) * (along_y + along_x) * here
                 pull = (
-                    along_z * ((here + w0[x]) * (v0[x] - own) + (here + w1[x]) * (v1[x] - own))
+                    along_z * (up * (v0[x] - own) + down * (v1[x] - own))
                     + along_y * ((here + w2[x]) * (v2[x] - own) + (here + w3[x]) * (v3[x] - own))
                     + along_x * ((here + w[a]) * (v[a] - own) + (here + w[b]) * (v[b] - own))
                 )
-                m[x] = _limited((u[x] + pull / own) / (s[x] + stiffness * here) + momentum * m[x])
+                m[x] = _limited((u[x] + pull / own) / (s[x] + stiffness) + momentum * m[x])
 
 
 @compiled
