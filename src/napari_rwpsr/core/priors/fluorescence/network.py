@@ -40,6 +40,8 @@ _WORSE = 2.0
 # It fades out between these, since it gathers what a wrong model leaves into specks. A true PSF
 # stayed below the first on simulated tissue, and a real stack with specks lay above the second.
 _MODEL_ERRORS = 1.4, 2.5
+# Of the sharpening under haze. More gains on bright points, but their peaks swing with noise.
+_CALM = 0.75
 _LEAST_MU = 0.02  # at which it halves too: told of far more noise than there is, it adds some
 _WIDEST, _MOST_ELONGATION, _MOST_FACTOR = 7.2, 2.0, 4  # the range of `training/scenes.py`
 _REACH = 10  # pixels from which a pass draws, and so a tile's halo
@@ -105,7 +107,7 @@ def trust_under(model_error: float) -> float:
 def refine(solver: Deconvolution, mu: float, trust: float, progress: Progress) -> None:
     """Mixes the trained result into the solver's convex one, where it explains the data as well."""
     convex, before = solver.x.copy(), solver.predicted()
-    run_trained(solver, mu, progress)
+    run_trained(solver, mu, progress, _CALM if solver.imaging.is_widefield_volume else 1.0)
     photons, dark, exposure, *_ = solver.counts
     weights = min(mu, 1) * (1 if exposure is None else exposure) / (np.abs(before) + dark)
     old, new = (
@@ -121,8 +123,8 @@ def refine(solver: Deconvolution, mu: float, trust: float, progress: Progress) -
     solver.x += convex
 
 
-def run_trained(solver: Deconvolution, mu: float, progress: Progress) -> None:
-    """Takes the solver from the convex result to the trained one."""
+def run_trained(solver: Deconvolution, mu: float, progress: Progress, calm: float = 1.0) -> None:
+    """Takes the solver from the convex result to the trained one. `calm` scales its sharpening."""
     from napari_rwpsr.core.priors.fluorescence.steps import gated_step
 
     context, passes = context_of(solver, mu), PASSES[len(solver.model.shape)]
@@ -139,6 +141,7 @@ def run_trained(solver: Deconvolution, mu: float, progress: Progress) -> None:
             drive /= solver.seen
             if not step:
                 memory = _pass(solver, drive, context, number / (len(passes) - 1), memory, gates)
+                gates[1] *= calm
             solver.step(partial(gated_step, solver.move, drive, solver.t, gates, corner, momentum))
     if len(solver.model.shape) > 2:
         # A very bright voxel swings from pass to pass, and the mean of the last two is steadier.

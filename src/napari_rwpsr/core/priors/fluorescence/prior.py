@@ -61,7 +61,7 @@ _REGULARISED = {
 _PLAIN = {"plane": (15, 1.5, 2.0, 0.45), "stack": (8, 1, 2.0, 0.45), "hazy": (30, 1, 1.3, 0.45)}
 # Under haze: the factors on mu along z, y and x, and the photons that are lent along z. Fewer let a
 # dim body spread (see `coarse`), and more squeeze it into its middle planes.
-_UNDER_HAZE = (1.0, 0.6, 0.6), 10.0
+_UNDER_HAZE = (1.0, 0.6, 0.6), 6.0
 _ALIASED_SPREAD = 0.7  # below the usual mu: spots narrower than a pixel are as white as noise
 _CLOSEST_MU = 8.0  # at which a stack is fitted, to see whether it has its PSF's haze
 _FEWEST_TRIAL_PIXELS, _NARROWEST_TRIAL = 2**13, 32  # of input; the latter along y and x
