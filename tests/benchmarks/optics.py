@@ -58,6 +58,15 @@ def sample(shape, rng):
     return ndimage.gaussian_filter(dye, (0, 0.5, 0.5)) + 0.002
 
 
+def body(shape, rng):
+    """A textured ellipsoid, like a nucleus, that is wider than the crop which the fit takes."""
+    radii = np.multiply(shape, (0.2, 0.4, 0.3))
+    places = (np.moveaxis(np.indices(shape), 0, -1) - np.divide(shape, 2)) / radii
+    texture = ndimage.gaussian_filter(rng.normal(size=shape), (1, 2, 2))
+    dye = (np.square(places).sum(-1) < 1) * np.exp(texture / texture.std() / 4)
+    return ndimage.gaussian_filter(dye, 0.6) + 0.002
+
+
 def counts(dye, kernel, rng):
     light = signal.fftconvolve(dye, kernel, "same").clip(0)
     return 100 + rng.poisson(500 * light / light.max()) + rng.normal(0, 1.5, dye.shape)
@@ -70,13 +79,13 @@ def run(image, psf, pixel=VOXEL, **options):
 def simulated():
     print("| Lens | Mode | Label | Fitted | True blur |")
     for name, lens in LENSES.items():
-        for mode in ("widefield", "confocal"):
-            rng, kernel, label = (
-                np.random.default_rng(1),
-                blur(mode, **lens),
-                replace(LABEL, mode=mode),
-            )
-            dye = sample(SHAPE, rng)
+        for mode, draw, shape in (
+            ("widefield", sample, SHAPE),
+            ("widefield", body, (28, 112, 112)),
+            ("confocal", sample, SHAPE),
+        ):
+            rng, label = np.random.default_rng(1), replace(LABEL, mode=mode)
+            dye, kernel = draw(shape, rng), blur(mode, **lens)
             image = counts(dye, kernel, rng)
             results = run(image, label), run(image, label, refine_psf=True), run(image, kernel)
             before, *after = (
@@ -84,7 +93,9 @@ def simulated():
                 for one in (image, *(result.image for result in results))
             )
             gains = " | ".join(f"{value - before:+.1f}" for value in after)
-            print(f"| {name} | {mode} | {gains} |  {results[1].notes[0]}", flush=True)
+            print(
+                f"| {name} | {mode}, {draw.__name__} | {gains} |  {results[1].notes[0]}", flush=True
+            )
 
 
 def lopsidedness(image):

@@ -28,13 +28,15 @@ def plane_waves(psf, planes):
     cosine = np.sqrt(np.maximum(1.515**2 - y * y - x * x, 0))
     round_part = psf.spherical_nm * np.sqrt(5) * (6 * square**2 - 6 * square + 1) / 1000
     astigmatic = np.sqrt(6) * (along * (y * y - x * x) + across * 2 * x * y) / psf.na**2 / 1000
+    comatic = np.sqrt(8) * (3 * square - 2) * np.tensordot(psf.coma_nm, [y, x], 1) / psf.na / 1000
 
     def light(z, path):
         phase = 2j * np.pi / 0.52 * (path - z * cosine)
-        return np.abs(fft.ifft2((square < 1) * np.exp(phase - psf.apodisation * square))) ** 2
+        return np.abs(fft.fft2((square < 1) * np.exp(phase - psf.apodisation * square))) ** 2
 
     focus = max(np.arange(-0.4, 0.4, 0.01), key=lambda z: light(z, round_part)[0, 0])
-    return fft.fftshift([light(focus + z, round_part + astigmatic) for z in planes], (1, 2))
+    path = round_part + astigmatic + comatic
+    return fft.fftshift([light(focus + z, path) for z in planes], (1, 2))
 
 
 def core(kernel, half=(5, 10, 10)):
@@ -50,6 +52,7 @@ def core(kernel, half=(5, 10, 10)):
         {"spherical_nm": 35},
         {"astigmatism_nm": (30, 0)},
         {"spherical_nm": -20, "astigmatism_nm": (-10, 25), "apodisation": 0.8},
+        {"coma_nm": (20, -30)},
     ],
 )
 def test_aberrations_equal_a_direct_sum_of_plane_waves(flaw):
@@ -59,11 +62,30 @@ def test_aberrations_equal_a_direct_sum_of_plane_waves(flaw):
     assert np.abs(found - expected).max() < 0.04 * expected.max() < np.abs(perfect - expected).max()
 
 
+def test_coma_moves_the_centroid_as_rays_do():
+    row = replace(LABEL, coma_nm=(0, 30)).kernel(Grid((1, 1), "area", (0.05, 0.05))).sum(0)
+    centroid = 50 * np.average(np.arange(len(row)) - len(row) // 2, weights=row)
+    assert 0.8 < centroid / (np.sqrt(8) * 30 / LABEL.na) < 1  # the faint tails are cut off
+
+
+def test_coma_leaves_the_peak_in_place_under_an_aperture_that_dims():
+    kernel = replace(LABEL, coma_nm=(0, 40), apodisation=2).kernel(
+        Grid((1, 1), "area", (0.02,) * 2)
+    )
+    assert kernel.argmax() == kernel.size // 2  # Zernike's own tilt would move it by 30 nm
+
+
+def test_coma_does_not_ring_on_coarse_pixels():
+    kernel = replace(LABEL, coma_nm=(0, 40)).kernel(Grid((1, 1, 1), "area", (0.3, 0.3, 0.3)))
+    row = core(kernel, (0, 0, 6)).ravel()
+    assert kernel.min() >= 0 and row[:4].max() < 0.01 * row.max()
+
+
 @pytest.mark.parametrize("mode", ["widefield", "confocal"])
-def test_reversing_the_planes_reverses_every_sign(mode):
+def test_reversing_the_planes_reverses_every_sign_but_the_comas(mode):
     def kernel(sign):
         flaws = {"depth_um": 3 * sign, "spherical_nm": 20 * sign, "astigmatism_nm": (15 * sign, 0)}
-        psf = replace(LABEL, mode=mode, sample_index="water", **flaws)
+        psf = replace(LABEL, mode=mode, sample_index="water", coma_nm=(10, 15), **flaws)
         return psf.kernel(Grid((1, 1, 1), "area", VOXEL))
 
     np.testing.assert_allclose(kernel(1)[::-1], kernel(-1), atol=1e-9)
@@ -73,6 +95,7 @@ def test_reversing_the_planes_reverses_every_sign(mode):
     ("flaw", "message"),
     [
         ({"astigmatism_nm": 20}, "two numbers"),
+        ({"coma_nm": (1, 2, 3)}, "two numbers"),
         ({"spherical_nm": 1e4}, "nanometres rms"),
         ({"apodisation": -1}, "between 0 and"),
         ({"depth_slope": 0.9}, "needs depth_um"),
@@ -135,6 +158,20 @@ def test_a_perfect_lens_keeps_its_label_after_few_solves(monkeypatch):
     monkeypatch.setattr(Misfit, "_fit", lambda *given: solved.append(given) or fit(*given))
     assert refine(stack(LABEL)[1]) == LABEL
     assert len(solved) <= 4  # the whole search takes 11
+
+
+@pytest.mark.parametrize("coma", [0, 35])
+def test_a_body_that_is_wider_than_the_crop_shows_its_coma_and_no_other_fault(coma):
+    rng, shape = np.random.default_rng(0), (32, 112, 96)
+    z, y, x = np.indices(shape)
+    texture = ndimage.gaussian_filter(rng.normal(size=shape), (1, 2, 2))
+    inside = ((z - 16) / 6) ** 2 + ((y - 56) / 48) ** 2 + ((x - 48) / 36) ** 2 < 1
+    kernel = plane_waves(replace(LABEL, coma_nm=(0, coma)), VOXEL[0] * np.arange(-31, 32))
+    dye = inside * np.exp(texture / texture.std() / 4) + 0.002
+    light = signal.fftconvolve(dye, kernel[:, 1:, 1:], "same")
+    found = refine(100 + rng.poisson(500 * light / light.max()) + rng.normal(0, 1.5, shape))
+    assert found.coma_nm == pytest.approx((0, coma), abs=coma / 4)
+    assert replace(found, coma_nm=(0, 0)) == LABEL
 
 
 def test_a_confocal_stack_shows_its_astigmatism_and_what_was_set_is_kept():

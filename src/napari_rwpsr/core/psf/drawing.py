@@ -22,7 +22,7 @@ from scipy import fft
 from napari_rwpsr.core.psf.base import Grid
 from napari_rwpsr.core.psf.diffraction import Optics, bessel, fade, jinc, rings
 from napari_rwpsr.core.support.limits import check_psf_shape
-from napari_rwpsr.core.support.threads import workers
+from napari_rwpsr.core.support.threads import row_blocks, workers
 
 _FEWEST_TAPS = 6  # on each side, which an OTF that is still high at Nyquist needs
 _FAINT = 1.2  # a cut-off within this multiple of Nyquist's frequency leaves no visible ripple
@@ -38,8 +38,10 @@ _STEEPEST_CONE = 1.3  # light beyond this slope is spread too thinly to matter
 _KEPT = 0.998  # the share of the light that is kept when a PSF without haze is trimmed
 _HAZY = "widefield", "spinning-disk"  # whose light arrives from planes however far away
 
-_ASTIGMATIC_DEPTH = 3.0  # axial periods to each side of the focus that get it: more cost time
-_MOST_SAMPLES = 2**24  # bounds the memory of its FFTs
+# How far to each side of the focus asymmetry is drawn, at a cost in time. Astigmatism fades within
+# a few axial periods. Coma skews the haze for many lengths of its flare.
+_PERIODS, _FLARES = 3.0, 20.0
+_MOST_SAMPLES = 2**21  # bounds the memory of its FFTs
 
 
 class _Spot(NamedTuple):
@@ -53,8 +55,13 @@ class _Spot(NamedTuple):
     light: np.ndarray
 
 
-def draw(optics: Optics, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
-    """Returns the kernel, with odd sides and sum 1, for output pixels of size `pixel` in µm."""
+def draw(
+    optics: Optics, zernikes: Sequence[float], grid: Grid, pixel: tuple[float, ...]
+) -> np.ndarray:
+    """Returns the kernel, with odd sides and sum 1, for output pixels of size `pixel` in µm.
+
+    `zernikes` are the pupil's asymmetric aberrations, as in `_add_asymmetry`.
+    """
     if grid.ndim == 2 or optics.mode not in _HAZY:
         grid = replace(grid, shape=None)  # so that images of any shape share the cache
     corner = _corner(optics, grid, pixel)
@@ -62,6 +69,8 @@ def draw(optics: Optics, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
     if optics.is_aberrated:
         widths[0] = (0, 0)
     kernel, (axial, lateral) = np.pad(corner, widths, "reflect"), optics.cutoffs
+    if any(zernikes):
+        _add_asymmetry(kernel, optics, zernikes, pixel)
     is_coarse = 2 * np.multiply((axial, lateral, lateral)[-grid.ndim :], pixel).max() > _FAINT
     if is_coarse and kernel.min() < -_UNDERSHOOT * kernel.max():
         light = np.maximum(kernel.sum((1, 2), keepdims=True), 0)
@@ -95,10 +104,14 @@ def _corner(optics: Optics, grid: Grid, pixel: tuple[float, ...]) -> np.ndarray:
         spot = _spot(optics, 1.5 * depth, radius)
         kept, *half = _taps((depth, radius, radius), pixel)
         drawn = max(math.ceil(spot.z[-1] / pixel[0]), kept + 1)
-    waves = _along_z(spot.z, drawn, pixel[0], axial, grid)
+    waves = _waves(spot.z, drawn, pixel[0], axial)
+    if grid.sampling == "area":
+        # A stack's planes have no thickness, so the variance of the model's average is taken out.
+        f = grid.factor[0]
+        phase = np.linspace(0, np.pi / 2 * f, drawn + 1)
+        waves *= (1 + (1 - f**-2) / 6 * np.sin(phase) ** 2)[:, np.newaxis]
     first = -kept if optics.is_aberrated else 0
-    resampling = fft.irfft(waves if optics.is_aberrated else waves.real, axis=0)
-    resampling[drawn] /= 2  # the two ends share this tap
+    resampling = _resampling(waves if optics.is_aberrated else waves.real)
     spot = spot._replace(light=resampling[np.arange(first, kept + 1)] @ spot.light)
     level = optics.mode == "widefield" and grid.shape is not None
     return _planes(spot, lateral, half, pixel[1:], level)
@@ -149,20 +162,22 @@ def _cross_faded(frequency: np.ndarray, cutoff: float) -> list[tuple[np.ndarray,
     return [(frequency, 1 - share), (frequency - 2 * nyquist, share)]
 
 
-def _along_z(z: np.ndarray, half: int, step: float, cutoff: float, grid: Grid) -> np.ndarray:
-    """Returns the matrix from samples at `z` to the rfft of 2 half planes, without aliasing."""
+def _waves(z: np.ndarray, half: int, step: float, cutoff: float) -> np.ndarray:
+    """Returns the matrix from samples at `z` to the rfft of 2 `half` taps, without aliasing."""
     frequency = np.linspace(0, 0.5 / step, half + 1)
     drawn = 0.5 / (z[1] - z[0]) if len(z) > 1 else math.inf  # Nyquist's frequency
     waves = sum(
         (share * (np.abs(alias) <= drawn))[:, None] * np.exp(-2j * np.pi * np.outer(alias, z))
         for alias, share in _cross_faded(frequency, cutoff)
     )
-    if grid.sampling == "area":
-        # A stack's planes have no thickness, so the variance of the model's average is taken out.
-        f = grid.factor[0]
-        phase = np.pi / 2 * f * frequency / frequency[-1]
-        waves *= (1 + (1 - f**-2) / 6 * np.sin(phase) ** 2)[:, np.newaxis]
     return np.asarray(waves)
+
+
+def _resampling(waves: np.ndarray) -> np.ndarray:
+    """Returns the matrix to the taps that `waves` are the rfft of, with the origin first."""
+    matrix = fft.irfft(waves, axis=0)
+    matrix[len(waves) - 1] /= 2  # the two ends share this tap
+    return matrix
 
 
 def _planes(
@@ -206,7 +221,7 @@ class _OnGrid(Optics):
     Its methods return arrays of shape (z, y * x), and ignore the radii `r`.
     """
 
-    astigmatism: tuple[float, float]  # rms path: along the axes, and along the diagonals
+    zernikes: Sequence[float]  # rms paths of the two astigmatisms and the two comas
     lengths: tuple[float, ...]
     shape: tuple[int, ...]
 
@@ -219,12 +234,17 @@ class _OnGrid(Optics):
         inside = np.hypot(*self._frequencies) < self.na / wavelength
         y, x = (wavelength * item[inside] for item in self._frequencies)
         in_immersion, (pupil, *_) = self.pupils(wavelength, np.hypot(y, x))
-        path = math.sqrt(6) * np.dot(self.astigmatism, [y * y - x * x, 2 * x * y]) / self.na**2
+        y, x = y / self.na, x / self.na
+        square = y * y + x * x
+        coma = 3 * math.sqrt(8) * (square - np.average(square, weights=np.abs(pupil) * square))
+        astigmatisms = math.sqrt(6) * (y * y - x * x), math.sqrt(24) * x * y
+        path = np.dot(self.zernikes, [*astigmatisms, coma * y, coma * x])
         waves = np.zeros((len(z), *self.shape), np.complex64)
-        phase = 2 * np.pi / wavelength * (path - np.outer(z, in_immersion))
-        waves[:, inside] = pupil * np.exp(1j * phase)
+        phase = np.float32(2 * np.pi / wavelength * (path - np.outer(z, in_immersion)))
+        waves[:, inside] = pupil.astype(np.complex64) * (np.cos(phase) + 1j * np.sin(phase))
         light = np.abs(fft.fft2(waves, overwrite_x=True, workers=workers())) ** 2
-        return light.reshape(len(z), -1) / (np.vdot(pupil, pupil).real * math.prod(self.lengths))
+        light /= np.vdot(pupil, pupil).real * math.prod(self.lengths)
+        return light.reshape(len(z), -1)
 
     def through_disc(
         self, wavelength: float, z: np.ndarray, r: np.ndarray, radius: float
@@ -234,40 +254,47 @@ class _OnGrid(Optics):
         return fft.ifft2(fft.fft2(light) * disc).real.reshape(len(z), -1)
 
 
-def with_astigmatism(
-    kernel: np.ndarray, optics: Optics, astigmatism: tuple[float, float], pixel: tuple[float, ...]
-) -> np.ndarray:
-    """Returns the odd-sided `kernel` of `optics` with astigmatism added, on pixels of this size.
+def _add_asymmetry(
+    volume: np.ndarray, optics: Optics, zernikes: Sequence[float], pixel: tuple[float, ...]
+) -> None:
+    """Adds astigmatism and coma to the odd-sided kernel of `optics`. A plane's is one deep.
 
-    The pupil gains the Zernike path sqrt(6) (a (y^2 - x^2) + 2 b x y), where x and y are in pupil
-    radii and a and b are rms amplitudes. Integrals over rings need a symmetric pupil. So, by a
-    shortcut of our own, the PSF's core is also computed by FFT with and without astigmatism, and
-    the difference is added. Far from the focus, defocus swamps that difference.
+    With x and y in pupil radii, and the rms amplitudes (a, b, c, d) of `zernikes`, the path gains
+
+        sqrt(6) (a (y^2 - x^2) + 2 b x y) + sqrt(8) (3 (x^2 + y^2) - t) (c y + d x)
+
+    The tilt t keeps the spot's peak in place. It is Zernike's 2 unless the aperture dims.
+    Integrals over rings need a symmetric pupil. So, by a shortcut of our own, the PSF is also
+    computed by FFT with and without that path, and the difference is added. Far from the focus,
+    defocus swamps that difference.
     """
-    volume = kernel.reshape(-1, *kernel.shape[-2:]).copy()
-    line_foci = 2 * math.sqrt(6) * math.hypot(*astigmatism) * optics.immersion / optics.na**2
-    depth = _ASTIGMATIC_DEPTH * optics.period + optics.focal_spread / 2 + line_foci
-    step = pixel[0] if kernel.ndim > 2 else 0.0
-    planes = min(int(depth / step), len(volume) // 2) if step else 0
-    z = step * np.arange(-planes, planes + 1)
-    radius = _cone_radius(optics, planes * step + line_foci)
-    middle = np.array(volume.shape) // 2
-    halves = np.minimum(np.ceil(np.divide(radius, pixel[-2:])).astype(int), middle[1:])
-    lengths = tuple((2 * halves + 1) * pixel[-2:])
+    line_foci = 2 * math.sqrt(6) * math.hypot(*zernikes[:2]) * optics.immersion / optics.na**2
+    flare = 7 * math.sqrt(8) * math.hypot(*zernikes[2:]) / optics.na  # of the outermost ray
+    step, middle = pixel[0] if len(pixel) > 2 else 0.0, np.array(volume.shape) // 2
+    depth = _PERIODS * optics.period + optics.focal_spread / 2 + line_foci + _FLARES * flare
+    planes = min(int(depth / step), middle[0]) if step else 0
+    radius = np.array([_cone_radius(optics, planes * step + line_foci) + flare])
+    halves = np.minimum(np.ceil(radius / pixel[-2:]).astype(int), middle[1:])
+    lengths = tuple(2 * halves * pixel[-2:])
     shape = tuple(fft.next_fast_len(math.ceil(2 * optics.cutoffs[1] * n) + 1) for n in lengths)
-    if len(z) * math.prod(shape) > _MOST_SAMPLES:  # the pixels dwarf the spot
-        return kernel
-    focus, cores = optics.best_focus(0.0), []
-    for amount in (astigmatism, (0.0, 0.0)):
-        on_grid = _OnGrid(**asdict(optics), astigmatism=amount, lengths=lengths, shape=shape)
-        cores.append(on_grid.psf(focus + z, np.array([radius]), focus))
-    change = (cores[0] - cores[1]) * fade(np.abs(z) / depth)[:, np.newaxis] / cores[1][planes].sum()
-    # The change is Fourier-resampled onto the kernel's pixels, which keeps its sum.
-    spectrum = np.zeros((len(z), *(2 * halves + 1)), complex)
-    shared = np.minimum(halves, np.subtract(shape, 1) // 2)
-    rows, columns = np.ix_(*(np.arange(-n, n + 1) for n in shared))
-    spectrum[:, rows, columns] = fft.fft2(change.reshape(-1, *shape))[:, rows, columns]
+    if math.prod(shape) > _MOST_SAMPLES:  # the pixels dwarf the spot
+        return
+    skewed, symmetric = (
+        _OnGrid(**asdict(optics), zernikes=amounts, lengths=lengths, shape=shape)
+        for amounts in (zernikes, (0.0,) * 4)
+    )
+
+    def to_pixels(n: int, half: int, side: float) -> np.ndarray:
+        waves = _waves(np.arange(n) * 2 * half * side / n, half, side, optics.cutoffs[1])
+        return _resampling(waves)[np.arange(-half, half + 1)].astype(np.float32)
+
+    rows, columns = map(to_pixels, shape, halves, pixel[-2:])
+    z, focus = step * np.arange(-planes, planes + 1), optics.best_focus(0.0)
+    shares = fade(np.abs(z) / depth) * volume[middle[0]].sum()
+    shares /= symmetric.psf(np.array([focus]), radius, focus).sum()
     reach = np.r_[planes, halves]
-    core = tuple(map(slice, middle - reach, middle + reach + 1))
-    volume[core] += volume[middle[0]].sum() * fft.fftshift(fft.ifft2(spectrum).real, (1, 2))
-    return (volume / volume.sum()).reshape(kernel.shape)
+    core = volume[tuple(map(slice, middle - reach, middle + reach + 1))]
+    for slab in row_blocks(len(z), math.prod(shape), _MOST_SAMPLES):
+        change = skewed.psf(focus + z[slab], radius, focus)
+        change -= symmetric.psf(focus + z[slab], radius, focus)
+        core[slab] += shares[slab, None, None] * (rows @ change.reshape(-1, *shape) @ columns.T)

@@ -1,6 +1,6 @@
 """A fluorescence microscope's PSF, computed from its objective, wavelengths and imaging mode.
 
-`diffraction` has the model and its sources. The PSF is the same across the field. Coma, higher and
+`diffraction` has the model and its sources. The PSF is the same across the field. Higher and
 chromatic aberrations are left out, so it errs narrow. It does not describe Airyscan, SIM, STED or
 lattice light sheets, and a light-sheet stack must be deskewed, with z along the detection axis.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_rwpsr.core.psf.base import PSF, Grid, Layer, listed
 from napari_rwpsr.core.psf.diffraction import PINHOLE_MODES, Optics
-from napari_rwpsr.core.psf.drawing import draw, with_astigmatism
+from napari_rwpsr.core.psf.drawing import draw
 from napari_rwpsr.core.support import checks
 from napari_rwpsr.core.support.checks import Checked, about, validate
 
@@ -68,7 +68,7 @@ def _index(name: str, medium: Any) -> float:
 _ABERRATION = _within(-500, 500, "Give nanometres rms, such as 30.")
 
 
-def _astigmatism(name: str, pair: Any) -> tuple[float, ...]:
+def _pair(name: str, pair: Any) -> tuple[float, ...]:
     if not checks.is_sequence(pair) or len(pair) != 2:
         raise ValueError(f"The psf's {name} must be two numbers, in nanometres rms.")
     return tuple(_ABERRATION.check(name, value) for value in pair)
@@ -116,6 +116,8 @@ class MicroscopePSF(PSF):
         Makes the PSF change through a volume: `depth_um` is then that of the middle plane, and
         grows by this for each µm along z. It is sample_index / immersion_index, whatever the sign
         of `depth_um`. Only the fluorescence method follows it.
+    coma_nm : (float, float)
+        Coma as two root mean square paths, along y and x. Its flare points to higher indices.
     """
 
     kind = "microscope"
@@ -198,7 +200,7 @@ class MicroscopePSF(PSF):
         ),
     ] = 5.0
     spherical_nm: Annotated[float, _ABERRATION] = 0.0
-    astigmatism_nm: Annotated[tuple[float, float], Checked(_astigmatism)] = (0.0, 0.0)
+    astigmatism_nm: Annotated[tuple[float, float], Checked(_pair)] = (0.0, 0.0)
     apodisation: Annotated[float, _within(0, 10, "A usual objective has under 1.")] = 0.0
     depth_slope: Annotated[
         float,
@@ -210,6 +212,7 @@ class MicroscopePSF(PSF):
             "mountant's index over the immersion's, such as 0.9.",
         ),
     ] = 0.0
+    coma_nm: Annotated[tuple[float, float], Checked(_pair)] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         validate(self)
@@ -246,7 +249,7 @@ class MicroscopePSF(PSF):
 
     def describe(self, ndim: int) -> str:
         laser = self.mode != "widefield" and self.excitation_nm
-        astigmatism = math.hypot(*self.astigmatism_nm)
+        astigmatism, coma = math.hypot(*self.astigmatism_nm), math.hypot(*self.coma_nm)
         terms = (
             f"NA {self.na:.3g}, emission {self.wavelength_nm:.0f} nm",
             laser and f"excitation {laser:.0f} nm",
@@ -257,6 +260,7 @@ class MicroscopePSF(PSF):
             self.depth_um and f"depth {abs(self.depth_um):.2g} µm",
             self.spherical_nm and f"spherical aberration {abs(self.spherical_nm):.0f} nm rms",
             astigmatism and f"astigmatism {astigmatism:.0f} nm rms",
+            coma and f"coma {coma:.0f} nm rms",
             self.apodisation and f"apodisation {self.apodisation:.2g}",
         )
         optics = ", ".join(term for term in terms if isinstance(term, str))
@@ -279,11 +283,9 @@ class MicroscopePSF(PSF):
                 f"At a depth_um of {self.depth_um:g} these optics have no focus left. Check that "
                 "it is in micrometres, and check both refractive indices."
             )
-        pixel = grid.output_pixel_um("A microscope psf")
-        kernel = draw(optics, grid, pixel)
-        if any(self.astigmatism_nm):
-            along, across = (self._path_um(item) for item in self.astigmatism_nm)
-            kernel = with_astigmatism(kernel, optics, (along, across), pixel)
+        # Unlike the even aberrations, coma looks the same from both sides of the focus.
+        zernikes = *map(self._path_um, self.astigmatism_nm), *(nm / 1000 for nm in self.coma_nm)
+        kernel = draw(optics, zernikes, grid, grid.output_pixel_um("A microscope psf"))
         return kernel[::-1] if self.depth_um < 0 and grid.ndim == 3 else kernel
 
     @property

@@ -24,6 +24,7 @@ _SHARED = (
     "spherical_nm",
     "astigmatism_nm",
     "apodisation",
+    "coma_nm",
 )
 _PLANE = "The label's optics were kept, because a single plane cannot show a departure from them."
 _TOO_SMALL = "The image is too small or too even to show its optics, so the label's were kept."
@@ -44,8 +45,7 @@ def refined(
         parts = {}
         for channel in channels:
             progress.item(number, len(groups))(0.0, "Reading the image")
-            width = layout.settings.imaging(channel).blur_width
-            if part := clearest_crop(array, layout, channel, width):
+            if part := clearest_crop(array, layout, channel, layout.settings.imaging(channel)):
                 parts[channel] = part
         best = max(parts, key=lambda channel: parts[channel].clarity, default=None)
         if best is None:
@@ -96,6 +96,8 @@ def optics_in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> st
         terms.append(f"{'further ' if terms else ''}spherical aberration{amount}")
     if found.astigmatism_nm != label.astigmatism_nm:
         terms.append(f"astigmatism of about {_round(math.hypot(*found.astigmatism_nm))} nm")
+    if found.coma_nm != label.coma_nm:
+        terms.append(f"coma of about {_round(math.hypot(*found.coma_nm))} nm")
     if found.apodisation != label.apodisation:
         terms.append("an aperture that dims towards its edge")
     return f"The optics were fitted to the image: {'; '.join(terms)}."
@@ -107,26 +109,29 @@ def _round(value: float) -> str:
 
 # Fits a microscope's aberrations to a stack, by parametric blind deconvolution.
 #
-# Our own. It minimises `Misfit` over five fields of MicroscopePSF: the depth in a sample of another
-# refractive index, spherical aberration, two astigmatisms, and the pupil's apodisation. Coma is not
-# modelled. A stack shows only the product of depth and index mismatch, so the depth describes the
-# PSF and is no measurement of the sample.
+# Our own. It minimises `Misfit` over fields of MicroscopePSF: the depth in a sample of another
+# refractive index, spherical aberration, two astigmatisms, two comas, and the pupil's apodisation.
+# A stack shows only the product of depth and index mismatch, so the depth describes the PSF and is
+# no measurement of the sample.
 #
 # The misfit is slightly rough, since each deconvolution stops after a few iterations. So the search
 # is by coordinates, in long steps ("strides"), with a parabola through the lowest three points.
 
-_DEPTH, _SPHERICAL, _ALONG, _ACROSS, _APODISATION = _AXES = np.eye(5)
+_DEPTH, _SPHERICAL, _ALONG, _ACROSS, *_COMAS, _APODISATION = np.eye(7)
+_ORIGIN = np.zeros(7)
 _CELLS, _MOUNTANT = 1.34, 1.45  # the sample's assumed index; the second under a water objective
 # A stride of each unknown changes the PSF about as much as this phase error, in radians rms.
 # Shorter ones are lost in the misfit's roughness, and longer ones leave its parabola.
 _RADIANS, _APODISATION_STRIDE, _LONGEST_STRIDE_UM = 0.35, 0.6, 30.0
-_GROWTH, _MOST_STRIDES = 2.0, np.array([8, 4, 2, 2, 4])
-# The least share by which an aberration must lower the misfit. Perfect simulated lenses gave a
-# tenth of it, and about this apodisation, by the regulariser's bias towards a wide PSF.
+_GROWTH, _MOST_STRIDES = 2.0, np.array([8, 4, 2, 2, 2, 2, 4])
+_SHORTEST = 0.1  # strides: so small a move is the parabola's own error
+# The least share by which an aberration must lower the misfit. Perfect simulated lenses gave less,
+# and up to about this apodisation, by the regulariser's bias towards a wide PSF.
 _CHANCE, _FALSE_APODISATION = 0.002, 0.2
+_FALSE_COMA = 0.05  # the same for coma: a wedge of dye under a perfect lens gave a third of it
 # An axis is searched if, with no new solve, a parabola through nudges of so many strides lowers the
-# misfit by this share. Perfect simulated lenses gave half of it at most.
-_NUDGE, _HINT = 0.2, 0.0002
+# misfit by this part of that share. A lower one costs perfect lenses needless solves.
+_NUDGE, _HINT = 0.2, 0.1
 _EXPECTED_TRIALS = 24  # for the progress bar
 
 
@@ -135,14 +140,18 @@ class _Move(NamedTuple):
     gain: float  # the share by which it lowers the misfit
 
 
+_STAY = _Move(_ORIGIN, 0.0)
+
+
 def fit_aberrations(misfit: Misfit, label: MicroscopePSF, progress: Progress) -> MicroscopePSF:
     """Returns the fitted PSF at the crop's middle plane. Aberrations set in `label` are kept."""
     search = _Search(misfit, label, progress)
-    origin = np.zeros(len(_AXES))
     # Depth and the objective's own aberration look much alike, so each is first tried alone.
-    alternatives = search.lines(origin, [_DEPTH, _SPHERICAL])
+    alternatives = search.lines(_ORIGIN, [_DEPTH, _SPHERICAL])
     axial = max(alternatives, key=lambda move: move.gain).step
-    rest = sum(move.step for move in search.lines(axial, [_ALONG, _ACROSS, _APODISATION]))
+    # Coma comes before apodisation, which dims the outer rays that show it.
+    rest = sum(move.step for move in search.lines(axial, _COMAS, _FALSE_COMA))
+    rest += search.lines(axial + rest, [_APODISATION])[0].step
     if all(move.gain for move in alternatives):  # a real nucleus was fitted best by half of each
         one, other = (move.step for move in alternatives)
         options = [one, other, (one + other) / 2]
@@ -151,6 +160,8 @@ def fit_aberrations(misfit: Misfit, label: MicroscopePSF, progress: Progress) ->
     point = axial + rest
     if axial.any():
         point += search.line(point, axial, [-0.3, 0, 0.3], 0.6, 0.0).step
+    # Astigmatism comes last, since it widens the spot and would stand in for any other fault.
+    point += sum(move.step for move in search.lines(point, [_ALONG, _ACROSS]))
     point[-1] = max(point[-1] - _FALSE_APODISATION / _APODISATION_STRIDE, 0)
     found = search.blur_at(point)
     tried = [label, found]
@@ -170,31 +181,32 @@ def _sloped(psf: MicroscopePSF, slope: float, pivot_um: float) -> MicroscopePSF:
 
 
 class _Search:
-    """Searches along lines. A point holds the five unknowns in strides, and 0 is the label."""
+    """Searches along lines. A point holds the unknowns in strides, and 0 is the label."""
 
     def __init__(self, misfit: Misfit, label: MicroscopePSF, progress: Progress) -> None:
         self._misfit, self._label, self._progress = misfit, label, progress
         immersion = float(label.immersion_index or 0)
         like_water = abs(immersion - MEDIA["water"]) < 0.04
         self._index = float(label.sample_index or (_MOUNTANT if like_water else _CELLS))
-        round_pupil = not any(label.astigmatism_nm)
+        pupil = [not any(pair) for pair in (label.astigmatism_nm, label.coma_nm) for _ in pair]
         has_depth = not label.depth_um and self._index != immersion
-        self._free = np.array(
-            [has_depth, not label.spherical_nm, round_pupil, round_pupil, not label.apodisation]
-        )
+        self._free = np.array([has_depth, not label.spherical_nm, *pupil, not label.apodisation])
         nm = _RADIANS * min(label.wavelength_nm, 1000) / (2 * np.pi)
         spread = replace(label, spherical_nm=nm, depth_um=0, depth_slope=0).focal_spread
         per_um = replace(label, sample_index=self._index, depth_um=1, spherical_nm=0).focal_spread
         depth = min(spread / max(per_um, 1e-9), _LONGEST_STRIDE_UM)
-        self._strides = np.array([depth, nm, nm, nm, _APODISATION_STRIDE])
+        self._strides = np.array([depth, *[nm] * 5, _APODISATION_STRIDE])
 
     def blur_at(self, point: np.ndarray) -> MicroscopePSF:
-        depth, spherical, along, across, apodisation = np.round(point * self._strides, 2).tolist()
+        values = (np.round(point * self._strides, 2) + 0.0).tolist()  # no negative zero
+        depth, spherical, along, across, *coma, apodisation = values
         psf = self._label
         if depth:
             psf = replace(psf, sample_index=self._index, depth_um=depth)
         if along or across:
-            psf = replace(psf, astigmatism_nm=(along + 0.0, across + 0.0))
+            psf = replace(psf, astigmatism_nm=(along, across))
+        if any(coma):
+            psf = replace(psf, coma_nm=tuple(coma))
         return replace(
             psf,
             spherical_nm=spherical or psf.spherical_nm,
@@ -207,22 +219,24 @@ class _Search:
     def misfits(self, points: Sequence[np.ndarray]) -> np.ndarray:
         return self.of([self.blur_at(point) for point in points])
 
-    def lines(self, start: np.ndarray, axes: Sequence[np.ndarray]) -> list[_Move]:
+    def lines(
+        self, start: np.ndarray, axes: Sequence[np.ndarray], least: float = _CHANCE
+    ) -> list[_Move]:
         """Returns the best move along each axis from one start. Fixed unknowns do not move."""
 
         def first_strides(axis: np.ndarray) -> list[int]:
-            if not (axis @ self._free and self._may_gain(start, axis)):
+            if not (axis @ self._free and self._may_gain(start, axis, least)):
                 return []
             return [0, 1] if axis @ _APODISATION else [-1, 0, 1]
 
         pairs = [(axis, first_strides(axis)) for axis in axes]
         self.misfits([start + k * axis for axis, ks in pairs for k in ks])  # together, on all cores
         return [
-            self.line(start, axis, ks, axis @ _MOST_STRIDES, _CHANCE) if ks else _Move(0 * axis, 0)
+            self.line(start, axis, ks, axis @ _MOST_STRIDES, least) if ks else _STAY
             for axis, ks in pairs
         ]
 
-    def _may_gain(self, start: np.ndarray, axis: np.ndarray) -> bool:
+    def _may_gain(self, start: np.ndarray, axis: np.ndarray, least: float) -> bool:
         """Whether the scene that was solved at `start` asks for a move along this axis."""
         # No slope shows these two: the regulariser hides the first, and the second is a step, since
         # a sample whose index is below the NA cuts the aperture at any depth.
@@ -231,7 +245,7 @@ class _Search:
         here = self.misfits([start])[0]
         near = [self.blur_at(start + k * _NUDGE * axis) for k in (-1, 1)]
         before, after = self._misfit.of_scene(self.blur_at(start), near) / here - 1
-        return bool((after - before) ** 2 > 8 * (after + before) * _HINT)  # the parabola's depth
+        return bool((after - before) ** 2 > 8 * (after + before) * _HINT * least)  # its depth
 
     def line(
         self, start: np.ndarray, axis: np.ndarray, first: Sequence[float], most: float, least: float
@@ -248,10 +262,11 @@ class _Search:
                 break
             strides = sorted([*strides, _GROWTH * strides[lowest]])
         if len(strides) < 3:  # the one stride did not gain
-            return _Move(0 * axis, 0)
+            return _STAY
         middle = min(max(lowest, 1), len(strides) - 2)
         near = slice(middle - 1, middle + 2)
         trials = np.linspace(strides[middle - 1], strides[middle + 1], 61)
         parabola = np.polyval(np.polyfit(strides[near], misfits[near], 2), trials)
         gain = 1 - parabola.min() / misfits[strides.index(0)]
-        return _Move(trials[parabola.argmin()] * axis, gain) if gain > least else _Move(0 * axis, 0)
+        best = trials[parabola.argmin()]
+        return _Move(best * axis, gain) if gain > least and abs(best) > _SHORTEST else _STAY

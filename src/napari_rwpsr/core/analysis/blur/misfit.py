@@ -17,6 +17,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_rwpsr.core.analysis.blur.estimate import read_windows
+from napari_rwpsr.core.model.imaging import Imaging
 from napari_rwpsr.core.noise.camera import find_camera
 from napari_rwpsr.core.priors.fluorescence.engine import Counts, Deconvolution
 from napari_rwpsr.core.priors.fluorescence.network import run_trained, was_trained_for
@@ -48,17 +49,20 @@ class Crop(NamedTuple):
 
 
 def clearest_crop(
-    array: Any, layout: Layout, channel: int, blur_width: Sequence[float] | None = None
+    array: Any, layout: Layout, channel: int, imaging: Imaging | None = None
 ) -> Crop | None:
     """Returns the crop with most detail for its noise, or None if the image is too small or empty.
 
-    Given the PSF's FWHM per axis in pixels, oversampled axes are binned.
+    Given the `imaging`, oversampled axes are binned. So are those of a widefield stack, to widen
+    the crop: haze from a body that goes on beyond it would pass for an aberration.
     """
     shape = layout.image_shape
     if len(shape) not in _PIXELS or min(shape[-2:]) < _SHORTEST_SIDE:
         return None
     most = [max(n // _SHORTEST_SIDE, 1) for n in shape]
-    binning = np.clip(np.divide(blur_width or 1, _FINEST_WIDTH).astype(int), 1, most)
+    binning = np.divide(imaging.blur_width if imaging else 1, _FINEST_WIDTH).astype(int).clip(1)
+    is_hazy = imaging and imaging.is_widefield_volume
+    binning = np.minimum(binning * ((1, 2, 2) if is_hazy else 1), most)
     planes = [min(n, _MOST_PLANES) for n in (shape // binning)[:-2]]
     side = math.isqrt(_PIXELS[len(shape)] // math.prod(planes))
     wide = (*shape[:-2], *np.minimum(shape[-2:], 2 * side * binning[-2:]).tolist())
