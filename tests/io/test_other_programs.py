@@ -1,6 +1,7 @@
 """Our outputs as ome-types, ngff-zarr and GDAL read them, and as they leave them after an edit."""
 
 import json
+import sys
 import uuid
 from dataclasses import replace
 
@@ -103,6 +104,12 @@ def test_a_model_that_breaks_the_schema_still_gives_what_we_read_of_it(tmp_path)
     found = model_of(tmp_path / "b.ome.tif")
     assert found.instruments[0].objectives[0].lens_na == 1.4
     assert found.images[0].pixels.channels[1].emission_wavelength == 520
+
+
+def test_a_broken_install_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    source = rich(tmp_path / "a.ome.tif", RICH)
+    monkeypatch.setitem(sys.modules, "ome_types", None)
+    assert "Reinstall it" in super_resolve_file(source, tmp_path / "b.ome.tif")["warnings"][-1]
 
 
 def test_a_record_with_no_model_becomes_one_with_a_random_identifier(tmp_path):

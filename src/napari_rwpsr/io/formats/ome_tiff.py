@@ -57,6 +57,7 @@ _FOLLOWS_THE_SCHEMA = ("OME Bio-Formats", "napari-rwpsr")  # as a document's Cre
 _ABOUT_LAYOUT = re.compile("dimension/modulo|PyramidResolution")  # as an annotation's Namespace
 # Channel fields that the input states more precisely than `Channel` can, so its values are kept.
 _FINER_IN_THE_SOURCE = ("AcquisitionMode", "IlluminationType")
+_KEPT = "so of that XML only the calibration, objective, channels and times were kept."
 
 
 def check(lengths: dict[str, int], calibration: Calibration) -> None:
@@ -200,11 +201,10 @@ def _xml(output: Output, axes: str) -> bytes:
     if acquisition.ome_xml is not None:
         try:
             xml = _merged(root, acquisition)
+        except ImportError as error:
+            output.notify(f"ome-types failed on the input's OME-XML, {_KEPT} Reinstall it: {error}")
         except Exception:  # pydantic's, xsdata's, or ours over an element that is absent
-            output.notify(
-                "The input's OME-XML does not follow the schema, so only its calibration, "
-                "objective, channels and times were kept."
-            )
+            output.notify(f"The input's OME-XML does not follow the schema, {_KEPT}")
     return f'<?xml version="1.0" encoding="UTF-8"?>{xml.strip()}'.encode()
 
 
