@@ -146,18 +146,12 @@ _STAY = _Move(_ORIGIN, 0.0)
 def fit_aberrations(misfit: Misfit, label: MicroscopePSF, progress: Progress) -> MicroscopePSF:
     """Returns the fitted PSF at the crop's middle plane. Aberrations set in `label` are kept."""
     search = _Search(misfit, label, progress)
-    # Depth and the objective's own aberration look much alike, so each is first tried alone.
-    alternatives = search.lines(_ORIGIN, [_DEPTH, _SPHERICAL])
-    axial = max(alternatives, key=lambda move: move.gain).step
+    # Depth and the objective's own aberration look much alike. A mixture may fit a little better
+    # than either, but it misplaces the focus.
+    axial = max(search.lines(_ORIGIN, [_DEPTH, _SPHERICAL]), key=lambda move: move.gain).step
     # Coma comes before apodisation, which dims the outer rays that show it.
-    rest = sum(move.step for move in search.lines(axial, _COMAS, _FALSE_COMA))
-    rest += search.lines(axial + rest, [_APODISATION])[0].step
-    if all(move.gain for move in alternatives):  # a real nucleus was fitted best by half of each
-        one, other = (move.step for move in alternatives)
-        options = [one, other, (one + other) / 2]
-        misfits = search.misfits([rest + option for option in options])
-        axial = options[np.argmin(misfits * [1, 1, 1 + _CHANCE])]
-    point = axial + rest
+    point = axial + sum(move.step for move in search.lines(axial, _COMAS, _FALSE_COMA))
+    point += search.lines(point, [_APODISATION])[0].step
     if axial.any():
         point += search.line(point, axial, [-0.3, 0, 0.3], 0.6, 0.0).step
     # Astigmatism comes last, since it widens the spot and would stand in for any other fault.
