@@ -54,7 +54,7 @@ def refined(
         found = _fitted(parts[best], layout, labels[best], progress.item(number, len(groups)))
         for channel in channels:
             blurs[channel] = replace(labels[channel], **{n: getattr(found, n) for n in _SHARED})
-        notes.append(optics_in_words(labels[best], found, len(layout.axes)))
+        notes.append(_in_words(labels[best], found))
     return blurs, notes
 
 
@@ -73,13 +73,11 @@ def _fitted(part: Crop, layout: Layout, label: MicroscopePSF, progress: Progress
     return replace(found, depth_slope=0)
 
 
-def optics_in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> str:
+def _in_words(label: MicroscopePSF, found: MicroscopePSF) -> str:
     """Returns a sentence on how `found` differs from `label`.
 
     Figures are round, and the medium is only "like" one: a stack shows just mismatch times depth.
     """
-    if found == label and ndim == 2:
-        return _PLANE
     if found == label:
         return "The stack shows no departure from the label's optics."
     terms = []
@@ -92,8 +90,7 @@ def optics_in_words(label: MicroscopePSF, found: MicroscopePSF, ndim: int) -> st
         grows = found.depth_um * found.depth_slope > 0
         terms.append(f"{'more' if grows else 'less'} so in later planes")
     if found.spherical_nm != label.spherical_nm:
-        amount = "" if terms else f" of about {_round(found.spherical_nm)} nm"
-        terms.append(f"{'further ' if terms else ''}spherical aberration{amount}")
+        terms.append(f"spherical aberration of about {_round(found.spherical_nm)} nm")
     if found.astigmatism_nm != label.astigmatism_nm:
         terms.append(f"astigmatism of about {_round(math.hypot(*found.astigmatism_nm))} nm")
     if found.coma_nm != label.coma_nm:
